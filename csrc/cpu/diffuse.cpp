@@ -1,0 +1,69 @@
+#include "diffuse.h"
+
+#include <stdexcept>
+
+namespace maviseg {
+namespace {
+
+void check_matrix(Csr matrix, Index tokens, Index capacity) {
+  const int32_t* offsets = matrix.row_offsets;
+  if (offsets[0] != 0 || offsets[tokens] > capacity ||
+      !std::is_sorted(offsets, offsets + tokens + 1)) {
+    throw std::invalid_argument("graph has row offsets out of order or out of range");
+  }
+  uint32_t outside = 0;
+  for (Index e = 0, end = offsets[tokens]; e < end; ++e) {
+    outside |= static_cast<uint32_t>(matrix.columns[e]) >= static_cast<uint32_t>(tokens);
+  }
+  if (outside) throw std::invalid_argument("graph has a column out of range");
+}
+
+}  // namespace
+
+void diffuse(const Context& context, Csr matrix, Index tokens, Index capacity, const float* field,
+             Index concepts, const Schedule& schedule, float* out) {
+  check_matrix(matrix, tokens, capacity);
+  const Index widest = std::min(kFieldPanel, round_up(concepts, context.kernels.lanes));
+  const Index panels = divide_up(concepts, kFieldPanel);
+  // Whole steps of one panel run back to back, so that its rows stay in the cache.
+  const auto run_panel = [&](const Context& team, Index panel, float* seed) {
+    const Index first = panel * kFieldPanel, used = std::min(kFieldPanel, concepts - first);
+    const Index width = round_up(used, context.kernels.lanes);
+    // The same share of rows in every step tends to stay with one thread, and in its cache.
+    const Index grain = std::max<Index>(divide_up(tokens, team.threads), 128);
+    float *current = seed + tokens * widest, *previous = current + tokens * widest;
+    team.for_each(tokens, grain, [&](Index token) {
+      float* row = seed + token * width;
+      std::fill(std::copy_n(field + token * concepts + first, used, row), row + width, 0.0f);
+      std::copy_n(row, width, current + token * width);
+    });
+    for (size_t t = 0; t < schedule.size(); ++t) {
+      const auto [spread, restart, carry] = schedule[t];
+      const DiffusionStep step{matrix,   width,  current, seed,
+                               previous, spread, restart, t ? carry : 0};
+      team.for_ranges(tokens, grain, [&](Index first_row, Index last_row) {
+        context.kernels.diffusion_step(step, first_row, last_row);
+      });
+      std::swap(current, previous);
+    }
+    team.for_each(tokens, grain, [&](Index token) {
+      std::copy_n(current + token * width, used, out + token * concepts + first);
+    });
+  };
+
+  // Panels are independent. While there are enough, each thread takes its own and waits for nobody.
+  const Index unshared = panels - panels % context.threads;
+  if (unshared > 0) {
+    context.share(unshared, 1, [&](Ranges& ranges) {
+      const Buffer<float> scratch(3 * tokens * widest);
+      ranges.drain([&](Index panel, Index) {
+        run_panel({context.kernels, 1}, panel, scratch.data());
+      });
+    });
+  }
+  for (Index panel = unshared; panel < panels; ++panel) {
+    run_panel(context, panel, Buffer<float>(3 * tokens * widest).data());
+  }
+}
+
+}  // namespace maviseg

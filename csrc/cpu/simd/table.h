@@ -1,0 +1,35 @@
+// Instantiates every kernel. Include it after defining an instruction set's primitives:
+// kProductRows, multiply_add, square_root, sum_each, compress_below and transpose_block.
+#pragma once
+
+#include "distances.h"
+#include "multiply.h"
+#include "rows.h"
+#include "select.h"
+#include "sparse.h"
+
+namespace maviseg {
+namespace {
+
+constexpr Kernels make_table(const char* name) {
+  Kernels table{};
+  table.name = name;
+  table.lanes = kLanes;
+  table.unit_row = unit_row;
+  table.centre_row = centre_row;
+  table.round_row = round_row;
+  table.multiply_float = multiply<float>;
+  table.multiply_double = multiply<double>;
+  table.multiply_pairs = multiply<int32_t>;
+  table.lower_bounds = lower_bounds;
+  table.transpose = transpose;
+  table.keep_below = keep_below;
+  table.level_for = level_for;
+  table.sort_smallest = sort_smallest;
+  table.add_pair_distances = add_pair_distances;
+  table.diffusion_step = diffusion_step;
+  return table;
+}
+
+}  // namespace
+}  // namespace maviseg

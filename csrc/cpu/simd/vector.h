@@ -1,0 +1,103 @@
+// Vector types and the operations that are the same on every instruction set.
+//
+// The headers in this folder are compiled once per instruction set. They have internal linkage
+// and use no standard templates: a shared inline function could otherwise be linked from its
+// AVX-512 copy into baseline code.
+#pragma once
+
+#include "../kernels.h"
+
+#define MAVISEG_UNROLL _Pragma("GCC unroll 16")
+
+namespace maviseg {
+namespace {
+
+template <class T, int kBytes = MAVISEG_VECTOR_BYTES>
+struct VectorOf {
+  typedef T type __attribute__((vector_size(kBytes)));
+};
+template <class T>
+using Vector = typename VectorOf<T>::type;
+using Floats = Vector<float>;
+using Ints = Vector<int32_t>;
+using Words = Vector<uint32_t>;
+using Longs = Vector<int64_t>;
+using Shorts = VectorOf<int16_t, MAVISEG_VECTOR_BYTES / 2>::type;
+using HalfWords = VectorOf<uint16_t, MAVISEG_VECTOR_BYTES / 2>::type;
+using FourFloats = VectorOf<float, 16>::type;
+
+constexpr Index kLanes = MAVISEG_VECTOR_BYTES / sizeof(float);
+
+template <class V>
+inline V load_as(const void* from) {
+  V v;
+  __builtin_memcpy(&v, from, sizeof v);
+  return v;
+}
+
+template <class T>
+inline Vector<T> load(const T* from) {
+  return load_as<Vector<T>>(from);
+}
+
+template <class V>
+inline void store(void* to, V v) {
+  __builtin_memcpy(to, &v, sizeof v);
+}
+
+template <class T>
+inline Vector<T> splat(T value) {
+  return value - Vector<T>{};
+}
+
+template <class V>
+inline V larger(V a, V b) {
+  return a > b ? a : b;
+}
+
+template <class V>
+inline V smaller(V a, V b) {
+  return a < b ? a : b;
+}
+
+template <class V>
+inline V add(V a, V b) {
+  return a + b;
+}
+
+// Integer sums may wrap around.
+inline Ints add(Ints a, Ints b) { return (Ints)((Words)a + (Words)b); }
+
+inline Ints lane_numbers() {
+  static constexpr int32_t kNumbers[kMaxLanes] = {0, 1, 2,  3,  4,  5,  6,  7,
+                                                  8, 9, 10, 11, 12, 13, 14, 15};
+  return load(kNumbers);
+}
+
+// Folds the lanes with `combine`, by halving.
+template <class T, int kBytes, class Combine>
+inline T fold(typename VectorOf<T, kBytes>::type v, Combine combine) {
+  if constexpr (kBytes == 2 * sizeof(T)) {
+    return combine(v[0], v[1]);
+  } else {
+    typename VectorOf<T, kBytes / 2>::type halves[2];
+    __builtin_memcpy(halves, &v, kBytes);
+    return fold<T, kBytes / 2>(combine(halves[0], halves[1]), combine);
+  }
+}
+
+template <class T>
+inline T sum_lanes(Vector<T> v) {
+  return fold<T, MAVISEG_VECTOR_BYTES>(v, [](auto a, auto b) { return a + b; });
+}
+
+template <class T>
+inline T largest_lane(Vector<T> v) {
+  return fold<T, MAVISEG_VECTOR_BYTES>(v, [](auto a, auto b) { return larger(a, b); });
+}
+
+// As integers these order like the magnitudes, with infinity and NaN on top.
+inline Ints magnitude_bits(Floats v) { return (Ints)v & 0x7fffffff; }
+
+}  // namespace
+}  // namespace maviseg

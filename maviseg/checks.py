@@ -1,0 +1,81 @@
+"""Argument checks. All but `require_finite` look only at shapes, so torch.compile traces them."""
+
+import math
+from numbers import Integral, Real
+
+import torch
+from torch import Tensor
+
+MAX_TOKENS = 2**20
+MAX_CHANNELS = 2**16
+MAX_CONCEPTS = 2**16
+MAX_ITERATIONS = 2**16
+# The graph's 2·N·κ entries are indexed with int32.
+MAX_EDGES = 2**29
+MAX_ELEMENTS = 2**32
+
+
+def require_integer(name: str, value: int, least: int, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | Integral) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+    if value > most:
+        raise ValueError(f"{name} is {value}, past the limit of {most:,}")
+    return int(value)
+
+
+def require_number(name: str, value: float, most: float, *, inclusive: bool) -> float:
+    in_range = isinstance(value, float | Real) and (0 <= value <= most)
+    if not in_range or (value == most and not inclusive):
+        raise ValueError(f"{name} must be in [0, {most}{']' if inclusive else ')'}, not {value!r}")
+    return float(value)
+
+
+def diffusion_settings(alpha: float, blend: float, iterations: int) -> tuple[float, float, int]:
+    return (
+        require_number("alpha", alpha, 1, inclusive=False),
+        require_number("blend", blend, 1, inclusive=True),
+        require_integer("iterations", iterations, 0, MAX_ITERATIONS),
+    )
+
+
+def graph_settings(tokens: int, neighbors: int, bandwidth_rank: int) -> tuple[int, int]:
+    """κ shrunk to N − 1, and m shrunk to κ."""
+    neighbors = min(require_integer("neighbors", neighbors, 1), tokens - 1)
+    if tokens * neighbors > MAX_EDGES:
+        raise ValueError(f"neighbors × tokens is {tokens * neighbors:,}, past the limit of 2^29")
+    return neighbors, min(require_integer("bandwidth_rank", bandwidth_rank, 1), neighbors)
+
+
+def require_size(name: str, array: Tensor, columns: str, most_columns: int) -> None:
+    tokens, width = array.shape[-2:]
+    if tokens > MAX_TOKENS:
+        raise ValueError(f"{name} has {tokens:,} tokens, past the limit of {MAX_TOKENS:,}")
+    if width > most_columns:
+        raise ValueError(f"{name} has {width:,} {columns}, past the limit of {most_columns:,}")
+    if tokens * width > MAX_ELEMENTS:
+        raise ValueError(f"{name} has {tokens * width:,} entries an image, past the limit of 2^32")
+
+
+def require_same_device(name: str, array: Tensor, other_name: str, other: Tensor) -> None:
+    if array.device != other.device:
+        raise ValueError(f"{name} is on {array.device}, but {other_name} is on {other.device}")
+
+
+def with_time_axis(array: Tensor, time_dim: int | None) -> Tensor:
+    """A view shaped (..., T, N, columns)."""
+    if time_dim is None:
+        return array.unsqueeze(-3)
+    axes = array.ndim
+    known = isinstance(time_dim, int | Integral) and not isinstance(time_dim, bool)
+    if not known or not (0 <= time_dim < axes - 2 or -axes <= time_dim < -2):
+        raise ValueError(
+            f"time_dim must be one of the axes before the last two of shape {tuple(array.shape)}, "
+            f"not {time_dim!r}"
+        )
+    return array.movedim(int(time_dim), -3)
+
+
+def require_finite(name: str, array: Tensor) -> None:
+    # The extremes carry any NaN or infinity, with no mask the size of the array.
+    if not torch.isfinite(torch.stack([array.amin(), array.amax()])).all():
+        raise ValueError(f"{name} contains NaN or infinity")

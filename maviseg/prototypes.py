@@ -1,0 +1,148 @@
+"""Prototype banks: for each concept, the mean unit feature of its most confident tokens."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from maviseg import checks, files
+from maviseg.arrays import as_tensor
+from maviseg.names import name_key, require_names
+
+FORMAT_VERSION = 1
+# Sums are integers in these units, so that banks merge exactly and in any order. int64 then holds
+# 2^31 tokens a concept.
+UNIT = 2.0**-32
+MAX_COUNT = 2**31 - 1
+# What decides the space that the features live in.
+_FEATURE_SPACE = ("kind", "model", "layers", "features")
+
+
+@dataclass(frozen=True, eq=False)
+class PrototypeBank:
+    """Made by `maviseg.harvest` or `PrototypeBank.load`."""
+
+    concepts: tuple[str, ...]
+    sums: Tensor = field(repr=False)  # K×d int64, in UNITs
+    counts: Tensor = field(repr=False)  # K int64: the tokens in each sum
+    images: int = 0
+    source: Mapping[str, Any] = field(default_factory=dict)  # the capture's
+    settings: Mapping[str, Any] = field(default_factory=dict)  # the harvest's
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "concepts", require_names("concepts", self.concepts))
+        rows = (len(self.concepts),)
+        if self.sums.ndim != 2 or self.sums.shape[:1] != rows or self.counts.shape != rows:
+            raise ValueError("a bank needs one row of sums and one count for each concept")
+        if self.sums.dtype != torch.int64 or self.counts.dtype != torch.int64:
+            raise ValueError("a bank's sums and counts must be int64")
+        if self.counts.min() < 0 or self.counts.max() > MAX_COUNT:
+            raise ValueError(f"a bank holds from 0 to {MAX_COUNT:,} tokens a concept")
+        if not isinstance(self.source, Mapping) or not isinstance(self.settings, Mapping):
+            raise ValueError("a bank's source and settings must be mappings")
+        # Built here, so that `refine` has only tensor operations left to trace.
+        means = self.sums.double() * UNIT / self.counts.clamp(min=1)[:, None]
+        object.__setattr__(self, "_means", means.float())
+
+    @property
+    def prototypes(self) -> Tensor:
+        """K×d float32."""
+        return self._means  # type: ignore[attr-defined]
+
+    def rows_for(self, concepts: Sequence[str]) -> Tensor:
+        """A row for each name, whatever its letter case; zero where the bank has none."""
+        known = {name_key(name): row for row, name in enumerate(self.concepts)}
+        rows = [known.get(name_key(name), -1) for name in concepts]
+        if max(rows) < 0:
+            raise ValueError(f"bank has none of these concepts; it has {', '.join(self.concepts)}")
+        return torch.nn.functional.pad(self.prototypes, (0, 0, 0, 1))[rows]
+
+    def without(self, concepts: Sequence[str]) -> "PrototypeBank":
+        """The bank less these concepts, which will then keep their text scores."""
+        dropped = {name_key(name) for name in require_names("concepts", concepts)}
+        rows = [row for row, name in enumerate(self.concepts) if name_key(name) not in dropped]
+        kept = tuple(self.concepts[row] for row in rows)
+        return replace(self, concepts=kept, sums=self.sums[rows], counts=self.counts[rows])
+
+    def require_source(self, source: Mapping[str, Any]) -> None:
+        """Raises unless features from `source` live in the same space as the bank's."""
+        for key in _FEATURE_SPACE:
+            if key in self.source and key in source and self.source[key] != source[key]:
+                names = [each.get("name") for each in (self.source, source)]
+                shown = f" ({names[0]} and {names[1]})" if key == "model" and all(names) else ""
+                raise ValueError(
+                    f"bank was harvested with {key} {self.source[key]!r}, but this capture uses "
+                    f"{key} {source[key]!r}{shown}; harvest a bank with the same model and layers"
+                )
+
+    def merge(self, other: "PrototypeBank") -> "PrototypeBank":
+        """To the bit, the bank that one harvest over both pools gives."""
+        self.require_source(other.source)
+        if self.sums.shape[1] != other.sums.shape[1]:
+            raise ValueError("the banks' features differ in width")
+        for mine, theirs in ((self.source, other.source), (self.settings, other.settings)):
+            for key in sorted((set(mine) | set(theirs)) - {"name"}):
+                if mine.get(key) != theirs.get(key):
+                    raise ValueError(
+                        f"the banks differ in {key}: {mine.get(key)!r} and {theirs.get(key)!r}"
+                    )
+        names = {name_key(name): name for name in self.concepts}
+        names |= {name_key(name): name for name in other.concepts if name_key(name) not in names}
+        sums = self.sums.new_zeros((len(names), self.sums.shape[1]))
+        counts = self.counts.new_zeros(len(names))
+        position = {key: row for row, key in enumerate(names)}
+        for bank in (self, other):
+            rows = [position[name_key(name)] for name in bank.concepts]
+            sums[rows] += bank.sums
+            counts[rows] += bank.counts
+        images = self.images + other.images
+        return replace(
+            self, concepts=tuple(names.values()), sums=sums, counts=counts, images=images
+        )
+
+    def save(self, path: files.PathLike) -> None:
+        files.save_tensors(
+            path,
+            "bank",
+            FORMAT_VERSION,
+            {"sums": self.sums, "counts": self.counts},
+            concepts=self.concepts,
+            images=self.images,
+            source=dict(self.source),
+            settings=dict(self.settings),
+        )
+
+    @classmethod
+    def load(cls, path: files.PathLike) -> "PrototypeBank":
+        names = "concepts", "images", "source", "settings"
+        with files.open_tensors(path, "bank", FORMAT_VERSION, *names) as (tensors, fields):
+            return cls(sums=tensors["sums"], counts=tensors["counts"], **fields)
+
+
+def prototype_rows(
+    bank: PrototypeBank | Tensor | np.ndarray,
+    concepts: Sequence[str] | None,
+    count: int,
+    features: Tensor,
+) -> Tensor:
+    """`refine`'s bank argument as a K×d tensor on the features' device."""
+    if concepts is not None and (isinstance(concepts, str) or len(concepts) != count):
+        raise ValueError(f"concepts must list a name for each of the scores' {count} columns")
+    if isinstance(bank, PrototypeBank):
+        rows = bank.prototypes if concepts is None else bank.rows_for(concepts)
+    else:
+        rows = as_tensor("bank", bank)
+    if isinstance(bank, Tensor):
+        checks.require_same_device("bank", rows, "features", features)
+    if rows.shape != (count, features.shape[-1]):
+        unnamed = isinstance(bank, PrototypeBank) and len(rows) != count
+        raise ValueError(
+            f"bank has shape {tuple(rows.shape)}, but there are {count} concepts and "
+            f"{features.shape[-1]} feature channels"
+            + ("; pass concepts= to match its rows by name" if unnamed else "")
+        )
+    narrow = rows.dtype == torch.float64 and features.device.type == "mps"
+    return (rows.float() if narrow else rows).to(features.device)

@@ -1,0 +1,65 @@
+import os
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+# Without a GPU the Triton kernels run in the interpreter. This must precede their import.
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+os.environ["HF_HUB_OFFLINE"] = "1"
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=int(os.environ.get("MAVISEG_TEST_EXAMPLES", 40)),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def _instruction_sets():
+    from maviseg import _cpu
+
+    return _cpu.instruction_sets()
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=_instruction_sets())
+def instruction_set(request, monkeypatch):
+    monkeypatch.setenv("MAVISEG_CPU_ISA", request.param)
+
+
+@pytest.fixture(params=[*_instruction_sets(), "torch"])
+def backend(request, monkeypatch):
+    """The torch backend, and the native one at every level that this processor has."""
+    if request.param == "torch":
+        return "torch"
+    monkeypatch.setenv("MAVISEG_CPU_ISA", request.param)
+    return "cpu"
+
+
+@pytest.fixture
+def set_threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
+def fresh_backends():
+    """Forgets which backends loaded, before and after the test."""
+    from maviseg import backends
+
+    caches = backends.load, backends.automatic_choice
+    for cache in caches:
+        cache.cache_clear()
+    yield
+    for cache in caches:
+        cache.cache_clear()

@@ -1,0 +1,56 @@
+"""Test data, and the accuracy contract as assertions."""
+
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from tests import reference
+
+ROOT = Path(__file__).parent.parent
+CPU_CONTRACT = {"error": 5e-4, "labels": 0.999}
+GPU_CONTRACT = {"error": 2e-3, "labels": 0.995}
+
+
+def data_path(*parts):
+    folder = os.environ.get("MAVISEG_TEST_DATA")
+    if not folder:
+        pytest.skip("needs real data that can't be redistributed: set MAVISEG_TEST_DATA")
+    return Path(folder, *parts)
+
+
+def real_capture(name):
+    tensors = load_file(data_path("captures", f"{name}.safetensors"))
+    return tensors["scores"], tensors["features"]
+
+
+def clustered(tokens, channels, clusters=6, rank=8, spread=0.3, noise=0.02):
+    """Features shaped like real ones: an offset, clusters, a few strong directions, some noise."""
+    centres = torch.randn(clusters, channels)[torch.randint(clusters, (tokens,))]
+    within = torch.randn(tokens, rank) @ torch.randn(rank, channels) / rank**0.5
+    return torch.randn(channels) + centres + spread * within + noise * torch.randn(tokens, channels)
+
+
+def relative_error(found, expected):
+    return float(
+        (found.cpu().double() - expected).norm() / expected.double().norm().clamp(min=1e-300)
+    )
+
+
+def assert_contract(found, expected, error=5e-4, labels=0.999):
+    assert found.dtype == torch.float32 and found.shape == expected.shape
+    assert relative_error(found, expected) <= error
+    assert (found.cpu().argmax(-1) == expected.argmax(-1)).double().mean() >= labels
+
+
+def assert_exact_neighbors(features, distances, indices, tolerance=2e-6):
+    """Compares by distance, since rounding may swap near ties."""
+    distances, indices = distances.cpu(), indices.cpu()
+    matrix = reference.distance_matrix(features.cpu())
+    best = matrix.topk(indices.shape[1], largest=False).values
+    assert (distances.diff() >= 0).all() and (distances >= 0).all()
+    assert (indices.sort().values.diff() > 0).all(), "a neighbour is listed twice"
+    torch.testing.assert_close(distances.double(), best, rtol=0, atol=tolerance)
+    torch.testing.assert_close(matrix.gather(1, indices), best, rtol=0, atol=2 * tolerance)
