@@ -51,8 +51,8 @@ class GraphedRefine:
         for name, given, held in inputs:
             if (given.shape, given.dtype, given.device) != (held.shape, held.dtype, held.device):
                 raise ValueError(
-                    f"{name} is {tuple(given.shape)} {given.dtype} on {given.device}, but the graph "
-                    f"was recorded for {tuple(held.shape)} {held.dtype} on {held.device}"
+                    f"{name} is {tuple(given.shape)} {given.dtype} on {given.device}, but the "
+                    f"graph was recorded for {tuple(held.shape)} {held.dtype} on {held.device}"
                 )
         with torch.inference_mode():
             for _, given, held in inputs:

@@ -26,3 +26,9 @@ def require_names(argument: str, names: Iterable[str]) -> tuple[str, ...]:
             raise ValueError(f"{argument} names {name!r} twice")
         seen.add(name_key(name))
     return names
+
+
+def require_among(argument: str, names: Iterable[str], known: Iterable[str]) -> None:
+    keys = set(map(name_key, known))
+    if unknown := [name for name in names if name_key(name) not in keys]:
+        raise ValueError(f"{argument}: there is no concept {unknown[0]!r}")

@@ -1,5 +1,6 @@
 """Prototype banks: for each concept, the mean unit feature of its most confident tokens."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from maviseg import checks, files
 from maviseg.arrays import as_tensor
-from maviseg.names import name_key, require_names
+from maviseg.names import name_key, require_among, require_names
 
 FORMAT_VERSION = 1
 # Sums are integers in these units, so that banks merge exactly and in any order. int64 then holds
@@ -56,13 +57,17 @@ class PrototypeBank:
         """A row for each name, whatever its letter case; zero where the bank has none."""
         known = {name_key(name): row for row, name in enumerate(self.concepts)}
         rows = [known.get(name_key(name), -1) for name in concepts]
-        if max(rows) < 0:
-            raise ValueError(f"bank has none of these concepts; it has {', '.join(self.concepts)}")
         return torch.nn.functional.pad(self.prototypes, (0, 0, 0, 1))[rows]
+
+    def covers_any(self, concepts: Sequence[str]) -> bool:
+        return bool(set(map(name_key, concepts)) & set(map(name_key, self.concepts)))
 
     def without(self, concepts: Sequence[str]) -> "PrototypeBank":
         """The bank less these concepts, which will then keep their text scores."""
-        dropped = {name_key(name) for name in require_names("concepts", concepts)}
+        require_among(
+            "the concepts to leave out", require_names("concepts", concepts), self.concepts
+        )
+        dropped = set(map(name_key, concepts))
         rows = [row for row, name in enumerate(self.concepts) if name_key(name) not in dropped]
         kept = tuple(self.concepts[row] for row in rows)
         return replace(self, concepts=kept, sums=self.sums[rows], counts=self.counts[rows])
@@ -133,6 +138,10 @@ def prototype_rows(
         raise ValueError(f"concepts must list a name for each of the scores' {count} columns")
     if isinstance(bank, PrototypeBank):
         rows = bank.prototypes if concepts is None else bank.rows_for(concepts)
+        if concepts is not None and not bank.covers_any(concepts):
+            warnings.warn(
+                f"bank has none of these concepts, only {', '.join(bank.concepts)}", stacklevel=3
+            )
     else:
         rows = as_tensor("bank", bank)
     if isinstance(bank, Tensor):

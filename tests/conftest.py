@@ -1,8 +1,12 @@
+import functools
+import json
 import os
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from PIL import Image
+from safetensors.torch import save_file
 
 # Without a GPU the Triton kernels run in the interpreter. This must precede their import.
 if not torch.cuda.is_available():
@@ -63,3 +67,47 @@ def fresh_backends():
     yield
     for cache in caches:
         cache.cache_clear()
+
+
+@pytest.fixture(scope="session")
+def tiny(tmp_path_factory):
+    """tiny("flux") is the folder of a small model of that kind."""
+    from tests import tiny_models
+
+    root = tmp_path_factory.mktemp("models")
+    return functools.cache(
+        lambda kind, seed=0: tiny_models.save(kind, root / f"{kind}{seed}", seed)
+    )
+
+
+@pytest.fixture
+def photo():
+    from maviseg.cli.demo import ASSETS
+
+    return Image.open(ASSETS / "demo.jpg").crop((0, 0, 512, 380)).resize((90, 67))
+
+
+@pytest.fixture
+def anchors(tmp_path):
+    """A file of anchors for the tiny DINO model, with every word of VOC."""
+    from maviseg.evaluation.benchmarks import benchmark_named
+
+    words = benchmark_named("voc").vocabulary()[0].words
+    path = tmp_path / "anchors.safetensors"
+    save_file({"anchors": torch.randn(len(words), 16)}, path, {"concepts": json.dumps(words)})
+    return path
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command in this process. Asserts its exit status and returns all that it printed."""
+    from maviseg.cli import main
+
+    def run(*arguments, status=0):
+        with pytest.raises(SystemExit) as caught:
+            main(list(map(str, arguments)))
+        output = "".join(capsys.readouterr())
+        assert caught.value.code == status, output
+        return output
+
+    return run

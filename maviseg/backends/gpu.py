@@ -1,4 +1,4 @@
-"""backend="triton": Triton kernels, with the CUDA extension for the CSR build where there is one."""
+"""backend="triton": Triton kernels, and the CUDA extension's CSR build where there is one."""
 
 import contextlib
 import warnings

@@ -64,7 +64,7 @@ FAMILIES = [
 
 
 def nearest_of_all_pairs(features, neighbors):
-    """With κ = N − 1 nothing can be pruned, and a pair's distance has the same bits in any search."""
+    """At κ = N − 1 nothing is pruned, and a pair's distance has the same bits in any search."""
     distances, indices, _ = search(features, len(features) - 1, 0)
     return distances[:, :neighbors], indices[:, :neighbors]
 

@@ -1,0 +1,108 @@
+"""What the four captures share."""
+
+import hashlib
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from maviseg.capture.record import Capture
+from maviseg.checks import require_integer
+
+MAX_RESOLUTION = 4096
+Resolution = int | tuple[int, int]  # a square's side, or width and height
+# Scores and features, under None for the capture's own layers and under each layer's number alone.
+Readings = dict[int | None, tuple[Tensor, Tensor]]
+
+
+class Capturer(ABC):
+    source: dict[str, Any]
+    grid: tuple[int, int]
+
+    @abstractmethod
+    def _read(self, image: Image.Image, concepts: Sequence[str], by_layer: bool) -> Readings: ...
+
+    def own_concepts(self) -> tuple[str, ...]:
+        raise ValueError("concepts is missing: give the words to look for")
+
+    def separate_layers(self) -> list[int]:
+        """The layers that `read` gives one by one."""
+        return self.source["layers"]
+
+    def check_concepts(self, concepts: Sequence[str]) -> None:  # noqa: B027 (most take any words)
+        """Raises, before any image is read, if these can't be scored."""
+
+    def __call__(self, image: Image.Image, concepts: Sequence[str]) -> Capture:
+        return self.read(image, concepts)[None]
+
+    @torch.no_grad()
+    def read(
+        self, image: Image.Image, concepts: Sequence[str], by_layer: bool = False
+    ) -> dict[int | None, Capture]:
+        """The capture under None and, with `by_layer`, each layer's alone from the same passes."""
+        self.check_concepts(concepts)
+        captures = {}
+        for layer, tensors in self._read(image, concepts, by_layer).items():
+            source = self.source if layer is None else self.source | {"layers": [layer]}
+            captures[layer] = Capture(*tensors, self.grid, tuple(concepts), source, image.size)
+        return captures
+
+
+def fit_resolution(resolution: Resolution, token: int) -> tuple[tuple[int, int], tuple[int, int]]:
+    """The input's width and height in whole tokens of `token` pixels, and the token grid."""
+    sides = tuple(resolution) if isinstance(resolution, Sequence) else (resolution, resolution)
+    if len(sides) != 2:
+        raise ValueError(f"resolution must be a side, or a width and a height, not {resolution!r}")
+    columns, rows = (
+        round(require_integer("resolution", side, token, MAX_RESOLUTION) / token) for side in sides
+    )
+    size = columns * token, rows * token
+    if size != sides:
+        warnings.warn(
+            f"resolution is rounded to {size[0]}×{size[1]}, since a token covers {token} pixels",
+            stacklevel=2,
+        )
+    return size, (rows, columns)
+
+
+def require_layers(layers: Iterable[int], blocks: int) -> list[int]:
+    chosen = sorted({int(layer) for layer in layers})
+    if not chosen or chosen[0] < 0 or chosen[-1] >= blocks:
+        raise ValueError(
+            f"layers must be among this model's blocks, 0 to {blocks - 1}, not {chosen}"
+        )
+    return chosen
+
+
+def require_choice(name: str, value: str, choices: Iterable[str]) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return value
+
+
+def pixel_tensor(image: Image.Image) -> Tensor:
+    """1×3×H×W in [0, 1]."""
+    return torch.from_numpy(np.array(image)).permute(2, 0, 1)[None].float() / 255
+
+
+def normalised_pixels(
+    image: Image.Image, size: tuple[int, int], statistics: Mapping[str, Sequence[float]]
+) -> Tensor:
+    """A vision transformer's input: a bicubic stretch, less the mean and over the deviation."""
+    mean, std = (
+        torch.tensor(statistics[key])[:, None, None] for key in ("image_mean", "image_std")
+    )
+    return (pixel_tensor(image.resize(size, Image.Resampling.BICUBIC)) - mean) / std
+
+
+def fingerprint(*tensors: Tensor) -> str:
+    """Names a model by some of its weights' signs, which no dtype or folder name changes."""
+    digest = hashlib.sha256()
+    for tensor in tensors:
+        digest.update(tensor.detach().float().signbit().cpu().numpy().tobytes())
+    return digest.hexdigest()[:16]

@@ -1,0 +1,128 @@
+"""CLIP: dense text scores from the last block's self-to-self attention, with no residual or MLP."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from PIL import Image
+from torch import Tensor
+from torch.nn import functional
+
+from maviseg.capture import hooks
+from maviseg.capture.capturer import (
+    Capturer,
+    Readings,
+    Resolution,
+    fingerprint,
+    fit_resolution,
+    normalised_pixels,
+)
+from maviseg.capture.dino import DinoCapturer
+
+OPENAI_STATISTICS = {
+    "image_mean": (0.48145466, 0.4578275, 0.40821073),
+    "image_std": (0.26862954, 0.26130258, 0.27577711),
+}
+TEMPLATES = (
+    "a photo of a {}.",
+    "a photo of the {}.",
+    "a close-up photo of a {}.",
+    "there is a {} in the scene.",
+)
+
+
+class ClipCapturer(Capturer):
+    """With a DINO model, its tokens are the features and the scores are resampled to its grid."""
+
+    def __init__(
+        self,
+        model: Any,
+        statistics: Mapping[str, Sequence[float]] = OPENAI_STATISTICS,
+        dino: DinoCapturer | None = None,
+        /,
+        *,
+        tokenizer: Any = None,
+        resolution: Resolution | None = None,
+        templates: Sequence[str] = TEMPLATES,
+    ) -> None:
+        if tokenizer is None:
+            raise ValueError("a loaded CLIP model needs its tokenizer: pass tokenizer=")
+        if not templates or not all("{}" in template for template in templates):
+            raise ValueError("templates must be a list of sentences that each hold {}")
+        self._model, self._statistics, self._dino, self._tokenizer = (
+            model,
+            statistics,
+            dino,
+            tokenizer,
+        )
+        config = model.config.vision_config
+        if resolution is None:
+            resolution = min(2 * config.image_size, 448)
+        self._size, self._own_grid = fit_resolution(resolution, config.patch_size)
+        self.grid = dino.grid if dino else self._own_grid
+        self.source = {
+            "kind": "clip",
+            "model": fingerprint(
+                hooks.resident(model.vision_model.embeddings.position_embedding, "weight")
+            ),
+            "layers": dino.source["layers"] if dino else [config.num_hidden_layers - 1],
+            "features": f"dino {dino.source['model']}" if dino else "clip",
+            "resolution": list(self._size),
+            "templates": list(templates),
+        }
+        self._text: dict[str, Tensor] = {}
+
+    def separate_layers(self) -> list[int]:
+        return self._dino.separate_layers() if self._dino else self.source["layers"]
+
+    def _embed(self, concept: str) -> Tensor:
+        if concept not in self._text:
+            model = self._model
+            sentences = [template.replace("{}", concept) for template in self.source["templates"]]
+            length = model.config.text_config.max_position_embeddings
+            inputs = self._tokenizer(
+                sentences, padding=True, truncation=True, max_length=length, return_tensors="pt"
+            ).to(hooks.execution_device(model))
+            pooled = model.text_model(
+                input_ids=inputs.input_ids, attention_mask=inputs.attention_mask
+            ).pooler_output
+            vectors = functional.normalize(model.text_projection(pooled).float(), dim=1)
+            self._text[concept] = functional.normalize(vectors.mean(0), dim=0)
+        return self._text[concept]
+
+    def _dense_embeddings(self, image: Image.Image) -> Tensor:
+        model, vision = self._model, self._model.vision_model
+        attention = vision.encoder.layers[-1].self_attn
+        outputs = []
+
+        def attend_to_self(args: tuple, kwargs: dict) -> None:
+            states = args[0] if args else kwargs["hidden_states"]
+            queries, values = (
+                project(states).unflatten(-1, (-1, attention.head_dim)).transpose(1, 2)
+                for project in (attention.q_proj, attention.v_proj)
+            )
+            heads = functional.scaled_dot_product_attention(queries, queries, values)
+            outputs.append(attention.out_proj(heads.transpose(1, 2).flatten(2)))
+            hooks.stop()
+
+        pixels = normalised_pixels(image, self._size, self._statistics)
+        with hooks.listening(model) as listener:
+            listener.before(attention, attend_to_self)
+            vision(
+                pixels.to(hooks.execution_device(model), model.dtype), interpolate_pos_encoding=True
+            )
+        return model.visual_projection(vision.post_layernorm(outputs[0][0, 1:])).float()
+
+    def _read(self, image: Image.Image, concepts: Sequence[str], by_layer: bool) -> Readings:
+        dense = self._dense_embeddings(image)
+        scores = (
+            functional.normalize(dense, dim=1) @ torch.stack(list(map(self._embed, concepts))).T
+        )
+        if self._dino is None:
+            return dict.fromkeys(
+                [None, *(self.source["layers"] if by_layer else [])], (scores, dense)
+            )
+        planes = scores.T.unflatten(1, self._own_grid)[None]
+        scores = functional.interpolate(planes, self.grid, mode="bilinear")[0].flatten(1).T
+        features = self._dino.tokens(image, by_layer)[1]
+        return {key: (scores.to(each.device), each) for key, each in features.items()}

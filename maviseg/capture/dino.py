@@ -1,0 +1,163 @@
+"""DINO: a self-supervised model's tokens, scored by clicks or by a file of anchors."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from PIL import Image
+from torch import Tensor
+from torch.nn import functional
+
+from maviseg import files
+from maviseg.capture import hooks
+from maviseg.capture.capturer import (
+    Capturer,
+    Readings,
+    Resolution,
+    fingerprint,
+    fit_resolution,
+    normalised_pixels,
+    require_layers,
+)
+from maviseg.capture.record import Capture
+from maviseg.checks import require_finite
+from maviseg.names import clean_name, name_key, require_names
+
+Clicks = Mapping[str, Sequence[tuple[float, float]]]
+Anchors = files.PathLike | Mapping[str, Any]
+
+MODEL_TYPES = ("dinov2", "dinov2_with_registers", "vit")
+IMAGENET_STATISTICS = {"image_mean": (0.485, 0.456, 0.406), "image_std": (0.229, 0.224, 0.225)}
+ANCHORS_VERSION = 1
+
+
+class ClickOutsideError(ValueError):
+    pass
+
+
+def read_anchors(anchors: Anchors) -> tuple[tuple[str, ...], Tensor]:
+    """Names and K×d unit rows, from a mapping or from a safetensors file."""
+
+    def checked(names: Any, rows: Tensor) -> tuple[tuple[str, ...], Tensor]:
+        names = require_names("concepts", names)
+        if rows.ndim != 2 or len(rows) != len(names):
+            raise ValueError(f"anchors has shape {tuple(rows.shape)} for {len(names)} concepts")
+        require_finite("anchors", rows)
+        return names, functional.normalize(rows.float().cpu(), dim=1)
+
+    if isinstance(anchors, Mapping):
+        names = require_names("anchors", anchors)
+        return checked(names, torch.stack([torch.as_tensor(row) for row in anchors.values()]))
+    with files.open_tensors(anchors, "anchors", ANCHORS_VERSION, "concepts") as (tensors, fields):
+        return checked(fields["concepts"], tensors["anchors"])
+
+
+class DinoCapturer(Capturer):
+    """Scores come from the last block; features from `layers` side by side, by default the last."""
+
+    def __init__(
+        self,
+        model: Any,
+        statistics: Mapping[str, Sequence[float]] = IMAGENET_STATISTICS,
+        /,
+        *,
+        resolution: Resolution | None = None,
+        layers: Sequence[int] | None = None,
+        anchors: Anchors | None = None,
+    ) -> None:
+        self._model, self._statistics, config = model, statistics, model.config
+        self._size, self.grid = fit_resolution(
+            32 * config.patch_size if resolution is None else resolution, config.patch_size
+        )
+        self._last = config.num_hidden_layers - 1
+        self.source = {
+            "kind": "dino",
+            "model": fingerprint(hooks.resident(model.embeddings, "position_embeddings")),
+            "layers": require_layers([self._last] if layers is None else layers, self._last + 1),
+            "resolution": list(self._size),
+        }
+        self._anchors: dict[str, Tensor] = {}
+        self._names: tuple[str, ...] = ()
+        if anchors is not None:
+            self._names, rows = read_anchors(anchors)
+            if rows.shape[1] != config.hidden_size:
+                raise ValueError(
+                    f"anchors has {rows.shape[1]} channels, but this model's tokens have "
+                    f"{config.hidden_size}; use the model that the anchors were made with"
+                )
+            self._anchors = dict(zip(map(name_key, self._names), rows, strict=True))
+            content = repr(self._names).encode() + rows.half().numpy().tobytes()
+            self.source["anchors"] = hashlib.sha256(content).hexdigest()[:16]
+
+    def own_concepts(self) -> tuple[str, ...]:
+        if not self._names:
+            raise ValueError(
+                "a DINO model reads no text: give it clicks or anchors, or use a CLIP, FLUX or SD3 model"
+            )
+        return self._names
+
+    def separate_layers(self) -> list[int]:
+        return list(range(self._last + 1))
+
+    def check_concepts(self, concepts: Sequence[str]) -> None:
+        names = self.own_concepts()
+        if missing := [name for name in concepts if name_key(name) not in self._anchors]:
+            raise ValueError(
+                f"anchors has nothing for {', '.join(missing)}; it has {', '.join(names)}"
+            )
+
+    def tokens(
+        self, image: Image.Image, by_layer: bool = False
+    ) -> tuple[Tensor, dict[int | None, Tensor]]:
+        """The last block's unit tokens, and the features, all after the final LayerNorm."""
+        model, layers = self._model, self.source["layers"]
+        pixels = normalised_pixels(image, self._size, self._statistics)
+        options = {"interpolate_pos_encoding": True} if model.config.model_type == "vit" else {}
+        output = model(
+            pixels.to(hooks.execution_device(model), model.dtype),
+            output_hidden_states=True,
+            **options,
+        )
+        count = self.grid[0] * self.grid[1]  # class and register tokens come first
+
+        def block(layer: int) -> Tensor:
+            states = (
+                output.last_hidden_state
+                if layer == self._last
+                else model.layernorm(output.hidden_states[layer + 1])
+            )
+            return states[0, -count:].float()
+
+        features: dict[int | None, Tensor] = {None: torch.cat([block(n) for n in layers], dim=1)}
+        features |= {layer: block(layer) for layer in self.separate_layers() if by_layer}
+        return functional.normalize(block(self._last), dim=1), features
+
+    def _read(self, image: Image.Image, concepts: Sequence[str], by_layer: bool) -> Readings:
+        unit, features = self.tokens(image, by_layer)
+        scores = unit @ torch.stack([self._anchors[name_key(name)] for name in concepts]).to(unit).T
+        return {key: (scores, each) for key, each in features.items()}
+
+    def _clicked_tokens(self, image: Image.Image, name: str, points: Sequence[Any]) -> list[int]:
+        if len(points) == 0 or any(not hasattr(p, "__len__") or len(p) != 2 for p in points):
+            raise ValueError(f"clicks for {name!r} must be a list of (x, y) points")
+        for x, y in points:
+            if not (0 <= x < image.width and 0 <= y < image.height):
+                raise ClickOutsideError(
+                    f"the click {name}:{x:g},{y:g} is outside the {image.width}×{image.height} image"
+                )
+        rows, columns = self.grid
+        return [
+            int((int(y) + 0.5) * rows / image.height) * columns
+            + int((int(x) + 0.5) * columns / image.width)
+            for x, y in points
+        ]
+
+    @torch.no_grad()
+    def from_clicks(self, image: Image.Image, clicks: Clicks) -> Capture:
+        """Scores each token by its cosine to the most alike of a class's clicked tokens."""
+        names = tuple(map(clean_name, require_names("clicks", clicks)))
+        clicked = [self._clicked_tokens(image, *entry) for entry in clicks.items()]
+        unit, features = self.tokens(image)
+        scores = torch.stack([(unit @ unit[tokens].T).amax(1) for tokens in clicked], dim=1)
+        return Capture(scores, features[None], self.grid, names, self.source, image.size)

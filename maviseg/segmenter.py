@@ -1,0 +1,103 @@
+"""From a photograph and words to a mask."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from maviseg import images
+from maviseg.capture import loading
+from maviseg.capture.dino import Clicks, DinoCapturer
+from maviseg.capture.record import Capture
+from maviseg.files import PathLike
+from maviseg.prototypes import PrototypeBank
+from maviseg.refinement import refine
+from maviseg.segmentation import Segmentation, segment_capture
+from maviseg.vocabulary import Concepts, Vocabulary, group_background
+
+_REFINE_OPTIONS = set(inspect.signature(refine).parameters) - {
+    "scores",
+    "features",
+    "bank",
+    "time_dim",
+    "concepts",
+}
+
+
+class Segmenter:
+    """A frozen model and the refinement behind it.
+
+    Args:
+        model: a hub id, a local folder, or an already loaded FLUX or SD3 pipeline, `CLIPModel` or
+            DINO model. A loaded one is used where it is, and left as it was.
+        bank: a `PrototypeBank`, or the path of one.
+        **options: `refine`'s options, and the capture's (docs/captures.md), such as `resolution`.
+    """
+
+    def __init__(
+        self, model: Any, *, bank: PrototypeBank | PathLike | None = None, **options: Any
+    ) -> None:
+        self._refine_options = {name: options.pop(name) for name in _REFINE_OPTIONS & set(options)}
+        self.bank = (
+            bank if bank is None or isinstance(bank, PrototypeBank) else PrototypeBank.load(bank)
+        )
+        self._capturer = loading.make_capturer(model, **options)
+        if self.bank is not None:
+            self.bank.require_source(self.source)
+
+    @classmethod
+    def from_pretrained(cls, model: Any, **options: Any) -> "Segmenter":
+        return cls(model, **options)
+
+    @property
+    def source(self) -> Mapping[str, Any]:
+        """The model and settings that captures come from."""
+        return self._capturer.source
+
+    def _vocabulary(self, concepts: Concepts | None, background: bool) -> Vocabulary:
+        if concepts is not None:
+            return Vocabulary.of(concepts, background)
+        names = self._capturer.own_concepts()
+        return Vocabulary.of(group_background(names) if background else {n: n for n in names})
+
+    def capture(
+        self,
+        image: images.ImageLike,
+        concepts: Concepts | None = None,
+        *,
+        clicks: Clicks | None = None,
+        background: bool = False,
+    ) -> Capture:
+        """The unrefined scores and features. The arguments are those of a call."""
+        picture = images.read_image(image)
+        if clicks is not None and (concepts is not None or background):
+            raise ValueError("clicks name the classes themselves: drop concepts and background")
+        with loading.advice_on_memory():
+            if clicks is None:
+                vocabulary = self._vocabulary(concepts, background)
+                return replace(
+                    self._capturer(picture, vocabulary.words), classes=vocabulary.classes
+                )
+            if not isinstance(self._capturer, DinoCapturer):
+                raise ValueError(f"clicks need a DINO model, but this is {self.source['kind']}")
+            return self._capturer.from_clicks(picture, clicks)
+
+    def __call__(
+        self,
+        image: images.ImageLike,
+        concepts: Concepts | None = None,
+        *,
+        clicks: Clicks | None = None,
+        background: bool = False,
+    ) -> Segmentation:
+        """Segment a path, a PIL image or an H×W×3 uint8 array.
+
+        Args:
+            concepts: ["dog|puppy", "sofa"] or {"dog": ["dog", "puppy"], "sofa": "sofa"}. With
+                anchors, it defaults to all of theirs.
+            clicks: for DINO models, {"dog": [(x, y), ...], ...} in the upright image's pixels.
+            background: add a class, as label 0, of the paper's seven background words.
+        """
+        picture = images.read_image(image)
+        capture = self.capture(picture, concepts, clicks=clicks, background=background)
+        return segment_capture(capture, picture, self.bank, **self._refine_options)

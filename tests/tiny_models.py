@@ -1,0 +1,139 @@
+"""Real pipelines with tiny random weights, tokenizers and VAEs included, saved to disk."""
+
+import string
+
+import diffusers
+import torch
+import transformers
+
+LETTERS = string.ascii_lowercase + ".-()"
+
+
+def clip_tokenizer():
+    pieces = [
+        *LETTERS,
+        *(f"{letter}</w>" for letter in LETTERS),
+        "<|startoftext|>",
+        "<|endoftext|>",
+    ]
+    vocabulary = {piece: number for number, piece in enumerate(pieces)}
+    return transformers.CLIPTokenizer(vocab=vocabulary, merges=[], model_max_length=77)
+
+
+def t5_tokenizer():
+    pieces = [
+        "<pad>",
+        "</s>",
+        "<unk>",
+        "▁",
+        "▁sky",
+        *LETTERS,
+        *(f"▁{letter}" for letter in LETTERS),
+    ]
+    return transformers.T5Tokenizer(vocab=[(piece, -1.0) for piece in pieces], extra_ids=0)
+
+
+_SIZES = {
+    "hidden_size": 16,
+    "intermediate_size": 32,
+    "num_hidden_layers": 3,
+    "num_attention_heads": 2,
+}
+_CLIP_TEXT = {
+    **_SIZES,
+    "vocab_size": 62,
+    "bos_token_id": 60,
+    "eos_token_id": 61,
+    "pad_token_id": 61,
+    "projection_dim": 12,
+}
+
+
+def _diffusion_parts():
+    vae = diffusers.AutoencoderKL(
+        down_block_types=["DownEncoderBlock2D"] * 3,
+        up_block_types=["UpDecoderBlock2D"] * 3,
+        block_out_channels=[4, 4, 4],
+        norm_num_groups=2,
+        latent_channels=4,
+        scaling_factor=1.5,
+        shift_factor=0.06,
+    )
+    return {
+        "vae": vae,
+        "scheduler": diffusers.FlowMatchEulerDiscreteScheduler(),
+        "tokenizer": clip_tokenizer(),
+    }
+
+
+def flux():
+    return diffusers.FluxPipeline(
+        transformer=diffusers.FluxTransformer2DModel(
+            in_channels=16,
+            num_layers=19,
+            num_single_layers=2,
+            attention_head_dim=16,
+            num_attention_heads=2,
+            joint_attention_dim=24,
+            pooled_projection_dim=16,
+            axes_dims_rope=[4, 6, 6],
+        ),
+        text_encoder=transformers.CLIPTextModel(transformers.CLIPTextConfig(**_CLIP_TEXT)),
+        text_encoder_2=transformers.T5EncoderModel(
+            transformers.T5Config(
+                vocab_size=70, d_model=24, d_kv=8, d_ff=32, num_layers=2, num_heads=2
+            )
+        ),
+        tokenizer_2=t5_tokenizer(),
+        **_diffusion_parts(),
+    )
+
+
+def sd3():
+    def encoder():
+        return transformers.CLIPTextModelWithProjection(transformers.CLIPTextConfig(**_CLIP_TEXT))
+
+    return diffusers.StableDiffusion3Pipeline(
+        transformer=diffusers.SD3Transformer2DModel(
+            sample_size=16,
+            in_channels=4,
+            out_channels=4,
+            num_layers=12,
+            attention_head_dim=8,
+            num_attention_heads=2,
+            caption_projection_dim=16,
+            joint_attention_dim=40,
+            pooled_projection_dim=24,
+            pos_embed_max_size=24,
+        ),
+        text_encoder=encoder(),
+        text_encoder_2=encoder(),
+        tokenizer_2=clip_tokenizer(),
+        text_encoder_3=None,
+        tokenizer_3=None,
+        **_diffusion_parts(),
+    )
+
+
+def clip():
+    vision = {**_SIZES, "image_size": 32, "patch_size": 8}
+    return transformers.CLIPModel(
+        transformers.CLIPConfig(text_config=_CLIP_TEXT, vision_config=vision, projection_dim=12)
+    )
+
+
+def dino():
+    return transformers.Dinov2Model(
+        transformers.Dinov2Config(
+            hidden_size=16, num_hidden_layers=3, num_attention_heads=2, image_size=32, patch_size=4
+        )
+    )
+
+
+def save(kind, folder, seed=0):
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        {"flux": flux, "sd3": sd3, "clip": clip, "dino": dino}[kind]().save_pretrained(folder)
+    if kind == "clip":
+        clip_tokenizer().save_pretrained(folder)
+    return folder
