@@ -1,20 +1,30 @@
 """Training-free refinement of open-vocabulary segmentation scores.
 
-The public API is what `__all__` lists, with `maviseg.capture` as docs/api.md describes it.
+The public API is what docs/api.md describes. Every other module is private.
 """
 
+from maviseg import capture
+from maviseg.capture.record import Capture
 from maviseg.cuda_graph import GraphedRefine
 from maviseg.graph import Graph, build_graph, diffuse, knn
+from maviseg.harvesting import harvest
 from maviseg.prototypes import PrototypeBank
 from maviseg.refinement import refine
+from maviseg.segmentation import Segmentation
+from maviseg.segmenter import Segmenter
 
 __version__ = "0.1.0"
 __all__ = [
+    "Capture",
     "Graph",
     "GraphedRefine",
     "PrototypeBank",
+    "Segmentation",
+    "Segmenter",
     "build_graph",
+    "capture",
     "diffuse",
+    "harvest",
     "knn",
     "refine",
 ]

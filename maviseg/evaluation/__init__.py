@@ -1,0 +1,1 @@
+"""Evaluation on the paper's six benchmarks, behind `maviseg evaluate`."""

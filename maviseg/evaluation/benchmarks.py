@@ -1,0 +1,43 @@
+"""The six benchmarks' classes, and how the paper scores each."""
+
+import csv
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from maviseg.vocabulary import Vocabulary
+
+NAMES = ("voc", "context59", "ade20k", "cityscapes", "coco-object", "coco-stuff27")
+VOID = 255
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    name: str
+    classes: tuple[str, ...]
+    label_of_native_id: dict[int, int]
+
+    def labels(self, native: np.ndarray) -> np.ndarray:
+        """Native ids to labels; any id that the benchmark doesn't score is void."""
+        table = np.full(2**16, VOID, np.uint8)
+        table[list(self.label_of_native_id)] = list(self.label_of_native_id.values())
+        return table[native.astype(np.int64).clip(-1, 2**16 - 1)]
+
+    def vocabulary(self, present: np.ndarray | None = None) -> tuple[Vocabulary, list[int]]:
+        """The words for all classes, or for those `present` and background; and their labels."""
+        has_background = self.classes[0] == "background"
+        wanted = range(len(self.classes)) if present is None else present.tolist()
+        labels = sorted({*wanted, *([0] if has_background else [])})
+        return Vocabulary.of([self.classes[label] for label in labels], has_background), labels
+
+
+@functools.cache
+def benchmark_named(name: str) -> Benchmark:
+    if name not in NAMES:
+        raise ValueError(f"benchmark must be one of {', '.join(NAMES)}, not {name!r}")
+    with Path(__file__).with_name("classes.csv").open(encoding="utf-8", newline="") as file:
+        rows = [row for row in csv.DictReader(file) if row["benchmark"] == name]
+    ids = {int(i): int(row["label"]) for row in rows for i in row["native_ids"].split()}
+    return Benchmark(name, tuple(row["name"] for row in rows), ids)

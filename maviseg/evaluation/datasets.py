@@ -1,0 +1,219 @@
+"""Each benchmark's validation set and training photographs, found as its download unpacks."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from maviseg import images
+from maviseg.evaluation import annotations
+from maviseg.evaluation.benchmarks import VOID, Benchmark
+from maviseg.vocabulary import read_text
+
+
+@dataclass(frozen=True)
+class Sample:
+    name: str
+    image: Path
+    native_ids: Callable[[], np.ndarray]
+
+    def read(self, benchmark: Benchmark) -> tuple[Image.Image, np.ndarray]:
+        # Annotations follow the stored pixels, whatever the EXIF orientation says.
+        image = images.read_image(self.image, upright=False)
+        try:
+            native = self.native_ids()
+        except (KeyError, OSError, SyntaxError) as error:
+            raise ValueError(f"cannot read the annotation of {self.name}: {error}") from error
+        if native.shape != image.size[::-1]:
+            raise ValueError(
+                f"{self.image} is {image.size}, but its annotation is {native.shape[::-1]}"
+            )
+        labels = benchmark.labels(native)
+        if benchmark.name == "coco-object":
+            labels[labels == VOID] = 0
+        return image, labels
+
+
+@dataclass(frozen=True)
+class Dataset:
+    samples: list[Sample]
+    training_images: Callable[[], list[Path]]
+
+
+def _first(folder: Path, *patterns: str) -> list[Path]:
+    """The matches of the first pattern that has any."""
+    for pattern in patterns:
+        if found := sorted(p for p in folder.glob(pattern) if not p.name.startswith(".")):
+            return found
+    return []
+
+
+def _listed(path: Path) -> list[str]:
+    return list(dict.fromkeys(read_text(path).split())) if path.is_file() else []
+
+
+def _pascal_images(folder: Path, listing: str) -> list[Path]:
+    return [
+        folder / "JPEGImages" / f"{name}.jpg" for name in _listed(folder / "ImageSets" / listing)
+    ]
+
+
+def _png_sample(image: Path, annotation: Path) -> Sample:
+    return Sample(image.stem, image, partial(annotations.read_png, annotation))
+
+
+def _region_samples(photos: Path, records: list[Any], regions: list[Any]) -> list[Sample]:
+    by_image = defaultdict(list)
+    for region in regions:
+        by_image[region["image_id"]].append(region)
+    return [
+        Sample(
+            Path(record["file_name"]).stem,
+            photos / Path(record["file_name"]).name,
+            partial(
+                annotations.paint_regions,
+                by_image[record.get("id", record.get("image_id"))],
+                record["height"],
+                record["width"],
+            ),
+        )
+        for record in records
+    ]
+
+
+def _voc(folder: Path) -> Dataset:
+    # VOC2007 and VOC2010 have the same layout, and often lie in the same VOCdevkit.
+    other_year = folder.name.startswith("VOC20") and folder.name != "VOC2012"
+    photos = [] if other_year else _pascal_images(folder, "Segmentation/val.txt")
+    masks = folder / "SegmentationClass"
+    samples = [_png_sample(p, masks / f"{p.stem}.png") for p in photos if masks.is_dir()]
+    return Dataset(samples, partial(_pascal_images, folder, "Segmentation/train.txt"))
+
+
+def _context59(folder: Path) -> Dataset:
+    samples: list[Sample] = []
+    other_year = folder.name.startswith("VOC20") and folder.name != "VOC2010"
+    if other_year or not (folder / "JPEGImages").is_dir():
+        return Dataset(samples, list)
+    # The annotations are a download of their own, unpacked in or beside VOC2010 or VOCdevkit.
+    places = "", "../", "../../"
+    maps = _first(folder, *(f"{place}trainval/*.mat" for place in places))
+    merged = _first(folder, *(f"{place}trainval_merged.json" for place in places))
+    if maps and (photos := _pascal_images(folder, "Main/val.txt")):
+        samples = [
+            Sample(p.stem, p, partial(annotations.read_mat, maps[0].with_name(f"{p.stem}.mat")))
+            for p in photos
+        ]
+    elif merged:
+        records, regions = annotations.read_json(merged[0], "images", "annos_segmentation")
+        samples = _region_samples(
+            folder / "JPEGImages", [r for r in records if r["phase"] == "val"], regions
+        )
+        training = [
+            folder / "JPEGImages" / r["file_name"] for r in records if r["phase"] == "train"
+        ]
+        return Dataset(samples, lambda: training)
+    return Dataset(samples, partial(_pascal_images, folder, "Main/train.txt"))
+
+
+def _ade20k(folder: Path) -> Dataset:
+    masks = _first(folder, "annotations/validation/ADE_*.png")
+    samples = [_png_sample(folder / "images/validation" / f"{m.stem}.jpg", m) for m in masks]
+    return Dataset(samples, partial(_first, folder, "images/training/*.jpg"))
+
+
+def _cityscapes(folder: Path) -> Dataset:
+    masks = _first(
+        folder,
+        *(f"{place}gtFine/val/*/*_gtFine_labelIds.png" for place in ("", "gtFine_trainvaltest/")),
+    )
+    found = _first(folder, "leftImg8bit", "leftImg8bit_trainvaltest/leftImg8bit")
+    if not found:
+        return Dataset([], list)
+    samples = [
+        _png_sample(
+            found[0] / "val" / m.parent.name / m.name.replace("gtFine_labelIds", "leftImg8bit"), m
+        )
+        for m in masks
+    ]
+    return Dataset(samples, partial(_first, found[0], "train/*/*.png"))
+
+
+def _coco(folder: Path, samples: Callable[[Path], list[Sample]]) -> Dataset:
+    photos = _first(folder, "val2017/*.jpg", "images/val2017/*.jpg")
+    training = partial(_first, folder, "train2017/*.jpg", "images/train2017/*.jpg")
+    return Dataset(samples(photos[0].parent) if photos else [], training)
+
+
+def _coco_object(folder: Path) -> Dataset:
+    def samples(photos: Path) -> list[Sample]:
+        path = folder / "annotations/instances_val2017.json"
+        return (
+            _region_samples(photos, *annotations.read_json(path, "images", "annotations"))
+            if path.is_file()
+            else []
+        )
+
+    return _coco(folder, samples)
+
+
+def _coco_stuff27(folder: Path) -> Dataset:
+    places = "annotations/", "stuffthingmaps_trainval2017/", "stuffthingmaps/", ""
+    masks = _first(folder, *(f"{place}val2017/*.png" for place in places))
+    return _coco(folder, lambda photos: [_png_sample(photos / f"{m.stem}.jpg", m) for m in masks])
+
+
+# Each benchmark's reader, which finds no samples in a folder that isn't its own, and its layout.
+_LAYOUTS: dict[str, tuple[Callable[[Path], Dataset], str]] = {
+    "voc": (
+        _voc,
+        "VOCdevkit/VOC2012/\n  ImageSets/Segmentation/val.txt\n  JPEGImages/*.jpg\n  SegmentationClass/*.png",
+    ),
+    "context59": (
+        _context59,
+        "VOCdevkit/VOC2010/\n  ImageSets/Main/val.txt\n  JPEGImages/*.jpg\n  trainval/*.mat, or trainval_merged.json",
+    ),
+    "ade20k": (
+        _ade20k,
+        "ADEChallengeData2016/\n  images/validation/*.jpg\n  annotations/validation/*.png",
+    ),
+    "cityscapes": (
+        _cityscapes,
+        "cityscapes/\n  leftImg8bit/val/CITY/*_leftImg8bit.png\n  gtFine/val/CITY/*_gtFine_labelIds.png",
+    ),
+    "coco-object": (_coco_object, "coco/\n  val2017/*.jpg\n  annotations/instances_val2017.json"),
+    "coco-stuff27": (
+        _coco_stuff27,
+        "coco_stuff/\n  images/val2017/*.jpg\n  annotations/val2017/*.png (the stuff+thing maps)",
+    ),
+}
+
+
+def open_dataset(benchmark: Benchmark, root: Path) -> Dataset:
+    """`root` is the dataset's folder or the one above it."""
+    reader, layout = _LAYOUTS[benchmark.name]
+    expected = f"Expected, in --root or one folder below it:\n{layout}"
+    root = root.resolve()
+    dataset = reader(root)
+    if not dataset.samples:
+        below = [
+            folder for folder in (*root.glob("*"), *root.glob("VOCdevkit/*")) if folder.is_dir()
+        ]
+        found = {folder: each for folder in below if (each := reader(folder)).samples}
+        if not found:
+            raise ValueError(f"{root} doesn't hold {benchmark.name}. {expected}")
+        if len(found) > 1:
+            raise ValueError(
+                f"--root could mean {' or '.join(map(str, sorted(found)))}; give one of them"
+            )
+        (dataset,) = found.values()
+    if missing := [sample.image for sample in dataset.samples if not sample.image.is_file()]:
+        raise ValueError(
+            f"{len(missing)} annotated images are missing, such as {missing[0]}. {expected}"
+        )
+    return Dataset(sorted(dataset.samples, key=lambda sample: sample.name), dataset.training_images)

@@ -1,0 +1,111 @@
+"""The paper's experiments, each as labelled variants of one base setting."""
+
+import inspect
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple, dataclass, replace
+from typing import Any
+
+from maviseg.harvest_job import Recipe
+from maviseg.refinement import refine
+
+NAMES = ("ablation", "sweeps", "layers", "convergence", "graph")
+GIVEN_BANK = "given"
+
+SWEEPS: dict[str, Sequence[Any]] = {
+    "alpha": (0.5, 0.7, 0.8, 0.9),
+    "neighbors": (15, 30, 60, 120, 240),
+    "bandwidth_rank": (3, 5, 7, 10, 15),
+    "blend": (0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 0.98),
+    "prototype_weight": (0.0, 0.1, 0.5, 0.75, 1.0, 1.5, 2.0),
+}
+FRACTIONS = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2)
+POOL_SIZES = (150, 300, 450, 600)
+ITERATIONS = (0, 1, 2, 3, 5, 8, 12, 20, 30, 50)
+# Diffusion, ensemble, prototypes: the paper's row order.
+ABLATION = ((0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 0), (1, 0, 1), (0, 1, 1), (1, 1, 1))
+
+DEFAULTS = {
+    name: p.default
+    for name, p in inspect.signature(refine).parameters.items()
+    if name in (*SWEEPS, "iterations")
+}
+
+
+@dataclass(frozen=True)
+class Variant:
+    steps: tuple[int, ...]  # which of the capture's timesteps are averaged
+    bank: Recipe | str | None
+    layer: int | None
+    neighbors: int
+    bandwidth_rank: int
+    alpha: float
+    blend: float
+    iterations: int
+    prototype_weight: float
+
+    @property
+    def key(self) -> str:
+        return " ".join(map(str, astuple(self)))
+
+    def unrefined(self) -> "Variant":
+        """The conventional read-out: the middle timestep's scores alone."""
+        return replace(self, steps=(self.steps[len(self.steps) // 2],), bank=None, iterations=0)
+
+
+Row = tuple[dict[str, Any], Variant]
+
+
+def _ablation(base: Variant) -> Iterable[Row]:
+    for diffusion, ensemble, prototypes in ABLATION:
+        variant = replace(
+            base,
+            iterations=base.iterations if diffusion else 0,
+            steps=base.steps if ensemble else base.unrefined().steps,
+            bank=base.bank if prototypes else None,
+        )
+        yield (
+            {
+                "diffusion": bool(diffusion),
+                "ensemble": bool(ensemble),
+                "prototypes": bool(prototypes),
+            },
+            variant,
+        )
+
+
+def _sweeps(base: Variant, pool: int) -> Iterable[Row]:
+    def row(parameter: str, value: Any, **changes: Any) -> Row:
+        return {"parameter": parameter, "value": value}, replace(base, **changes)
+
+    for steps in dict.fromkeys([*((step,) for step in base.steps), base.steps]):
+        yield row("timesteps", "+".join(str(step + 1) for step in steps), steps=steps)
+    for parameter, values in SWEEPS.items():
+        for value in values:
+            yield row(parameter, value, **{parameter: value})
+    if isinstance(base.bank, tuple):
+        fraction, size = base.bank
+        for value in FRACTIONS:
+            yield row("fraction", value, bank=(value, size))
+        for value in sorted({min(each, pool) for each in POOL_SIZES}):
+            yield row("pool_size", value, bank=(fraction, value))
+
+
+def _layers(base: Variant, layers: Sequence[int]) -> Iterable[Row]:
+    for layer in layers:
+        # A bank belongs to the mean over layers, not to any one of them.
+        variant = replace(base, layer=layer, bank=None)
+        yield {"layer": layer, "refined": False}, variant.unrefined()
+        yield {"layer": layer, "refined": True}, variant
+
+
+def plan(
+    names: Iterable[str], base: Variant, pool: int, layers: Sequence[int]
+) -> dict[str, list[Row]]:
+    rows = {
+        "ablation": _ablation(base),
+        "sweeps": _sweeps(base, pool),
+        "layers": _layers(base, layers),
+        "convergence": (({"iterations": t}, replace(base, iterations=t)) for t in ITERATIONS),
+        "graph": (({"neighbors": k}, replace(base, neighbors=k)) for k in SWEEPS["neighbors"]),
+    }
+    return {name: list(rows[name]) for name in NAMES if name in names}

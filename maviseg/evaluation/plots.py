@@ -1,0 +1,112 @@
+"""A plot for each experiment, and one of per-class IoU."""
+
+import io
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from maviseg.files import write_atomically
+
+Rows = Sequence[Mapping[str, Any]]
+_TITLES = {"miou": "mIoU", "pacc": "pixel accuracy", "map": "mAP"}
+
+
+def _panels(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, list[Any]]:
+    figure = Figure(figsize=(3.4 * max(columns, 2), height * rows), layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for panel in panels:
+        panel.grid(alpha=0.3)
+    return figure, panels
+
+
+def _curve(panel: Any, rows: Rows, x: str, y: str, label: str | None = None) -> None:
+    """Settings are spaced evenly, whatever their values."""
+    panel.plot([str(row[x]) for row in rows], [row[y] for row in rows], "o-", label=label)
+    panel.set(xlabel=x.replace("_", " "), ylabel=_TITLES.get(y, y.replace("_", " ")))
+    panel.tick_params(labelsize=8)
+    panel.ticklabel_format(axis="y", useOffset=False)
+
+
+def _ablation(rows: Rows) -> Figure:
+    figure, panels = _panels(1, 3, height=3.6)
+    names = [
+        " + ".join(key for key in ("diffusion", "ensemble", "prototypes") if row[key]) or "none"
+        for row in rows
+    ]
+    for panel, (metric, title) in zip(panels, _TITLES.items(), strict=True):
+        panel.plot([row[metric] for row in rows], names, "o")
+        panel.axvline(rows[0][metric], color="grey", linestyle=":")
+        panel.set(xlabel=title, ylim=(len(rows) - 0.5, -0.5))
+        panel.tick_params(labelleft=panel is panels[0], labelsize=8)
+    return figure
+
+
+def _sweeps(rows: Rows) -> Figure:
+    parameters = list(dict.fromkeys(row["parameter"] for row in rows))
+    figure, panels = _panels(len(parameters), 3, height=2.0)
+    for position, panel in enumerate(panels):
+        parameter = parameters[position // 3]
+        swept = [{**row, parameter: row["value"]} for row in rows if row["parameter"] == parameter]
+        _curve(panel, swept, parameter, list(_TITLES)[position % 3])
+    return figure
+
+
+def _layers(rows: Rows) -> Figure:
+    figure, panels = _panels(1, 3)
+    for panel, metric in zip(panels, _TITLES, strict=True):
+        for refined, label in ((False, "unrefined"), (True, "refined")):
+            _curve(
+                panel, [row for row in rows if row["refined"] == refined], "layer", metric, label
+            )
+    panels[0].legend()
+    return figure
+
+
+def _convergence(rows: Rows) -> Figure:
+    figure, (quality, residual) = _panels(1, 2)
+    _curve(quality, rows, "iterations", "miou")
+    _curve(residual, rows[1:], "iterations", "residual")
+    residual.set_yscale("log")
+    return figure
+
+
+def _graph(rows: Rows) -> Figure:
+    figure, panels = _panels(2, 3)
+    for panel, key in zip(panels, ("degree", "in_class", "concentration", *_TITLES), strict=True):
+        _curve(panel, rows, "neighbors", key)
+    return figure
+
+
+def _per_class(results: Mapping[str, Any]) -> Figure:
+    before, after = results["unrefined"]["per_class_iou"], results["per_class_iou"]
+    names = sorted(
+        (name for name in after if after[name] or before[name]), key=lambda name: before[name] or 0
+    )
+    figure, (panel,) = _panels(1, 1, height=1.5 + 0.2 * len(names))
+    for label, ious in (("unrefined", before), ("refined", after)):
+        panel.plot([ious[name] or 0 for name in names], names, "o", label=label)
+    panel.set(xlabel="IoU", ylim=(-1, len(names)))
+    panel.legend()
+    return figure
+
+
+_PLOTS: dict[str, Callable[[Rows], Figure]] = {
+    "ablation": _ablation,
+    "sweeps": _sweeps,
+    "layers": _layers,
+    "convergence": _convergence,
+    "graph": _graph,
+}
+
+
+def write_plots(results: Mapping[str, Any], out: Path) -> None:
+    figures = {name: _PLOTS[name](rows) for name, rows in results["experiments"].items()}
+    protocol = results["protocol"]
+    for name, figure in (figures | {"per_class": _per_class(results)}).items():
+        caption = f"{results['benchmark']}, {results['images']} images; vocabulary: {protocol['vocabulary']}; {protocol['readout']}"
+        figure.suptitle(caption, fontsize=10)
+        content = io.BytesIO()
+        figure.savefig(content, format="png", dpi=120)
+        write_atomically(out / f"{name}.png", content.getvalue())

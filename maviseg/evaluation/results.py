@@ -1,0 +1,73 @@
+"""From per-image records to the content of results.json."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from maviseg.evaluation import paper
+from maviseg.evaluation.benchmarks import Benchmark
+from maviseg.evaluation.experiments import Row, Variant
+from maviseg.evaluation.metrics import Totals, bootstrap_gain
+from maviseg.prototypes import PrototypeBank
+from maviseg.separability import separability
+
+FORMAT_VERSION = 1
+
+
+def _mean(values: Sequence[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return float(np.mean(known)) if known else None
+
+
+def total(
+    benchmark: Benchmark,
+    settings: Mapping[str, Any],
+    base: Variant,
+    rows: Mapping[str, list[Row]],
+    records: Sequence[Mapping[str, Any]],
+    banks: Mapping[Any, PrototypeBank],
+) -> dict[str, Any]:
+    def totals(variant: Variant) -> Totals:
+        return Totals([record["scores"][variant.key] for record in records], len(benchmark.classes))
+
+    def details(
+        experiment: str, position: int, labels: Mapping[str, Any], variant: Variant
+    ) -> dict[str, Any]:
+        if experiment == "convergence":
+            return {"residual": _mean([record["residuals"][position] for record in records])}
+        if experiment == "graph":
+            graphs = [record["graph"][position] for record in records]
+            per_class = {
+                key: _mean([value for graph in graphs for value in graph[key]])
+                for key in ("in_class", "concentration")
+            }
+            return {"degree": _mean([graph["degree"] for graph in graphs])} | per_class
+        if labels.get("parameter") == "fraction":
+            statistics = separability(banks[variant.bank])
+            return {
+                "mean_cosine": statistics.mean_cosine,
+                "effective_rank": statistics.effective_rank,
+            }
+        return {}
+
+    refined, unrefined = totals(base), totals(base.unrefined())
+    return {
+        "format": "maviseg.results",
+        "version": FORMAT_VERSION,
+        "benchmark": benchmark.name,
+        "protocol": settings["protocol"],
+        "images": len(records),
+        **refined.summary(benchmark.classes),
+        "unrefined": unrefined.summary(benchmark.classes),
+        "gain": bootstrap_gain(refined, unrefined),
+        "paper": paper.matching_figures(settings, len(records)),
+        "settings": {key: settings[key] for key in ("source", "refine", "bank")},
+        "experiments": {
+            name: [
+                labels | totals(v).summary() | details(name, i, labels, v)
+                for i, (labels, v) in enumerate(listed)
+            ]
+            for name, listed in rows.items()
+        },
+    }
