@@ -1,0 +1,40 @@
+"""The `maviseg` command."""
+
+import warnings
+
+import typer
+
+from maviseg.backends.interface import BackendUnavailableError
+from maviseg.capture.loading import advice_on_memory
+from maviseg.cli import console, demo, evaluate, harvest, info, inspect, merge, refine, segment
+
+app = typer.Typer(
+    help="Clean open-vocabulary masks from a frozen image model, with no training.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    demo.demo,
+    info.info,
+    segment.segment,
+    refine.refine,
+    harvest.harvest,
+    merge.merge,
+    inspect.inspect,
+    evaluate.evaluate,
+):
+    app.command()(command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: console.complain(f"warning: {message}")  # type: ignore[assignment]
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        try:
+            with advice_on_memory():
+                app(arguments, prog_name="maviseg")
+        except (ImportError, MemoryError, OSError, ValueError, BackendUnavailableError) as error:
+            console.complain(f"error: {error}")
+            raise SystemExit(1) from None

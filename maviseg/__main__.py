@@ -1,0 +1,3 @@
+from maviseg.cli import main
+
+main()

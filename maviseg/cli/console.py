@@ -1,0 +1,38 @@
+"""Terminal output. Users' text is printed as text: no markup, and no control characters."""
+
+import re
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, TextIO
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+
+def _printable(text: str, stream: TextIO) -> str:
+    visible = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+    encoding = stream.encoding or "utf-8"
+    return visible.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def say(text: str) -> None:
+    print(_printable(text, sys.stdout), flush=True)
+
+
+def complain(text: str) -> None:
+    print(_printable(text, sys.stderr), file=sys.stderr, flush=True)
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    layout = Table(*headings, box=box.SIMPLE_HEAD, pad_edge=False)
+    for row in rows:
+        layout.add_row(*(Text(_printable(str(cell), sys.stdout)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 160).print(layout)
+
+
+def track(items: Sequence[Any], description: str) -> Iterator[Any]:
+    columns = *progress.Progress.get_default_columns(), progress.MofNCompleteColumn()
+    with progress.Progress(*columns, console=Console(stderr=True), disable=not items) as bar:
+        yield from bar.track(items, description=description)

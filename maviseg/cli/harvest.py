@@ -1,0 +1,63 @@
+import shutil
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from maviseg import files, harvest_job, harvesting, images, jobs
+from maviseg.capture.loading import make_capturer
+from maviseg.cli import console
+from maviseg.cli.options import ConceptOptions, LeaveOut, ModelOptions, with_option_groups
+from maviseg.names import require_among
+from maviseg.vocabulary import Vocabulary
+
+
+@with_option_groups
+def harvest(
+    photos: Annotated[list[Path], Argument(metavar="FOLDER...", help="Unlabelled photographs.")],
+    *,
+    out: Annotated[Path, Option(help="The bank to write.")] = Path("bank.safetensors"),
+    words: ConceptOptions,
+    backbone: ModelOptions,
+    pool_size: Annotated[
+        int | None, Option(min=1, help="Use a seeded sample of this many (the paper: 300).")
+    ] = None,
+    fraction: Annotated[
+        float, Option(help="Share of tokens taken per image and concept.")
+    ] = harvesting.FRACTION,
+    temperature: Annotated[
+        float, Option(help="Of the softmax that ranks tokens.")
+    ] = harvesting.TEMPERATURE,
+    leave_out: LeaveOut = None,
+) -> None:
+    """Build a prototype bank. Run it again to resume."""
+    concepts, paths = words.read(), images.find_images(photos)
+    if out.is_dir():
+        raise ValueError(f"--out must be a file name, but {out} is a folder")
+    files.refuse_to_overwrite(
+        [out], [*paths, *filter(None, (backbone.anchors, words.concepts_file))]
+    )
+    pool = harvest_job.choose_pool(paths, pool_size or len(paths))
+    recipe, folder = (fraction, len(pool)), out.with_name(f"{out.name}.progress")
+    with jobs.launched_workers() as workers:
+        capturer = make_capturer(**backbone.keywords(workers.device))
+        names = (
+            Vocabulary.of(concepts, words.background).words if concepts else capturer.own_concepts()
+        )
+        require_among("--leave-out", leave_out or [], names)
+        track = console.track if workers.rank == 0 else jobs.untracked
+        banks, failures = harvest_job.run_harvest(
+            capturer, names, pool, [recipe], temperature, folder, workers, track
+        )
+    if workers.rank > 0:
+        return
+    bank = banks[recipe].without(leave_out) if leave_out else banks[recipe]
+    bank.save(out)
+    shutil.rmtree(folder)
+    for failure in failures:
+        console.complain(f"error: {failure}")
+    console.say(
+        f"Wrote {out}: {len(bank.concepts)} prototypes from {bank.images} of {len(pool)} images"
+    )
+    if failures:
+        raise Exit(1)

@@ -1,0 +1,59 @@
+import importlib.util
+
+import torch
+
+import maviseg
+from maviseg import backends
+from maviseg.backends import cuda_csr
+from maviseg.backends.interface import BackendUnavailableError
+from maviseg.cli import console
+
+
+def _cpu_status() -> str:
+    backends.load("cpu")
+    from maviseg.backends import native
+
+    runtime = "torch's OpenMP runtime" if native.kernels.shares_openmp_runtime() else "its own"
+    return (
+        f"available; instruction set {native.instruction_set()} (this processor runs "
+        f"{', '.join(native.kernels.instruction_sets())}); {torch.get_num_threads()} threads, {runtime}"
+    )
+
+
+def _triton_status() -> str:
+    backends.load("triton")
+    from maviseg_kernels import INTERPRETED
+
+    if INTERPRETED:
+        return "available, in the interpreter (TRITON_INTERPRET=1)"
+    if not torch.cuda.is_available():
+        built = torch.version.cuda or torch.version.hip
+        return "unavailable: " + ("torch sees no GPU" if built else "this torch has no GPU support")
+    passed = backends.automatic_choice(torch.device("cuda", 0)) == "triton"
+    outcome = "available; self-check passed" if passed else "unavailable: self-check failed"
+    return f"{outcome} on {torch.cuda.get_device_name(0)}"
+
+
+def info() -> None:
+    """List the backends, and why any is unavailable."""
+    console.say(f"maviseg {maviseg.__version__}, torch {torch.__version__}")
+    for name, status in (("cpu", _cpu_status), ("triton", _triton_status)):
+        try:
+            console.say(f"backend {name}: {status()}")
+        except BackendUnavailableError as error:
+            console.say(f"backend {name}: unavailable: {error}")
+    console.say("backend torch: available, on any device")
+    reason = cuda_csr.unavailable_reason()
+    console.say(
+        "GPU graph build: "
+        + (f"torch operations, because {reason}" if reason else "the CUDA extension")
+    )
+    for extra, modules in (
+        ("capture", ("transformers", "diffusers")),
+        ("eval", ("matplotlib", "pycocotools")),
+    ):
+        installed = all(map(importlib.util.find_spec, modules))
+        console.say(
+            f"extra {extra}: "
+            + ("installed" if installed else f'missing; pip install -e ".[{extra}]"')
+        )

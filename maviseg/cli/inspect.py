@@ -1,0 +1,28 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from maviseg.cli import console
+from maviseg.prototypes import PrototypeBank
+from maviseg.separability import separability
+
+
+def inspect(
+    bank: Annotated[Path, Argument(help="A prototype bank.")],
+    pairs: Annotated[int, Option(min=1, help="How many of the closest pairs to list.")] = 5,
+) -> None:
+    """Show what made a bank, and how distinct its prototypes are."""
+    loaded = PrototypeBank.load(bank)
+    statistics, (concepts, channels) = separability(loaded, pairs), loaded.sums.shape
+    console.say(f"{concepts} prototypes of {channels} channels, from {loaded.images} images")
+    console.say(f"concepts: {', '.join(loaded.concepts)}")
+    for key, value in {**loaded.source, **loaded.settings}.items():
+        console.say(f"{key}: {value}")
+    if statistics.mean_cosine is not None:
+        console.say(f"mean cosine: {statistics.mean_cosine:.4f}")
+    console.say(f"effective rank: {statistics.effective_rank:.2f} of {concepts}")
+    console.table(
+        ["closest pairs", "", "cosine"],
+        [(*pair, f"{cosine:.4f}") for *pair, cosine in statistics.closest],
+    )

@@ -1,0 +1,54 @@
+"""An evaluation's results as tables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from maviseg.cli import console
+from maviseg.evaluation.metrics import METRICS
+
+_HEADINGS = {"miou": "mIoU", "pacc": "pAcc", "map": "mAP"}
+
+
+def _cell(key: str, value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, float) or key == "value":
+        return "" if value is None else str(value)
+    return f"{value:.1e}" if key == "residual" else f"{value:.4f}"
+
+
+def print_results(results: Mapping[str, Any]) -> None:
+    source, paper = results["settings"]["source"], results["paper"] or {}
+    console.say(f"{results['benchmark']}: {results['images']} images, with {source['name']}")
+    console.say(
+        "Protocol: " + "; ".join(f"{key}: {value}" for key, value in results["protocol"].items())
+    )
+    console.say(f"Prototype bank: {'yes' if results['settings']['bank'] else 'none'}")
+    figures = {"unrefined": results["unrefined"], "refined": results}
+    figures |= {f"the paper's, {name}": paper[name] for name in figures if name in paper}
+    rows = [
+        [name, *(f"{values[metric]:.4f}" for metric in METRICS)] for name, values in figures.items()
+    ]
+    gains = [
+        "{:+.4f} ({:+.4f} to {:+.4f})".format(gain["value"], *gain["interval"])
+        for gain in results["gain"].values()
+    ]
+    rows.insert(2, ["gain (95% interval)", *gains])
+    console.table(["", *_HEADINGS.values()], rows)
+    if not paper:
+        console.say("This is not the paper's experiment: the model, protocol or images differ.")
+
+    for name, listed in results["experiments"].items():
+        if name in paper:
+            listed = [
+                row | {"the paper's mIoU": figure["miou"]}
+                for row, figure in zip(listed, paper[name], strict=True)
+            ]
+        console.say(f"\n{name.capitalize()}")
+        if name == "ablation" and len(source.get("sigmas", ())) < 2:
+            console.say("This capture has one timestep, so the ensemble changes nothing.")
+        keys = list(dict.fromkeys(key for row in listed for key in row))
+        console.table(
+            [_HEADINGS.get(key, key.replace("_", " ")) for key in keys],
+            ([_cell(key, row.get(key)) for key in keys] for row in listed),
+        )

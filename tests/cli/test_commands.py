@@ -1,0 +1,161 @@
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import maviseg
+from tests.support import data_path
+
+
+@pytest.fixture
+def photos(photo, tmp_path):
+    (tmp_path / "in/deeper").mkdir(parents=True)
+    photo.save(tmp_path / "in/a.png")
+    return tmp_path / "in"
+
+
+@pytest.fixture
+def segment(cli, tiny, tmp_path):
+    def run(*arguments, kind="clip", out=tmp_path / "out", status=0):
+        return cli(
+            "segment",
+            *arguments,
+            "--model",
+            tiny(kind),
+            "--resolution",
+            "64x48",
+            "--out",
+            out,
+            status=status,
+        )
+
+    return run
+
+
+def test_demo(cli, tmp_path):
+    output = cli("demo", "--out", tmp_path / "demo.png")
+    assert "diffusion" in output and "NASA" in output and " ms" in output
+    assert Image.open(tmp_path / "demo.png").width > 3 * 512
+
+
+def test_info(cli, monkeypatch):
+    monkeypatch.setenv("MAVISEG_CPU_ISA", "portable")
+    monkeypatch.setattr("maviseg.backends.cuda_csr.unavailable_reason", lambda: "of a test")
+    output = cli("info")
+    assert "instruction set portable" in output and "torch operations, because of a test" in output
+
+
+@pytest.mark.parametrize("kind", ["clip", "flux", "sd3"])
+def test_segment_writes_what_the_library_gives(kind, segment, photos, photo, tiny, tmp_path):
+    segment(photos, "--concepts", "dog, [red]é|cat", kind=kind)
+    mask = Image.open(tmp_path / "out/a.png")
+    expected = maviseg.Segmenter(tiny(kind), resolution=(64, 48))(photo, ["dog", "[red]é|cat"])
+    assert mask.mode == "P" and np.array_equal(mask, expected.labels)
+    labels = json.loads((tmp_path / "out/a.json").read_text("utf-8"))
+    assert labels["labels"] == ["dog", "[red]é"] and sum(labels["pixels"]) == 90 * 67
+    assert (tmp_path / "out/a.overlay.png").exists()
+
+
+def test_one_bad_file_and_stems_that_collide(segment, photos, photo, tmp_path):
+    for name in ("deeper/A.JPG", "a.overlay.webp", "a-2.tif"):
+        photo.save(photos / name)
+    (photos / "broken.jpg").write_text("not a picture")
+    (photos / "notes.txt").write_text("passed over")
+    output = segment(photos, "--concepts", "dog, cat", status=1)
+    assert "broken.jpg" in output and "4 of 5" in output
+    origins = {
+        path.stem: json.loads(path.read_text())["input"]
+        for path in (tmp_path / "out").glob("*.json")
+    }
+    assert len(set(origins.values())) == 4 and origins["a-2"].endswith("a-2.tif")
+    assert len({path.name.lower() for path in (tmp_path / "out").iterdir()}) == 12
+
+
+def test_inputs_are_never_overwritten(segment, photos):
+    before = (photos / "a.png").read_bytes()
+    assert "is an input" in segment(photos, "--concepts", "dog, cat", out=photos, status=1)
+    assert (photos / "a.png").read_bytes() == before
+
+
+def test_output_inside_the_input_folder_is_not_read_back(segment, photos):
+    for _ in range(2):
+        assert "1 of 1" in segment(photos, "--concepts", "dog, cat", out=photos / "masks")
+
+
+def test_saved_capture_refines_to_the_same_mask(cli, segment, photos, anchors, tmp_path):
+    segment(photos, "--anchors", anchors, "--background", "--save-captures", kind="dino")
+    cli("refine", tmp_path / "out/a.safetensors", "--out", tmp_path / "again")
+    assert (tmp_path / "again/a.png").read_bytes() == (tmp_path / "out/a.png").read_bytes()
+    assert len(json.loads((tmp_path / "again/a.json").read_text())["labels"]) == 21
+
+
+def test_clicks(segment, photos, tmp_path):
+    segment(
+        photos,
+        "--click",
+        "a:b:5,5",
+        "--click",
+        "rest: 80, 60",
+        "--click",
+        "a:b:40,9",
+        "--iterations",
+        0,
+        kind="dino",
+    )
+    assert json.loads((tmp_path / "out/a.json").read_text())["labels"] == ["a:b", "rest"]
+    assert np.array(Image.open(tmp_path / "out/a.png"))[[5, 60], [5, 80]].tolist() == [0, 1]
+
+
+def test_refine_a_real_capture(cli, tmp_path):
+    cli("refine", data_path("captures/flat.safetensors"), "--out", tmp_path)
+    expected = maviseg.Capture.load(data_path("captures/flat.safetensors")).refine().argmax(1)
+    assert np.array_equal(Image.open(tmp_path / "flat.png"), expected.reshape(64, 64))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "say what to look for"),
+        (["--concepts", " , "], "concepts is empty"),
+        (["--concepts", "a", "--click", "a:1,1"], "drop --concepts"),
+        (["--click", "dog"], "NAME:X,Y"),
+        (["--concepts-file", "absent.txt"], "absent.txt"),
+        (["--concepts", "a,b", "--layers", "x"], "--layers"),
+        (["--concepts", "a,b", "--bank", "absent"], "no such file"),
+    ],
+)
+def test_mistakes_get_one_line(arguments, message, segment, photos):
+    output = segment(photos, *arguments, status=1)
+    assert message in output and len(output.splitlines()) == 1
+
+
+def test_harvest_inspect_merge_and_use(cli, segment, tiny, photos, photo, tmp_path):
+    photo.rotate(90).save(photos / "deeper/b.jpg")
+    bank, model = tmp_path / "bank.safetensors", ("--model", tiny("clip"), "--resolution", "64x48")
+    cli(
+        "harvest",
+        photos,
+        *model,
+        "--concepts",
+        "dog, cat, hen, ox",
+        "--leave-out",
+        "ox",
+        "--out",
+        bank,
+    )
+    expected = maviseg.harvest(
+        photos, maviseg.Segmenter(tiny("clip"), resolution=(64, 48)), "dog, cat, hen, ox"
+    )
+    assert np.array_equal(maviseg.PrototypeBank.load(bank).sums, expected.sums[:3])
+    assert not bank.with_name("bank.safetensors.progress").exists()
+
+    cli("merge", bank, bank, "--out", tmp_path / "twice")
+    output = cli("inspect", tmp_path / "twice")
+    assert all(
+        text in output for text in ("from 4 images", "mean cosine", "effective rank", "closest")
+    )
+    assert "2 of 2" in segment(photos, "--concepts", "Cat, ox, dog", "--bank", bank)
+    assert "harvested with kind 'clip'" in segment(
+        photos, "--concepts", "cat, dog", "--bank", bank, kind="sd3", status=1
+    )
