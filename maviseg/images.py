@@ -41,7 +41,7 @@ class UnreadableImageError(ValueError):
 
 
 def find_images(paths: Iterable[PathLike], skip: Path | None = None) -> list[Path]:
-    """Files as given, and folders searched in depth less hidden entries and the subfolder `skip`."""
+    """Files as given, and folders searched in depth less hidden entries and the folder `skip`."""
     found: dict[Path, Path] = {}
     for path in map(Path, paths):
         if not path.is_dir():

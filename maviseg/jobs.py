@@ -97,7 +97,10 @@ def progress_folder(folder: Path, settings: Mapping[str, Any], workers: Workers)
                 if stored["version"] > PROGRESS_VERSION:
                     problem = f"{folder} was written by a later maviseg; upgrade to resume it"
                 elif changes := "; ".join(_differences(stored["settings"], wanted)):
-                    problem = f"{folder} holds a run with other settings ({changes}); choose another --out, or delete that folder to start again"
+                    problem = (
+                        f"{folder} holds a run with other settings ({changes}); "
+                        "choose another --out, or delete that folder to start again"
+                    )
         except filelock.Timeout:
             problem = f"another run is writing to {folder}"
         except (KeyError, TypeError, ValueError):

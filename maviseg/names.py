@@ -12,6 +12,10 @@ def name_key(name: str) -> str:
     return clean_name(name).casefold()
 
 
+# What `torch.compiler.assume_constant_result` does, less its import of the whole compiler.
+name_key._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def require_names(argument: str, names: Iterable[str]) -> tuple[str, ...]:
     if isinstance(names, str):
         raise ValueError(f"{argument} must be a list of names, not the single string {names!r}")

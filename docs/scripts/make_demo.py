@@ -55,8 +55,10 @@ def main(model: str) -> None:
     # The leading singular directions keep the cosines, in a third of the space.
     directions = torch.linalg.svd(late.features, full_matrices=False).Vh[:COMPONENTS]
     source = {
-        "photograph": "Photograph: Eileen Collins, by NASA (public domain). Model: DINOv2 ViT-S/14, by Meta AI.",
-        "scores": "Scores: each token's cosine, in an early block, to a few model-labelled points a class.",
+        "photograph": "Photograph: Eileen Collins, by NASA (public domain). "
+        "Model: DINOv2 ViT-S/14, by Meta AI.",
+        "scores": "Scores: each token's cosine, in an early block, to a few model-labelled "
+        "points a class.",
     }
     features = (late.features @ directions.T).half()
     maviseg.Capture(scores, features, late.grid, late.concepts, source, late.size).save(

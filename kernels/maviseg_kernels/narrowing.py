@@ -41,7 +41,7 @@ def _mean_over_steps(
 
 
 @triton.jit(do_not_specialize=["tokens", "steps", "channel_blocks"])
-def narrow_kernel(
+def narrow_kernel(  # type: ignore[no-untyped-def]
     features: tl.tensor,
     centre: tl.tensor,
     values: tl.tensor,

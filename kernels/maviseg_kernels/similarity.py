@@ -10,7 +10,7 @@ from maviseg_kernels.narrowing import SCALE, NarrowRows
 
 
 @triton.jit(do_not_specialize=["tokens", "concepts"])
-def similarity_kernel(
+def similarity_kernel(  # type: ignore[no-untyped-def]
     values: tl.tensor,
     half_norms: tl.tensor,
     centre: tl.tensor,

@@ -4,6 +4,7 @@ With x[0] = S, both the power iteration and its shorter Chebyshev series take th
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def chebyshev_series(alpha: float, blend: float, iterations: int) -> Schedule:
     if iterations > _LONGEST_SERIES:
         return exact
 
-    def response(eigenvalues: np.ndarray) -> np.ndarray:
+    def response(eigenvalues: np.ndarray) -> Any:
         x = np.ones_like(eigenvalues)
         for spread, restart, _ in exact:
             x = spread * eigenvalues * x + restart

@@ -100,12 +100,11 @@ class ConceptStream:
             project(normed).unflatten(-1, image_keys.shape[-2:])
             for project in (attention.add_q_proj, attention.add_k_proj, attention.add_v_proj)
         )
-        operands = (
-            attention.norm_added_q(queries),
-            torch.cat([attention.norm_added_k(keys), image_keys], dim=1),
-            torch.cat([values, image_values], dim=1),
+        heads = scaled_dot_product_attention(
+            attention.norm_added_q(queries).transpose(1, 2),
+            torch.cat([attention.norm_added_k(keys), image_keys], dim=1).transpose(1, 2),
+            torch.cat([values, image_values], dim=1).transpose(1, 2),
         )
-        heads = scaled_dot_product_attention(*(each.transpose(1, 2) for each in operands))
         output = heads.transpose(1, 2).flatten(2)
         if layer in self._layers:
             with torch.autocast("cuda" if output.is_cuda else "cpu", enabled=False):

@@ -93,7 +93,8 @@ class DinoCapturer(Capturer):
     def own_concepts(self) -> tuple[str, ...]:
         if not self._names:
             raise ValueError(
-                "a DINO model reads no text: give it clicks or anchors, or use a CLIP, FLUX or SD3 model"
+                "a DINO model reads no text: give it clicks or anchors, or use a CLIP, FLUX or "
+                "SD3 model"
             )
         return self._names
 
@@ -144,7 +145,8 @@ class DinoCapturer(Capturer):
         for x, y in points:
             if not (0 <= x < image.width and 0 <= y < image.height):
                 raise ClickOutsideError(
-                    f"the click {name}:{x:g},{y:g} is outside the {image.width}×{image.height} image"
+                    f"the click {name}:{x:g},{y:g} is outside the "
+                    f"{image.width}×{image.height} image"
                 )
         rows, columns = self.grid
         return [

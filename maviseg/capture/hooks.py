@@ -87,11 +87,8 @@ def listening(model: Any) -> Iterator[Hooks]:
         yield hooks
 
 
-def resident(module: nn.Module, name: str) -> Tensor:
+def resident(module: Any, name: str) -> Tensor:
     """A small parameter's values, even while accelerate has it offloaded."""
     value = getattr(module, name)
-    return (
-        module._hf_hook.weights_map[name]
-        if value.is_meta and hasattr(module, "_hf_hook")
-        else value
-    )  # type: ignore[index, union-attr]
+    offloaded = value.is_meta and hasattr(module, "_hf_hook")
+    return module._hf_hook.weights_map[name] if offloaded else value

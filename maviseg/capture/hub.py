@@ -51,15 +51,18 @@ def advice_on_loading(model: str) -> Iterator[None]:
     advice = [
         (
             errors.GatedRepoError,
-            f"{model} is gated: accept its terms on its Hugging Face page, then run `hf auth login`",
+            f"{model} is gated: accept its terms on its Hugging Face page, then run "
+            "`hf auth login`",
         ),
         (
             errors.RepositoryNotFoundError,
-            f"{model} is neither a folder nor a hub model that you can see: check the name, or run `hf auth login`",
+            f"{model} is neither a folder nor a hub model that you can see: "
+            "check the name, or run `hf auth login`",
         ),
         (
             offline,
-            f"{model} is not a folder, is not downloaded, and the hub cannot be reached: check the network, or give a local folder",
+            f"{model} is not a folder, is not downloaded, and the hub cannot be reached: "
+            "check the network, or give a local folder",
         ),
     ]
     try:
@@ -108,7 +111,8 @@ def stored_kind(model: str) -> str:
         config = read_json(model, "model_index.json", "config.json")
     if config is None:
         raise ModelError(
-            f"{model} has no model_index.json or config.json: give a diffusers or transformers model"
+            f"{model} has no model_index.json or config.json: "
+            "give a diffusers or transformers model"
         )
     return kind_of(config.get("_class_name") or config.get("model_type"))
 
@@ -121,7 +125,8 @@ def pixel_statistics(model: str, defaults: dict[str, Any]) -> dict[str, Any]:
         stated = read_json(model, "preprocessor_config.json") or {}
     except LocalEntryNotFoundError:
         warnings.warn(
-            f"{model}'s preprocessor_config.json is not downloaded; assuming the usual pixel statistics",
+            f"{model}'s preprocessor_config.json is not downloaded; "
+            "assuming the usual pixel statistics",
             stacklevel=2,
         )
         stated = {}

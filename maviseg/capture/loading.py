@@ -32,8 +32,8 @@ def advice_on_memory() -> Iterator[None]:
         if not (exhausted or "out of memory" in text or "allocate memory" in text):
             raise
         raise MemoryError(
-            "out of memory: lower the resolution, offload a FLUX or SD3 model (--offload), or use a "
-            "CLIP or DINO model"
+            "out of memory: lower the resolution, offload a FLUX or SD3 model (--offload), or use "
+            "a CLIP or DINO model"
         ) from error
 
 
@@ -79,7 +79,7 @@ def _load_pipeline(
     # On the CPU, FLUX and T5 in float32 would take 45 GB.
     half = torch.bfloat16 if kind == "flux" else torch.float16
     options = {
-        "torch_dtype": dtype or (torch.float32 if device.type == "cpu" and kind == "sd3" else half),
+        "dtype": dtype or (torch.float32 if device.type == "cpu" and kind == "sd3" else half),
         "use_safetensors": True,
     }
     with _quiet(diffusers, transformers):

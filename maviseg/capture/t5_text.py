@@ -15,7 +15,7 @@ SEQUENCE_LENGTH = 256
 
 
 class T5Text:
-    """With `visit`, an encoder that rests on the CPU goes to that GPU while it works, if it fits."""
+    """An encoder that rests on the CPU goes to the GPU `visit` while it works, if it fits."""
 
     def __init__(self, pipeline: Any, visit: torch.device | None = None) -> None:
         self._tokenizer, self._encoder = pipeline.tokenizer_2, pipeline.text_encoder_2

@@ -30,7 +30,7 @@ for command in (
 
 def main(arguments: list[str] | None = None) -> None:
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: console.complain(f"warning: {message}")  # type: ignore[assignment]
+        warnings.showwarning = lambda message, *_, **__: console.complain(f"warning: {message}")
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         try:
             with advice_on_memory():

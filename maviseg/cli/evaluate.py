@@ -58,7 +58,7 @@ def evaluate(
         bilinear=require_choice("--readout", readout, ("nearest", "bilinear")) == "bilinear",
         experiments=experiments.NAMES if "all" in names else names,
         options=refining.keywords(),
-        bank=bank and PrototypeBank.load(bank),
+        bank=PrototypeBank.load(bank) if bank else None,
         harvest=harvest,
         pool=pool,
         pool_size=pool_size,

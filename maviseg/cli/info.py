@@ -16,7 +16,8 @@ def _cpu_status() -> str:
     runtime = "torch's OpenMP runtime" if native.kernels.shares_openmp_runtime() else "its own"
     return (
         f"available; instruction set {native.instruction_set()} (this processor runs "
-        f"{', '.join(native.kernels.instruction_sets())}); {torch.get_num_threads()} threads, {runtime}"
+        f"{', '.join(native.kernels.instruction_sets())}); "
+        f"{torch.get_num_threads()} threads, {runtime}"
     )
 
 

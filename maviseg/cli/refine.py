@@ -42,7 +42,8 @@ def refine(
     capture = Capture.load(file)
     if background:
         capture = replace(capture, classes=group_background(capture.concepts))
-    picture, prototypes = image and images.read_image(image), bank and PrototypeBank.load(bank)
+    picture = images.read_image(image) if image else None
+    prototypes = PrototypeBank.load(bank) if bank else None
     result = segment_capture(capture, picture, prototypes, **refining.keywords())
 
     outputs.write_segmentation(result, out, file.stem, file)

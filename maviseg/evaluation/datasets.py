@@ -172,11 +172,13 @@ def _coco_stuff27(folder: Path) -> Dataset:
 _LAYOUTS: dict[str, tuple[Callable[[Path], Dataset], str]] = {
     "voc": (
         _voc,
-        "VOCdevkit/VOC2012/\n  ImageSets/Segmentation/val.txt\n  JPEGImages/*.jpg\n  SegmentationClass/*.png",
+        "VOCdevkit/VOC2012/\n  ImageSets/Segmentation/val.txt\n"
+        "  JPEGImages/*.jpg\n  SegmentationClass/*.png",
     ),
     "context59": (
         _context59,
-        "VOCdevkit/VOC2010/\n  ImageSets/Main/val.txt\n  JPEGImages/*.jpg\n  trainval/*.mat, or trainval_merged.json",
+        "VOCdevkit/VOC2010/\n  ImageSets/Main/val.txt\n"
+        "  JPEGImages/*.jpg\n  trainval/*.mat, or trainval_merged.json",
     ),
     "ade20k": (
         _ade20k,
@@ -184,7 +186,8 @@ _LAYOUTS: dict[str, tuple[Callable[[Path], Dataset], str]] = {
     ),
     "cityscapes": (
         _cityscapes,
-        "cityscapes/\n  leftImg8bit/val/CITY/*_leftImg8bit.png\n  gtFine/val/CITY/*_gtFine_labelIds.png",
+        "cityscapes/\n  leftImg8bit/val/CITY/*_leftImg8bit.png\n"
+        "  gtFine/val/CITY/*_gtFine_labelIds.png",
     ),
     "coco-object": (_coco_object, "coco/\n  val2017/*.jpg\n  annotations/instances_val2017.json"),
     "coco-stuff27": (

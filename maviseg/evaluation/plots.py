@@ -105,7 +105,10 @@ def write_plots(results: Mapping[str, Any], out: Path) -> None:
     figures = {name: _PLOTS[name](rows) for name, rows in results["experiments"].items()}
     protocol = results["protocol"]
     for name, figure in (figures | {"per_class": _per_class(results)}).items():
-        caption = f"{results['benchmark']}, {results['images']} images; vocabulary: {protocol['vocabulary']}; {protocol['readout']}"
+        caption = (
+            f"{results['benchmark']}, {results['images']} images; "
+            f"vocabulary: {protocol['vocabulary']}; {protocol['readout']}"
+        )
         figure.suptitle(caption, fontsize=10)
         content = io.BytesIO()
         figure.savefig(content, format="png", dpi=120)

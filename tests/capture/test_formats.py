@@ -47,7 +47,7 @@ def test_version_1_bank_opens_whole():
         {"kind": "test"},
         {"fraction": 0.02, "temperature": 0.3},
     )
-    torch.testing.assert_close(bank.prototypes[0], torch.tensor([9.0, 10, 11]) / 302**0.5)
+    torch.testing.assert_close(bank.prototypes[0], torch.tensor([15.0, 16, 17]) / 770**0.5)
 
 
 def test_capture_without_a_format_mark():

@@ -1,3 +1,4 @@
+import accelerate
 import diffusers
 import numpy as np
 import pytest
@@ -68,12 +69,23 @@ def test_own_pipeline_gives_the_same_and_is_left_as_it_was(kind, tiny, photo):
     assert load(tiny, kind, dtype=torch.bfloat16).source == found.source
 
 
+def offload_models(pipeline):
+    pipeline.enable_model_cpu_offload(device="cpu")
+
+
+def offload_layers(pipeline):
+    # What enable_sequential_cpu_offload does. It asks for "cpu:0", which accelerate can't use.
+    for part in pipeline.components.values():
+        if isinstance(part, torch.nn.Module):
+            accelerate.cpu_offload(part, torch.device("cpu"))
+
+
 @pytest.mark.parametrize("kind", ["flux", "sd3"])
-@pytest.mark.parametrize("method", ["enable_model_cpu_offload", "enable_sequential_cpu_offload"])
-def test_offloaded_pipeline(kind, method, tiny, photo):
+@pytest.mark.parametrize("offload", [offload_models, offload_layers])
+def test_offloaded_pipeline(kind, offload, tiny, photo):
     pipeline = stock(tiny, kind)
     expected = maviseg.Segmenter(pipeline, resolution=32).capture(photo, WORDS)
-    getattr(pipeline, method)(device="cpu")
+    offload(pipeline)
     found = maviseg.Segmenter(pipeline, resolution=32).capture(photo, WORDS)
     assert_near(found.scores, expected.scores)
     assert found.source == expected.source

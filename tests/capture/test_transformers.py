@@ -36,16 +36,14 @@ class Case:
             *common, i["pooled_prompt"], i["token_spans"], sigma=sigma, **options
         )
 
-    def check(self, tolerance=1e-4):
+    def check(self):
         for found, name in zip(self.run(), "SX", strict=True):
-            assert_near(found, self.expected[name], tolerance)
+            assert_near(found, self.expected[name])
 
 
-def assert_near(found, expected, tolerance=1e-4):
+def assert_near(found, expected):
     assert found.dtype == torch.float32 and not found.requires_grad
-    torch.testing.assert_close(
-        found, expected, rtol=0, atol=tolerance * float(expected.abs().max())
-    )
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-4 * float(expected.abs().max()))
 
 
 def hook_count(model):
@@ -104,13 +102,32 @@ def test_group_offload(case, blocks, tmp_path):
 
 def test_weights_stored_in_eight_bits(case):
     case.transformer.enable_layerwise_casting(torch.float8_e4m3fn, torch.float32)
-    case.check(tolerance=0.1)
+    rounded = Case(case.kind)
+    rounded.transformer.load_state_dict(case.transformer.state_dict())
+    case.expected = dict(zip("SX", rounded.run(), strict=True))
+    case.check()
 
 
-@pytest.mark.filterwarnings("ignore:.*(deprecated|quantiz)")
-def test_quantised_layers_without_a_weight_tensor(case):
-    case.transformer = torch.ao.quantization.quantize_dynamic(case.transformer, {torch.nn.Linear})
-    case.check(tolerance=0.1)
+class Int8Linear(torch.nn.Module):
+    """As in quantisation libraries, there is no floating-point `weight` to read."""
+
+    def __init__(self, linear):
+        super().__init__()
+        self.bias, self.step = linear.bias, float(linear.weight.detach().abs().max()) / 127
+        self.register_buffer("codes", (linear.weight / self.step).round().to(torch.int8))
+
+    def forward(self, x):
+        return torch.nn.functional.linear(x, self.codes * self.step, self.bias)
+
+
+def test_quantised_layers(case):
+    rounded = Case(case.kind)
+    for name, module in rounded.transformer.named_modules():
+        if isinstance(module, torch.nn.Linear):
+            case.transformer.set_submodule(name, quantised := Int8Linear(module))
+            module.weight.data = quantised.codes * quantised.step
+    case.expected = dict(zip("SX", rounded.run(), strict=True))
+    case.check()
 
 
 def test_step_cache_is_suspended_and_restored():
