@@ -1,5 +1,6 @@
 #include "points.h"
 
+#include <cmath>
 #include <cstring>
 #include <numeric>
 #include <random>
@@ -125,6 +126,21 @@ Tokens read_tokens(const Context& context, const FeatureView& features) {
   });
   tokens.all_finite = all_finite;
   return tokens;
+}
+
+bool clearly_nearer(const Tokens& tokens, Index token, Index a, Index b) {
+  const Points& points = tokens.points;
+  double dot_a = 0, dot_b = 0, norm_a = 0, norm_b = 0;
+  for (Index s = 0; s < points.slices; ++s) {
+    const float *own = points.row(s, token), *row_a = points.row(s, a), *row_b = points.row(s, b);
+    for (Index k = 0; k < points.width; ++k) {
+      const double centre = tokens.centre[s * points.width + k];
+      const double u = own[k] + centre, v = row_a[k] + centre, w = row_b[k] + centre;
+      dot_a += u * v, norm_a += v * v;
+      dot_b += u * w, norm_b += w * w;
+    }
+  }
+  return dot_a / std::sqrt(norm_a) > dot_b / std::sqrt(norm_b) + 1e-12;
 }
 
 std::vector<int32_t> sample_tokens(const Tokens& tokens, Index count) {

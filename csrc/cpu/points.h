@@ -45,6 +45,9 @@ struct Tokens {
 
 Tokens read_tokens(const Context& context, const FeatureView& features);
 
+// Whether `a` has the larger cosine with `token`, in double and by more than its rounding.
+bool clearly_nearer(const Tokens& tokens, Index token, Index a, Index b);
+
 // Up to `count` distinct live tokens in a fixed pseudo-random order.
 std::vector<int32_t> sample_tokens(const Tokens& tokens, Index count);
 

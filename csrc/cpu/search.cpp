@@ -84,8 +84,9 @@ class Search {
   void write(float* distances, int64_t* indices) const {
     context_.for_each(count_, 4 * kGrain, [&](Index token) {
       for (Index i = 0; i < neighbors_; ++i) {
-        distances[token * neighbors_ + i] = high_half<float>(nearest_.keys(token)[i]);
-        indices[token * neighbors_ + i] = low_half<int32_t>(nearest_.keys(token)[i]);
+        const Key key = i + 1 < neighbors_ ? nearest_.keys(token)[i] : last_neighbor(token);
+        distances[token * neighbors_ + i] = high_half<float>(key);
+        indices[token * neighbors_ + i] = low_half<int32_t>(key);
       }
     });
   }
@@ -100,6 +101,16 @@ class Search {
     if (!tokens_.live[token]) return 0;
     const float worst = high_half<float>(nearest_.worst(token));
     return std::sqrt(2 * worst) * (1 + tokens_.points.sum_error()) + 1e-15f;
+  }
+
+  // Only the last place decides whether an edge exists, and floats near 1 are 6e-8 apart, so a
+  // near tie for it is settled in double. Any such rival lies within reach, under every plan.
+  Key last_neighbor(Index token) const {
+    const Key worst = nearest_.worst(token), rival = nearest_.runner_up(token);
+    const int32_t a = low_half<int32_t>(worst), b = low_half<int32_t>(rival);
+    const bool near_tie = high_half<float>(rival) < high_half<float>(worst) * (1 + 0x1p-21f);
+    if (!near_tie || !tokens_.live[token] || !tokens_.live[a] || !tokens_.live[b]) return worst;
+    return clearly_nearer(tokens_, token, b, a) ? rival : worst;
   }
 
   // A pair that both tokens want is owned by the lower one, so it is measured once.

@@ -142,3 +142,12 @@ def test_zero_rows_lie_at_distance_one_from_everything(backend):
     distances, indices = maviseg.knn(features, backend=backend)
     assert indices[[0, 1]].tolist() == [[1, 2, 3, 4], [4, 0, 2, 3]]
     assert distances[0].tolist() == [1, 1, 1, 1]
+
+
+def test_a_tie_in_float32_for_the_last_place_is_settled_in_float64(instruction_set):
+    # A token's two partners differ by half of float32's spacing at their distance.
+    own, first, second = torch.linalg.qr(torch.randn(1024, 120).double()).Q.T.chunk(3)
+    cosine = 0.3 + 3e-8
+    partners = 0.3 * own + 0.91**0.5 * first, cosine * own + (1 - cosine**2) ** 0.5 * second
+    indices = maviseg.knn(torch.cat([own, *partners]), 1, backend="cpu")[1]
+    assert indices[:40, 0].tolist() == list(range(80, 120))
