@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +63,11 @@ def _choose_device(device: str | torch.device | None) -> torch.device:
         ) from error
 
 
+def needed_flux_blocks(layers: Sequence[int]) -> dict[str, int]:
+    """Changes to the transformer's configuration. The other blocks' weights are never read."""
+    return {"num_layers": max(layers) + 1, "num_single_layers": 0}
+
+
 def _load_pipeline(
     kind: str,
     model: str,
@@ -90,8 +95,7 @@ def _load_pipeline(
             transformer = loader.from_pretrained(
                 model,
                 subfolder="transformer",
-                num_layers=layers[-1] + 1,
-                num_single_layers=0,
+                **needed_flux_blocks(layers),
                 **options,
             )
             pipeline = diffusers.FluxPipeline.from_pretrained(

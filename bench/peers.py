@@ -1,0 +1,107 @@
+"""The same job from public libraries, each written as its own users would for speed."""
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch.nn import functional
+
+ALPHA, BLEND, ITERATIONS, BANDWIDTH_RANK, PROTOTYPE_WEIGHT = 0.9, 0.98, 30, 7, 0.5
+
+
+def unit_rows(features):
+    mean = features.mean(0, dtype=torch.float32) if features.ndim == 3 else features.float()
+    return functional.normalize(mean, dim=1)
+
+
+def _normalise(field):
+    best = field.topk(2).values
+    return (field - field.mean()) / (best[:, 0] - best[:, 1]).median()
+
+
+def seed(scores, unit, bank):
+    field = _normalise(scores.mean(0, dtype=torch.float32) if scores.ndim == 3 else scores)
+    return field if bank is None else field + PROTOTYPE_WEIGHT * _normalise(unit @ bank.T)
+
+
+def diffuse(matrix, field):
+    current = field
+    for _ in range(ITERATIONS):
+        current = torch.addmm(field, matrix, current, beta=1 - ALPHA, alpha=ALPHA)
+    return BLEND * current + (1 - BLEND) * field
+
+
+def _affinities(cosines, indices):
+    distances = (1 - cosines.float()).clamp_(min=0)
+    bandwidths = distances[:, BANDWIDTH_RANK - 1].clamp(min=1e-6)
+    return torch.exp(-distances.square() / (bandwidths[:, None] * bandwidths[indices]))
+
+
+def _best(gram, neighbors):
+    return gram.fill_diagonal_(-2).topk(neighbors)
+
+
+def _scipy_matrix(cosines, indices):
+    tokens, neighbors = indices.shape
+    parts = (
+        _affinities(cosines, indices).flatten().numpy(),
+        indices.flatten().int().numpy(),
+        np.arange(tokens + 1, dtype=np.int32) * neighbors,
+    )
+    directed = sparse.csr_array(parts, (tokens, tokens))
+    both = directed.maximum(directed.T)
+    scale = np.maximum(both.sum(1), 1e-30) ** -0.5
+    values = both.data * scale.repeat(np.diff(both.indptr)) * scale[both.indices]
+    parts = map(torch.from_numpy, (both.indptr, both.indices, values))
+    return torch.sparse_csr_tensor(*parts, both.shape, check_invariants=False)
+
+
+def fastest_graph(unit, neighbors):
+    rows = unit.numpy()
+    # NumPy sees the transpose and calls BLAS syrk, which computes one triangle.
+    return _scipy_matrix(*_best(torch.from_numpy(rows @ rows.T), neighbors))
+
+
+def faiss_graph(unit, neighbors):
+    import faiss
+
+    found = faiss.knn(unit.numpy(), unit.numpy(), neighbors + 1, faiss.METRIC_INNER_PRODUCT)
+    return _scipy_matrix(*(torch.from_numpy(part[:, 1:]) for part in found))
+
+
+def dense_graph(unit, neighbors):
+    cosines, indices = _best(gram := unit @ unit.T, neighbors)
+    weights = gram.zero_().scatter_(1, indices, _affinities(cosines, indices))
+    weights = torch.maximum(weights, weights.T)
+    scale = weights.sum(1).clamp(min=1e-30).rsqrt()
+    return weights.mul_(scale[:, None]).mul_(scale)
+
+
+def half_graph(unit, neighbors):
+    """Stays on the tensors' device."""
+    rows, tokens = unit.half(), len(unit)
+    cosines, indices = _best(rows @ rows.T, neighbors)
+    owners = torch.arange(tokens, device=unit.device)[:, None].expand_as(indices)
+    keys = torch.cat([owners * tokens + indices, indices * tokens + owners]).flatten()
+    keys, slots = keys.unique(return_inverse=True)
+    weights = unit.new_zeros(len(keys))
+    weights.scatter_reduce_(0, slots, _affinities(cosines, indices).flatten().repeat(2), "amax")
+    owners, columns = keys // tokens, keys % tokens
+    scale = unit.new_zeros(tokens).index_add_(0, owners, weights).clamp(min=1e-30).rsqrt()
+    offsets = torch.searchsorted(owners, torch.arange(tokens + 1, device=unit.device))
+    parts = offsets.int(), columns.int(), weights * scale[owners] * scale[columns]
+    return torch.sparse_csr_tensor(*parts, (tokens, tokens), check_invariants=False)
+
+
+FASTEST, HALF = "fastest peer", "float16 GEMM + topk + CSR"
+GRAPHS = {
+    FASTEST: fastest_graph,
+    "FAISS": faiss_graph,
+    "dense PyTorch": dense_graph,
+    HALF: half_graph,
+}
+ON_DEVICE = {"cpu": [FASTEST, "FAISS", "dense PyTorch"], "cuda": [HALF, "dense PyTorch"]}
+
+
+def refine(peer, scores, features, bank=None, neighbors=60):
+    unit = unit_rows(features)
+    return diffuse(GRAPHS[peer](unit, neighbors), seed(scores, unit, bank))

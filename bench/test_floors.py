@@ -1,0 +1,85 @@
+"""Each native stage's time, beside the least that its arithmetic or its bytes could take."""
+
+import statistics
+import time
+import timeit
+from collections import defaultdict
+
+import numpy as np
+import pytest
+import torch
+
+from bench import inputs
+from bench.race import PAUSE_SECONDS
+from maviseg import refine
+from maviseg.backends import native, schedule
+
+
+@pytest.fixture(scope="module")
+def ceilings():
+    """Per second, from this machine's own BLAS and memory."""
+    matrix, source = np.ones((2048, 2048), np.float32), torch.ones(2**25)
+    product, target = matrix.copy(), source.clone()
+    copying = min(timeit.repeat(lambda: target.copy_(source), number=1, repeat=9))
+    multiplying = min(timeit.repeat(lambda: np.matmul(matrix, matrix, product), number=1, repeat=9))
+    time.sleep(PAUSE_SECONDS)
+    floats = len(matrix) ** 3 / multiplying
+    # A vector holds twice as many int16. Most processors can't quite keep that pace.
+    return {"float32": floats, "int16": 2 * floats, "bytes": 2 * source.nbytes / copying}
+
+
+def least_work(features, concepts, search, entries):
+    """Multiply-adds or bytes. Planning and rescanning could in principle be free."""
+    (tokens, channels), basis = features.shape, search.basis_size
+    projected, rounded = (tokens * channels * basis, "float32"), (6 * features.numel(), "bytes")
+    steps = len(schedule.chebyshev_series(0.9, 0.98, 30))
+    return {
+        "read": (2 * features.nbytes, "bytes"),
+        "sketch": projected if basis else rounded,
+        "sweep": (tokens**2 / 2 * (basis or channels * 7 / 8), "int16"),
+        "measure": (search.measured_pairs * channels, "float32"),
+        "select": (2 * 8 * search.measured_pairs + 12 * 60 * tokens, "bytes"),
+        "normalise": (8 * tokens * concepts, "bytes"),
+        "CSR build": (12 * 60 * tokens + 8 * entries, "bytes"),
+        "diffusion": (steps * entries * concepts, "float32"),
+    }
+
+
+@pytest.mark.parametrize("name", ["attention", "gaussian"])
+def test_floors(name, benchmark, report, ceilings):
+    scores, features = inputs.paper_shape(name)
+    seconds = defaultdict(list)
+
+    def timed(stage, call, *arguments):
+        start = time.perf_counter()
+        result = call(*arguments)
+        seconds[stage].append(time.perf_counter() - start)
+        return result
+
+    def stages():
+        (distances, indices, none), search = native.scan_with_report(features[None], None, 60, True)
+        for stage, spent in search.seconds:
+            seconds[stage].append(spent)
+        field = timed("normalise", native.seed, scores[None], none, None, 0)
+        matrix = timed("CSR build", native.transition, distances, indices, 7)
+        result = timed("diffusion", native.propagate, matrix, field, 0.9, 0.98, 30)
+        timed("Python: a call on two tokens", refine, scores[:2], features[:2, :8])
+        return result, search, int(matrix[0][-1])
+
+    result, search, entries = benchmark.pedantic(stages, rounds=15, warmup_rounds=1)
+    assert torch.equal(result, refine(scores, features))
+    work = least_work(features, scores.shape[1], search, entries)
+    title = (
+        f"Native stages, {name}: {search.basis_size or 'no'} directions, "
+        f"{search.measured_pairs / len(features):.0f} exact distances a token. Ceilings a second: "
+        + ", ".join(f"{rate / 1e9:.0f} G {kind}" for kind, rate in ceilings.items())
+    )
+    del seconds["prototypes"]
+    for stage, times in seconds.items():
+        row = {"stage": stage, "ms": f"{1e3 * statistics.median(times):.1f}"}
+        if stage in work:
+            amount, kind = work[stage]
+            unit = "MB" if kind == "bytes" else f"M {kind} multiply-adds"
+            row["floor, ms"] = f"{1e3 * amount / ceilings[kind]:.2f}"
+            row["work"] = f"{amount / 1e6:,.0f} {unit}"
+        report.add(title, row)

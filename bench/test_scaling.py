@@ -1,0 +1,52 @@
+"""More tokens, and more threads."""
+
+import os
+from functools import partial
+
+import pytest
+import torch
+
+import maviseg
+from bench import inputs
+from bench.race import OURS
+from bench.report import cost
+from tests import reference
+
+
+def assert_some_rows_are_exact(features):
+    """A float64 N×N matrix would not fit."""
+    unit, rows = reference.unit_rows(features), torch.arange(0, len(features), 97)
+    distances = (1 - unit[rows] @ unit.T).scatter_(1, rows[:, None], torch.inf)
+    expected = distances.topk(60, largest=False).values
+    torch.testing.assert_close(maviseg.knn(features)[0][rows].double(), expected, rtol=0, atol=2e-6)
+
+
+@pytest.mark.parametrize("case", [1, 4, 10, "gaussian"])
+def test_tokens(case, race, report, photographs):
+    if case == "gaussian":
+        features, name = inputs.gaussian(40960, 256), case
+    else:
+        features = torch.cat([photographs.features(name) for name in inputs.PHOTOGRAPHS[:case]])
+        name = f"{case} photograph{'s' * (case > 1)}"
+    assert_some_rows_are_exact(features)
+    outcome = race(partial(maviseg.refine, inputs.scores_for(features), features), {}, rounds=3)
+    (tokens, channels), peak = features.shape, outcome.peak_bytes[OURS]
+    row = {"features": name, "N": tokens, "d": channels, OURS: cost(outcome, OURS)}
+    report.add("refine as N grows", row | {"kB a token": peak and f"{peak / tokens / 1e3:.1f}"})
+
+
+@pytest.mark.skipif(os.cpu_count() < 2, reason="needs two processors")
+@pytest.mark.parametrize("name", ["attention", "flat", "gaussian"])
+def test_threads(name, race, report):
+    arguments, before = inputs.paper_shape(name), torch.get_num_threads()
+
+    def refine_on(threads):
+        torch.set_num_threads(threads)
+        return maviseg.refine(*arguments)
+
+    try:
+        assert torch.equal(refine_on(1), refine_on(2))
+        outcome = race(partial(refine_on, 2), {"one thread": partial(refine_on, 1)})
+    finally:
+        torch.set_num_threads(before)
+    report.add_race("refine on two threads", name, outcome, "one thread", 1.7)
