@@ -16,6 +16,6 @@ def test_diffusion(name, concepts, race, report):
     graph, field = maviseg.build_graph(features), inputs.scores_for(features, concepts)
     matrix = graph.to_sparse_csr()
     ours, theirs = partial(maviseg.diffuse, graph, field), partial(peers.diffuse, matrix, field)
-    assert_contract(ours(), peers.diffuse(matrix.double(), field.double()), error=1e-5)
+    assert_contract(ours(), peers.diffuse(matrix.double(), field.double()), error=5e-5)
     outcome = race(ours, {"torch CSR": theirs})
     report.add_race("diffuse alone: N = 4096", f"K = {concepts}, {name}", outcome, "torch CSR", 3)

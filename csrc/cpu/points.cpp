@@ -130,7 +130,7 @@ Tokens read_tokens(const Context& context, const FeatureView& features) {
 
 bool clearly_nearer(const Tokens& tokens, Index token, Index a, Index b) {
   const Points& points = tokens.points;
-  double dot_a = 0, dot_b = 0, norm_a = 0, norm_b = 0;
+  double dot_a = 0, dot_b = 0, norm_a = 0, norm_b = 0, squared_terms = 0;
   for (Index s = 0; s < points.slices; ++s) {
     const float *own = points.row(s, token), *row_a = points.row(s, a), *row_b = points.row(s, b);
     for (Index k = 0; k < points.width; ++k) {
@@ -138,9 +138,12 @@ bool clearly_nearer(const Tokens& tokens, Index token, Index a, Index b) {
       const double u = own[k] + centre, v = row_a[k] + centre, w = row_b[k] + centre;
       dot_a += u * v, norm_a += v * v;
       dot_b += u * w, norm_b += w * w;
+      squared_terms += u * u * (v * v + w * w);
     }
   }
-  return dot_a / std::sqrt(norm_a) > dot_b / std::sqrt(norm_b) + 1e-12;
+  // What storing the rows as floats does to a true tie, which must stay with the lower index.
+  const double noise = 0x1p-23 * std::sqrt(squared_terms) + 1e-12;
+  return dot_a / std::sqrt(norm_a) > dot_b / std::sqrt(norm_b) + noise;
 }
 
 std::vector<int32_t> sample_tokens(const Tokens& tokens, Index count) {

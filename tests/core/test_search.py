@@ -63,12 +63,6 @@ FAMILIES = [
 ]
 
 
-def nearest_of_all_pairs(features, neighbors):
-    """At κ = N − 1 nothing is pruned, and a pair's distance has the same bits in any search."""
-    distances, indices, _ = search(features, len(features) - 1, 0)
-    return distances[:, :neighbors], indices[:, :neighbors]
-
-
 @given(
     family=st.sampled_from(FAMILIES),
     tokens=st.integers(2, 600),
@@ -79,11 +73,17 @@ def nearest_of_all_pairs(features, neighbors):
 def test_pruning_changes_no_bit(instruction_set, family, tokens, channels, neighbors, seed):
     torch.manual_seed(seed)
     features, neighbors = family(tokens, channels), min(neighbors, tokens - 1)
-    expected = nearest_of_all_pairs(features, neighbors)
-    assert_exact_neighbors(features, *expected)
-    for basis_size in (0, 32, 64):
-        distances, indices, _ = search(features, neighbors, basis_size)
-        assert torch.equal(distances, expected[0]) and torch.equal(indices, expected[1])
+    distances, indices, _ = search(features, neighbors, 0)
+    assert_exact_neighbors(features, distances, indices)
+    # At κ = N − 1 nothing is pruned, and a pair's distance has the same bits in any search.
+    every_distance, every_index, _ = search(features, tokens - 1, 0)
+    ranks = torch.arange(neighbors).repeat(tokens, 1)
+    ranks[:, -1] += indices[:, -1] != every_index[:, neighbors - 1]  # a tie settled in float64
+    assert torch.equal(indices, every_index.gather(1, ranks))
+    assert torch.equal(distances, every_distance.gather(1, ranks))
+    for basis_size in (32, 64):
+        screened = search(features, neighbors, basis_size)
+        assert torch.equal(screened[0], distances) and torch.equal(screened[1], indices)
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.__name__)
