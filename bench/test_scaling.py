@@ -46,7 +46,7 @@ def test_threads(name, race, report):
 
     try:
         assert torch.equal(refine_on(1), refine_on(2))
-        outcome = race(partial(refine_on, 2), {"one thread": partial(refine_on, 1)})
+        outcome = race(partial(refine_on, 2), {"one thread": partial(refine_on, 1)}, rounds=11)
     finally:
         torch.set_num_threads(before)
     report.add_race("refine on two threads", name, outcome, "one thread", 1.7)

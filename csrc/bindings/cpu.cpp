@@ -54,6 +54,11 @@ void transition(const Context& context, Address distances, Address indices, Inde
                    at<float>(values));
 }
 
+std::pair<float, float> spreads(const Context& context, Address field, Index tokens,
+                                Index concepts) {
+  return spread_range(context, at<float>(field), tokens, concepts);
+}
+
 void propagate(const Context& context, Address row_offsets, Address columns, Address values,
                Index tokens, Index capacity, Address field, Index concepts,
                const Schedule& schedule, Address out) {
@@ -91,5 +96,6 @@ PYBIND11_MODULE(_cpu, module) {
   module.def("scan", scan, without_gil);
   module.def("seed", seed, without_gil);
   module.def("transition", transition, without_gil);
+  module.def("spreads", spreads, without_gil);
   module.def("propagate", propagate, without_gil);
 }

@@ -5,24 +5,39 @@
 namespace maviseg {
 namespace {
 
-void check_matrix(Csr matrix, Index tokens, Index capacity) {
+void check_matrix(const Context& context, Csr matrix, Index tokens, Index capacity) {
   const int32_t* offsets = matrix.row_offsets;
   if (offsets[0] != 0 || offsets[tokens] > capacity ||
       !std::is_sorted(offsets, offsets + tokens + 1)) {
     throw std::invalid_argument("graph has row offsets out of order or out of range");
   }
-  uint32_t outside = 0;
-  for (Index e = 0, end = offsets[tokens]; e < end; ++e) {
-    outside |= static_cast<uint32_t>(matrix.columns[e]) >= static_cast<uint32_t>(tokens);
-  }
-  if (outside) throw std::invalid_argument("graph has a column out of range");
+  context.for_ranges(offsets[tokens], 1 << 15, [&](Index first, Index last) {
+    uint32_t outside = 0;
+    for (Index e = first; e < last; ++e) {
+      outside |= static_cast<uint32_t>(matrix.columns[e]) >= static_cast<uint32_t>(tokens);
+    }
+    if (outside) throw std::invalid_argument("graph has a column out of range");
+  });
 }
 
 }  // namespace
 
+std::pair<float, float> spread_range(const Context& context, const float* field, Index tokens,
+                                     Index concepts) {
+  Buffer<float> spreads(tokens);
+  context.for_each(tokens, 512, [&](Index token) {
+    const float* row = field + token * concepts;
+    float low = row[0], high = row[0];
+    for (Index k = 1; k < concepts; ++k) low = std::min(low, row[k]), high = std::max(high, row[k]);
+    spreads[token] = high - low;
+  });
+  const auto [least, most] = std::minmax_element(spreads.data(), spreads.at(tokens));
+  return {*least, *most};
+}
+
 void diffuse(const Context& context, Csr matrix, Index tokens, Index capacity, const float* field,
              Index concepts, const Schedule& schedule, float* out) {
-  check_matrix(matrix, tokens, capacity);
+  check_matrix(context, matrix, tokens, capacity);
   const Index widest = std::min(kFieldPanel, round_up(concepts, context.kernels.lanes));
   const Index panels = divide_up(concepts, kFieldPanel);
   // Whole steps of one panel run back to back, so that its rows stay in the cache.

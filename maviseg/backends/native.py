@@ -88,10 +88,9 @@ def transition(distances: Tensor, indices: Tensor, bandwidth_rank: int) -> Matri
 
 
 def _is_dense(field: Tensor) -> bool:
-    spread = field.amax(dim=1) - field.amin(dim=1)
-    least, most = torch.aminmax(spread)
+    least, most = kernels.spreads(_context(), field.data_ptr(), *field.shape)
     # Near float's limit the series' larger intermediate terms could overflow.
-    return _FAINT_SPREAD * float(most) < float(least) and float(most) < 1e30
+    return _FAINT_SPREAD * most < least and most < 1e30
 
 
 def propagate(matrix: Matrix, field: Tensor, alpha: float, blend: float, iterations: int) -> Tensor:
