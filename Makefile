@@ -1,0 +1,76 @@
+# Every target sets up what it needs in $(VENV). docs/development.md describes them.
+PYTHON ?= python3
+VENV ?= .venv
+TORCH ?= torch
+ARM_CXX ?= aarch64-linux-gnu-g++
+ARGS ?=
+
+BIN := $(abspath $(VENV))/bin
+NATIVE := setup.py pyproject.toml $(shell find csrc -type f)
+SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
+WITHOUT_AVX512 := -mno-avx512f -Wno-psabi -I$(CURDIR)/tests/native/simde -D'__builtin_cpu_supports(x)=1'
+
+.PHONY: demo test test-gpu bench lint sanitize check-avx512 check-arm check-packages clean
+
+demo: $(VENV)/.installed
+	"$(BIN)/maviseg" demo
+
+test: $(VENV)/.installed-dev
+	"$(BIN)/python" -m pytest $(ARGS)
+
+test-gpu: $(VENV)/.installed-dev
+	"$(BIN)/python" -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU')"
+	"$(BIN)/maviseg" info
+	"$(BIN)/python" -m pytest tests/gpu $(ARGS)
+
+bench: $(VENV)/.installed-dev
+	"$(BIN)/python" -m pytest bench --benchmark-only $(ARGS)
+
+lint: $(VENV)/.installed-dev
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+
+# $(call rebuild,CXXFLAGS,LDFLAGS): a copy of the package and its tests, in build/TARGET/lib.
+define rebuild
+	MAVISEG_BUILD_CUDA=0 CXXFLAGS="$(1)" LDFLAGS="$(2)" "$(BIN)/python" setup.py -q \
+		build --build-base build/$@ --build-lib build/$@/lib
+	rm -rf build/$@/lib/tests && cp -R tests pyproject.toml build/$@/lib
+endef
+KERNEL_TESTS = "$(BIN)/python" -m pytest tests/core --capture=sys
+
+# Python itself isn't built with ASan, so its runtime goes in first, with the C++ one that it wraps.
+sanitize: $(VENV)/.installed-dev
+	$(call rebuild,-O1 -g $(SANITIZERS),$(SANITIZERS))
+	cd build/$@/lib && ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		$(KERNEL_TESTS) -k "not (torch or memory or imports)" $(ARGS)
+
+check-avx512: $(VENV)/.installed-dev
+	$(call rebuild,$(WITHOUT_AVX512),)
+	cd build/$@/lib && $(KERNEL_TESTS) -k avx512 $(ARGS)
+
+check-arm:
+	mkdir -p build
+	$(ARM_CXX) -O3 -std=c++17 -ffp-contract=off -fno-math-errno -Wall -static -pthread -Icsrc/cpu \
+		tests/native/check_pipeline.cpp csrc/cpu/*.cpp csrc/cpu/simd/portable.cpp -o build/$@
+	qemu-aarch64 build/$@
+
+check-packages: $(VENV)/.installed-dev
+	bash .ci/packages "$(BIN)/python"
+
+clean:
+	rm -rf build dist maviseg/*.so $(VENV)/.installed*
+
+$(VENV)/.torch:
+	$(PYTHON) -m venv "$(VENV)"
+	"$(BIN)/python" -m pip install "$(TORCH)"
+	touch $@
+
+$(VENV)/.installed: $(VENV)/.torch $(NATIVE)
+	"$(BIN)/python" -m pip install -e .
+	touch $@
+
+$(VENV)/.installed-dev: $(VENV)/.torch $(NATIVE)
+	"$(BIN)/python" -m pip install -e ".[dev]"
+	touch $@ $(VENV)/.installed

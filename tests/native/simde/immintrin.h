@@ -1,0 +1,11 @@
+// For `make check-avx512`: the AVX-512 file gets SIMDe's emulation in place of the instructions.
+#pragma GCC system_header
+
+#if MAVISEG_VECTOR_BYTES == 64 && !defined(SIMDE_ENABLE_NATIVE_ALIASES)
+#define SIMDE_ENABLE_NATIVE_ALIASES
+#include <simde/x86/avx512.h>
+#define __m512 simde__m512
+#define __m512i simde__m512i
+#else
+#include_next <immintrin.h>
+#endif
