@@ -54,8 +54,7 @@ void transition(const Context& context, Address distances, Address indices, Inde
                    at<float>(values));
 }
 
-std::pair<float, float> spreads(const Context& context, Address field, Index tokens,
-                                Index concepts) {
+std::array<float, 2> spreads(const Context& context, Address field, Index tokens, Index concepts) {
   return spread_range(context, at<float>(field), tokens, concepts);
 }
 

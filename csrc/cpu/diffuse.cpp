@@ -22,8 +22,8 @@ void check_matrix(const Context& context, Csr matrix, Index tokens, Index capaci
 
 }  // namespace
 
-std::pair<float, float> spread_range(const Context& context, const float* field, Index tokens,
-                                     Index concepts) {
+std::array<float, 2> spread_range(const Context& context, const float* field, Index tokens,
+                                  Index concepts) {
   Buffer<float> spreads(tokens);
   context.for_each(tokens, 512, [&](Index token) {
     const float* row = field + token * concepts;

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <array>
-#include <utility>
 #include <vector>
 
 #include "context.h"
@@ -14,8 +13,8 @@ namespace maviseg {
 using Schedule = std::vector<std::array<float, 3>>;
 
 // The least and the greatest, over tokens, of a token's largest value less its smallest.
-std::pair<float, float> spread_range(const Context& context, const float* field, Index tokens,
-                                     Index concepts);
+std::array<float, 2> spread_range(const Context& context, const float* field, Index tokens,
+                                  Index concepts);
 
 // Throws std::invalid_argument if the matrix points outside itself or its `capacity` entries.
 void diffuse(const Context& context, Csr matrix, Index tokens, Index capacity, const float* field,
