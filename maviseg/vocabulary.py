@@ -3,6 +3,8 @@
 import codecs
 import csv
 import io
+import itertools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,6 +27,8 @@ _MARKS = {
 }
 # Marks that editors leave and nobody sees: byte-order mark, zero-width space, end of file.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+# A comment, a Markdown fence, or the line with which Excel names its separator.
+_NOT_CONCEPTS = re.compile(r"\s*(#|```|sep=.?$)")
 
 Concepts = str | Sequence[str] | Mapping[str, str | Sequence[str]]
 
@@ -92,7 +96,7 @@ def split_concepts(text: str) -> list[str]:
     """Line ends, commas, semicolons and tabs separate classes; double quotes protect them."""
     lines = text.translate(_INVISIBLE).replace("\t", ",").splitlines()
     entries = []
-    for line in lines:
+    for line in itertools.filterfalse(_NOT_CONCEPTS.match, lines):
         delimiter = ";" if ";" in line and "," not in line else ","
         entries += next(
             csv.reader(io.StringIO(line), delimiter=delimiter, skipinitialspace=True), []

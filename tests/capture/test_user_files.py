@@ -80,6 +80,7 @@ def test_unreadable_and_oversized(photo, tmp_path, monkeypatch):
         "dog|puppy\rcafé table\x1a",
         '"dog|puppy", "café table",',
         "dog|puppy;\ncafé table\t\n",
+        "sep=;\n# pets, and furniture\n```\ndog|puppy;café table\n```",
     ],
 )
 def test_concept_files(text, encoding, tmp_path):
