@@ -5,6 +5,7 @@ import hashlib
 import random
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import safetensors.torch
 import torch
@@ -15,10 +16,14 @@ from maviseg.capture.capturer import Capturer
 from maviseg.harvesting import bank_of_image, harvest_settings
 from maviseg.prototypes import PrototypeBank
 
-# A harvest fraction, and how many of the pool's first images to use.
-Recipe = tuple[float, int]
 # "done" marks the pool's images; "sums", "counts" and "images" have a leading axis of recipes.
 Tally = dict[str, Tensor]
+
+
+class Recipe(NamedTuple):
+    fraction: float
+    temperature: float
+    pool_size: int  # how many of the pool's first images to use
 
 
 def choose_pool(paths: Sequence[Path], size: int) -> list[Path]:
@@ -68,19 +73,17 @@ def run_harvest(
     concepts: Sequence[str],
     pool: Sequence[Path],
     recipes: Sequence[Recipe],
-    temperature: float,
     folder: Path,
     workers: jobs.Workers,
     track: jobs.Tracker = jobs.untracked,
 ) -> tuple[dict[Recipe, PrototypeBank], list[str]]:
     """The banks, and a message for each image that could not be read."""
     capturer.check_concepts(concepts)
-    bank_settings = [harvest_settings(fraction, temperature) for fraction, _ in recipes]
+    bank_settings = [harvest_settings(r.fraction, r.temperature) for r in recipes]
     settings = {
         "source": capturer.source,
         "concepts": concepts,
-        "fraction and pool size": recipes,
-        "temperature": temperature,
+        "fraction, temperature and pool size": recipes,
         "pool": digest_of_files(pool),
     }
     failures = []
@@ -94,12 +97,12 @@ def run_harvest(
                 failures.append(str(error))
                 continue
             capture = capturer(image, concepts)
-            banks = {r: bank_of_image(capture, r, temperature) for r in {r for r, _ in recipes}}
-            used = torch.tensor([int(index < size) for _, size in recipes])
+            banks = [bank_of_image(capture, r.fraction, r.temperature) for r in recipes]
+            used = torch.tensor([int(index < r.pool_size) for r in recipes])
             tally = {
                 "done": torch.arange(len(pool)) == index,
-                "sums": torch.stack([banks[r].sums for r, _ in recipes]) * used[:, None, None],
-                "counts": torch.stack([banks[r].counts for r, _ in recipes]) * used[:, None],
+                "sums": torch.stack([bank.sums for bank in banks]) * used[:, None, None],
+                "counts": torch.stack([bank.counts for bank in banks]) * used[:, None],
                 "images": used,
             }
             own = _add(own, tally, folder)

@@ -38,7 +38,8 @@ def harvest(
         [out], [*paths, *filter(None, (backbone.anchors, words.concepts_file))]
     )
     pool = harvest_job.choose_pool(paths, pool_size or len(paths))
-    recipe, folder = (fraction, len(pool)), out.with_name(f"{out.name}.progress")
+    recipe = harvest_job.Recipe(fraction, temperature, len(pool))
+    folder = out.with_name(f"{out.name}.progress")
     with jobs.launched_workers() as workers:
         capturer = make_capturer(**backbone.keywords(workers.device))
         names = (
@@ -47,7 +48,7 @@ def harvest(
         require_among("--leave-out", leave_out or [], names)
         track = console.track if workers.rank == 0 else jobs.untracked
         banks, failures = harvest_job.run_harvest(
-            capturer, names, pool, [recipe], temperature, folder, workers, track
+            capturer, names, pool, [recipe], folder, workers, track
         )
     if workers.rank > 0:
         return

@@ -19,6 +19,7 @@ SWEEPS: dict[str, Sequence[Any]] = {
     "prototype_weight": (0.0, 0.1, 0.5, 0.75, 1.0, 1.5, 2.0),
 }
 FRACTIONS = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2)
+TEMPERATURES = (0.1, 0.3, 1.0, 3.0)
 POOL_SIZES = (150, 300, 450, 600)
 ITERATIONS = (0, 1, 2, 3, 5, 8, 12, 20, 30, 50)
 # Diffusion, ensemble, prototypes: the paper's row order.
@@ -82,12 +83,11 @@ def _sweeps(base: Variant, pool: int) -> Iterable[Row]:
     for parameter, values in SWEEPS.items():
         for value in values:
             yield row(parameter, value, **{parameter: value})
-    if isinstance(base.bank, tuple):
-        fraction, size = base.bank
-        for value in FRACTIONS:
-            yield row("fraction", value, bank=(value, size))
-        for value in sorted({min(each, pool) for each in POOL_SIZES}):
-            yield row("pool_size", value, bank=(fraction, value))
+    if isinstance(base.bank, Recipe):
+        sizes = sorted({min(each, pool) for each in POOL_SIZES})
+        for parameter, values in zip(Recipe._fields, (FRACTIONS, TEMPERATURES, sizes), strict=True):
+            for value in values:
+                yield row(parameter, value, bank=base.bank._replace(**{parameter: value}))
 
 
 def _layers(base: Variant, layers: Sequence[int]) -> Iterable[Row]:

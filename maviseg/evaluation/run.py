@@ -19,6 +19,7 @@ from maviseg.evaluation.datasets import Dataset, Sample
 from maviseg.evaluation.experiments import GIVEN_BANK, Row, Variant
 from maviseg.evaluation.image_trial import ImageTrial
 from maviseg.evaluation.metrics import Scorer
+from maviseg.harvest_job import Recipe
 from maviseg.names import require_among
 from maviseg.prototypes import PrototypeBank
 
@@ -61,7 +62,7 @@ def _pool_of(request: Request) -> list[Path]:
         raise ValueError("give either --bank, or --harvest or --pool, not both")
     needs_bank = {"ablation", "sweeps"} & set(request.experiments)
     if request.bank is not None and "sweeps" in needs_bank:
-        warnings.warn("with --bank, the harvest fraction and pool size are not swept", stacklevel=2)
+        warnings.warn("with --bank, the harvest's settings are not swept", stacklevel=2)
     if request.bank is not None or not (wanted or needs_bank):
         return []
     paths = (
@@ -108,9 +109,8 @@ class Run:
         )
         checks.graph_settings(2, options["neighbors"], options["bandwidth_rank"])
         self._pool = _pool_of(request)
-        bank: Any = (
-            (harvesting.FRACTION, min(request.pool_size, len(self._pool))) if self._pool else None
-        )
+        size = min(request.pool_size, len(self._pool))
+        bank: Any = Recipe(harvesting.FRACTION, harvesting.TEMPERATURE, size) if size else None
         if request.bank is not None:
             request.bank.require_source(capturer.source)
             if not request.bank.covers_any(self._words):
@@ -153,13 +153,12 @@ class Run:
         if self._request.bank is not None:
             banks[GIVEN_BANK] = self._request.bank
         elif self._pool:
-            recipes = sorted({v.bank for v in self._variants if isinstance(v.bank, tuple)})
+            recipes = sorted({v.bank for v in self._variants if isinstance(v.bank, Recipe)})
             harvested, failures = harvest_job.run_harvest(
                 self._capturer,
                 self._words,
                 self._pool,
                 recipes,
-                harvesting.TEMPERATURE,
                 out / "progress/harvest",
                 workers,
                 track,

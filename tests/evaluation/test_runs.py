@@ -144,6 +144,7 @@ def test_every_experiment_from_one_capture_an_image(cli, tiny, captured, tmp_pat
         *experiments.SWEEPS,
         "timesteps",
         "fraction",
+        "temperature",
         "pool_size",
     }
     residuals = [row["residual"] for row in results["experiments"]["convergence"][1:]]
