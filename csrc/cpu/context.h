@@ -38,6 +38,39 @@ class Ranges {
   std::atomic<Index> next_{0};
 };
 
+// The same, for work that gains from staying with one thread: each begins on a stretch of its own,
+// and helps with the others' only when that is done. Cores are rarely equally fast.
+class Stretches {
+ public:
+  Stretches(Index count, Index grain, Index threads)
+      : count_(count),
+        grain_(grain),
+        length_(round_up(divide_up(count, threads), grain)),
+        cursors_(threads) {}
+
+  template <class Body>
+  void drain(Body body) {
+    const Index stretches = cursors_.size(), own = arrivals_++;
+    for (Index turn = own; turn < own + stretches; ++turn) {
+      const Index start = turn % stretches * length_, end = std::min(start + length_, count_);
+      std::atomic<Index>& taken = cursors_[turn % stretches].taken;
+      const auto next = [&] { return start + taken.fetch_add(grain_, std::memory_order_relaxed); };
+      for (Index first;
+           start + taken.load(std::memory_order_relaxed) < end && (first = next()) < end;) {
+        body(first, std::min(first + grain_, end));
+      }
+    }
+  }
+
+ private:
+  struct alignas(64) Cursor {
+    std::atomic<Index> taken{0};
+  };
+  const Index count_, grain_, length_;
+  std::vector<Cursor> cursors_;
+  std::atomic<Index> arrivals_{0};
+};
+
 struct Context {
   const Kernels& kernels;
   Index threads;
@@ -47,6 +80,18 @@ struct Context {
   void share(Index count, Index grain, Worker worker) const {
     Ranges ranges(count, grain);
     run_team(std::min(threads, divide_up(count, grain)), [&] { worker(ranges); });
+  }
+
+  template <class Worker>
+  void share_stretches(Index count, Index grain, Worker worker) const {
+    const Index team = std::clamp<Index>(divide_up(count, grain), 1, threads);
+    Stretches stretches(count, grain, team);
+    run_team(team, [&] { worker(stretches); });
+  }
+
+  template <class Body>
+  void for_stretches(Index count, Index grain, Body body) const {
+    share_stretches(count, grain, [&](Stretches& stretches) { stretches.drain(body); });
   }
 
   // Calls body(first, last) for each range.

@@ -56,7 +56,7 @@ void diffuse(const Context& context, Csr matrix, Index tokens, Index capacity, c
       const auto [spread, restart, carry] = schedule[t];
       const DiffusionStep step{matrix,   width,  current, seed,
                                previous, spread, restart, t ? carry : 0};
-      team.for_ranges(tokens, grain, [&](Index first_row, Index last_row) {
+      team.for_stretches(tokens, 256, [&](Index first_row, Index last_row) {
         context.kernels.diffusion_step(step, first_row, last_row);
       });
       std::swap(current, previous);

@@ -30,16 +30,15 @@ class Pairs {
 
   void measure(const Context& context, const Points& points) {
     const Index groups = size_ / kPairGroup;
-    const Index grain = std::max<Index>(divide_up(groups, context.threads), 16);
     // Slice by slice, so that the partners are found in the cache and not in memory.
-    context.for_ranges(groups, grain, [&](Index first, Index last) {
-      std::fill(sums_.at(first * kPairGroup), sums_.at(last * kPairGroup), 0.0f);
-      for (Index s = 0; s < points.slices; ++s) {
+    for (Index s = 0; s < points.slices; ++s) {
+      context.for_stretches(groups, 256, [&](Index first, Index last) {
+        if (s == 0) std::fill(sums_.at(first * kPairGroup), sums_.at(last * kPairGroup), 0.0f);
         context.kernels.add_pair_distances(points.row(s, 0), points.width, owners_.at(first),
                                            partners_.at(first * kPairGroup), last - first,
                                            sums_.at(first * kPairGroup));
-      }
-    });
+      });
+    }
   }
 
   // Calls visit(partner, cosine distance) for the i-th owner.

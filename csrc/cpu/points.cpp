@@ -105,9 +105,8 @@ Tokens read_tokens(const Context& context, const FeatureView& features) {
                 Buffer<bool>(features.tokens), true};
   const Points& points = tokens.points;
   std::atomic<bool> all_finite{true};
-  // Long ranges, so that threads don't queue to fault in the same huge page.
-  const Index grain = round_up(divide_up(points.count, context.threads), kBlockRows);
-  context.for_ranges(points.count, grain, [&](Index first, Index last) {
+  // In stretches, so that threads don't queue to fault in the same huge page.
+  context.for_stretches(points.count, 4 * kBlockRows, [&](Index first, Index last) {
     RowReader reader(context.kernels, features);
     Buffer<float> row(points.depth(), 0);
     for (Index token = first; token < last; ++token) {

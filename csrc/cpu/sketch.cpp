@@ -14,12 +14,11 @@ Sketch::Sketch(const Context& context, const Tokens& tokens, const Basis& basis)
       scales_(blocks() * kTile, 0),
       squared_norms_(blocks() * kTile, INFINITY),
       radii_(blocks() * kTile, 0) {
-  const Index grain = round_up(divide_up(points_.count, context.threads), kGroup);
-  context.for_ranges(points_.count, grain, [&](Index first, Index last) {
+  context.share_stretches(points_.count, kGroup, [&](Stretches& groups) {
     Buffer<float> scratch(length_);
     Buffer<int16_t> group(kGroup * length_, 0);
-    for (Index start = first; start < last; start += kGroup) {
-      for (Index token = start; token < std::min(start + kGroup, last); ++token) {
+    groups.drain([&](Index start, Index last) {
+      for (Index token = start; token < last; ++token) {
         const Rounding rounding =
             round_token(token, scratch.data(), group.at((token - start) * length_));
         if (!tokens.live[token]) continue;
@@ -30,7 +29,7 @@ Sketch::Sketch(const Context& context, const Tokens& tokens, const Basis& basis)
       }
       rows_.store_group(start, group.data());
       columns_.store_group(start, group.data());
-    }
+    });
   });
 }
 
