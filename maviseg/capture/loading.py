@@ -177,6 +177,7 @@ def make_capturer(
     _check_options(kind, set(options))
     offload, features_model = options.pop("offload", False), options.pop("features_model", None)
 
+    arguments: list[Any]
     if not stored:
         if device is not None or dtype is not None or offload:
             raise ValueError(

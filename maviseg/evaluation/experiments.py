@@ -85,7 +85,8 @@ def _sweeps(base: Variant, pool: int) -> Iterable[Row]:
             yield row(parameter, value, **{parameter: value})
     if isinstance(base.bank, Recipe):
         sizes = sorted({min(each, pool) for each in POOL_SIZES})
-        for parameter, values in zip(Recipe._fields, (FRACTIONS, TEMPERATURES, sizes), strict=True):
+        swept: list[Sequence[Any]] = [FRACTIONS, TEMPERATURES, sizes]
+        for parameter, values in zip(Recipe._fields, swept, strict=True):
             for value in values:
                 yield row(parameter, value, bank=base.bank._replace(**{parameter: value}))
 
