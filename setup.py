@@ -19,7 +19,7 @@ CXX_FLAGS = "-O3 -std=c++17 -fPIC -fvisibility=hidden -ffp-contract=off -fno-mat
 # Only these files get more than the baseline; csrc/cpu/dispatch.cpp picks one at run time.
 X86_FLAGS = {
     "avx2.cpp": "-mavx2 -mfma -mpopcnt",
-    "avx512.cpp": "-mavx512f -mavx512bw -mavx512dq -mavx512vl -mfma -mpopcnt",
+    "avx512.cpp": "-mavx512f -mavx512bw -mavx512dq -mavx512vl -mavx512vnni -mfma -mpopcnt",
 }
 # Runs natively from Ampere to Ada; newer GPUs compile the PTX when it loads.
 DEFAULT_CUDA_ARCHITECTURES = "8.0+PTX"

@@ -1,4 +1,4 @@
-// Built with -mavx512f -mavx512bw -mavx512dq -mavx512vl -mfma -mpopcnt.
+// Built with -mavx512f -mavx512bw -mavx512dq -mavx512vl -mavx512vnni -mfma -mpopcnt.
 #define MAVISEG_VECTOR_BYTES 64
 
 // GCC 12 warns about the undefined vectors inside its own intrinsics.
@@ -25,7 +25,7 @@ inline Vector<double> multiply_add(Vector<double> a, Vector<double> b, Vector<do
 }
 
 inline Ints multiply_add(Ints a, Ints b, Ints c) {
-  return (Ints)_mm512_add_epi32((__m512i)c, _mm512_madd_epi16((__m512i)a, (__m512i)b));
+  return (Ints)_mm512_dpwssd_epi32((__m512i)c, (__m512i)a, (__m512i)b);
 }
 
 inline Floats square_root(Floats v) { return _mm512_sqrt_ps(v); }
