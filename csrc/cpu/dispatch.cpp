@@ -12,6 +12,7 @@ std::vector<const Kernels*> supported_kernels() {
   if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
       __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&
       __builtin_cpu_supports("avx512vnni")) {
+    if (const Kernels* amx = amx_kernels()) supported.push_back(amx);
     supported.push_back(&kAvx512Kernels);
   }
   if (avx2) supported.push_back(&kAvx2Kernels);

@@ -23,6 +23,11 @@ constexpr Sum kColumnSums[kProducts] = {{k11, 1, k22},  {k11, 0, k11}, {k21, -1,
                                         {k12, -1, k11}, {k22, 0, k22}, {k11, 1, k21},
                                         {k12, 1, k22}};
 
+// Shorter rows don't repay the extra additions, and a matrix unit would wait for the extra bytes.
+bool uses_strassen(const Kernels& kernels, Index length) {
+  return length >= 1024 && !kernels.split_bytes;
+}
+
 void add_rows(const int16_t* a, int sign, const int16_t* b, Index length, int16_t* out) {
   for (Index k = 0; k < length; ++k) out[k] = static_cast<int16_t>(a[k] + sign * b[k]);
 }
@@ -34,8 +39,8 @@ DotOperand::DotOperand(const Kernels& kernels, Side side, Index count, Index len
       side_(side),
       count_(round_up(count, kGroup)),
       length_(length),
-      split_(uses_strassen(length) ? 2 : 1),
-      pairs_(round_up(length / split_ / 2, 8)),
+      split_(uses_strassen(kernels, length) ? 2 : 1),
+      pairs_(round_up(length / split_ / 2, kernels.split_bytes ? kByteBlock : 8)),
       // An extra cache line keeps long rows out of each other's cache sets.
       stride_(side == Side::kRows && pairs_ > kRun ? pairs_ + 16 : pairs_),
       data_((split_ == 2 ? kProducts : 1) * count_ / split_ * stride_) {}
@@ -55,6 +60,10 @@ void DotOperand::store_group(Index first, const int16_t* integers) {
         };
         int16_t* row = sums.at(r * 2 * pairs_);
         add_rows(quarter(sum.first), sum.sign, quarter(sum.second), part, row);
+        if (kernels_.split_bytes) {
+          std::fill(row + part, row + 2 * pairs_, 0);
+          kernels_.split_bytes(row, pairs_);
+        }
         if (side_ == Side::kRows)
           std::memcpy(at(product, first) + (i + r) * stride_, row, 4 * pairs_);
       }
@@ -72,10 +81,11 @@ void DotTile::compute(const DotOperand& rows, Index row_block, const DotOperand&
   const Index split = rows.split_, pairs = rows.pairs_, panel = 2 * kernels.lanes;
   const Index height = std::min(kTile, rows.count_ - row_block * kTile) / split;
   const Index width = std::min(kTile, columns.count_ - column_block * kTile) / split;
+  const Index run = kernels.split_bytes ? pairs : kRun * split;
   const auto multiply = [&](Index product, int32_t* out, bool upper) {
     const int32_t* a = rows.at(product, row_block * kTile);
     const int32_t* b = columns.at(product, column_block * kTile);
-    for (Index k = 0, run = kRun * split; k < pairs; k += run) {
+    for (Index k = 0; k < pairs; k += run) {
       kernels.multiply_pairs({height, width, std::min(run, pairs - k), a + k, rows.stride_, 1,
                               b + k * panel, pairs * panel, panel, out, kTile / split, k > 0, upper,
                               split == 2 && k == 0 && product + 1 < kProducts

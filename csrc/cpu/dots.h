@@ -20,17 +20,14 @@ class DotOperand {
  public:
   DotOperand(const Kernels& kernels, Side side, Index count, Index length);
 
-  // The largest magnitude that rows of this length may hold.
-  static float limit(Index length) { return uses_strassen(length) ? 16382 : 32766; }
+  // The largest magnitude that a row may hold.
+  float limit() const { return split_ == 2 ? 16382 : 32766; }
 
   // Stores kGroup x length integers as the rows from `first`, a multiple of kGroup.
   void store_group(Index first, const int16_t* integers);
 
  private:
   friend class DotTile;
-
-  // Shorter rows don't repay the extra additions.
-  static bool uses_strassen(Index length) { return length >= 1024; }
 
   int32_t* at(Index product, Index row) const {
     return data_.at((product * count_ + row) / split_ * stride_);

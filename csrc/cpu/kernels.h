@@ -14,6 +14,8 @@ enum class Dtype { kFloat16, kBfloat16, kFloat32, kFloat64 };
 constexpr Index kMaxLanes = 16;
 // The right-hand operand of a product is a multiple of this wide.
 constexpr Index kMaxPanel = 32;
+// Pairs of int16 whose bytes `split_bytes` regroups together.
+constexpr Index kByteBlock = 32;
 // Partners that `add_pair_distances` takes at once.
 constexpr Index kPairGroup = 4;
 // Concepts diffused together: their rows fill two cache lines, and the accumulators fit registers.
@@ -77,6 +79,9 @@ struct Kernels {
   void (*multiply_double)(const Product<double>&);
   // Each element is a pair of int16, and a product of elements is the pair's dot product.
   void (*multiply_pairs)(const Product<int32_t>&);
+  // Null, unless `multiply_pairs` runs on a matrix unit. Then the rows of both operands go through
+  // this first, and a product's rows, columns and depth are multiples of kByteBlock.
+  void (*split_bytes)(int16_t* row, Index pairs);
 
   // Symmetric to the bit in its two tokens, which the search relies on.
   void (*lower_bounds)(const int32_t* dots, BoundTerms row, BoundTerms columns, Index count,
@@ -105,6 +110,8 @@ extern const Kernels kPortableKernels;
 #if defined(__x86_64__)
 extern const Kernels kAvx2Kernels;
 extern const Kernels kAvx512Kernels;
+// Null unless the compiler, the processor and the system all allow it. Call only with AVX-512.
+const Kernels* amx_kernels();
 #endif
 
 }  // namespace maviseg

@@ -42,7 +42,7 @@ Rounding Sketch::round_token(Index token, float* scratch, int16_t* integers) con
       std::copy_n(points_.row(s, token), points_.width, scratch + s * points_.width);
     }
   }
-  return kernels_.round_row(row, length_, DotOperand::limit(length_), integers);
+  return kernels_.round_row(row, length_, rows_.limit(), integers);
 }
 
 void Sketch::Tile::bound_row(Index i, Index token, Index column_block) {

@@ -1,0 +1,140 @@
+// The AVX-512 kernels, with the int16 product moved to Intel's matrix unit.
+//
+// The unit multiplies bytes. With x = 256 high + low, where high is signed and low is not, four
+// byte products add up to the int16 product exactly.
+#include "../kernels.h"
+
+// GCC's and Clang's headers for it. An older compiler builds the package without this level.
+#if defined(__linux__) && (__has_include(<amxint8intrin.h>) || __has_include(<amxintrin.h>))
+
+#include <cpuid.h>
+#include <immintrin.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#define MAVISEG_VECTOR_BYTES 64
+#include "vector.h"
+
+#define MAVISEG_AMX __attribute__((target("amx-tile,amx-int8")))
+
+namespace maviseg {
+namespace {
+
+// A tile register is 16 x 16 elements of four bytes.
+constexpr Index kSide = 16, kLineBytes = 64;
+// Elements of depth per pass: a strip of a, kSide * kRun * 4 bytes, stays in L1.
+constexpr Index kRun = 256;
+static_assert(kByteBlock == 2 * kSide);
+
+// Each block becomes a cache line of low bytes, then one of high bytes.
+void split_bytes(int16_t* row, Index pairs) {
+  using Bytes = VectorOf<uint8_t, kLineBytes / 2>::type;
+  for (int16_t* block = row; block < row + 2 * pairs; block += 2 * kByteBlock) {
+    const Vector<int16_t> first = load(block), second = load(block + kByteBlock);
+    const Bytes split[] = {
+        __builtin_convertvector(first, Bytes), __builtin_convertvector(second, Bytes),
+        __builtin_convertvector(first >> 8, Bytes), __builtin_convertvector(second >> 8, Bytes)};
+    __builtin_memcpy(block, split, sizeof split);
+  }
+}
+
+// Walks through rows x length elements, a cache line at a time.
+struct Fetcher {
+  const int32_t* row;
+  Index rows, length, stride, at = 0;
+
+  void fetch(Index lines) {
+    for (; lines > 0 && rows > 0; --lines) {
+      __builtin_prefetch(row + at, 0, 2);
+      if ((at += kSide) >= length) at = 0, row += stride, --rows;
+    }
+  }
+};
+
+MAVISEG_AMX inline void multiply_block(const Product<int32_t>& p, const int32_t* a,
+                                       const int32_t* b, Index depth, int32_t* c, bool accumulate,
+                                       Fetcher& next_a, Fetcher& next_b) {
+  const Index a_stride = 4 * p.a_row, b_stride = 4 * p.b_depth;
+  _tile_zero(0);
+  _tile_zero(1);
+  _tile_zero(2);
+  _tile_zero(3);
+  for (Index k = 0; k < depth; k += kByteBlock) {
+    _tile_loadd(4, a + k, a_stride);
+    _tile_stream_loadd(6, b + k * p.b_depth, b_stride);
+    _tile_dpbuud(0, 4, 6);
+    _tile_stream_loadd(7, b + (k + kSide) * p.b_depth, b_stride);
+    _tile_dpbusd(1, 4, 7);
+    next_a.fetch(3);
+    _tile_loadd(5, a + k + kSide, a_stride);
+    _tile_dpbsud(2, 5, 6);
+    _tile_dpbssd(3, 5, 7);
+    next_b.fetch(3);
+  }
+  Words parts[4][kSide];
+  _tile_stored(0, parts[0], kLineBytes);
+  _tile_stored(1, parts[1], kLineBytes);
+  _tile_stored(2, parts[2], kLineBytes);
+  _tile_stored(3, parts[3], kLineBytes);
+  for (Index i = 0; i < kSide; ++i, c += p.c_row) {
+    const Ints sum = (Ints)(parts[0][i] + ((parts[1][i] + parts[2][i]) << 8) + (parts[3][i] << 16));
+    store(c, accumulate ? add(sum, load(c)) : sum);
+  }
+}
+
+struct alignas(64) TileShapes {
+  uint8_t palette = 1, reserved[15] = {};
+  uint16_t bytes[16] = {64, 64, 64, 64, 64, 64, 64, 64};
+  uint8_t rows[16] = {16, 16, 16, 16, 16, 16, 16, 16};
+};
+constexpr TileShapes kTileShapes;
+
+MAVISEG_AMX void multiply_pairs(const Product<int32_t>& p) {
+  // GCC's tile loads don't tell it that they read memory.
+  asm volatile("" ::: "memory");
+  _tile_loadconfig(&kTileShapes);
+  for (Index k = 0; k < p.depth; k += kRun) {
+    const Index depth = smaller(kRun, p.depth - k), rest = smaller(kRun, p.depth - k - depth);
+    Fetcher next_b{p.b + (k + depth) * p.b_depth, rest ? p.columns / kMaxPanel : 0,
+                   rest * p.b_depth, p.b_panel};
+    for (Index row = 0; row < p.rows; row += kSide) {
+      const int32_t* a = p.a + row * p.a_row + k;
+      Fetcher next_a = row + kSide < p.rows
+                           ? Fetcher{a + kSide * p.a_row, kSide, depth, p.a_row}
+                           : Fetcher{p.a + k + depth, rest ? kSide : 0, rest, p.a_row};
+      for (Index column = p.upper_only ? row : 0; column < p.columns; column += kSide) {
+        const int32_t* b = p.b + column / kMaxPanel * p.b_panel + column % kMaxPanel;
+        multiply_block(p, a, b + k * p.b_depth, depth, p.c + row * p.c_row + column,
+                       p.accumulate || k > 0, next_a, next_b);
+      }
+    }
+  }
+  _tile_release();
+}
+
+}  // namespace
+
+const Kernels* amx_kernels() {
+  constexpr unsigned kTileAndInt8 = 3u << 24;
+  constexpr long kRequestPermission = 0x1023, kTileData = 18;
+  static const Kernels table = [] {
+    Kernels table = kAvx512Kernels;
+    table.name = "amx";
+    table.split_bytes = split_bytes;
+    table.multiply_pairs = multiply_pairs;
+    return table;
+  }();
+  unsigned eax, ebx, ecx, edx;
+  static const bool usable = __get_cpuid_count(7, 0, &eax, &ebx, &ecx, &edx) &&
+                             (edx & kTileAndInt8) == kTileAndInt8 &&
+                             syscall(SYS_arch_prctl, kRequestPermission, kTileData) == 0;
+  return usable ? &table : nullptr;
+}
+
+}  // namespace maviseg
+
+#else
+
+const maviseg::Kernels* maviseg::amx_kernels() { return nullptr; }
+
+#endif
