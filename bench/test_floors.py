@@ -15,6 +15,10 @@ from maviseg import refine
 from maviseg.backends import native, schedule
 
 
+def has_matrix_unit():
+    return native.instruction_set() == "amx"
+
+
 @pytest.fixture(scope="module")
 def ceilings():
     """Per second, from this machine's own BLAS and memory."""
@@ -24,19 +28,22 @@ def ceilings():
     multiplying = min(timeit.repeat(lambda: np.matmul(matrix, matrix, product), number=1, repeat=9))
     time.sleep(PAUSE_SECONDS)
     floats = len(matrix) ** 3 / multiplying
-    # A vector holds twice as many int16. Most processors can't quite keep that pace.
-    return {"float32": floats, "int16": 2 * floats, "bytes": 2 * source.nbytes / copying}
+    # A vector holds twice as many int16, though most processors can't quite keep that pace. AMX
+    # does 1024 byte products a cycle, four to an int16 one, against AVX-512's 32 float ones.
+    integers = (8 if has_matrix_unit() else 2) * floats
+    return {"float32": floats, "int16": integers, "bytes": 2 * source.nbytes / copying}
 
 
 def least_work(features, concepts, search, entries):
     """Multiply-adds or bytes. Planning and rescanning could in principle be free."""
     (tokens, channels), basis = features.shape, search.basis_size
     projected, rounded = (tokens * channels * basis, "float32"), (6 * features.numel(), "bytes")
+    after_strassen = 1 if has_matrix_unit() else 7 / 8
     steps = len(schedule.chebyshev_series(0.9, 0.98, 30))
     return {
         "read": (2 * features.nbytes, "bytes"),
         "sketch": projected if basis else rounded,
-        "sweep": (tokens**2 / 2 * (basis or channels * 7 / 8), "int16"),
+        "sweep": (tokens**2 / 2 * (basis or channels * after_strassen), "int16"),
         "measure": (search.measured_pairs * channels, "float32"),
         "select": (2 * 8 * search.measured_pairs + 12 * 60 * tokens, "bytes"),
         "normalise": (8 * tokens * concepts, "bytes"),
