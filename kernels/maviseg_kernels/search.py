@@ -24,6 +24,29 @@ _NOISE_FLOOR = tl.constexpr(2.0**-17)
 _INTERPRETER_PROCESSORS = 4
 
 
+@triton.jit
+def _keep_nearest(
+    best: tl.tensor,
+    dots: tl.tensor,
+    rows: tl.tensor,
+    columns: tl.tensor,
+    half_norms: tl.tensor,
+    tokens: tl.tensor,
+) -> tl.tensor:
+    own_norms = tl.load(half_norms + rows)[:, None]
+    other_norms = tl.load(half_norms + columns)[None, :]
+    both = own_norms + other_norms
+    half_distance = tl.minimum((both - dots) * _KEY_SCALE, 1.0)
+    half_distance = tl.where(both - dots > both * _NOISE_FLOOR, half_distance, 0.0)
+    half_distance = tl.where((own_norms < 0) | (other_norms < 0), 0.5, half_distance)
+    keys = (half_distance.to(tl.int32, bitcast=True).to(tl.int64) << 32) | columns[None, :]
+    allowed = (columns[None, :] < tokens) & (columns[None, :] != rows[:, None])
+    keys = tl.where(allowed, keys, _NO_KEY)
+    if tl.max((tl.min(keys, 1) < tl.max(best, 1)).to(tl.int32)) != 0:
+        best = smallest_half(best, sort_descending(keys))
+    return best
+
+
 @triton.jit(do_not_specialize=["tokens", "depth_blocks"])
 def search_kernel(
     values: tl.tensor,
@@ -36,7 +59,9 @@ def search_kernel(
     DEPTH: tl.constexpr,
 ) -> None:
     split, splits = tl.program_id(1), tl.num_programs(1)
-    rows = tl.program_id(0) * ROWS + tl.arange(0, ROWS)
+    # The tile's halves are merged in turn: a whole one's sort would spill registers.
+    HALF: tl.constexpr = ROWS // 2
+    rows = tl.program_id(0) * ROWS + tl.arange(0, HALF)
     depth = depth_blocks * DEPTH
     k = tl.arange(0, DEPTH)
     # The 64-bit part of each address is a scalar, which leaves the tiles' offsets in 32 bits.
@@ -44,7 +69,8 @@ def search_kernel(
     own_offsets = tl.arange(0, ROWS)[:, None] * depth + k[None, :]
     other_offsets = tl.arange(0, KEEP)[None, :] * depth + k[:, None]
 
-    best = tl.full((ROWS, KEEP), _NO_KEY, tl.int64)
+    upper = tl.full((HALF, KEEP), _NO_KEY, tl.int64)
+    lower = tl.full((HALF, KEEP), _NO_KEY, tl.int64)
     column_tiles = tl.cdiv(tokens, KEEP)
     for visit in range(split, column_tiles, splits):
         # Starting at the diagonal meets the likeliest neighbours first, so later tiles are skipped.
@@ -57,20 +83,13 @@ def search_kernel(
             dots = tl.dot(a, b, dots)
 
         columns = first_column + tl.arange(0, KEEP)
-        own_norms = tl.load(half_norms + rows)[:, None]
-        other_norms = tl.load(half_norms + columns)[None, :]
-        both = own_norms + other_norms
-        half_distance = tl.minimum((both - dots) * _KEY_SCALE, 1.0)
-        half_distance = tl.where(both - dots > both * _NOISE_FLOOR, half_distance, 0.0)
-        half_distance = tl.where((own_norms < 0) | (other_norms < 0), 0.5, half_distance)
-        keys = (half_distance.to(tl.int32, bitcast=True).to(tl.int64) << 32) | columns[None, :]
-        allowed = (columns[None, :] < tokens) & (columns[None, :] != rows[:, None])
-        keys = tl.where(allowed, keys, _NO_KEY)
-        if tl.max((tl.min(keys, 1) < tl.max(best, 1)).to(tl.int32)) != 0:
-            best = smallest_half(best, sort_descending(keys))
+        upper_dots, lower_dots = tl.split(tl.permute(tl.reshape(dots, (2, HALF, KEEP)), (1, 2, 0)))
+        upper = _keep_nearest(upper, upper_dots, rows, columns, half_norms, tokens)
+        lower = _keep_nearest(lower, lower_dots, rows + HALF, columns, half_norms, tokens)
 
     slots = (rows.to(tl.int64)[:, None] * splits + split) * KEEP + tl.arange(0, KEEP)[None, :]
-    tl.store(partial_keys + slots, best, rows[:, None] < tokens)
+    tl.store(partial_keys + slots, upper, rows[:, None] < tokens)
+    tl.store(partial_keys + slots + HALF * splits * KEEP, lower, rows[:, None] + HALF < tokens)
 
 
 @triton.jit(do_not_specialize=["tokens", "splits", "neighbors"])
