@@ -34,9 +34,10 @@ SIMILARITY = Tile({"ROWS": 32, "CONCEPTS": 32, "DEPTH": 128}, warps=4, stages=2)
 AFFINITY = Tile({"EDGES": 512}, warps=4)
 DIFFUSION = Tile({"ROWS": 8, "EDGES": 32, "CONCEPTS": 32}, warps=8)
 # By the number of keys kept per row, which is also the tile's width. 64 × 128 spills on sm_80,
-# and 32 × 256 takes over twice as long to compile as 16 × 256.
+# as does 128 × 64 at depth 64 with Triton 3.7, and 32 × 256 takes over twice as long to compile as
+# 16 × 256.
 SEARCH = {
-    64: Tile({"ROWS": 128, "KEEP": 64, "DEPTH": 64}, warps=8, stages=3),
+    64: Tile({"ROWS": 128, "KEEP": 64, "DEPTH": 32}, warps=8, stages=4),
     128: Tile({"ROWS": 32, "KEEP": 128, "DEPTH": 64}, warps=8, stages=3),
     256: Tile({"ROWS": 16, "KEEP": 256, "DEPTH": 32}, warps=8, stages=3),
 }

@@ -24,12 +24,8 @@ def reports():
 
 @pytest.mark.parametrize("architecture", SHARED_MEMORY)
 def test_every_kernel_compiles_and_fits(architecture, reports):
-    import triton
-
     from maviseg_kernels import tiles
 
-    # Triton 3.7 needs two registers more for one search tile.
-    known_spill = 8 if triton.__version__.startswith("3.7.") and architecture == "sm_80" else 0
     kernels = reports[architecture]["kernels"]
     shipped = {
         (f"{name}_kernel", None) for name in ("narrow", "similarity", "affinity", "diffusion")
@@ -40,7 +36,7 @@ def test_every_kernel_compiles_and_fits(architecture, reports):
         assert kernel["shared"] <= SHARED_MEMORY[architecture], kernel
         assert kernel["tensor_cores"] or kernel["name"] != "search_kernel", kernel
         if architecture.startswith("sm_"):
-            assert kernel["spilled"] <= known_spill, kernel
+            assert kernel["spilled"] == 0, kernel
 
 
 @pytest.mark.parametrize("architecture", SHARED_MEMORY)
