@@ -61,6 +61,7 @@ void DotOperand::store_group(Index first, const int16_t* integers) {
         int16_t* row = sums.at(r * 2 * pairs_);
         add_rows(quarter(sum.first), sum.sign, quarter(sum.second), part, row);
         if (kernels_.split_bytes) {
+          // The last row's split left bytes in the padding.
           std::fill(row + part, row + 2 * pairs_, 0);
           kernels_.split_bytes(row, pairs_);
         }
@@ -81,6 +82,7 @@ void DotTile::compute(const DotOperand& rows, Index row_block, const DotOperand&
   const Index split = rows.split_, pairs = rows.pairs_, panel = 2 * kernels.lanes;
   const Index height = std::min(kTile, rows.count_ - row_block * kTile) / split;
   const Index width = std::min(kTile, columns.count_ - column_block * kTile) / split;
+  // The matrix unit's kernel makes its own runs, so that it can fetch each during the one before.
   const Index run = kernels.split_bytes ? pairs : kRun * split;
   const auto multiply = [&](Index product, int32_t* out, bool upper) {
     const int32_t* a = rows.at(product, row_block * kTile);
