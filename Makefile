@@ -7,6 +7,7 @@ ARGS ?=
 
 BIN := $(abspath $(VENV))/bin
 NATIVE := setup.py pyproject.toml $(shell find csrc -type f)
+CXX_SOURCES := $(shell find csrc tests -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 WITHOUT_AVX512 := -mno-avx512f -Wno-psabi -I$(CURDIR)/tests/native/simde -D'__builtin_cpu_supports(x)=1'
 
@@ -30,6 +31,7 @@ lint: $(VENV)/.installed-dev
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+	"$(BIN)/clang-format" --dry-run --Werror $(CXX_SOURCES)
 
 # $(call rebuild,CXXFLAGS,LDFLAGS): a copy of the package and its tests, in build/TARGET/lib.
 define rebuild
@@ -53,7 +55,8 @@ check-avx512: $(VENV)/.installed-dev
 check-arm:
 	mkdir -p build
 	$(ARM_CXX) -O3 -std=c++17 -ffp-contract=off -fno-math-errno -Wall -static -pthread -Icsrc/cpu \
-		tests/native/check_pipeline.cpp csrc/cpu/*.cpp csrc/cpu/simd/portable.cpp -o build/$@
+		tests/native/check_pipeline.cpp $(wildcard csrc/cpu/*.cpp csrc/cpu/knn/*.cpp csrc/cpu/runtime/*.cpp) \
+		csrc/cpu/simd/portable.cpp -o build/$@
 	qemu-aarch64 build/$@
 
 check-packages: $(VENV)/.installed-dev

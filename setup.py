@@ -69,6 +69,7 @@ def compile_command(source: Path) -> list[str]:
     return [
         *from_environment("CXX", "c++"),
         *CXX_FLAGS.split(),
+        f"-I{Path('csrc/cpu').resolve()}",
         *X86_FLAGS.get(source.name, "").split(),
         *(f"-isystem{path}" for path in includes if source.parent.name == "bindings"),
         *from_environment("CXXFLAGS"),
@@ -117,7 +118,9 @@ def extensions() -> list[Extension]:
     cpu = [p for p in sorted(Path("csrc/cpu").rglob("*.cpp")) if x86 or p.name not in X86_FLAGS]
     found = [Extension("maviseg._cpu", ["csrc/bindings/cpu.cpp", *map(str, cpu)])]
     if find_nvcc():
-        found.append(Extension("maviseg._cuda", ["csrc/bindings/cuda.cpp", "csrc/cuda/graph.cu"]))
+        found.append(
+            Extension("maviseg._cuda", ["csrc/bindings/cuda.cpp", "csrc/cuda/build_graph.cu"])
+        )
     return found
 
 

@@ -7,8 +7,8 @@ import pytest
 import torch
 from torch.nn import functional
 
-from maviseg import images
 from maviseg.capture import capturer, dino, hooks
+from maviseg.io import images
 from tests.support import data_path, real_capture
 
 CONCEPTS = 27

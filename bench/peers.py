@@ -18,7 +18,7 @@ def _normalise(field):
     return (field - field.mean()) / (best[:, 0] - best[:, 1]).median()
 
 
-def seed(scores, unit, bank):
+def fuse_scores(scores, unit, bank):
     field = _normalise(scores.mean(0, dtype=torch.float32) if scores.ndim == 3 else scores)
     return field if bank is None else field + PROTOTYPE_WEIGHT * _normalise(unit @ bank.T)
 
@@ -104,4 +104,4 @@ ON_DEVICE = {"cpu": [FASTEST, "FAISS", "dense PyTorch"], "cuda": [HALF, "dense P
 
 def refine(peer, scores, features, bank=None, neighbors=60):
     unit = unit_rows(features)
-    return diffuse(GRAPHS[peer](unit, neighbors), seed(scores, unit, bank))
+    return diffuse(GRAPHS[peer](unit, neighbors), fuse_scores(scores, unit, bank))

@@ -42,13 +42,13 @@ def cost(outcome, side):
 
 
 def hardware():
-    from maviseg.backends import native
+    from maviseg.backends import cpu as cpu_backend
 
     listing = Path("/proc/cpuinfo")
     named = listing.exists() and re.search(r"model name\s*: (.*)", listing.read_text())
     gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
     return (
-        f"{named[1] if named else platform.machine()} ({native.instruction_set()}), "
+        f"{named[1] if named else platform.machine()} ({cpu_backend.instruction_set()}), "
         f"{torch.get_num_threads()} threads; {gpu}; torch {torch.__version__}"
     )
 

@@ -53,13 +53,13 @@ class Case:
         scores, features = inputs.paper_shape(name)
         bank = peers.unit_rows(scores.softmax(1).T @ features)
         self.tensors = scores, features, bank
-        self.seed = reference.seed(*self.tensors)
+        self.fused = reference.fuse_scores(*self.tensors)
         self.refined = reference.refine(*self.tensors)
 
     def sides(self, stage, device):
         """Our call, the peers' calls, the right answer, and what turns a result into it."""
         scores, features, bank = (tensor.to(device) for tensor in self.tensors)
-        field, names = self.seed.float().to(device), peers.ON_DEVICE[device]
+        field, names = self.fused.float().to(device), peers.ON_DEVICE[device]
         backend = {"backend": BACKENDS[device]}
         whole = partial(maviseg.refine, scores, features, bank, **backend)
 
@@ -71,8 +71,8 @@ class Case:
             return (partial(maviseg.diffuse, **backend) if ours else peers.diffuse)(graph, field)
 
         if stage == "prototypes":
-            theirs = {names[0]: lambda: peers.seed(scores, peers.unit_rows(features), bank)}
-            return partial(whole, iterations=0), theirs, self.seed, torch.clone
+            theirs = {names[0]: lambda: peers.fuse_scores(scores, peers.unit_rows(features), bank)}
+            return partial(whole, iterations=0), theirs, self.fused, torch.clone
         if stage == "graph":
             ours = partial(maviseg.build_graph, features, **backend)
             return ours, {n: partial(peer_graph, n) for n in names}, self.refined, diffuse

@@ -12,11 +12,12 @@ import torch
 from bench import inputs
 from bench.race import PAUSE_SECONDS
 from maviseg import refine
-from maviseg.backends import native, schedule
+from maviseg.backends import cpu as cpu_backend
+from maviseg.backends import schedule
 
 
 def has_matrix_unit():
-    return native.instruction_set() == "amx"
+    return cpu_backend.instruction_set() == "amx"
 
 
 @pytest.fixture(scope="module")
@@ -64,12 +65,14 @@ def test_floors(name, benchmark, report, ceilings):
         return result
 
     def stages():
-        (distances, indices, none), search = native.scan_with_report(features[None], None, 60, True)
+        (distances, indices, none), search = cpu_backend.knn_with_report(
+            features[None], None, 60, True
+        )
         for stage, spent in search.seconds:
             seconds[stage].append(spent)
-        field = timed("normalise", native.seed, scores[None], none, None, 0)
-        matrix = timed("CSR build", native.transition, distances, indices, 7)
-        result = timed("diffusion", native.propagate, matrix, field, 0.9, 0.98, 30)
+        field = timed("normalise", cpu_backend.fuse_scores, scores[None], none, None, 0)
+        matrix = timed("CSR build", cpu_backend.build_graph, distances, indices, 7)
+        result = timed("diffusion", cpu_backend.diffuse, matrix, field, 0.9, 0.98, 30)
         timed("Python: a call on two tokens", refine, scores[:2], features[:2, :8])
         return result, search, int(matrix[0][-1])
 

@@ -10,8 +10,7 @@ from maviseg.graph import Graph, build_graph, diffuse, knn
 from maviseg.harvesting import harvest
 from maviseg.prototypes import PrototypeBank
 from maviseg.refinement import refine
-from maviseg.segmentation import Segmentation
-from maviseg.segmenter import Segmenter
+from maviseg.segmenter import Segmentation, Segmenter
 
 __version__ = "0.1.0"
 __all__ = [

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maviseg.arrays import as_tensor
+from maviseg.backends.arrays import as_tensor
 from maviseg.prototypes import PrototypeBank, prototype_rows
 from maviseg.refinement import refine
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maviseg import checks, ops
-from maviseg.arrays import Array, as_tensor, like
+from maviseg.backends import checks, operators
+from maviseg.backends.arrays import Array, as_tensor, like
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +60,7 @@ def knn(
     """
     x = _feature_stack(features, time_dim)
     neighbors, _ = checks.graph_settings(x.shape[-2], neighbors, 1)
-    distances, indices, _ = ops.scan(x, None, neighbors, backend, check_finite)
+    distances, indices, _ = operators.knn(x, None, neighbors, backend, check_finite)
     return like(features, distances), like(features, indices)
 
 
@@ -76,8 +76,8 @@ def build_graph(
     """The features' graph, to diffuse any number of fields over. Arguments are as in `refine`."""
     x = _feature_stack(features, time_dim)
     neighbors, bandwidth_rank = checks.graph_settings(x.shape[-2], neighbors, bandwidth_rank)
-    distances, indices, _ = ops.scan(x, None, neighbors, backend, check_finite)
-    return Graph(*ops.transition(distances, indices, bandwidth_rank, backend))
+    distances, indices, _ = operators.knn(x, None, neighbors, backend, check_finite)
+    return Graph(*operators.build_graph(distances, indices, bandwidth_rank, backend))
 
 
 def diffuse(
@@ -105,4 +105,4 @@ def diffuse(
     settings = checks.diffusion_settings(alpha, blend, iterations)
     parts = graph.row_offsets, graph.columns, graph.values
     matrix = [part.expand(*values.shape[:-2], part.shape[-1]) for part in parts]
-    return like(field, ops.propagate(*matrix, values, *settings, backend, check_finite))
+    return like(field, operators.diffuse(*matrix, values, *settings, backend, check_finite))

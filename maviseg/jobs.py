@@ -18,7 +18,7 @@ import filelock
 import torch
 import torch.distributed as distributed
 
-from maviseg import files
+from maviseg.io import files
 
 PROGRESS_VERSION = 1
 Item = TypeVar("Item")

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maviseg import checks, files
-from maviseg.arrays import as_tensor
-from maviseg.names import name_key, require_among, require_names
+from maviseg.backends import checks
+from maviseg.backends.arrays import as_tensor
+from maviseg.io import files
+from maviseg.vocabulary import name_key, require_among, require_names
 
 FORMAT_VERSION = 1
 # Sums are integers in these units, so that banks merge exactly and in any order. int64 then holds
@@ -20,6 +21,14 @@ UNIT = 2.0**-32
 MAX_COUNT = 2**31 - 1
 # What decides the space that the features live in.
 _FEATURE_SPACE = ("kind", "model", "layers", "features")
+
+
+def _keys(names: Sequence[str]) -> list[str]:
+    if torch.compiler.is_compiling():
+        from maviseg.backends import tracing
+
+        return [tracing.name_key(name) for name in names]
+    return [name_key(name) for name in names]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +64,12 @@ class PrototypeBank:
 
     def rows_for(self, concepts: Sequence[str]) -> Tensor:
         """A row for each name, whatever its letter case; zero where the bank has none."""
-        known = {name_key(name): row for row, name in enumerate(self.concepts)}
-        rows = [known.get(name_key(name), -1) for name in concepts]
+        known = {key: row for row, key in enumerate(_keys(self.concepts))}
+        rows = [known.get(key, -1) for key in _keys(concepts)]
         return torch.nn.functional.pad(self.prototypes, (0, 0, 0, 1))[rows]
 
     def covers_any(self, concepts: Sequence[str]) -> bool:
-        return bool(set(map(name_key, concepts)) & set(map(name_key, self.concepts)))
+        return bool(set(_keys(concepts)) & set(_keys(self.concepts)))
 
     def without(self, concepts: Sequence[str]) -> "PrototypeBank":
         """The bank less these concepts, which will then keep their text scores."""

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from maviseg import checks, ops
-from maviseg.arrays import Array, as_tensor, like
+from maviseg.backends import checks, operators
+from maviseg.backends.arrays import Array, as_tensor, like
 from maviseg.prototypes import PrototypeBank, prototype_rows
 
 
@@ -55,13 +55,13 @@ def refine(
     prototypes = None if bank is None else prototype_rows(bank, concepts, s.shape[-1], x)
     diffusing = iterations > 0 and alpha > 0 and blend > 0
 
-    distances, indices, similarities = ops.scan(
+    distances, indices, similarities = operators.knn(
         x, prototypes, neighbors if diffusing else 0, backend, check_finite
     )
-    field = ops.seed(s, similarities, prototypes, weight, backend, check_finite)
+    field = operators.fuse_scores(s, similarities, prototypes, weight, backend, check_finite)
     if diffusing:
-        matrix = ops.transition(distances, indices, bandwidth_rank, backend)
-        field = ops.propagate(*matrix, field, alpha, blend, iterations, backend, False)
+        matrix = operators.build_graph(distances, indices, bandwidth_rank, backend)
+        field = operators.diffuse(*matrix, field, alpha, blend, iterations, backend, False)
     return like(scores, field)
 
 

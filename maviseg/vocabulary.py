@@ -1,36 +1,48 @@
-"""Classes, each of one or more words, and the text in which users write them."""
+"""Classes, each of one or more words, and when two names are the same."""
 
-import codecs
-import csv
-import io
-import itertools
-import re
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from maviseg.files import PathLike
-from maviseg.names import clean_name, name_key, require_names
+from maviseg.io.class_lists import split_concepts
 
 BACKGROUND_WORDS = ("background", "floor", "grass", "tree", "sky", "wall", "road")
 MAX_WORDS = 4096
-_MAX_FILE_BYTES = 2**20
-# UTF-32 first: its little-endian mark begins with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# Marks that editors leave and nobody sees: byte-order mark, zero-width space, end of file.
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
-# A comment, a Markdown fence, or the line with which Excel names its separator.
-_NOT_CONCEPTS = re.compile(r"\s*(#|```|sep=.?$)")
 
 Concepts = str | Sequence[str] | Mapping[str, str | Sequence[str]]
+
+
+def clean_name(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).split())
+
+
+def name_key(name: str) -> str:
+    return clean_name(name).casefold()
+
+
+def require_names(argument: str, names: Iterable[str]) -> tuple[str, ...]:
+    if isinstance(names, str):
+        raise ValueError(f"{argument} must be a list of names, not the single string {names!r}")
+    names = tuple(names)
+    if not names:
+        raise ValueError(f"{argument} is empty")
+    seen = set()
+    for name in names:
+        if not isinstance(name, str) or not name.strip():
+            raise ValueError(f"{argument} must hold names, not {name!r}")
+        if name_key(name) in seen:
+            raise ValueError(f"{argument} names {name!r} twice")
+        seen.add(name_key(name))
+    return names
+
+
+def require_among(argument: str, names: Iterable[str], known: Iterable[str]) -> None:
+    keys = set(map(name_key, known))
+    if unknown := [name for name in names if name_key(name) not in keys]:
+        raise ValueError(f"{argument}: there is no concept {unknown[0]!r}")
 
 
 @dataclass(frozen=True)
@@ -90,31 +102,3 @@ def _with_background(classes: dict[str, tuple[str, ...]]) -> dict[str, tuple[str
     own = next((name for name in classes if name_key(name) == "background"), "background")
     words = classes.get(own, ()) + tuple(word for word in BACKGROUND_WORDS if word not in taken)
     return {own: words} | {name: words for name, words in classes.items() if name != own}
-
-
-def split_concepts(text: str) -> list[str]:
-    """Line ends, commas, semicolons and tabs separate classes; double quotes protect them."""
-    lines = text.translate(_INVISIBLE).replace("\t", ",").splitlines()
-    entries = []
-    for line in itertools.filterfalse(_NOT_CONCEPTS.match, lines):
-        delimiter = ";" if ";" in line and "," not in line else ","
-        entries += next(
-            csv.reader(io.StringIO(line), delimiter=delimiter, skipinitialspace=True), []
-        )
-    return [clean_name(entry) for entry in entries if entry.strip()]
-
-
-def read_text(path: PathLike) -> str:
-    """UTF-8, or UTF-16 or 32. A legacy code page can't be told from the bytes, and is refused."""
-    with Path(path).open("rb") as file:
-        content = file.read(_MAX_FILE_BYTES + 1)
-    if len(content) > _MAX_FILE_BYTES:
-        raise ValueError(f"{path} is past the limit of 1 MiB for a list")
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content:
-        encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
-    try:
-        return content.decode(encoding).translate(_INVISIBLE)
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise ValueError(f"{path}, line {line}, is not Unicode text; save it as UTF-8") from error

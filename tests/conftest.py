@@ -59,9 +59,9 @@ def set_threads():
 @pytest.fixture
 def fresh_backends():
     """Forgets which backends loaded, before and after the test."""
-    from maviseg import backends
+    from maviseg.backends import choice
 
-    caches = backends.load, backends.automatic_choice
+    caches = choice.load, choice.automatic_choice
     for cache in caches:
         cache.cache_clear()
     yield

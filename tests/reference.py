@@ -21,7 +21,7 @@ def knn(features, neighbors=60):
     return distances[:, :count], indices[:, :count]
 
 
-def transition(distances, indices, bandwidth_rank=7):
+def build_graph(distances, indices, bandwidth_rank=7):
     tokens, neighbors = indices.shape
     weights = torch.zeros(tokens, tokens, dtype=torch.float64)
     if neighbors:
@@ -50,7 +50,7 @@ def normalise(field):
     return (field - field.mean()) / margin
 
 
-def seed(scores, features, bank=None, weight=0.5):
+def fuse_scores(scores, features, bank=None, weight=0.5):
     field = normalise(scores.double())
     if bank is None:
         return field
@@ -75,5 +75,5 @@ def refine(
 ):
     if scores.ndim == 3:
         scores, features = scores.double().mean(0), features.double().mean(0)
-    matrix = transition(*knn(features, neighbors), bandwidth_rank)
-    return diffuse(matrix, seed(scores, features, bank, prototype_weight), **diffusion)
+    matrix = build_graph(*knn(features, neighbors), bandwidth_rank)
+    return diffuse(matrix, fuse_scores(scores, features, bank, prototype_weight), **diffusion)

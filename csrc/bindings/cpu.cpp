@@ -1,12 +1,12 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
-#include "../cpu/diffuse.h"
-#include "../cpu/graph.h"
-#include "../cpu/search.h"
-#include "../cpu/seed.h"
-#include "../cpu/stopwatch.h"
 #include "address.h"
+#include "build_graph.h"
+#include "diffuse.h"
+#include "fuse_scores.h"
+#include "knn/knn.h"
+#include "runtime/stopwatch.h"
 
 namespace py = pybind11;
 using namespace maviseg;
@@ -15,10 +15,10 @@ namespace {
 
 using Triple = std::array<Index, 3>;
 
-SearchReport scan(const Context& context, Address features, Dtype dtype, Triple shape,
-                  Triple strides, bool check_finite, Address prototypes, Index prototype_count,
-                  Address similarities, Index neighbors, Index basis_size, Address distances,
-                  Address indices) {
+KnnReport bind_knn(const Context& context, Address features, Dtype dtype, Triple shape,
+                   Triple strides, bool check_finite, Address prototypes, Index prototype_count,
+                   Address similarities, Index neighbors, Index basis_size, Address distances,
+                   Address indices) {
   Stopwatch stopwatch;
   const Tokens tokens = read_tokens(context, {at<void>(features), dtype, shape[0], shape[1],
                                               shape[2], strides[0], strides[1], strides[2]});
@@ -31,36 +31,35 @@ SearchReport scan(const Context& context, Address features, Dtype dtype, Triple 
                      at<float>(similarities));
   }
   const double matching = stopwatch.lap();
-  SearchReport report;
+  KnnReport report;
   if (neighbors > 0) {
-    report = find_neighbors(context, tokens, neighbors, basis_size, at<float>(distances),
-                            at<int64_t>(indices));
+    report =
+        knn(context, tokens, neighbors, basis_size, at<float>(distances), at<int64_t>(indices));
   }
   report.seconds.insert(report.seconds.begin(), {{"read", reading}, {"prototypes", matching}});
   return report;
 }
 
-void seed(const Context& context, Address scores, Triple shape, Address similarities,
-          Address has_prototype, double weight, Address out) {
-  seed_field(context, at<double>(scores), shape[0], shape[1], shape[2], at<float>(similarities),
-             at<bool>(has_prototype), weight, at<float>(out));
+void bind_fuse_scores(const Context& context, Address scores, Triple shape, Address similarities,
+                      Address has_prototype, double weight, Address out) {
+  fuse_scores(context, at<double>(scores), shape[0], shape[1], shape[2], at<float>(similarities),
+              at<bool>(has_prototype), weight, at<float>(out));
 }
 
-void transition(const Context& context, Address distances, Address indices, Index tokens,
-                Index neighbors, Index bandwidth_rank, Address row_offsets, Address columns,
-                Address values) {
-  build_transition(context, at<float>(distances), at<int64_t>(indices), tokens, neighbors,
-                   bandwidth_rank, at<int32_t>(row_offsets), at<int32_t>(columns),
-                   at<float>(values));
+void bind_build_graph(const Context& context, Address distances, Address indices, Index tokens,
+                      Index neighbors, Index bandwidth_rank, Address row_offsets, Address columns,
+                      Address values) {
+  build_graph(context, at<float>(distances), at<int64_t>(indices), tokens, neighbors,
+              bandwidth_rank, at<int32_t>(row_offsets), at<int32_t>(columns), at<float>(values));
 }
 
 std::array<float, 2> spreads(const Context& context, Address field, Index tokens, Index concepts) {
   return spread_range(context, at<float>(field), tokens, concepts);
 }
 
-void propagate(const Context& context, Address row_offsets, Address columns, Address values,
-               Index tokens, Index capacity, Address field, Index concepts,
-               const Schedule& schedule, Address out) {
+void bind_diffuse(const Context& context, Address row_offsets, Address columns, Address values,
+                  Index tokens, Index capacity, Address field, Index concepts,
+                  const Schedule& schedule, Address out) {
   diffuse(context, {at<int32_t>(row_offsets), at<int32_t>(columns), at<float>(values)}, tokens,
           capacity, at<float>(field), concepts, schedule, at<float>(out));
 }
@@ -77,11 +76,11 @@ PYBIND11_MODULE(_cpu, module) {
       .value("bfloat16", Dtype::kBfloat16)
       .value("float32", Dtype::kFloat32)
       .value("float64", Dtype::kFloat64);
-  py::class_<SearchReport>(module, "SearchReport", py::module_local())
-      .def_readonly("basis_size", &SearchReport::basis_size)
-      .def_readonly("measured_pairs", &SearchReport::measured_pairs)
-      .def_readonly("rescanned_tokens", &SearchReport::rescanned_tokens)
-      .def_readonly("seconds", &SearchReport::seconds);
+  py::class_<KnnReport>(module, "KnnReport", py::module_local())
+      .def_readonly("basis_size", &KnnReport::basis_size)
+      .def_readonly("measured_pairs", &KnnReport::measured_pairs)
+      .def_readonly("rescanned_tokens", &KnnReport::rescanned_tokens)
+      .def_readonly("seconds", &KnnReport::seconds);
 
   module.attr("CHOOSE_BASIS") = kChooseBasis;
   module.def("instruction_sets", [] {
@@ -92,9 +91,9 @@ PYBIND11_MODULE(_cpu, module) {
   module.def("shares_openmp_runtime", shares_openmp_runtime);
 
   const py::call_guard<py::gil_scoped_release> without_gil;
-  module.def("scan", scan, without_gil);
-  module.def("seed", seed, without_gil);
-  module.def("transition", transition, without_gil);
+  module.def("knn", bind_knn, without_gil);
+  module.def("fuse_scores", bind_fuse_scores, without_gil);
+  module.def("build_graph", bind_build_graph, without_gil);
   module.def("spreads", spreads, without_gil);
-  module.def("propagate", propagate, without_gil);
+  module.def("diffuse", bind_diffuse, without_gil);
 }

@@ -41,23 +41,23 @@ void diffuse(const Context& context, Csr matrix, Index tokens, Index capacity, c
   const Index widest = std::min(kFieldPanel, round_up(concepts, context.kernels.lanes));
   const Index panels = divide_up(concepts, kFieldPanel);
   // Whole steps of one panel run back to back, so that its rows stay in the cache.
-  const auto run_panel = [&](const Context& team, Index panel, float* seed) {
+  const auto run_panel = [&](const Context& team, Index panel, float* start) {
     const Index first = panel * kFieldPanel, used = std::min(kFieldPanel, concepts - first);
     const Index width = round_up(used, context.kernels.lanes);
     // The same share of rows in every step tends to stay with one thread, and in its cache.
     const Index grain = std::max<Index>(divide_up(tokens, team.threads), 128);
-    float *current = seed + tokens * widest, *previous = current + tokens * widest;
+    float *current = start + tokens * widest, *previous = current + tokens * widest;
     team.for_each(tokens, grain, [&](Index token) {
-      float* row = seed + token * width;
+      float* row = start + token * width;
       std::fill(std::copy_n(field + token * concepts + first, used, row), row + width, 0.0f);
       std::copy_n(row, width, current + token * width);
     });
     for (size_t t = 0; t < schedule.size(); ++t) {
       const auto [spread, restart, carry] = schedule[t];
-      const DiffusionStep step{matrix,   width,  current, seed,
-                               previous, spread, restart, t ? carry : 0};
-      team.for_stretches(tokens, 256, [&](Index first_row, Index last_row) {
-        context.kernels.diffusion_step(step, first_row, last_row);
+      const DiffuseStep step{matrix,   width,  current, start,
+                             previous, spread, restart, t ? carry : 0};
+      team.for_affine_ranges(tokens, 256, [&](Index first_row, Index last_row) {
+        context.kernels.diffuse_step(step, first_row, last_row);
       });
       std::swap(current, previous);
     }
@@ -71,9 +71,8 @@ void diffuse(const Context& context, Csr matrix, Index tokens, Index capacity, c
   if (unshared > 0) {
     context.share(unshared, 1, [&](Ranges& ranges) {
       const Buffer<float> scratch(3 * tokens * widest);
-      ranges.drain([&](Index panel, Index) {
-        run_panel({context.kernels, 1}, panel, scratch.data());
-      });
+      ranges.drain(
+          [&](Index panel, Index) { run_panel({context.kernels, 1}, panel, scratch.data()); });
     });
   }
   for (Index panel = unshared; panel < panels; ++panel) {

@@ -4,7 +4,7 @@
 #include <array>
 #include <vector>
 
-#include "context.h"
+#include "runtime/context.h"
 
 namespace maviseg {
 

@@ -13,7 +13,7 @@ class BackendUnavailableError(RuntimeError):
 
 
 class Backend(Protocol):
-    def scan(
+    def knn(
         self, features: Tensor, prototypes: Tensor | None, neighbors: int, check_finite: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         """All that needs the T×N×d features: N×κ distances and indices, and N×K similarities.
@@ -21,15 +21,15 @@ class Backend(Protocol):
         κ may be 0, and K is 0 without prototypes.
         """
 
-    def seed(
+    def fuse_scores(
         self, scores: Tensor, similarities: Tensor, matched: Tensor | None, weight: float
     ) -> Tensor:
         """S̃ from T×N×K scores. `matched` marks the concepts that have a prototype."""
 
-    def transition(self, distances: Tensor, indices: Tensor, bandwidth_rank: int) -> Matrix:
+    def build_graph(self, distances: Tensor, indices: Tensor, bandwidth_rank: int) -> Matrix:
         """P from contiguous neighbour lists, with columns sorted in each row."""
 
-    def propagate(
+    def diffuse(
         self, matrix: Matrix, field: Tensor, alpha: float, blend: float, iterations: int
     ) -> Tensor:
         """H from a contiguous float32 field, for at least one iteration."""

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from maviseg.backends import plain
+from maviseg.backends import torch as torch_backend
 from maviseg.backends.interface import Backend
 
 _TOKENS, _CHANNELS, _CONCEPTS, _NEIGHBORS = 150, 80, 5, 20
@@ -25,17 +25,19 @@ def check_against_torch(backend: Backend, device: torch.device) -> None:
     features = random(2, _TOKENS, _CHANNELS) + random(_CHANNELS)
     prototypes, field = random(_CONCEPTS, _CHANNELS) / 8, random(_TOKENS, _CONCEPTS)
 
-    distances, indices, similarities = plain.scan(features, prototypes, _NEIGHBORS, False)
-    found = backend.scan(features.to(device), prototypes.to(device), _NEIGHBORS, False)
+    distances, indices, similarities = torch_backend.knn(features, prototypes, _NEIGHBORS, False)
+    found = backend.knn(features.to(device), prototypes.to(device), _NEIGHBORS, False)
     _require_close("distances", found[0], distances, 3e-4)
     _require_close("prototype similarities", found[2], similarities, 1e-3)
     # Near ties may swap, so indices are judged by the distances that they stand for.
     unit = torch.nn.functional.normalize(features.double().mean(0), dim=1)
     _require_close("neighbours", (1 - unit @ unit.T).gather(1, found[1].cpu()), distances, 6e-4)
 
-    matrix = plain.transition(distances, indices, 7)
-    built = backend.transition(distances.to(device), indices.to(device), 7)
+    matrix = torch_backend.build_graph(distances, indices, 7)
+    built = backend.build_graph(distances.to(device), indices.to(device), 7)
     for part, expected in zip(built, matrix, strict=True):
         _require_close("graph entries", part, expected, 1e-5)
-    diffused = backend.propagate(built, field.to(device), 0.9, 0.98, 3)
-    _require_close("diffused scores", diffused, plain.propagate(matrix, field, 0.9, 0.98, 3), 1e-4)
+    diffused = backend.diffuse(built, field.to(device), 0.9, 0.98, 3)
+    _require_close(
+        "diffused scores", diffused, torch_backend.diffuse(matrix, field, 0.9, 0.98, 3), 1e-4
+    )

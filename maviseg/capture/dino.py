@@ -9,7 +9,7 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from maviseg import files
+from maviseg.backends.checks import require_finite
 from maviseg.capture import hooks
 from maviseg.capture.capturer import (
     Capturer,
@@ -21,8 +21,8 @@ from maviseg.capture.capturer import (
     require_layers,
 )
 from maviseg.capture.record import Capture
-from maviseg.checks import require_finite
-from maviseg.names import clean_name, name_key, require_names
+from maviseg.io import files
+from maviseg.vocabulary import clean_name, name_key, require_names
 
 Clicks = Mapping[str, Sequence[tuple[float, float]]]
 Anchors = files.PathLike | Mapping[str, Any]

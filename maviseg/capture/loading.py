@@ -12,7 +12,7 @@ import torch
 from maviseg import extras
 from maviseg.capture import clip, dino, flux, hooks, hub, sd3
 from maviseg.capture.capturer import Capturer
-from maviseg.capture.diffusion import choose_layers
+from maviseg.capture.denoiser import choose_layers
 
 _CAPTURERS: dict[str, Any] = {
     "flux": flux.FluxCapturer,

@@ -6,13 +6,12 @@ from typing import Any
 
 from torch import Tensor
 
-from maviseg import files
-from maviseg.arrays import as_tensor
-from maviseg.images import MAX_PIXELS
-from maviseg.names import require_names
+from maviseg.backends.arrays import as_tensor
+from maviseg.io import files
+from maviseg.io.images import MAX_PIXELS
 from maviseg.prototypes import PrototypeBank
 from maviseg.refinement import refine
-from maviseg.vocabulary import Vocabulary
+from maviseg.vocabulary import Vocabulary, require_names
 
 FORMAT_VERSION = 1
 _FIELDS = ("grid", "concepts", "source", "size", "classes")

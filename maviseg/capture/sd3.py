@@ -18,7 +18,7 @@ from maviseg.capture.capturer import (
     require_choice,
     require_layers,
 )
-from maviseg.capture.diffusion import (
+from maviseg.capture.denoiser import (
     FEATURES,
     DiffusionCapturer,
     LayerMeans,

@@ -7,10 +7,12 @@ import torch
 from PIL import Image, ImageDraw
 from typer import Option
 
-from maviseg import backends, drawing, files, images, readout
+from maviseg import readout
+from maviseg.backends import choice
 from maviseg.capture.record import Capture
 from maviseg.cli import console
 from maviseg.graph import build_graph, diffuse
+from maviseg.io import drawing, files, images
 
 ASSETS = Path(__file__).parent.parent / "assets"
 _CAPTION_HEIGHT, _GAP = 34, 8
@@ -62,7 +64,7 @@ def demo(out: Annotated[Path, Option(help="The PNG to write.")] = Path("demo.png
     images.write_png(out, drawing.with_legend(sheet, names, range(len(names))))
     console.say(f"{capture.source['photograph']}\n{capture.source['scores']}")
     tokens, channels = capture.features.shape
-    backend = backends.automatic_choice(torch.device("cpu"))
+    backend = choice.automatic_choice(torch.device("cpu"))
     console.say(f"{tokens} tokens, {channels} channels, {len(names)} concepts; backend {backend}")
     console.table(["stage", "time"], times)
     console.say(f"Wrote {out}")

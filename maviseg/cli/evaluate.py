@@ -3,7 +3,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from maviseg import extras, files, harvesting, jobs
+from maviseg import extras, harvesting, jobs
 from maviseg.capture.capturer import require_choice
 from maviseg.capture.loading import make_capturer
 from maviseg.cli import console, outputs, report
@@ -11,6 +11,7 @@ from maviseg.cli.options import Bank, LeaveOut, ModelOptions, RefineOptions, wit
 from maviseg.evaluation import benchmarks, experiments
 from maviseg.evaluation.datasets import open_dataset
 from maviseg.evaluation.run import Request, Run
+from maviseg.io import files
 from maviseg.prototypes import PrototypeBank
 
 

@@ -4,12 +4,13 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from maviseg import files, harvest_job, harvesting, images, jobs
+from maviseg import harvesting, jobs
 from maviseg.capture.loading import make_capturer
 from maviseg.cli import console
 from maviseg.cli.options import ConceptOptions, LeaveOut, ModelOptions, with_option_groups
-from maviseg.names import require_among
-from maviseg.vocabulary import Vocabulary
+from maviseg.harvesting import job as harvest_job
+from maviseg.io import files, images
+from maviseg.vocabulary import Vocabulary, require_among
 
 
 @with_option_groups

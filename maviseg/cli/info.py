@@ -3,26 +3,25 @@ import importlib.util
 import torch
 
 import maviseg
-from maviseg import backends
-from maviseg.backends import cuda_csr
+from maviseg.backends import choice, cuda_extension
 from maviseg.backends.interface import BackendUnavailableError
 from maviseg.cli import console
 
 
 def _cpu_status() -> str:
-    backends.load("cpu")
-    from maviseg.backends import native
+    choice.load("cpu")
+    from maviseg.backends import cpu as cpu_backend
 
-    runtime = "torch's OpenMP runtime" if native.kernels.shares_openmp_runtime() else "its own"
+    runtime = "torch's OpenMP runtime" if cpu_backend.kernels.shares_openmp_runtime() else "its own"
     return (
-        f"available; instruction set {native.instruction_set()} (this processor runs "
-        f"{', '.join(native.kernels.instruction_sets())}); "
+        f"available; instruction set {cpu_backend.instruction_set()} (this processor runs "
+        f"{', '.join(cpu_backend.kernels.instruction_sets())}); "
         f"{torch.get_num_threads()} threads, {runtime}"
     )
 
 
 def _triton_status() -> str:
-    backends.load("triton")
+    choice.load("triton")
     from maviseg_kernels import INTERPRETED
 
     if INTERPRETED:
@@ -30,7 +29,7 @@ def _triton_status() -> str:
     if not torch.cuda.is_available():
         built = torch.version.cuda or torch.version.hip
         return "unavailable: " + ("torch sees no GPU" if built else "this torch has no GPU support")
-    passed = backends.automatic_choice(torch.device("cuda", 0)) == "triton"
+    passed = choice.automatic_choice(torch.device("cuda", 0)) == "triton"
     outcome = "available; self-check passed" if passed else "unavailable: self-check failed"
     return f"{outcome} on {torch.cuda.get_device_name(0)}"
 
@@ -44,7 +43,7 @@ def info() -> None:
         except BackendUnavailableError as error:
             console.say(f"backend {name}: unavailable: {error}")
     console.say("backend torch: available, on any device")
-    reason = cuda_csr.unavailable_reason()
+    reason = cuda_extension.unavailable_reason()
     console.say(
         "GPU graph build: "
         + (f"torch operations, because {reason}" if reason else "the CUDA extension")

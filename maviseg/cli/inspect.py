@@ -4,8 +4,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from maviseg.cli import console
+from maviseg.harvesting.separability import separability
 from maviseg.prototypes import PrototypeBank
-from maviseg.separability import separability
 
 
 def inspect(

@@ -4,8 +4,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from maviseg import files
 from maviseg.cli import console
+from maviseg.io import files
 from maviseg.prototypes import PrototypeBank
 
 

@@ -10,7 +10,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from maviseg.vocabulary import Concepts, Vocabulary, read_text
+from maviseg.io.class_lists import read_text
+from maviseg.vocabulary import Concepts, Vocabulary
 
 
 def _numbers(option: str, text: str, kind: type) -> list[Any]:

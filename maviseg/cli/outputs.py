@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from maviseg import drawing, files, images
-from maviseg.segmentation import Segmentation
+from maviseg.io import drawing, files, images
+from maviseg.segmenter import Segmentation
 
 LABELS_VERSION = 1
 MASK, OVERLAY, LABELS, CAPTURE = ".png", ".overlay.png", ".json", ".safetensors"

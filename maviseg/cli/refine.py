@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from typer import Argument, Option
 
-from maviseg import files, images
 from maviseg.capture.record import Capture
 from maviseg.cli import console, outputs
 from maviseg.cli.options import Bank, RefineOptions, with_option_groups
+from maviseg.io import files, images
 from maviseg.prototypes import PrototypeBank
-from maviseg.segmentation import segment_capture
+from maviseg.segmenter import segment_capture
 from maviseg.vocabulary import group_background
 
 _SCORES, _SCORES_VERSION = ".scores.safetensors", 1

@@ -4,7 +4,6 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from maviseg import files, images
 from maviseg.capture.dino import ClickOutsideError
 from maviseg.cli import console, outputs
 from maviseg.cli.options import (
@@ -14,9 +13,9 @@ from maviseg.cli.options import (
     RefineOptions,
     with_option_groups,
 )
-from maviseg.names import clean_name
-from maviseg.segmentation import segment_capture
-from maviseg.segmenter import Segmenter
+from maviseg.io import files, images
+from maviseg.segmenter import Segmenter, segment_capture
+from maviseg.vocabulary import clean_name
 
 
 def _parse_clicks(texts: list[str]) -> dict[str, list[tuple[float, float]]]:

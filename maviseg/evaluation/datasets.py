@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from maviseg import images
 from maviseg.evaluation import annotations
 from maviseg.evaluation.benchmarks import VOID, Benchmark
-from maviseg.vocabulary import read_text
+from maviseg.io import images
+from maviseg.io.class_lists import read_text
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
-from maviseg.harvest_job import Recipe
+from maviseg.harvesting.job import Recipe
 from maviseg.refinement import refine
 
 NAMES = ("ablation", "sweeps", "layers", "convergence", "graph")

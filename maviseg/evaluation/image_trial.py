@@ -15,14 +15,14 @@ from maviseg.refinement import refine
 
 
 class ImageTrial:
-    """Variants that differ only after the graph, or only after the seed field, share it."""
+    """Variants that differ only after the graph, or only after the fused scores, share it."""
 
     def __init__(
         self, captures: Mapping[int | None, Capture], banks: Mapping[Any, PrototypeBank]
     ) -> None:
         self._captures, self._banks = captures, banks
         self._graphs: dict[tuple, Graph] = {}
-        self._seeds: dict[tuple, Tensor] = {}
+        self._fused_scores: dict[tuple, Tensor] = {}
 
     def _stacks(self, variant: Variant) -> tuple[Tensor, Tensor]:
         scores, features = self._captures[variant.layer].stacks()
@@ -38,26 +38,30 @@ class ImageTrial:
             )
         return self._graphs[key]
 
-    def _seed(self, v: Variant) -> Tensor:
+    def _fuse_scores(self, v: Variant) -> Tensor:
         key = v.layer, v.steps, v.bank, v.prototype_weight
-        if key not in self._seeds:
+        if key not in self._fused_scores:
             concepts, bank = self._captures[None].concepts, self._banks.get(v.bank)
             # An image may hold none of the bank's concepts; all then keep their text scores.
             rows = None if bank is None else bank.rows_for(concepts).numpy()
-            self._seeds[key] = refine(
+            self._fused_scores[key] = refine(
                 *self._stacks(v),
                 rows,
                 time_dim=0,
                 iterations=0,
                 prototype_weight=v.prototype_weight,
             )
-        return self._seeds[key]
+        return self._fused_scores[key]
 
     def field(self, v: Variant) -> Tensor:
         if v.iterations == 0:
-            return self._seed(v)
+            return self._fuse_scores(v)
         return diffuse(
-            self._graph(v), self._seed(v), alpha=v.alpha, blend=v.blend, iterations=v.iterations
+            self._graph(v),
+            self._fuse_scores(v),
+            alpha=v.alpha,
+            blend=v.blend,
+            iterations=v.iterations,
         )
 
     def residuals(self, v: Variant, steps: Sequence[int]) -> list[float | None]:
@@ -66,10 +70,10 @@ class ImageTrial:
         matrix = Graph(
             graph.row_offsets.cpu(), graph.columns.cpu(), graph.values.cpu().double()
         ).to_sparse_csr()
-        current = seed = self._seed(v).cpu().double()
+        current = fused = self._fuse_scores(v).cpu().double()
         history: list[float | None] = [None]
         for _ in range(max(steps)):
-            current, previous = v.alpha * (matrix @ current) + (1 - v.alpha) * seed, current
+            current, previous = v.alpha * (matrix @ current) + (1 - v.alpha) * fused, current
             history.append(float((current - previous).norm() / current.norm().clamp(min=1e-300)))
         return [history[step] for step in steps]
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from maviseg.capture import flux, sd3
-from maviseg.capture.diffusion import PAPER_LAYERS
+from maviseg.capture.denoiser import PAPER_LAYERS
 from maviseg.evaluation.experiments import DEFAULTS
 from maviseg.evaluation.metrics import METRICS
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from maviseg.files import write_atomically
+from maviseg.io.files import write_atomically
 
 Rows = Sequence[Mapping[str, Any]]
 _TITLES = {"miou": "mIoU", "pacc": "pixel accuracy", "map": "mAP"}

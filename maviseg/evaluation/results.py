@@ -9,8 +9,8 @@ from maviseg.evaluation import paper
 from maviseg.evaluation.benchmarks import Benchmark
 from maviseg.evaluation.experiments import Row, Variant
 from maviseg.evaluation.metrics import Totals, bootstrap_gain
+from maviseg.harvesting.separability import separability
 from maviseg.prototypes import PrototypeBank
-from maviseg.separability import separability
 
 FORMAT_VERSION = 1
 

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from maviseg import checks, harvest_job, harvesting, images, jobs
+from maviseg import harvesting, jobs
+from maviseg.backends import checks
 from maviseg.capture.capturer import Capturer
 from maviseg.evaluation import experiments, results
 from maviseg.evaluation.benchmarks import VOID, Benchmark
@@ -19,9 +20,11 @@ from maviseg.evaluation.datasets import Dataset, Sample
 from maviseg.evaluation.experiments import GIVEN_BANK, Row, Variant
 from maviseg.evaluation.image_trial import ImageTrial
 from maviseg.evaluation.metrics import Scorer
-from maviseg.harvest_job import Recipe
-from maviseg.names import require_among
+from maviseg.harvesting import job as harvest_job
+from maviseg.harvesting.job import Recipe
+from maviseg.io import images
 from maviseg.prototypes import PrototypeBank
+from maviseg.vocabulary import require_among
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import torch
 from safetensors.torch import save_file
 
 import maviseg
-from maviseg import files
+from maviseg.io import files
 from tests.support import data_path
 
 STORED = Path(__file__).parent / "stored"

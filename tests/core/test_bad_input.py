@@ -1,10 +1,10 @@
 import dataclasses
+import sys
 
 import pytest
 import torch
 
 import maviseg
-from maviseg import backends
 
 
 def inputs():
@@ -105,7 +105,7 @@ def test_unknown_instruction_set(monkeypatch):
 
 
 def test_missing_extension_raises_by_name_and_warns_on_auto(monkeypatch, fresh_backends):
-    monkeypatch.setitem(backends._MODULES, "cpu", "absent")
+    monkeypatch.setitem(sys.modules, "maviseg.backends.cpu", None)
     with pytest.raises(RuntimeError, match="cpu backend cannot be loaded"):
         maviseg.refine(**inputs(), backend="cpu")
     with pytest.warns(RuntimeWarning, match="slower torch backend") as caught:

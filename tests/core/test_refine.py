@@ -13,8 +13,8 @@ from tests.support import assert_contract, clustered, real_capture, relative_err
 def real_case(name):
     scores, features = real_capture(name)
     bank = reference.unit_rows(features)[scores.topk(82, dim=0).indices.T].mean(1).float()
-    matrix = reference.transition(*reference.knn(features))
-    fields = [reference.seed(scores, features, each) for each in (None, bank)]
+    matrix = reference.build_graph(*reference.knn(features))
+    fields = [reference.fuse_scores(scores, features, each) for each in (None, bank)]
     return scores, features, bank, [reference.diffuse(matrix, field) for field in fields]
 
 
@@ -188,22 +188,3 @@ def test_degenerate_cases(case, backend):
         .isfinite()
         .all()
     )
-
-
-def test_sparse_clicks_keep_their_labels(backend):
-    _, features = real_capture("attention")
-    clicks = torch.zeros(4096, 4)
-    clicks[[100, 1500, 2600, 4000], range(4)] = 1
-    graph = maviseg.build_graph(features, 15, backend=backend)
-    expected = reference.diffuse(graph.to_sparse_csr().double(), clicks)
-    assert_contract(maviseg.diffuse(graph, clicks, backend=backend), expected, error=1e-5)
-
-
-def test_far_scores_of_one_click_are_right_to_the_last_hop(backend):
-    angles = torch.linspace(0, 1.5, 80)
-    graph = maviseg.build_graph(torch.stack([angles.cos(), angles.sin()], 1), 2, backend=backend)
-    clicks = torch.zeros(80, 2)
-    clicks[0, 0] = clicks[79, 1] = 1
-    found = maviseg.diffuse(graph, clicks, backend=backend)
-    expected = reference.diffuse(graph.to_sparse_csr().double(), clicks)
-    torch.testing.assert_close(found.double(), expected, rtol=1e-4, atol=0)

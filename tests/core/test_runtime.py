@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import maviseg
-from maviseg import ops
+from maviseg.backends import operators
 from tests.support import ROOT, clustered
 
 
@@ -69,7 +69,7 @@ def test_gil_is_released():
     try:
         threading.Thread(target=watch).start()
         inside = True
-        _cpu.scan(*arguments)
+        _cpu.knn(*arguments)
         inside = False
     finally:
         done.set()
@@ -107,13 +107,13 @@ def test_torch_compile_traces_the_stages():
 @pytest.mark.parametrize("backend", ["cpu", "torch"])
 def test_opcheck(backend):
     scores, features, bank = torch.randn(2, 1, 30, 4), torch.randn(2, 1, 30, 9), torch.randn(4, 9)
-    distances, indices, similarities = ops.scan(features, bank, 5, backend, False)
-    matrix = ops.transition(distances, indices, 3, backend)
+    distances, indices, similarities = operators.knn(features, bank, 5, backend, False)
+    matrix = operators.build_graph(distances, indices, 3, backend)
     for op, arguments in [
-        (ops.scan, (features, bank, 5, backend, False)),
-        (ops.seed, (scores, similarities, bank, 0.5, backend, False)),
-        (ops.transition, (distances, indices, 3, backend)),
-        (ops.propagate, (*matrix, scores[:, 0], 0.9, 0.98, 3, backend, False)),
+        (operators.knn, (features, bank, 5, backend, False)),
+        (operators.fuse_scores, (scores, similarities, bank, 0.5, backend, False)),
+        (operators.build_graph, (distances, indices, 3, backend)),
+        (operators.diffuse, (*matrix, scores[:, 0], 0.9, 0.98, 3, backend, False)),
     ]:
         assert set(torch.library.opcheck(op, arguments).values()) == {"SUCCESS"}
 

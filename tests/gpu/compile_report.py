@@ -48,7 +48,7 @@ def compile_all(architecture):
     import triton
     from triton.backends.compiler import GPUTarget
 
-    from maviseg.backends import gpu
+    from maviseg.backends import triton as triton_backend
     from maviseg_kernels import affinity, tiles
 
     nvidia = architecture.startswith("sm_")
@@ -74,12 +74,14 @@ def compile_all(architecture):
 
     def launch(tokens=512, concepts=27, neighbors=60, dtype=torch.float32):
         features = torch.empty(1, tokens, 3072, dtype=dtype)
-        distances, indices, _ = gpu.scan(features, torch.empty(concepts, 3072), neighbors, False)
+        distances, indices, _ = triton_backend.knn(
+            features, torch.empty(concepts, 3072), neighbors, False
+        )
         affinity.edge_weights(distances, indices, 7)
         offsets, columns = (
             torch.empty(size, dtype=torch.int32) for size in (tokens + 1, 2 * tokens)
         )
-        gpu.propagate(
+        triton_backend.diffuse(
             (offsets, columns, columns.float()), torch.empty(tokens, concepts), 0.9, 0.98, 2
         )
 

@@ -30,7 +30,7 @@ def test_nothing_synchronises(gpu):
 
 
 def test_no_operation_needs_a_value_on_the_host(device):
-    from maviseg import ops
+    from maviseg.backends import operators
 
     seen = set()
 
@@ -43,10 +43,16 @@ def test_no_operation_needs_a_value_on_the_host(device):
         torch.randn(*shape, device=device) for shape in [(1, 20, 3), (1, 20, 8), (3, 8)]
     )
     with Recorder():
-        distances, indices, similarities = ops._scan(features, bank, 5, "triton", False)
-        field = ops._seed(scores, similarities, bank, 0.5, "triton", False)
-        ops._propagate(
-            *ops._transition(distances, indices, 3, "triton"), field, 0.9, 0.98, 2, "triton", False
+        distances, indices, similarities = operators._knn(features, bank, 5, "triton", False)
+        field = operators._fuse_scores(scores, similarities, bank, 0.5, "triton", False)
+        operators._diffuse(
+            *operators._build_graph(distances, indices, 3, "triton"),
+            field,
+            0.9,
+            0.98,
+            2,
+            "triton",
+            False,
         )
     # Indexing is tagged for its boolean form; the meta-device test shows that ours is by integers.
     waiting = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}

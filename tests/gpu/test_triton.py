@@ -2,8 +2,7 @@ import pytest
 import torch
 
 import maviseg
-from maviseg import backends
-from maviseg.backends import self_check
+from maviseg.backends import choice, self_check
 from tests import reference
 from tests.support import (
     GPU_CONTRACT,
@@ -95,7 +94,7 @@ def test_more_neighbors_than_the_kernel_keeps(device):
 
 
 def test_self_check_passes(device):
-    self_check.check_against_torch(backends.load("triton"), device)
+    self_check.check_against_torch(choice.load("triton"), device)
 
 
 @pytest.mark.parametrize("fault", ["wrong", "no compiler"])
@@ -114,8 +113,8 @@ def test_auto_warns_once_and_falls_back(device, fault, monkeypatch, fresh_backen
     )
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: False)
     with pytest.warns(RuntimeWarning, match="diffused scores differ|ptxas is missing") as caught:
-        chosen = [backends.choose("auto", torch.device("cuda", 0)) for _ in range(2)]
-    assert chosen == [backends.load("torch")] * 2
+        chosen = [choice.choose("auto", torch.device("cuda", 0)) for _ in range(2)]
+    assert chosen == [choice.load("torch")] * 2
     assert sum("slower torch backend" in str(warning.message) for warning in caught) == 1
 
 

@@ -3,9 +3,9 @@
 #include <cstdio>
 #include <random>
 
+#include "build_graph.h"
 #include "diffuse.h"
-#include "graph.h"
-#include "search.h"
+#include "knn/knn.h"
 
 using namespace maviseg;
 
@@ -76,10 +76,10 @@ double run(const Context& context, Index channels, Index basis_size) {
   std::vector<int64_t> indices(kEdges);
   std::vector<int32_t> offsets(kTokens + 1), columns(2 * kEdges);
   const FeatureView view{x.data(), Dtype::kFloat32, 1, kTokens, channels, 0, channels, 1};
-  find_neighbors(context, read_tokens(context, view), kNeighbors, basis_size, distances.data(),
-                 indices.data());
-  build_transition(context, distances.data(), indices.data(), kTokens, kNeighbors, kRank,
-                   offsets.data(), columns.data(), values.data());
+  knn(context, read_tokens(context, view), kNeighbors, basis_size, distances.data(),
+      indices.data());
+  build_graph(context, distances.data(), indices.data(), kTokens, kNeighbors, kRank, offsets.data(),
+              columns.data(), values.data());
   diffuse(context, {offsets.data(), columns.data(), values.data()}, kTokens, 2 * kEdges,
           field.data(), kConcepts, Schedule(kSteps, {1, 1, 0}), found.data());
 

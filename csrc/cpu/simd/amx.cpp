@@ -2,9 +2,10 @@
 //
 // The unit multiplies bytes. With x = 256 high + low, where high is signed and low is not, four
 // byte products add up to the int16 product exactly.
-#include "../kernels.h"
+#include "simd/kernels.h"
 
-// GCC's and Clang's headers for it. An older compiler builds the package without this level.
+// GCC's and Clang's headers for it. An older compiler builds the package without this instruction
+// set.
 #if defined(__linux__) && (__has_include(<amxint8intrin.h>) || __has_include(<amxintrin.h>))
 
 #include <cpuid.h>

@@ -47,9 +47,9 @@ struct CompressOrders {
 };
 constexpr CompressOrders kCompressOrders;
 
-inline Index compress_below(Floats values, Ints ids, Floats level, float* out_values,
+inline Index compress_below(Floats values, Ints ids, Floats threshold, float* out_values,
                             int32_t* out_ids) {
-  const int mask = _mm256_movemask_ps(_mm256_cmp_ps(values, level, _CMP_LT_OQ));
+  const int mask = _mm256_movemask_ps(_mm256_cmp_ps(values, threshold, _CMP_LT_OQ));
   const __m256i order = (__m256i)load(kCompressOrders.lanes[mask]);
   store(out_values, _mm256_permutevar8x32_ps(values, order));
   store(out_ids, _mm256_permutevar8x32_epi32((__m256i)ids, order));

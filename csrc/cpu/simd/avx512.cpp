@@ -38,10 +38,10 @@ inline FourFloats sum_each(Floats a, Floats b, Floats c, Floats d) {
          (_mm512_extractf32x4_ps(all, 2) + _mm512_extractf32x4_ps(all, 3));
 }
 
-inline Index compress_below(Floats values, Ints ids, Floats level, float* out_values,
+inline Index compress_below(Floats values, Ints ids, Floats threshold, float* out_values,
                             int32_t* out_ids) {
   // Compressing in registers and storing whole: the store form is microcoded on Zen 4.
-  const auto mask = _mm512_cmp_ps_mask(values, level, _CMP_LT_OQ);
+  const auto mask = _mm512_cmp_ps_mask(values, threshold, _CMP_LT_OQ);
   store(out_values, _mm512_maskz_compress_ps(mask, values));
   store(out_ids, _mm512_maskz_compress_epi32(mask, (__m512i)ids));
   return __builtin_popcount(mask);

@@ -9,12 +9,12 @@ namespace {
 void lower_bounds(const int32_t* dots, BoundTerms row, BoundTerms columns, Index count,
                   float* out) {
   const Floats scale = splat(-*row.scale), norm = splat(*row.squared_norm);
-  const Floats radius = splat(*row.radius), zero{};
+  const Floats error = splat(*row.error), zero{};
   for (Index j = 0; j < count; j += kLanes) {
     const Floats squared = multiply_add(scale * load(columns.scale + j),
                                         __builtin_convertvector(load(dots + j), Floats),
                                         norm + load(columns.squared_norm + j));
-    const Floats bound = square_root(larger(squared, zero)) - (radius + load(columns.radius + j));
+    const Floats bound = square_root(larger(squared, zero)) - (error + load(columns.error + j));
     store(out + j, larger(bound, zero));
   }
 }

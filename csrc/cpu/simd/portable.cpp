@@ -51,14 +51,14 @@ inline FourFloats sum_each(Floats a, Floats b, Floats c, Floats d) {
                     sum_lanes<float>(d)};
 }
 
-inline Index compress_below(Floats values, Ints ids, Floats level, float* out_values,
+inline Index compress_below(Floats values, Ints ids, Floats threshold, float* out_values,
                             int32_t* out_ids) {
   Index count = 0;
   MAVISEG_UNROLL
   for (Index lane = 0; lane < kLanes; ++lane) {
     out_values[count] = values[lane];
     out_ids[count] = ids[lane];
-    count += values[lane] < level[lane];
+    count += values[lane] < threshold[lane];
   }
   return count;
 }

@@ -12,12 +12,12 @@ inline Floats load_tail(const float* values, Index first, Index count) {
                                                               : splat(__builtin_inff());
 }
 
-inline Index count_below(const float* values, Index count, float level) {
+inline Index count_below(const float* values, Index count, float threshold) {
   Ints below{};
   Index j = 0;
   _Pragma("GCC unroll 4") for (; j + kLanes <= count; j += kLanes) below -=
-      load(values + j) < level;
-  if (j < count) below -= load_tail(values, j, count) < level;
+      load(values + j) < threshold;
+  if (j < count) below -= load_tail(values, j, count) < threshold;
   return sum_lanes<int32_t>(below);
 }
 
@@ -32,25 +32,26 @@ void transpose(const void* in, Index rows, Index columns, Index in_stride, void*
 }
 
 Index keep_below(const float* values, const int32_t* ids, int32_t first_id, Index count,
-                 float level, float* out_values, int32_t* out_ids) {
+                 float threshold, float* out_values, int32_t* out_ids) {
   // Late in a sweep most runs hold nothing, and skipping them leaves the list out of the cache.
-  if (ids == nullptr && count_below(values, count, level) == 0) return 0;
-  const Floats levels = splat(level);
+  if (ids == nullptr && count_below(values, count, threshold) == 0) return 0;
+  const Floats thresholds = splat(threshold);
   const auto ids_at = [&](Index j) {
     return ids ? load(ids + j) : lane_numbers() + static_cast<int32_t>(first_id + j);
   };
   Index kept = 0, j = 0;
   for (; j + kLanes <= count; j += kLanes) {
-    kept += compress_below(load(values + j), ids_at(j), levels, out_values + kept, out_ids + kept);
+    kept +=
+        compress_below(load(values + j), ids_at(j), thresholds, out_values + kept, out_ids + kept);
   }
   if (j < count) {
-    kept += compress_below(load_tail(values, j, count), ids_at(j), levels, out_values + kept,
+    kept += compress_below(load_tail(values, j, count), ids_at(j), thresholds, out_values + kept,
                            out_ids + kept);
   }
   return kept;
 }
 
-float level_for(const float* values, Index count, Index least, Index most, float ceiling) {
+float threshold_for(const float* values, Index count, Index least, Index most, float ceiling) {
   if (count <= most) return ceiling;
   Floats peak = splat(values[0]), trough = peak;
   for (Index j = 0; j + kLanes <= count; j += kLanes) {
@@ -66,15 +67,15 @@ float level_for(const float* values, Index count, Index least, Index most, float
   for (int attempt = 0; attempt < 24; ++attempt) {
     // Interpolation usually lands in a few tries; every third is a plain halving for safety.
     const float wanted = (0.5f * (least + most) - below_low) / (below_high - below_low);
-    const float level = low + (high - low) * (attempt % 3 == 2 ? 0.5f : wanted);
-    const Index below = count_below(values, count, level);
+    const float threshold = low + (high - low) * (attempt % 3 == 2 ? 0.5f : wanted);
+    const Index below = count_below(values, count, threshold);
     if (below > most) {
-      high = level, below_high = below;
+      high = threshold, below_high = below;
     } else if (below < least) {
-      if (level == low) break;
-      low = level, below_low = below;
+      if (threshold == low) break;
+      low = threshold, below_low = below;
     } else {
-      return smaller(level, ceiling);
+      return smaller(threshold, ceiling);
     }
   }
   return low;

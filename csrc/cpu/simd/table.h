@@ -2,11 +2,11 @@
 // kProductRows, multiply_add, square_root, sum_each, compress_below and transpose_block.
 #pragma once
 
+#include "diffuse.h"
 #include "distances.h"
 #include "multiply.h"
 #include "rows.h"
 #include "select.h"
-#include "sparse.h"
 
 namespace maviseg {
 namespace {
@@ -24,10 +24,10 @@ constexpr Kernels make_table(const char* name) {
   table.lower_bounds = lower_bounds;
   table.transpose = transpose;
   table.keep_below = keep_below;
-  table.level_for = level_for;
+  table.threshold_for = threshold_for;
   table.sort_smallest = sort_smallest;
   table.add_pair_distances = add_pair_distances;
-  table.diffusion_step = diffusion_step;
+  table.diffuse_step = diffuse_step;
   return table;
 }
 

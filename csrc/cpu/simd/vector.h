@@ -5,7 +5,7 @@
 // AVX-512 copy into baseline code.
 #pragma once
 
-#include "../kernels.h"
+#include "simd/kernels.h"
 
 #define MAVISEG_UNROLL _Pragma("GCC unroll 16")
 

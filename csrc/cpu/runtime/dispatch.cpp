@@ -1,0 +1,31 @@
+#include <stdexcept>
+
+#include "runtime/context.h"
+
+namespace maviseg {
+
+std::vector<const Kernels*> supported_kernels() {
+  std::vector<const Kernels*> supported;
+#if defined(__x86_64__)
+  // These builtins also check that the operating system saves the wide registers.
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
+      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&
+      __builtin_cpu_supports("avx512vnni")) {
+    if (const Kernels* amx = amx_kernels()) supported.push_back(amx);
+    supported.push_back(&kAvx512Kernels);
+  }
+  if (avx2) supported.push_back(&kAvx2Kernels);
+#endif
+  supported.push_back(&kPortableKernels);
+  return supported;
+}
+
+const Kernels& kernels_named(const std::string& name) {
+  for (const Kernels* kernels : supported_kernels()) {
+    if (name == kernels->name) return *kernels;
+  }
+  throw std::invalid_argument("this processor cannot run the instruction set " + name);
+}
+
+}  // namespace maviseg

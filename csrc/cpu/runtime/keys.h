@@ -1,0 +1,47 @@
+// Two non-negative 32-bit values in one integer that orders by the first, then the second.
+#pragma once
+
+#include <cstring>
+
+#include "runtime/context.h"
+
+namespace maviseg {
+
+using Key = int64_t;
+
+template <class High, class Low>
+Key make_key(High high, Low low) {
+  static_assert(sizeof(High) == 4 && sizeof(Low) == 4);
+  uint32_t upper, lower;
+  std::memcpy(&upper, &high, 4);
+  std::memcpy(&lower, &low, 4);
+  return static_cast<Key>(uint64_t{upper} << 32 | lower);
+}
+
+template <class T>
+T low_half(Key key) {
+  const uint32_t bits = static_cast<uint32_t>(key);
+  T value;
+  std::memcpy(&value, &bits, 4);
+  return value;
+}
+
+template <class T>
+T high_half(Key key) {
+  return low_half<T>(key >> 32);
+}
+
+// Writes the `keep` smallest of distinct keys in order; `keys` has kMaxLanes of slack.
+inline void sort_smallest(const Kernels& kernels, Key* keys, Index count, Index keep, Key* out) {
+  // Counting ranks is quadratic, and ahead of std::sort up to about this many keys.
+  const Index limit = 64 * kernels.lanes;
+  if (count > limit / 2 && count > keep + keep / 2) {
+    std::nth_element(keys, keys + keep, keys + count);
+    count = keep;
+  }
+  if (count <= limit) return kernels.sort_smallest(keys, count, keep, out);
+  std::sort(keys, keys + count);
+  std::copy_n(keys, std::min(count, keep), out);
+}
+
+}  // namespace maviseg

@@ -1,0 +1,117 @@
+// The inner loops, as one table per instruction set. Everything else is built once, for the
+// baseline, and reaches vector code only through this table.
+#pragma once
+
+#include <cstdint>
+
+namespace maviseg {
+
+using Index = int64_t;
+
+enum class Dtype { kFloat16, kBfloat16, kFloat32, kFloat64 };
+
+// Floats in the widest vector. Padded lengths and the slack after lists are multiples of it.
+constexpr Index kMaxLanes = 16;
+// The right-hand operand of a product is a multiple of this wide.
+constexpr Index kMaxPanel = 32;
+// Pairs of int16 whose bytes `split_bytes` regroups together.
+constexpr Index kByteBlock = 32;
+// Partners that `add_pair_distances` takes at once.
+constexpr Index kPairGroup = 4;
+// Concepts diffused together: their rows fill two cache lines, and the accumulators fit registers.
+constexpr Index kFieldPanel = 32;
+
+// c (rows x columns) = or += a * b. Strides are in elements. Element (k, j) of b lies at
+// b[j / panel * b_panel + k * b_depth + j % panel], which covers packed and row-major storage.
+template <class T>
+struct Product {
+  Index rows, columns, depth;
+  const T* a;
+  Index a_row, a_depth;
+  const T* b;
+  Index b_panel, b_depth;
+  T* c;
+  Index c_row;
+  bool accumulate = false;
+  bool upper_only = false;  // blocks wholly below the diagonal may be left unwritten
+  // As many elements as b has, which the next product needs: they are fetched during this one.
+  const T* upcoming = nullptr;
+};
+
+// A row rounded to int16: row = step * integers, to within `error` in Euclidean norm.
+struct Rounding {
+  float step, squared_norm, error;
+};
+
+// Per-token terms that turn an integer dot product into a lower bound on a distance.
+struct BoundTerms {
+  const float *scale, *squared_norm, *error;
+};
+
+struct Csr {
+  const int32_t *row_offsets, *columns;
+  const float* values;
+};
+
+// out = spread * P * in + restart * start + carry * out, on rows of `width` floats.
+struct DiffuseStep {
+  Csr matrix;
+  Index width;
+  const float *in, *start;
+  float* out;
+  float spread, restart, carry;
+};
+
+struct Kernels {
+  const char* name;
+  Index lanes;  // floats per vector; a product's panel is two vectors wide
+
+  // Writes the unit-length mean over `steps` rows, zero-padded to a multiple of kMaxLanes.
+  // Returns 1, or 0 for an all-zero row, or -1 for a non-finite one.
+  int (*unit_row)(const void* row, Dtype dtype, Index length, Index steps, Index step_stride,
+                  float* out);
+  // out = row - centre; returns the squared norm of out.
+  float (*centre_row)(const float* row, const float* centre, Index length, float* out);
+  // No integer exceeds `limit`, and any two results have a dot product that fits int32.
+  Rounding (*round_row)(const float* row, Index length, float limit, int16_t* out);
+
+  void (*multiply_float)(const Product<float>&);
+  void (*multiply_double)(const Product<double>&);
+  // Each element is a pair of int16, and a product of elements is the pair's dot product.
+  void (*multiply_pairs)(const Product<int32_t>&);
+  // Null, unless `multiply_pairs` runs on a matrix unit. Then the rows of both operands go through
+  // this first, and a product's rows, columns and depth are multiples of kByteBlock.
+  void (*split_bytes)(int16_t* row, Index pairs);
+
+  // Symmetric to the bit in its two tokens, which the search relies on.
+  void (*lower_bounds)(const int32_t* dots, BoundTerms row, BoundTerms columns, Index count,
+                       float* out);
+  // Transposes 32-bit elements; `rows` and `columns` are multiples of 8.
+  void (*transpose)(const void* in, Index rows, Index columns, Index in_stride, void* out,
+                    Index out_stride);
+  // Copies the values under `threshold` with their ids, which count up from `first_id` if `ids` is
+  // null. Works in place. May read and write up to kMaxLanes past the ends. Returns how many.
+  Index (*keep_below)(const float* values, const int32_t* ids, int32_t first_id, Index count,
+                      float threshold, float* out_values, int32_t* out_ids);
+  // A threshold under `ceiling` that has at most `most` of the values below it, and at least
+  // `least` unless ties forbid. Values are non-negative and below `ceiling`.
+  float (*threshold_for)(const float* values, Index count, Index least, Index most, float ceiling);
+  // Writes the `keep` smallest of distinct keys in order. Needs kMaxLanes of slack after `keys`.
+  void (*sort_smallest)(int64_t* keys, Index count, Index keep, int64_t* out);
+
+  // sums[e] += |slice[owner] - slice[partners[e]]|^2 for every group of kPairGroup partners.
+  void (*add_pair_distances)(const float* slice, Index width, const int32_t* owners,
+                             const int32_t* partners, Index groups, float* sums);
+
+  void (*diffuse_step)(const DiffuseStep&, Index first_row, Index last_row);
+};
+
+extern const Kernels kPortableKernels;
+#if defined(__x86_64__)
+extern const Kernels kAvx2Kernels;
+extern const Kernels kAvx512Kernels;
+// Null unless the compiler, the processor and the system all allow it. Call only with AVX-512.
+const Kernels* amx_kernels();
+#endif
+
+}  // namespace maviseg

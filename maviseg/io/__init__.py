@@ -1,0 +1,1 @@
+"""Reading and writing users' files: safe writing, photographs, class lists and drawing."""

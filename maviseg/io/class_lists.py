@@ -1,0 +1,51 @@
+"""The text in which users list their classes."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from pathlib import Path
+
+from maviseg.io.files import PathLike
+
+_MAX_FILE_BYTES = 2**20
+# UTF-32 first: its little-endian mark begins with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Marks that editors leave and nobody sees: byte-order mark, zero-width space, end of file.
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+# A comment, a Markdown fence, or the line with which Excel names its separator.
+_NOT_CONCEPTS = re.compile(r"\s*(#|```|sep=.?$)")
+
+
+def split_concepts(text: str) -> list[str]:
+    """Line ends, commas, semicolons and tabs separate classes; double quotes protect them."""
+    lines = text.translate(_INVISIBLE).replace("\t", ",").splitlines()
+    entries = []
+    for line in itertools.filterfalse(_NOT_CONCEPTS.match, lines):
+        delimiter = ";" if ";" in line and "," not in line else ","
+        entries += next(
+            csv.reader(io.StringIO(line), delimiter=delimiter, skipinitialspace=True), []
+        )
+    return [entry.strip() for entry in entries if entry.strip()]
+
+
+def read_text(path: PathLike) -> str:
+    """UTF-8, or UTF-16 or 32. A legacy code page can't be told from the bytes, and is refused."""
+    with Path(path).open("rb") as file:
+        content = file.read(_MAX_FILE_BYTES + 1)
+    if len(content) > _MAX_FILE_BYTES:
+        raise ValueError(f"{path} is past the limit of 1 MiB for a list")
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in content:
+        encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
+    try:
+        return content.decode(encoding).translate(_INVISIBLE)
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise ValueError(f"{path}, line {line}, is not Unicode text; save it as UTF-8") from error

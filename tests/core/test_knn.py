@@ -1,0 +1,153 @@
+"""Tries to make the certified pruning drop a true neighbour."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import maviseg
+from maviseg.backends import cpu as cpu_backend
+from tests.support import assert_exact_neighbors, clustered, real_capture
+
+
+def search(features, neighbors, basis_size=-1):
+    (distances, indices, _), report = cpu_backend.knn_with_report(
+        features[None], None, neighbors, True, basis_size
+    )
+    return distances, indices, report
+
+
+def duplicates(tokens, channels):
+    return clustered(tokens // 7 + 1, channels)[torch.randint(tokens // 7 + 1, (tokens,))]
+
+
+def tight_clusters(tokens, channels):
+    return clustered(tokens, channels, clusters=3, spread=1e-4, noise=1e-5)
+
+
+def outliers(tokens, channels):
+    features = clustered(tokens, channels, clusters=1, spread=1e-2, noise=1e-4)
+    features[::17] = torch.randn_like(features[::17])
+    return features
+
+
+def low_rank(tokens, channels):
+    return torch.randn(tokens, 3) @ torch.randn(3, channels)
+
+
+def spikes(tokens, channels):
+    features = 1e-3 * torch.randn(tokens, channels)
+    features[range(tokens), torch.randint(min(channels, 4), (tokens,))] = torch.randn(tokens).sign()
+    return features
+
+
+def lattice(tokens, channels):
+    """Ties everywhere, and some zero rows."""
+    return (torch.rand(tokens, channels) < 2 / channels).float()
+
+
+def graded(tokens, channels):
+    return torch.randn(tokens, channels) * torch.logspace(0, -6, channels)
+
+
+FAMILIES = [
+    clustered,
+    duplicates,
+    tight_clusters,
+    outliers,
+    low_rank,
+    spikes,
+    lattice,
+    graded,
+    torch.randn,
+]
+
+
+@given(
+    family=st.sampled_from(FAMILIES),
+    tokens=st.integers(2, 600),
+    channels=st.sampled_from([1, 7, 64, 130, 300, 1030]),
+    neighbors=st.integers(1, 70),
+    seed=st.integers(0, 2**31),
+)
+def test_pruning_changes_no_bit(instruction_set, family, tokens, channels, neighbors, seed):
+    torch.manual_seed(seed)
+    features, neighbors = family(tokens, channels), min(neighbors, tokens - 1)
+    distances, indices, _ = search(features, neighbors, 0)
+    assert_exact_neighbors(features, distances, indices)
+    # At κ = N − 1 nothing is pruned, and a pair's distance has the same bits in any search.
+    every_distance, every_index, _ = search(features, tokens - 1, 0)
+    ranks = torch.arange(neighbors).repeat(tokens, 1)
+    ranks[:, -1] += indices[:, -1] != every_index[:, neighbors - 1]  # a tie settled in float64
+    assert torch.equal(indices, every_index.gather(1, ranks))
+    assert torch.equal(distances, every_distance.gather(1, ranks))
+    for basis_size in (32, 64):
+        screened = search(features, neighbors, basis_size)
+        assert torch.equal(screened[0], distances) and torch.equal(screened[1], indices)
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.__name__)
+def test_chosen_plan_is_exact(family):
+    features = family(2100, 1040)
+    distances, indices, _ = search(features, 20)
+    assert_exact_neighbors(features, distances, indices)
+    assert torch.equal(indices, search(features, 20, 0)[1])
+
+
+def park_miller_sample(tokens, count):
+    """The tokens that csrc/cpu/knn/points.cpp samples."""
+    order, state = list(range(tokens)), 1
+    for i in range(count):
+        state = state * 48271 % (2**31 - 1)
+        j = i + state % (tokens - i)
+        order[i], order[j] = order[j], order[i]
+    return order[:count]
+
+
+def test_sample_that_misrepresents_the_rest():
+    features = torch.randn(2048, 1024)
+    sampled = park_miller_sample(2048, 400)
+    features[sampled] = low_rank(400, 1024)
+    distances, indices, report = search(features, 30)
+    assert report.basis_size > 0 and report.rescanned_tokens > 1000, "the plan wasn't fooled"
+    assert_exact_neighbors(features, distances, indices)
+
+
+@pytest.mark.parametrize("name", ["attention", "flat"])
+def test_real_features_are_screened(name):
+    _, features = real_capture(name)
+    distances, indices, report = search(features, 60)
+    assert report.basis_size > 0 and report.measured_pairs < 4096 * 130
+    assert_exact_neighbors(features, distances, indices, tolerance=5e-7)
+
+
+def test_unstructured_features_are_not_screened():
+    assert search(torch.randn(2048, 2048), 60)[2].basis_size == 0
+
+
+def test_constant_features_do_not_measure_every_pair():
+    assert search(torch.ones(4000, 64), 60)[2].measured_pairs < 4000 * 500
+
+
+def test_ties_go_to_the_lower_index_and_never_to_self(backend):
+    features = torch.randn(3, 50)[torch.arange(900) % 3]
+    distances, indices = maviseg.knn(features, 10, backend=backend)
+    assert (distances == 0).all()
+    for token in (0, 4, 899):
+        assert indices[token].tolist() == [i for i in range(token % 3, 900, 3) if i != token][:10]
+
+
+def test_zero_rows_lie_at_distance_one_from_everything(backend):
+    features = torch.tensor([[0.0, 0], [1, 0], [0, 0], [-1, 0], [1, 1]])
+    distances, indices = maviseg.knn(features, backend=backend)
+    assert indices[[0, 1]].tolist() == [[1, 2, 3, 4], [4, 0, 2, 3]]
+    assert distances[0].tolist() == [1, 1, 1, 1]
+
+
+def test_a_tie_in_float32_for_the_last_place_is_settled_in_float64(instruction_set):
+    # A token's two partners differ by half of float32's spacing at their distance.
+    own, first, second = torch.linalg.qr(torch.randn(1024, 120).double()).Q.T.chunk(3)
+    cosine = 0.3 + 3e-8
+    partners = 0.3 * own + 0.91**0.5 * first, cosine * own + (1 - cosine**2) ** 0.5 * second
+    indices = maviseg.knn(torch.cat([own, *partners]), 1, backend="cpu")[1]
+    assert indices[:40, 0].tolist() == list(range(80, 120))

@@ -1,0 +1,103 @@
+"""What was released keeps working. public_api.json may gain entries, but never lose or change one.
+
+To record additions at a release: python -m tests.test_public_api > tests/public_api.json
+"""
+
+import inspect
+import json
+import operator
+from pathlib import Path
+
+import pytest
+import torch
+import typer
+
+import maviseg
+from maviseg.cli import app
+
+CAPTURE_FUNCTIONS = ["flux.concept_attention", "flux.record", "sd3.text_attention", "Capture"]
+
+
+def parameters(function):
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def signatures():
+    found = {}
+    for name in [*maviseg.__all__, *(f"capture.{name}" for name in CAPTURE_FUNCTIONS)]:
+        value = operator.attrgetter(name)(maviseg)
+        if callable(value):
+            found[name] = parameters(value)
+        for member in vars(value) if inspect.isclass(value) else ():
+            if member == "__call__" or not member.startswith("_"):
+                attribute = getattr(value, member)
+                found[f"{name}.{member}"] = parameters(attribute) if callable(attribute) else []
+    return found
+
+
+def flags():
+    return {
+        f"{name} {p.opts[0]}": {
+            "required": p.required,
+            "default": str(p.default),
+            "many": p.multiple,
+        }
+        for name, command in typer.main.get_command(app).commands.items()
+        for p in command.params
+    }
+
+
+def operators():
+    names = torch._C._dispatch_get_all_op_names()
+    ours = sorted(n.removeprefix("maviseg::") for n in names if n.startswith("maviseg::"))
+    return {n: str(getattr(torch.ops.maviseg, n).default._schema) for n in ours if "." not in n}
+
+
+@pytest.fixture(scope="module")
+def released():
+    return json.loads(Path(__file__).with_name("public_api.json").read_text())
+
+
+def test_signatures_only_gain_optional_parameters(released):
+    current = signatures()
+    for name, before in released["signatures"].items():
+        positional = [p for p in before if p[1].startswith("POSITIONAL")]
+        assert current[name][: len(positional)] == positional, name
+        assert all(p in current[name] for p in before), name
+        assert all(p in before or p[2] is not None for p in current[name]), name
+
+
+def test_commands_only_gain_optional_flags(released):
+    current, commands = flags(), {name.split()[0] for name in released["flags"]}
+    for name, before in released["flags"].items():
+        assert current[name]["many"] == before["many"], name
+        if not before["required"]:
+            assert current[name] == before, name
+    for name in current.keys() - released["flags"].keys():
+        assert not current[name]["required"] or name.split()[0] not in commands, name
+
+
+def test_operators_keep_their_names_and_schemas(released):
+    assert released["operators"].items() <= operators().items()
+
+
+def test_earlier_operator_names_compute_refine():
+    scores, features, bank = torch.randn(40, 3), torch.randn(40, 8), torch.randn(3, 8)
+    ops = torch.ops.maviseg
+    distances, indices, similarities = ops.scan(features[None], bank, 10, "auto", True)
+    field = ops.seed(scores[None], similarities, bank, 0.5, "auto", True)
+    matrix = ops.transition(distances, indices, 7, "auto")
+    found = ops.propagate(*matrix, field, 0.9, 0.98, 30, "auto", True)
+    assert torch.equal(found, maviseg.refine(scores, features, bank, neighbors=10))
+
+
+if __name__ == "__main__":
+    sections = {"signatures": signatures(), "flags": flags(), "operators": operators()}
+    blocks = (
+        f'"{title}": {{\n' + ",\n".join(f' "{k}": {json.dumps(v)}' for k, v in rows.items()) + "\n}"
+        for title, rows in sections.items()
+    )
+    print("{" + ",\n".join(blocks) + "}")
