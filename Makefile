@@ -4,6 +4,8 @@ VENV ?= .venv
 TORCH ?= torch
 ARM_CXX ?= aarch64-linux-gnu-g++
 ARGS ?=
+REPORT ?= maviseg-report.json
+TOKENS ?= 4096
 
 BIN := $(abspath $(VENV))/bin
 NATIVE := setup.py pyproject.toml $(shell find csrc -type f)
@@ -11,7 +13,7 @@ CXX_SOURCES := $(shell find csrc tests -name '*.cpp' -o -name '*.h' -o -name '*.
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 WITHOUT_AVX512 := -mno-avx512f -Wno-psabi -I$(CURDIR)/tests/native/simde -D'__builtin_cpu_supports(x)=1'
 
-.PHONY: demo test test-gpu bench lint sanitize check-avx512 check-arm check-packages clean
+.PHONY: demo test test-gpu bench rehearse-gpu lint sanitize check-avx512 check-arm check-packages clean
 
 demo: $(VENV)/.installed
 	"$(BIN)/maviseg" demo
@@ -22,10 +24,13 @@ test: $(VENV)/.installed-dev
 test-gpu: $(VENV)/.installed-dev
 	"$(BIN)/python" -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU')"
 	"$(BIN)/maviseg" info
-	"$(BIN)/python" -m pytest tests/gpu $(ARGS)
+	"$(BIN)/python" -m pytest tests/gpu --report "$(REPORT)" $(ARGS)
 
 bench: $(VENV)/.installed-dev
-	"$(BIN)/python" -m pytest bench --benchmark-only $(ARGS)
+	"$(BIN)/python" -m pytest bench --benchmark-only --report "$(REPORT)" $(ARGS)
+
+rehearse-gpu: $(VENV)/.installed-dev
+	"$(BIN)/python" -m pytest bench/test_cost_gpu.py --benchmark-only --rehearse $(TOKENS) $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	"$(BIN)/ruff" check .

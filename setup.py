@@ -23,8 +23,9 @@ X86_FLAGS = {
     "avx512.cpp": AVX512_FLAGS,
     "amx.cpp": AVX512_FLAGS,
 }
-# Runs natively from Ampere to Ada; newer GPUs compile the PTX when it loads.
-DEFAULT_CUDA_ARCHITECTURES = "8.0+PTX"
+# Native code for the usual GPUs, less any that this nvcc doesn't know. Each also serves the later
+# ones of its generation. PTX alone would need a driver as new as the toolkit.
+USUAL_CUDA_ARCHITECTURES = ["7.5", "8.0", "9.0", "10.0", "12.0"]
 NAMED_CUDA_ARCHITECTURES = {
     "Turing": "7.5+PTX",
     "Ampere": "8.0;8.6+PTX",
@@ -42,8 +43,14 @@ def find_nvcc() -> str | None:
     return next(filter(None, map(shutil.which, places)), None)
 
 
+def default_cuda_architectures() -> str:
+    known = subprocess.check_output([str(find_nvcc()), "--list-gpu-code"], text=True).split()
+    usual = [each for each in USUAL_CUDA_ARCHITECTURES if f"sm_{each.replace('.', '')}" in known]
+    return ";".join(usual or ["8.0"]) + "+PTX"
+
+
 def cuda_architecture_flags() -> list[str]:
-    wanted = os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip() or DEFAULT_CUDA_ARCHITECTURES
+    wanted = os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip() or default_cuda_architectures()
     for name, versions in NAMED_CUDA_ARCHITECTURES.items():
         wanted = wanted.replace(name, versions)
     flags = []
@@ -88,6 +95,19 @@ def link_command(extension: Extension) -> list[str]:
 
 class NinjaBuild(build_ext):
     def build_extension(self, extension: Extension) -> None:
+        try:
+            self.compile_and_link(extension)
+        except (OSError, subprocess.CalledProcessError) as error:
+            if not extension.optional:
+                raise
+            # One from an earlier build might not match today's Python code.
+            Path(self.get_ext_fullpath(extension.name)).unlink(missing_ok=True)
+            self.warn(
+                f"nvcc failed ({error}), so maviseg goes without its CUDA extension and builds GPU "
+                "graphs with torch operations. Set MAVISEG_BUILD_CUDA=1 to make this an error"
+            )
+
+    def compile_and_link(self, extension: Extension) -> None:
         folder = Path(self.build_temp, extension.name).resolve()
         folder.mkdir(parents=True, exist_ok=True)
         with (folder / "build.ninja").open("w") as file:
@@ -117,10 +137,12 @@ def extensions() -> list[Extension]:
     x86 = os.uname().machine == "x86_64"
     cpu = [p for p in sorted(Path("csrc/cpu").rglob("*.cpp")) if x86 or p.name not in X86_FLAGS]
     found = [Extension("maviseg._cpu", ["csrc/bindings/cpu.cpp", *map(str, cpu)])]
+    required = os.environ.get("MAVISEG_BUILD_CUDA") == "1"
     if find_nvcc():
-        found.append(
-            Extension("maviseg._cuda", ["csrc/bindings/cuda.cpp", "csrc/cuda/build_graph.cu"])
-        )
+        sources = ["csrc/bindings/cuda.cpp", "csrc/cuda/build_graph.cu"]
+        found.append(Extension("maviseg._cuda", sources, optional=not required))
+    elif required:
+        sys.exit("MAVISEG_BUILD_CUDA=1, but there is no nvcc: put it on PATH, or set CUDA_HOME")
     return found
 
 

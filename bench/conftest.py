@@ -1,10 +1,11 @@
 import functools
+import os
 
 import pytest
 import torch
 
 from bench import inputs
-from bench.race import race as run_race
+from bench import race as racing
 from bench.report import Report
 
 _REPORT = pytest.StashKey[Report]()
@@ -15,9 +16,17 @@ def pytest_addoption(parser):
     group.addoption("--rounds", type=int, default=5, help="Timed calls of each side.")
     group.addoption("--dino", help="DINOv2 ViT-S/14, to make real features: a hub id or folder.")
     group.addoption("--model", help="The model whose capture is timed: a hub id or folder.")
+    group.addoption(
+        "--rehearse",
+        type=int,
+        metavar="TOKENS",
+        help="Run the GPU cases in Triton's interpreter, on the first TOKENS of 4096.",
+    )
 
 
 def pytest_configure(config):
+    if config.getoption("rehearse"):
+        os.environ["TRITON_INTERPRET"] = "1"
     config.stash[_REPORT] = Report()
 
 
@@ -34,8 +43,28 @@ def report(pytestconfig):
 
 
 @pytest.fixture
-def race(benchmark, pytestconfig):
-    return functools.partial(run_race, benchmark, rounds=pytestconfig.getoption("rounds"))
+def race(benchmark, pytestconfig, record_property):
+    def run(ours, peers, rounds=None, **options):
+        rounds = rounds or pytestconfig.getoption("rounds")
+        outcome = racing.race(benchmark, ours, peers, rounds, **options)
+        for name, value in vars(outcome).items():
+            benchmark.extra_info[name] = value
+            record_property(name, value)
+        return outcome
+
+    return run
+
+
+@pytest.fixture
+def race_on_gpu(race, pytestconfig):
+    if not pytestconfig.getoption("rehearse"):
+        return functools.partial(race, device="cuda", calls=racing.CALLS_IN_A_ROW_ON_A_GPU)
+
+    def rehearse(ours, peers):
+        # The interpreter has just run our side for its check, and its time would mean nothing.
+        race(lambda: None, peers, rounds=1, warm=False, calls=2)
+
+    return rehearse
 
 
 @pytest.fixture(scope="session")

@@ -7,9 +7,18 @@ from pathlib import Path
 
 import torch
 
+import maviseg
+
 
 def _status(field):
     return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def resident_bytes():
+    # Memory that maviseg or malloc kept from earlier calls would otherwise be reused unseen.
+    getattr(maviseg, "release_memory", int)()  # TODO14
+    ctypes.CDLL(None).malloc_trim(0)
+    return _status("VmRSS")
 
 
 def peak_extra_bytes(call, device="cpu"):
@@ -21,11 +30,9 @@ def peak_extra_bytes(call, device="cpu"):
         call()
         return torch.cuda.max_memory_allocated() - before
     try:
-        # Memory that malloc kept from earlier calls would otherwise be reused unseen.
-        ctypes.CDLL(None).malloc_trim(0)
+        before = resident_bytes()
         Path("/proc/self/clear_refs").write_text("5")
     except (AttributeError, OSError):
         return None
-    before = _status("VmRSS")
     call()
     return _status("VmHWM") - before

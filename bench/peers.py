@@ -15,7 +15,7 @@ def unit_rows(features):
 
 def _normalise(field):
     best = field.topk(2).values
-    return (field - field.mean()) / (best[:, 0] - best[:, 1]).median()
+    return (field - field.mean()) / (best[:, 0] - best[:, 1]).median(0).values
 
 
 def fuse_scores(scores, unit, bank):
@@ -92,16 +92,24 @@ def half_graph(unit, neighbors):
     return torch.sparse_csr_tensor(*parts, (tokens, tokens), check_invariants=False)
 
 
-FASTEST, HALF = "fastest peer", "float16 GEMM + topk + CSR"
+FASTEST, HALF, DENSE = "fastest peer", "float16 GEMM + topk + CSR", "dense PyTorch"
 GRAPHS = {
     FASTEST: fastest_graph,
     "FAISS": faiss_graph,
-    "dense PyTorch": dense_graph,
+    DENSE: dense_graph,
     HALF: half_graph,
 }
-ON_DEVICE = {"cpu": [FASTEST, "FAISS", "dense PyTorch"], "cuda": [HALF, "dense PyTorch"]}
+OF_BACKEND = {"cpu": [FASTEST, "FAISS", DENSE], "triton": [HALF, DENSE]}
 
 
 def refine(peer, scores, features, bank=None, neighbors=60):
     unit = unit_rows(features)
     return diffuse(GRAPHS[peer](unit, neighbors), fuse_scores(scores, unit, bank))
+
+
+def checking(arrays, call):
+    """`call`, and a check for NaN and infinity that waits for the device once, as ours does."""
+    extremes = torch.stack([bound for array in arrays for bound in array.aminmax()])
+    result = call()
+    assert extremes.isfinite().all()
+    return result

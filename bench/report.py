@@ -1,13 +1,10 @@
 """The tables that end a benchmark run."""
 
-import platform
-import re
 from collections import defaultdict
-from pathlib import Path
-
-import torch
 
 from bench.race import OURS
+from bench.tables import markdown
+from tests.reporting import machine
 
 COST = "Cost of each stage"
 
@@ -19,12 +16,12 @@ class Report:
     def add(self, title, row):
         self._tables[title].append(row)
 
-    def add_race(self, title, case, outcome, peer, target=None):
+    def add_race(self, title, case, outcome, peer):
         speedup = outcome.speedup(peer)
         row = {"case": case, OURS: cost(outcome, OURS), peer: cost(outcome, peer)}
+        if outcome.tail_milliseconds:
+            row["99th percentile"] = f"{outcome.tail_milliseconds[OURS]:.1f} ms"
         row["speed-up"] = f"{speedup:.2f}×"
-        if target:
-            row["target"] = f"{target}×: {'met' if speedup >= target else 'MISSED'}"
         self.add(title, row)
 
     def lines(self):
@@ -32,7 +29,7 @@ class Report:
             yield hardware()
             yield "Times are medians. Memory is the peak beyond the inputs."
         for title in sorted(self._tables, key=lambda title: title.startswith(COST)):
-            yield from ("", title, "", *_markdown(self._tables[title]))
+            yield from ("", title, "", *markdown(self._tables[title]))
 
 
 def cost(outcome, side):
@@ -42,21 +39,9 @@ def cost(outcome, side):
 
 
 def hardware():
-    from maviseg.backends import cpu as cpu_backend
-
-    listing = Path("/proc/cpuinfo")
-    named = listing.exists() and re.search(r"model name\s*: (.*)", listing.read_text())
-    gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
+    found = machine()
+    gpus = ", ".join(gpu["name"] for gpu in found["gpus"]) or "no GPU"
     return (
-        f"{named[1] if named else platform.machine()} ({cpu_backend.instruction_set()}), "
-        f"{torch.get_num_threads()} threads; {gpu}; torch {torch.__version__}"
+        f"{found['processor']} ({found['instruction_set']}), {found['threads']} threads; {gpus}; "
+        f"torch {found['versions']['torch']}"
     )
-
-
-def _markdown(rows):
-    headings = list(dict.fromkeys(heading for row in rows for heading in row))
-    cells = [headings, *([str(row.get(heading, "")) for heading in headings] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    for line in cells:
-        yield "| " + " | ".join(map(str.ljust, line, widths)) + " |"

@@ -9,9 +9,9 @@ from maviseg.capture.loading import needed_flux_blocks
 TITLE = "FLUX capture against one stock forward pass"
 
 
-def add_row(report, measure, ours, stock, limit):
+def add_row(report, measure, ours, stock):
     row = {"measure": measure, "capture": f"{ours:.2f}", "stock": f"{stock:.2f}"}
-    report.add(TITLE, row | {"ratio": f"{ours / stock:.3f}", "limit": limit})
+    report.add(TITLE, row | {"ratio": f"{ours / stock:.3f}"})
 
 
 def teraflops(call):
@@ -27,12 +27,12 @@ def test_real_configuration_on_the_meta_device(benchmark, report):
     stock = teraflops(whole.stock_pass)
     held, total = (model.transformer.num_parameters() / 1e9 for model in (loaded, whole))
     assert 0 < ours <= 0.35 * stock and held <= 6.6
-    add_row(report, "TFLOP a pass, real configuration", ours, stock, "ratio 0.35")
-    add_row(report, "billion parameters held", held, total, "6.6")
+    add_row(report, "TFLOP a pass, real configuration", ours, stock)
+    add_row(report, "billion parameters held", held, total)
 
 
 def test_three_timesteps_at_reduced_width(device, race, report):
     model = Flux(device, 32, **NARROW)
     outcome = race(model.capture, {"stock": model.stock_pass}, device=device, warm=device != "cpu")
     seconds = (outcome.milliseconds[side] / 1e3 for side in (OURS, "stock"))
-    add_row(report, f"seconds on {device}, 3 timesteps; N = 1024, d = 384", *seconds, "ratio 1.25")
+    add_row(report, f"seconds on {device}, 3 timesteps; N = 1024, d = 384", *seconds)

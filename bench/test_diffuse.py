@@ -18,4 +18,4 @@ def test_diffuse(name, concepts, race, report):
     ours, theirs = partial(maviseg.diffuse, graph, field), partial(peers.diffuse, matrix, field)
     assert_contract(ours(), peers.diffuse(matrix.double(), field.double()), error=5e-5)
     outcome = race(ours, {"torch CSR": theirs}, rounds=11)
-    report.add_race("diffuse alone: N = 4096", f"K = {concepts}, {name}", outcome, "torch CSR", 3)
+    report.add_race("diffuse alone: N = 4096", f"K = {concepts}, {name}", outcome, "torch CSR")

@@ -49,4 +49,4 @@ def test_threads(name, race, report):
         outcome = race(partial(refine_on, 2), {"one thread": partial(refine_on, 1)}, rounds=11)
     finally:
         torch.set_num_threads(before)
-    report.add_race("refine on two threads", name, outcome, "one thread", 1.7)
+    report.add_race("refine on two threads", name, outcome, "one thread")

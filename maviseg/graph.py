@@ -40,8 +40,7 @@ class Graph:
 
 
 def _feature_stack(features: object, time_dim: int | None) -> Tensor:
-    x = as_tensor("features", features)
-    checks.require_size("features", x, "channels", checks.MAX_CHANNELS)
+    x = as_tensor("features", features, "channels")
     return checks.with_time_axis(x, time_dim)
 
 
@@ -97,8 +96,7 @@ def diffuse(
     """
     if not isinstance(graph, Graph):
         raise TypeError(f"graph must come from build_graph, not be a {type(graph).__name__}")
-    values = as_tensor("field", field)
-    checks.require_size("field", values, "concepts", checks.MAX_CONCEPTS)
+    values = as_tensor("field", field, "concepts")
     batch = graph.row_offsets.shape[:-1]
     if values.shape[-2] != graph.tokens or (batch and values.shape[:-2] != batch):
         raise ValueError(f"field has shape {tuple(values.shape)}, which doesn't fit {graph!r}")

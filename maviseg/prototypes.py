@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maviseg.backends import checks
+from maviseg.backends import checks, forks
 from maviseg.backends.arrays import as_tensor
 from maviseg.io import files
 from maviseg.vocabulary import name_key, require_among, require_names
@@ -19,6 +19,7 @@ FORMAT_VERSION = 1
 # 2^31 tokens a concept.
 UNIT = 2.0**-32
 MAX_COUNT = 2**31 - 1
+_MOST_PLACEMENTS = 256
 # What decides the space that the features live in.
 _FEATURE_SPACE = ("kind", "model", "layers", "features")
 
@@ -56,6 +57,7 @@ class PrototypeBank:
         # Built here, so that `refine` has only tensor operations left to trace.
         means = self.sums.double() * UNIT / self.counts.clamp(min=1)[:, None]
         object.__setattr__(self, "_means", means.float())
+        object.__setattr__(self, "_placed", {})
 
     @property
     def prototypes(self) -> Tensor:
@@ -67,6 +69,21 @@ class PrototypeBank:
         known = {key: row for row, key in enumerate(_keys(self.concepts))}
         rows = [known.get(key, -1) for key in _keys(concepts)]
         return torch.nn.functional.pad(self.prototypes, (0, 0, 0, 1))[rows]
+
+    def _rows_on(self, device: torch.device, concepts: Sequence[str] | None) -> Tensor:
+        """Kept for later calls: a copy from the host takes time, and would break a CUDA graph."""
+        placed, key = self._placed, (str(device), *(concepts or ()))  # type: ignore[attr-defined]
+        if key in placed:
+            return placed[key]
+        with forks.safe_torch():
+            rows = (self.prototypes if concepts is None else self.rows_for(concepts)).to(device)
+        # Nothing is evicted, because a caller's CUDA graph may hold the address.
+        if len(placed) < _MOST_PLACEMENTS and not torch.compiler.is_compiling():
+            placed[key] = rows
+        return rows
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_placed": {}}
 
     def covers_any(self, concepts: Sequence[str]) -> bool:
         return bool(set(_keys(concepts)) & set(_keys(self.concepts)))
@@ -146,13 +163,13 @@ def prototype_rows(
     if concepts is not None and (isinstance(concepts, str) or len(concepts) != count):
         raise ValueError(f"concepts must list a name for each of the scores' {count} columns")
     if isinstance(bank, PrototypeBank):
-        rows = bank.prototypes if concepts is None else bank.rows_for(concepts)
+        rows = bank._rows_on(features.device, concepts)
         if concepts is not None and not bank.covers_any(concepts):
             warnings.warn(
                 f"bank has none of these concepts, only {', '.join(bank.concepts)}", stacklevel=3
             )
     else:
-        rows = as_tensor("bank", bank)
+        rows = as_tensor("bank", bank, "channels")
     if isinstance(bank, Tensor):
         checks.require_same_device("bank", rows, "features", features)
     if rows.shape != (count, features.shape[-1]):

@@ -1,13 +1,15 @@
 """The paper's Algorithm 1."""
 
 import math
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from torch import Tensor
 
-from maviseg.backends import checks, operators
+from maviseg.backends import checks, choice, operators
 from maviseg.backends.arrays import Array, as_tensor, like
+from maviseg.backends.faults import Faults
 from maviseg.prototypes import PrototypeBank, prototype_rows
 
 
@@ -53,26 +55,60 @@ def refine(
     alpha, blend, iterations = checks.diffusion_settings(alpha, blend, iterations)
     weight = checks.require_number("prototype_weight", prototype_weight, math.inf, inclusive=False)
     prototypes = None if bank is None else prototype_rows(bank, concepts, s.shape[-1], x)
-    diffusing = iterations > 0 and alpha > 0 and blend > 0
+    settings = neighbors, bandwidth_rank, alpha, blend, iterations, weight
+    return like(scores, _refine(s, x, prototypes, *settings, backend, check_finite))
 
-    distances, indices, similarities = operators.knn(
-        x, prototypes, neighbors if diffusing else 0, backend, check_finite
-    )
-    field = operators.fuse_scores(s, similarities, prototypes, weight, backend, check_finite)
-    if diffusing:
-        matrix = operators.build_graph(distances, indices, bandwidth_rank, backend)
-        field = operators.diffuse(*matrix, field, alpha, blend, iterations, backend, False)
-    return like(scores, field)
+
+def _algorithm(
+    scores: Tensor,
+    features: Tensor,
+    prototypes: Tensor | None,
+    neighbors: int,
+    bandwidth_rank: int,
+    alpha: float,
+    blend: float,
+    iterations: int,
+    weight: float,
+    backend: str,
+    faults: Faults,
+) -> Tensor:
+    if scores.shape[-1] == 1:
+        warnings.warn(
+            "scores has one column, so its argmax is 0 everywhere. For foreground probabilities p, "
+            "pass the two columns 1 - p and p",
+            stacklevel=2,
+        )
+    diffusing = iterations > 0 and alpha > 0 and blend > 0
+    stages = choice.choose(backend, features, max(neighbors, 1))
+    s, x = operators.batched(scores, 3), operators.batched(features, 3)
+
+    distances, indices, similarities = stages.knn(x, prototypes, neighbors * diffusing, faults)
+    field = stages.fuse_scores(s, similarities, prototypes, weight, faults)
+    if diffusing and neighbors:
+        matrix = stages.build_graph(distances, indices, bandwidth_rank)
+        field = stages.diffuse(matrix, field, alpha, blend, iterations, faults)
+    elif diffusing:  # a lone token has no edges
+        field *= 1 - blend * alpha
+    return operators.unbatched(field, scores, 3)
+
+
+# One operator for all the stages, so that a GPU call waits for its checks only once.
+_refine = operators.register(
+    "refine(Tensor scores, Tensor features, Tensor? prototypes, SymInt neighbors,"
+    " SymInt bandwidth_rank, float alpha, float blend, SymInt iterations, float weight,"
+    " str backend, bool check_finite) -> Tensor",
+    _algorithm,
+    operators.fake_field,
+)
 
 
 def _stacks(scores: object, features: object, time_dim: int | None) -> tuple[Tensor, Tensor]:
-    s, x = as_tensor("scores", scores), as_tensor("features", features)
+    s = as_tensor("scores", scores, "concepts")
+    x = as_tensor("features", features, "channels")
     if s.shape[:-1] != x.shape[:-1]:
         raise ValueError(
             f"scores {tuple(s.shape)} and features {tuple(x.shape)} must agree on every axis but "
             "the last"
         )
     checks.require_same_device("scores", s, "features", x)
-    checks.require_size("features", x, "channels", checks.MAX_CHANNELS)
-    checks.require_size("scores", s, "concepts", checks.MAX_CONCEPTS)
     return checks.with_time_axis(s, time_dim), checks.with_time_axis(x, time_dim)

@@ -61,7 +61,7 @@ def fresh_backends():
     """Forgets which backends loaded, before and after the test."""
     from maviseg.backends import choice
 
-    caches = choice.load, choice.automatic_choice
+    caches = choice.load, choice.obstacle, choice.automatic_choice
     for cache in caches:
         cache.cache_clear()
     yield

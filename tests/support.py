@@ -1,6 +1,8 @@
 """Test data, and the accuracy contract as assertions."""
 
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -12,6 +14,11 @@ from tests import reference
 ROOT = Path(__file__).parent.parent
 CPU_CONTRACT = {"error": 5e-4, "labels": 0.999}
 GPU_CONTRACT = {"error": 2e-3, "labels": 0.995}
+
+
+def run_python(code, timeout=300):
+    command = [sys.executable, "-c", code]
+    return subprocess.check_output(command, text=True, cwd=ROOT, timeout=timeout)
 
 
 def data_path(*parts):

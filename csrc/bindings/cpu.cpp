@@ -1,3 +1,4 @@
+// maviseg/_cpu.pyi gives the signatures. Here a batch is taken apart and Ctrl-C is listened for.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
@@ -9,68 +10,124 @@
 #include "runtime/stopwatch.h"
 
 namespace py = pybind11;
+using namespace pybind11::literals;
 using namespace maviseg;
 
 namespace {
 
-using Triple = std::array<Index, 3>;
+template <size_t kAxes>
+using Shape = std::array<Index, kAxes>;
+using MatrixAddresses = std::array<Address, 3>;
 
-KnnReport bind_knn(const Context& context, Address features, Dtype dtype, Triple shape,
-                   Triple strides, bool check_finite, Address prototypes, Index prototype_count,
-                   Address similarities, Index neighbors, Index basis_size, Address distances,
-                   Address indices) {
-  Stopwatch stopwatch;
-  const Tokens tokens = read_tokens(context, {at<void>(features), dtype, shape[0], shape[1],
-                                              shape[2], strides[0], strides[1], strides[2]});
-  if (check_finite && !tokens.all_finite) {
-    throw std::invalid_argument("features contains NaN or infinity");
-  }
-  const double reading = stopwatch.lap();
-  if (prototype_count > 0) {
-    match_prototypes(context, tokens, at<float>(prototypes), prototype_count, shape[2],
-                     at<float>(similarities));
-  }
-  const double matching = stopwatch.lap();
-  KnnReport report;
-  if (neighbors > 0) {
-    report =
-        knn(context, tokens, neighbors, basis_size, at<float>(distances), at<int64_t>(indices));
-  }
-  report.seconds.insert(report.seconds.begin(), {{"read", reading}, {"prototypes", matching}});
-  return report;
+bool python_is_interrupted() {
+  const py::gil_scoped_acquire gil;
+  return PyErr_CheckSignals() != 0;
 }
 
-void bind_fuse_scores(const Context& context, Address scores, Triple shape, Address similarities,
-                      Address has_prototype, double weight, Address out) {
-  fuse_scores(context, at<double>(scores), shape[0], shape[1], shape[2], at<float>(similarities),
-              at<bool>(has_prototype), weight, at<float>(out));
+// Runs a stage without the GIL. If a signal handler raises, so does the stage.
+template <class Result, class... Arguments>
+auto interruptible(Result (*stage)(const Context&, Arguments...)) {
+  return [stage](Context context, Arguments... arguments) {
+    Interruption interruption(python_is_interrupted);
+    context.interruption = &interruption;
+    try {
+      const py::gil_scoped_release release;
+      return stage(context, arguments...);
+    } catch (const Interruption::Stop&) {
+      throw py::error_already_set();
+    }
+  };
 }
 
-void bind_build_graph(const Context& context, Address distances, Address indices, Index tokens,
-                      Index neighbors, Index bandwidth_rank, Address row_offsets, Address columns,
-                      Address values) {
-  build_graph(context, at<float>(distances), at<int64_t>(indices), tokens, neighbors,
-              bandwidth_rank, at<int32_t>(row_offsets), at<int32_t>(columns), at<float>(values));
+std::vector<KnnReport> bind_knn(const Context& context, Address features, Dtype dtype,
+                                Shape<4> shape, Shape<4> strides, bool check_finite,
+                                Address prototypes, Index concepts, Index neighbors,
+                                Index basis_size, Address distances, Address indices,
+                                Address similarities) {
+  const Index count = shape[2];
+  std::vector<KnnReport> reports(shape[0]);
+  context.for_images(shape[0], count, [&](const Context& team, Index image) {
+    Stopwatch stopwatch;
+    const char* first = at<char>(features) + image * strides[0] * element_bytes(dtype);
+    const Tokens tokens = read_tokens(
+        team, {first, dtype, shape[1], count, shape[3], strides[1], strides[2], strides[3]});
+    if (check_finite && !tokens.all_finite) {
+      throw std::invalid_argument("features contains NaN or infinity");
+    }
+    const double reading = stopwatch.lap();
+    if (concepts > 0) {
+      match_prototypes(team, tokens, at<float>(prototypes), concepts, shape[3],
+                       at<float>(similarities) + image * count * concepts);
+    }
+    const double matching = stopwatch.lap();
+    KnnReport& report = reports[image];
+    if (neighbors > 0) {
+      const Index skipped = image * count * neighbors;
+      report = knn(team, tokens, neighbors, basis_size, at<float>(distances) + skipped,
+                   at<int64_t>(indices) + skipped);
+    }
+    report.seconds.insert(report.seconds.begin(), {{"read", reading}, {"prototypes", matching}});
+  });
+  return reports;
 }
 
-std::array<float, 2> spreads(const Context& context, Address field, Index tokens, Index concepts) {
-  return spread_range(context, at<float>(field), tokens, concepts);
+std::pair<bool, bool> bind_fuse_scores(const Context& context, Address scores, Dtype dtype,
+                                       Shape<4> shape, Address similarities, Address has_prototype,
+                                       double weight, std::array<double, 4> limits, Address field) {
+  const Index size = shape[2] * shape[3];
+  std::atomic<bool> finite{true}, in_range{true};
+  context.for_images(shape[0], shape[2], [&](const Context& team, Index image) {
+    const char* first = at<char>(scores) + image * shape[1] * size * element_bytes(dtype);
+    const FuseOutcome outcome = fuse_scores(
+        team, {first, dtype, shape[1], shape[2], shape[3]},
+        similarities ? at<float>(similarities) + image * size : nullptr, at<bool>(has_prototype),
+        weight, {limits[0], limits[1], limits[2], limits[3]}, at<float>(field) + image * size);
+    if (!outcome.finite) finite = false;
+    if (!outcome.in_range) in_range = false;
+  });
+  return {finite, in_range};
 }
 
-void bind_diffuse(const Context& context, Address row_offsets, Address columns, Address values,
-                  Index tokens, Index capacity, Address field, Index concepts,
-                  const Schedule& schedule, Address out) {
-  diffuse(context, {at<int32_t>(row_offsets), at<int32_t>(columns), at<float>(values)}, tokens,
-          capacity, at<float>(field), concepts, schedule, at<float>(out));
+void bind_build_graph(const Context& context, Address distances, Address indices, Shape<3> shape,
+                      Index bandwidth_rank, MatrixAddresses matrix) {
+  const Index tokens = shape[1], edges = tokens * shape[2];
+  context.for_images(shape[0], tokens, [&](const Context& team, Index image) {
+    build_graph(team, at<float>(distances) + image * edges, at<int64_t>(indices) + image * edges,
+                tokens, shape[2], bandwidth_rank, at<int32_t>(matrix[0]) + image * (tokens + 1),
+                at<int32_t>(matrix[1]) + image * 2 * edges,
+                at<float>(matrix[2]) + image * 2 * edges);
+  });
+}
+
+std::pair<bool, Index> bind_diffuse(const Context& context, MatrixAddresses matrix, Index graphs,
+                                    Index capacity, Address field, Shape<3> shape,
+                                    const Schedule& definition, const Schedule& series,
+                                    Address result) {
+  const Index tokens = shape[1], size = tokens * shape[2];
+  std::atomic<bool> finite{true};
+  std::atomic<Index> unreached{0};
+  context.for_images(shape[0], tokens, [&](const Context& team, Index image) {
+    const Index graph = image % graphs;
+    const Csr csr{at<int32_t>(matrix[0]) + graph * (tokens + 1),
+                  at<int32_t>(matrix[1]) + graph * capacity,
+                  at<float>(matrix[2]) + graph * capacity};
+    const DiffuseOutcome outcome =
+        diffuse(team, csr, tokens, capacity, at<float>(field) + image * size, shape[2], definition,
+                series, at<float>(result) + image * size);
+    if (!outcome.finite) finite = false;
+    unreached += outcome.unreached;
+  });
+  return {finite, unreached};
 }
 
 }  // namespace
 
 PYBIND11_MODULE(_cpu, module) {
   py::class_<Context>(module, "Context", py::module_local())
-      .def(py::init([](const std::string& instruction_set, Index threads) {
-        return Context{kernels_named(instruction_set), std::max<Index>(threads, 1)};
-      }));
+      .def(py::init([](const std::string& instruction_set, Index threads, bool openmp) {
+             return Context{kernels_named(instruction_set), std::max<Index>(threads, 1), openmp};
+           }),
+           "instruction_set"_a, "threads"_a, "openmp"_a = true);
   py::enum_<Dtype>(module, "Dtype", py::module_local())
       .value("float16", Dtype::kFloat16)
       .value("bfloat16", Dtype::kBfloat16)
@@ -90,10 +147,13 @@ PYBIND11_MODULE(_cpu, module) {
   });
   module.def("shares_openmp_runtime", shares_openmp_runtime);
 
-  const py::call_guard<py::gil_scoped_release> without_gil;
-  module.def("knn", bind_knn, without_gil);
-  module.def("fuse_scores", bind_fuse_scores, without_gil);
-  module.def("build_graph", bind_build_graph, without_gil);
-  module.def("spreads", spreads, without_gil);
-  module.def("diffuse", bind_diffuse, without_gil);
+  module.def("knn", interruptible(bind_knn), "context"_a, "features"_a, "dtype"_a, "shape"_a,
+             "strides"_a, "check_finite"_a, "prototypes"_a, "concepts"_a, "neighbors"_a,
+             "basis_size"_a, "distances"_a, "indices"_a, "similarities"_a);
+  module.def("fuse_scores", interruptible(bind_fuse_scores), "context"_a, "scores"_a, "dtype"_a,
+             "shape"_a, "similarities"_a, "has_prototype"_a, "weight"_a, "limits"_a, "field"_a);
+  module.def("build_graph", interruptible(bind_build_graph), "context"_a, "distances"_a,
+             "indices"_a, "shape"_a, "bandwidth_rank"_a, "matrix"_a);
+  module.def("diffuse", interruptible(bind_diffuse), "context"_a, "matrix"_a, "graphs"_a,
+             "capacity"_a, "field"_a, "shape"_a, "definition"_a, "series"_a, "result"_a);
 }

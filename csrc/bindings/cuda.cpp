@@ -3,20 +3,24 @@
 #include "../cuda/build_graph.h"
 #include "address.h"
 
+using namespace pybind11::literals;
 using namespace maviseg;
 
 PYBIND11_MODULE(_cuda, module) {
   const pybind11::call_guard<pybind11::gil_scoped_release> without_gil;
-  module.def("workspace_bytes", gpu::workspace_bytes, without_gil);
+  module.def("workspace_bytes", gpu::workspace_bytes, "batch"_a, "tokens"_a, "neighbors"_a);
+  module.def("probe", gpu::probe, "device"_a, without_gil);
   module.def(
       "build_graph",
-      [](Address indices, Address weights, Address row_offsets, Address columns, Address values,
-         Address workspace, size_t workspace_size, int tokens, int neighbors, int device,
-         Address stream) {
-        gpu::build_graph({at<int64_t>(indices), at<double>(weights), at<int32_t>(row_offsets),
-                          at<int32_t>(columns), at<float>(values), at<void>(workspace),
-                          workspace_size, tokens, neighbors},
+      [](Address distances, Address indices, Address row_offsets, Address columns, Address values,
+         Address workspace, int64_t batch, int tokens, int neighbors, int bandwidth_rank,
+         int device, Address stream) {
+        gpu::build_graph({at<float>(distances), at<int64_t>(indices), at<int32_t>(row_offsets),
+                          at<int32_t>(columns), at<float>(values), at<void>(workspace), batch,
+                          tokens, neighbors, bandwidth_rank},
                          device, at<void>(stream));
       },
+      "distances"_a, "indices"_a, "row_offsets"_a, "columns"_a, "values"_a, "workspace"_a,
+      "batch"_a, "tokens"_a, "neighbors"_a, "bandwidth_rank"_a, "device"_a, "stream"_a,
       without_gil);
 }

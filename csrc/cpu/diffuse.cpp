@@ -1,5 +1,6 @@
 #include "diffuse.h"
 
+#include <cmath>
 #include <stdexcept>
 
 namespace maviseg {
@@ -20,24 +21,48 @@ void check_matrix(const Context& context, Csr matrix, Index tokens, Index capaci
   });
 }
 
-}  // namespace
+// How far apart each token's scores lie.
+class Contrast {
+ public:
+  Contrast(const Context& context, const float* field, Index tokens, Index concepts)
+      : spreads_(tokens), leads_(tokens) {
+    context.for_each(tokens, 512, [&](Index token) {
+      const float* row = field + token * concepts;
+      float low = INFINITY, best = -INFINITY, second = -INFINITY;
+      bool finite = true;
+      for (Index k = 0; k < concepts; ++k) {
+        finite &= std::isfinite(row[k]);
+        second = std::max(second, std::min(best, row[k]));
+        low = std::min(low, row[k]), best = std::max(best, row[k]);
+      }
+      spreads_[token] = best - low, leads_[token] = best - second;
+      if (!finite) finite_ = false;
+    });
+  }
 
-std::array<float, 2> spread_range(const Context& context, const float* field, Index tokens,
-                                  Index concepts) {
-  Buffer<float> spreads(tokens);
-  context.for_each(tokens, 512, [&](Index token) {
-    const float* row = field + token * concepts;
-    float low = row[0], high = row[0];
-    for (Index k = 1; k < concepts; ++k) low = std::min(low, row[k]), high = std::max(high, row[k]);
-    spreads[token] = high - low;
-  });
-  const auto [least, most] = std::minmax_element(spreads.data(), spreads.at(tokens));
-  return {*least, *most};
-}
+  bool finite() const { return finite_; }
+  Index flat_tokens() const { return std::count(spreads_.begin(), spreads_.end(), 0.0f); }
 
-void diffuse(const Context& context, Csr matrix, Index tokens, Index capacity, const float* field,
-             Index concepts, const Schedule& schedule, float* out) {
-  check_matrix(context, matrix, tokens, capacity);
+  // The series' error is small against the widest spread. It could still decide the label of a
+  // token whose scores are faint, as between sparse clicks, or whose leaders are dwarfed by a mask.
+  bool suits_series() const {
+    constexpr float kFaintSpread = 1e-3f, kFaintLead = 1e-4f;
+    constexpr float kLargest = 1e30f;  // the series' intermediate terms exceed the field's
+    if (!finite_) return false;
+    const auto [least, most] = std::minmax_element(spreads_.begin(), spreads_.end());
+    const float faint = kFaintLead * *most;
+    const size_t close =
+        std::count_if(leads_.begin(), leads_.end(), [=](float x) { return x < faint; });
+    return kFaintSpread * *most < *least && *most < kLargest && close <= leads_.size() / 4;
+  }
+
+ private:
+  std::vector<float> spreads_, leads_;
+  std::atomic<bool> finite_{true};
+};
+
+void run_schedule(const Context& context, Csr matrix, Index tokens, const float* field,
+                  Index concepts, const Schedule& schedule, float* out) {
   const Index widest = std::min(kFieldPanel, round_up(concepts, context.kernels.lanes));
   const Index panels = divide_up(concepts, kFieldPanel);
   // Whole steps of one panel run back to back, so that its rows stay in the cache.
@@ -71,13 +96,26 @@ void diffuse(const Context& context, Csr matrix, Index tokens, Index capacity, c
   if (unshared > 0) {
     context.share(unshared, 1, [&](Ranges& ranges) {
       const Buffer<float> scratch(3 * tokens * widest);
-      ranges.drain(
-          [&](Index panel, Index) { run_panel({context.kernels, 1}, panel, scratch.data()); });
+      ranges.drain([&](Index panel, Index) { run_panel(context.alone(), panel, scratch.data()); });
     });
   }
   for (Index panel = unshared; panel < panels; ++panel) {
     run_panel(context, panel, Buffer<float>(3 * tokens * widest).data());
   }
+}
+
+}  // namespace
+
+DiffuseOutcome diffuse(const Context& context, Csr matrix, Index tokens, Index capacity,
+                       const float* field, Index concepts, const Schedule& definition,
+                       const Schedule& series, float* out) {
+  check_matrix(context, matrix, tokens, capacity);
+  const Contrast contrast(context, field, tokens, concepts);
+  const Schedule& schedule = contrast.suits_series() ? series : definition;
+  run_schedule(context, matrix, tokens, field, concepts, schedule, out);
+  const bool may_be_unreached = concepts > 1 && contrast.flat_tokens() > 0;
+  return {contrast.finite(),
+          may_be_unreached ? Contrast(context, out, tokens, concepts).flat_tokens() : 0};
 }
 
 }  // namespace maviseg

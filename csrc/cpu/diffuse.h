@@ -12,12 +12,16 @@ namespace maviseg {
 // carry in the first step. Power iteration and Clenshaw's recurrence both take this form.
 using Schedule = std::vector<std::array<float, 3>>;
 
-// The least and the greatest, over tokens, of a token's largest value less its smallest.
-std::array<float, 2> spread_range(const Context& context, const float* field, Index tokens,
-                                  Index concepts);
+struct DiffuseOutcome {
+  bool finite;      // of the field
+  Index unreached;  // tokens that end with the same score for each of several concepts
+};
 
+// `series` is a shorter schedule that equals `definition` up to a small share of the field's norm.
+// It is used where that can decide no label.
 // Throws std::invalid_argument if the matrix points outside itself or its `capacity` entries.
-void diffuse(const Context& context, Csr matrix, Index tokens, Index capacity, const float* field,
-             Index concepts, const Schedule& schedule, float* out);
+DiffuseOutcome diffuse(const Context& context, Csr matrix, Index tokens, Index capacity,
+                       const float* field, Index concepts, const Schedule& definition,
+                       const Schedule& series, float* out);
 
 }  // namespace maviseg

@@ -1,85 +1,166 @@
 #include "fuse_scores.h"
 
 #include <cmath>
+#include <mutex>
 #include <numeric>
 
 namespace maviseg {
 namespace {
 
 constexpr Index kGrain = 256;
+using Columns = std::vector<Index>;
 
 // g: subtracts the mean of all entries and divides by the median top-two margin.
 struct Normaliser {
-  double mean, inverse_margin;
+  std::vector<double> origins;  // of each row: the mean, or its own best where that is too far away
+  double inverse_margin;
 
-  double operator()(double value) const { return (value - mean) * inverse_margin; }
+  double operator()(Index token, double value) const {
+    return (value - origins[token]) * inverse_margin;
+  }
 };
 
 // Rows are summed one by one and then in order, so the thread count changes no bit.
-template <class ValueAt>
-Normaliser fit_normaliser(const Context& context, Index tokens, const std::vector<Index>& columns,
-                          ValueAt value_at) {
-  std::vector<double> sums(tokens), margins(tokens);
+template <class T>
+Normaliser fit_normaliser(const Context& context, const T* values, Index tokens, Index concepts,
+                          const Columns& columns, double widest_offset) {
+  std::vector<double> sums(tokens), margins(tokens), lows(tokens), highs(tokens);
   context.for_each(tokens, kGrain, [&](Index token) {
-    double sum = 0, best = -INFINITY, second = -INFINITY;
+    double sum = 0, best = -INFINITY, second = -INFINITY, worst = INFINITY;
     for (const Index k : columns) {
-      const double value = value_at(token, k);
+      const double value = values[token * concepts + k];
       sum += value;
       second = std::max(second, std::min(best, value));
       best = std::max(best, value);
+      worst = std::min(worst, value);
     }
-    sums[token] = sum;
+    sums[token] = sum, lows[token] = worst, highs[token] = best;
     // One column has no margin, and a NaN would break the ordering that nth_element relies on.
     margins[token] = std::isfinite(best - second) ? best - second : 0;
   });
+  const double mean = std::accumulate(sums.begin(), sums.end(), 0.0) / (tokens * columns.size());
   const double mean_margin = std::accumulate(margins.begin(), margins.end(), 0.0) / tokens;
   const auto median = margins.begin() + (tokens - 1) / 2;
   std::nth_element(margins.begin(), median, margins.end());
-  return {std::accumulate(sums.begin(), sums.end(), 0.0) / (tokens * columns.size()),
-          1 / (*median > 0       ? *median
-               : mean_margin > 0 ? mean_margin
-                                 : 1)};
+  const double margin = *median > 0 ? *median : mean_margin;
+  const double offset = std::max(*std::max_element(lows.begin(), lows.end()) - mean,
+                                 mean - *std::min_element(highs.begin(), highs.end()));
+  if (!(margin > 0 && offset > widest_offset * margin)) highs.assign(tokens, mean);
+  return {std::move(highs), margin > 0 ? 1 / margin : 1};
+}
+
+// The columns that are not ruled out. Sets `finite` to whether those hold only finite values.
+template <class T>
+Columns columns_in_use(const Context& context, const T* scores, Index tokens, Index concepts,
+                       const ScoreLimits& limits, bool& finite) {
+  std::vector<T> highs(concepts, -INFINITY), lows(concepts, INFINITY);
+  std::mutex mutex;
+  context.for_ranges(tokens, 8 * kGrain, [&](Index first, Index last) {
+    std::vector<T> high(concepts, -INFINITY), low(concepts, INFINITY);
+    for (const T* row = scores + first * concepts; row < scores + last * concepts;
+         row += concepts) {
+      for (Index k = 0; k < concepts; ++k) {
+        const T value = row[k] == row[k] ? row[k] : T{INFINITY};
+        high[k] = std::max(high[k], value), low[k] = std::min(low[k], value);
+      }
+    }
+    const std::lock_guard<std::mutex> lock(mutex);
+    for (Index k = 0; k < concepts; ++k) {
+      highs[k] = std::max(highs[k], high[k]), lows[k] = std::min(lows[k], low[k]);
+    }
+  });
+  // Every token's best score lies between these two.
+  const double winners = std::max(std::abs(*std::max_element(highs.begin(), highs.end())),
+                                  std::abs(*std::max_element(lows.begin(), lows.end())));
+  finite = std::isfinite(winners);
+  Columns columns;
+  for (Index k = 0; k < concepts; ++k) {
+    if (highs[k] == -INFINITY) continue;
+    if (highs[k] <= limits.mask_value && highs[k] < -limits.mask_ratio * winners) continue;
+    columns.push_back(k);
+    finite &= lows[k] > -INFINITY;
+  }
+  return columns;
+}
+
+template <class T>
+FuseOutcome fuse(const Context& context, const T* scores, Index tokens, Index concepts,
+                 const float* similarities, const bool* has_prototype, double weight,
+                 const ScoreLimits& limits, float* out) {
+  bool finite;
+  const Columns used = columns_in_use(context, scores, tokens, concepts, limits, finite);
+  Columns matched, ruled_out;
+  for (Index k = 0; k < concepts; ++k) {
+    if (!std::binary_search(used.begin(), used.end(), k)) {
+      ruled_out.push_back(k);
+    } else if (similarities && has_prototype[k]) {
+      matched.push_back(k);
+    }
+  }
+  if (similarities == nullptr) weight = 0;
+  const double widest = limits.widest_offset;
+  const Normaliser text = fit_normaliser(context, scores, tokens, concepts, used, widest);
+  const Normaliser visual =
+      matched.empty() ? Normaliser{}
+                      : fit_normaliser(context, similarities, tokens, concepts, matched, widest);
+
+  std::atomic<bool> in_range{true};
+  context.for_each(tokens, kGrain, [&](Index token) {
+    const Index row = token * concepts;
+    // Beside columns that keep their text score, the matched ones are shifted to the same level.
+    double shift = 0;
+    if (matched.size() < used.size()) {
+      for (const Index k : matched) {
+        shift +=
+            (text(token, scores[row + k]) - visual(token, similarities[row + k])) / matched.size();
+      }
+    }
+    float lowest = INFINITY;
+    bool fits = true;
+    for (const Index k : used) {
+      const double own = text(token, scores[row + k]);
+      const bool visible = similarities && has_prototype[k];
+      const double value =
+          own + weight * (visible ? visual(token, similarities[row + k]) + shift : own);
+      fits &= std::abs(value) <= limits.largest;
+      lowest = std::min(lowest, out[row + k] = static_cast<float>(value));
+    }
+    if (!fits) in_range = false;
+    // P has no negative entry, so a column that starts below the others everywhere stays there.
+    for (const Index k : ruled_out) out[row + k] = lowest - (1 + std::abs(lowest) / 1024);
+  });
+  return {finite, in_range};
+}
+
+template <class T>
+FuseOutcome average_and_fuse(const Context& context, const ScoreView& view,
+                             const float* similarities, const bool* has_prototype, double weight,
+                             const ScoreLimits& limits, float* out) {
+  const auto run = [&](const auto* scores) {
+    return fuse(context, scores, view.tokens, view.concepts, similarities, has_prototype, weight,
+                limits, out);
+  };
+  const T* scores = static_cast<const T*>(view.data);
+  if (view.steps == 1) return run(scores);
+  const Index size = view.tokens * view.concepts;
+  const Buffer<double> mean(size);
+  context.for_ranges(size, 1 << 13, [&](Index first, Index last) {
+    std::fill(mean.at(first), mean.at(last), 0.0);
+    for (Index step = 0; step < view.steps; ++step) {
+      for (Index i = first; i < last; ++i) mean[i] += scores[step * size + i] * (1.0 / view.steps);
+    }
+  });
+  return run(mean.data());
 }
 
 }  // namespace
 
-void fuse_scores(const Context& context, const double* scores, Index steps, Index tokens,
-                 Index concepts, const float* similarities, const bool* has_prototype,
-                 double weight, float* out) {
-  const auto score = [=](Index token, Index k) {
-    double sum = scores[token * concepts + k];
-    if (steps == 1) return sum;
-    for (Index step = 1; step < steps; ++step)
-      sum += scores[(step * tokens + token) * concepts + k];
-    return sum / steps;
-  };
-  const auto similarity = [=](Index token, Index k) { return similarities[token * concepts + k]; };
-  std::vector<Index> all(concepts), matched;
-  std::iota(all.begin(), all.end(), 0);
-  if (similarities == nullptr) weight = 0;
-  for (Index k = 0; similarities && k < concepts; ++k) {
-    if (has_prototype[k]) matched.push_back(k);
-  }
-  const Normaliser text = fit_normaliser(context, tokens, all, score);
-  const Normaliser visual =
-      matched.empty() ? Normaliser{} : fit_normaliser(context, tokens, matched, similarity);
-
-  context.for_each(tokens, kGrain, [&](Index token) {
-    // Beside columns that keep their text score, the matched ones are shifted to the same
-    // threshold.
-    double shift = 0;
-    if (matched.size() < all.size()) {
-      for (const Index k : matched) {
-        shift += (text(score(token, k)) - visual(similarity(token, k))) / matched.size();
-      }
-    }
-    for (Index k = 0; k < concepts; ++k) {
-      const double own = text(score(token, k));
-      const bool visible = similarities && has_prototype[k];
-      const double channel = visible ? visual(similarity(token, k)) + shift : own;
-      out[token * concepts + k] = static_cast<float>(own + weight * channel);
-    }
-  });
+FuseOutcome fuse_scores(const Context& context, const ScoreView& scores, const float* similarities,
+                        const bool* has_prototype, double weight, const ScoreLimits& limits,
+                        float* out) {
+  const auto run =
+      scores.dtype == Dtype::kFloat64 ? average_and_fuse<double> : average_and_fuse<float>;
+  return run(context, scores, similarities, has_prototype, weight, limits, out);
 }
 
 }  // namespace maviseg

@@ -5,10 +5,26 @@
 
 namespace maviseg {
 
-// `scores` is steps x tokens x concepts. `similarities` (tokens x concepts) may be null; if not,
-// `has_prototype` marks its meaningful columns.
-void fuse_scores(const Context& context, const double* scores, Index steps, Index tokens,
-                 Index concepts, const float* similarities, const bool* has_prototype,
-                 double weight, float* out);
+// Contiguous float32 or float64.
+struct ScoreView {
+  const void* data;
+  Dtype dtype;
+  Index steps, tokens, concepts;
+};
+
+// See ScoreLimits in maviseg/backends/interface.py.
+struct ScoreLimits {
+  double mask_value, mask_ratio, widest_offset, largest;
+};
+
+struct FuseOutcome {
+  bool finite, in_range;
+};
+
+// `similarities` (tokens x concepts) may be null; if not, `has_prototype` marks its meaningful
+// columns.
+FuseOutcome fuse_scores(const Context& context, const ScoreView& scores, const float* similarities,
+                        const bool* has_prototype, double weight, const ScoreLimits& limits,
+                        float* out);
 
 }  // namespace maviseg

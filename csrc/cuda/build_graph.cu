@@ -1,10 +1,7 @@
-// Every edge is listed in both directions and radix-sorted by (row, column). Mutual edges then sit
-// side by side, and a scan removes the second copies. There are no atomics: each sum is one
-// thread's, in column order, so the result is the same on every run.
-#include <algorithm>
+// A row holds its token's own edges, then the reverse of each edge to it that isn't mutual. Atomic
+// counters hand out the places for those, in any order. Each entry then finds its rank by counting,
+// and each row is summed by one thread in column order, so the result is the same on every run.
 #include <cfloat>
-#include <cub/device/device_radix_sort.cuh>
-#include <cub/device/device_scan.cuh>
 
 #include "build_graph.h"
 #include "runtime.cuh"
@@ -12,139 +9,163 @@
 namespace maviseg::gpu {
 namespace {
 
-// Bits in a token number. A key is a row's number above a column's.
-int token_bits(int tokens) {
-  int bits = 1;
-  while ((1 << bits) < tokens) ++bits;
-  return bits;
-}
+constexpr double kSmallestBandwidth = 1e-6;
+constexpr int32_t kMutual = -1;
 
-__global__ void list_edges(const int64_t* indices, int edges, int neighbors, int bits,
-                           uint64_t* keys, int32_t* sources) {
-  const int edge = thread_number();
-  if (edge >= edges) return;
-  const uint64_t row = edge / neighbors, column = indices[edge];
-  keys[edge] = row << bits | column;
-  keys[edges + edge] = column << bits | row;
-  sources[edge] = sources[edges + edge] = edge;
-}
-
-// One flag more than there are keys, so that the scan ends with the total.
-__global__ void flag_first_copies(const uint64_t* keys, int count, int32_t* flags) {
-  const int i = thread_number();
-  if (i <= count) flags[i] = i < count && (i == 0 || keys[i] != keys[i - 1]);
-}
-
-__global__ void keep_first_copies(const uint64_t* keys, const int32_t* sources,
-                                  const int32_t* slots, const double* weights, int count, int bits,
-                                  int32_t* rows, int32_t* columns, double* kept) {
-  const int i = thread_number();
-  if (i >= count || slots[i + 1] == slots[i]) return;
-  const bool mutual = i + 1 < count && keys[i + 1] == keys[i];
-  rows[slots[i]] = static_cast<int32_t>(keys[i] >> bits);
-  columns[slots[i]] = static_cast<int32_t>(keys[i] & ((uint64_t{1} << bits) - 1));
-  kept[slots[i]] = fmax(weights[sources[i]], weights[sources[i + mutual]]);
-}
-
-__global__ void sum_rows(const int32_t* rows, const int32_t* total, const double* kept, int tokens,
-                         int32_t* row_offsets, double* scales) {
-  const int row = thread_number();
-  if (row > tokens) return;
-  const auto start_of = [=](int wanted) {
-    int low = 0;
-    for (int high = *total; low < high;) {
-      const int middle = low + (high - low) / 2;
-      if (rows[middle] < wanted) {
-        low = middle + 1;
-      } else {
-        high = middle;
-      }
-    }
-    return low;
-  };
-  const int first = row_offsets[row] = start_of(row);
-  if (row == tokens) return;
-  double degree = 0;
-  for (int i = first, last = start_of(row + 1); i < last; ++i) degree += kept[i];
-  scales[row] = degree > 0 ? 1 / sqrt(degree) : 0;
-}
-
-__global__ void normalise(const int32_t* rows, const int32_t* total, const double* kept,
-                          const double* scales, int count, int32_t* columns, float* values) {
-  const int i = thread_number();
-  if (i >= count) return;
-  if (i >= *total) columns[i] = 0;
-  const double value = i < *total ? kept[i] * scales[rows[i]] * scales[columns[i]] : 0;
-  values[i] = value < FLT_MIN ? 0 : static_cast<float>(value);
-}
-
-// Carves the workspace. With a null base it only measures.
+// The workspace. With a null base it only measures.
 struct Scratch {
-  size_t size = 0, cub_size = 0;
-  cub::DoubleBuffer<uint64_t> keys;
-  cub::DoubleBuffer<int32_t> sources;
-  int32_t* slots;
-  double* scales;
-  void* cub_storage;
+  size_t size = 0, counter_bytes;
+  int chunk = 1;  // rows whose arrivals are also counted together: about the root of their number
+  int chunks;
+  int32_t *arrivals, *chunk_arrivals;  // reverse edges, of each row and each chunk
+  int32_t* places;                     // of each edge among its target's arrivals, or kMutual
+  int32_t *rows, *loose_columns;       // of each entry, before the rows are sorted
+  float* loose_distances;
+  // Doubles, because an outlier's weights can all underflow float and still normalise to about 1.
+  double *weights, *scales;
 
-  Scratch(void* base, int tokens, int count) {
-    const auto take = [&](size_t bytes) {
-      const uintptr_t address = reinterpret_cast<uintptr_t>(base) + size;
-      size += (bytes + 255) / 256 * 256;
-      return reinterpret_cast<void*>(address);
+  Scratch(void* base, int64_t batch, int tokens, int neighbors) {
+    while (chunk * chunk < tokens) chunk *= 2;
+    chunks = tokens / chunk + 1;
+    const auto take = [&](auto*& array, int64_t count) {
+      array = reinterpret_cast<decltype(+array)>(reinterpret_cast<uintptr_t>(base) + size);
+      size += (batch * count * sizeof *array + 255) / 256 * 256;
     };
-    for (int half = 0; half < 2; ++half) {
-      keys.d_buffers[half] = static_cast<uint64_t*>(take(sizeof(uint64_t) * count));
-      sources.d_buffers[half] = static_cast<int32_t*>(take(sizeof(int32_t) * count));
-    }
-    slots = static_cast<int32_t*>(take(sizeof(int32_t) * (count + 1)));
-    scales = static_cast<double*>(take(sizeof(double) * tokens));
-    size_t sort_size = 0, scan_size = 0;
-    check(cub::DeviceRadixSort::SortPairs(nullptr, sort_size, keys, sources, count, 0,
-                                          2 * token_bits(tokens)),
-          "size the sort");
-    check(cub::DeviceScan::ExclusiveSum(nullptr, scan_size, slots, slots, count + 1),
-          "size the scan");
-    cub_size = std::max(sort_size, scan_size);
-    cub_storage = take(cub_size);
+    const int64_t edges = int64_t{tokens} * neighbors;
+    take(arrivals, tokens), take(chunk_arrivals, chunks);
+    counter_bytes = size;
+    take(places, edges), take(rows, 2 * edges), take(loose_columns, 2 * edges);
+    take(loose_distances, 2 * edges), take(weights, 2 * edges), take(scales, tokens);
   }
 };
 
+// A thread's image, and its item among that image's `count`.
+struct Place {
+  int64_t image;
+  int item;
+  __device__ explicit Place(int count)
+      : image(thread_number() / count), item(thread_number() % count) {}
+};
+
+// The rank of `wanted` in a token's list, or -1.
+__device__ int find(const GraphBuild& b, int64_t image, int token, int wanted) {
+  const int64_t* list = b.indices + (image * b.tokens + token) * b.neighbors;
+  int rank = -1;
+  for (int i = 0; i < b.neighbors; ++i) rank = list[i] == wanted ? i : rank;
+  return rank;
+}
+
+// `places` keeps kMutual less the mutual edge's rank, so that the search needn't be repeated.
+__global__ void count_arrivals(GraphBuild b, Scratch s) {
+  const Place at(b.tokens * b.neighbors);
+  if (at.image >= b.batch) return;
+  const int target = static_cast<int>(b.indices[thread_number()]);
+  const int rank = find(b, at.image, target, at.item / b.neighbors);
+  if (rank >= 0) {
+    s.places[thread_number()] = kMutual - rank;
+  } else {
+    s.places[thread_number()] = atomicAdd(s.arrivals + at.image * b.tokens + target, 1);
+    atomicAdd(s.chunk_arrivals + at.image * s.chunks + target / s.chunk, 1);
+  }
+}
+
+__global__ void find_offsets(GraphBuild b, Scratch s) {
+  const Place at(b.tokens + 1);
+  if (at.image >= b.batch) return;
+  const int row = at.item, whole = row / s.chunk;
+  int offset = row * b.neighbors;
+  for (int i = 0; i < whole; ++i) offset += s.chunk_arrivals[at.image * s.chunks + i];
+  for (int i = whole * s.chunk; i < row; ++i) offset += s.arrivals[at.image * b.tokens + i];
+  b.row_offsets[thread_number()] = offset;
+}
+
+__global__ void place_edges(GraphBuild b, Scratch s) {
+  const int edges = b.tokens * b.neighbors;
+  const Place at(edges);
+  if (at.image >= b.batch) return;
+  const auto put = [&](int row, int place, int column, float distance) {
+    const int64_t entry =
+        at.image * 2 * edges + b.row_offsets[at.image * (b.tokens + 1) + row] + place;
+    s.rows[entry] = row, s.loose_columns[entry] = column, s.loose_distances[entry] = distance;
+  };
+  const int source = at.item / b.neighbors, target = static_cast<int>(b.indices[thread_number()]);
+  const int place = s.places[thread_number()];
+  float distance = b.distances[thread_number()];
+  if (place >= 0) {
+    put(target, b.neighbors + place, source, distance);
+  } else {  // the smaller distance is the larger weight
+    distance =
+        fminf(distance, b.distances[at.image * edges + target * b.neighbors + kMutual - place]);
+  }
+  put(source, at.item % b.neighbors, target, distance);
+}
+
+__global__ void sort_and_weigh(GraphBuild b, Scratch s) {
+  const Place at(2 * b.tokens * b.neighbors);
+  if (at.image >= b.batch) return;
+  const int32_t* offsets = b.row_offsets + at.image * (b.tokens + 1);
+  if (at.item >= offsets[b.tokens]) return;
+  const int64_t entry = thread_number(), image_start = entry - at.item;
+  const int row = s.rows[entry], column = s.loose_columns[entry];
+  int64_t sorted = image_start + offsets[row];
+  for (int i = offsets[row], end = offsets[row + 1]; i < end; ++i) {
+    sorted += s.loose_columns[image_start + i] < column;
+  }
+  const auto bandwidth = [&](int token) {
+    const int64_t list = (at.image * b.tokens + token) * b.neighbors;
+    return fmax(double{b.distances[list + b.bandwidth_rank - 1]}, kSmallestBandwidth);
+  };
+  const double distance = s.loose_distances[entry];
+  b.columns[sorted] = column;
+  s.weights[sorted] = exp(-distance * distance / (bandwidth(row) * bandwidth(column)));
+}
+
+__global__ void sum_rows(GraphBuild b, Scratch s) {
+  const Place at(b.tokens);
+  if (at.image >= b.batch) return;
+  const int32_t* offsets = b.row_offsets + at.image * (b.tokens + 1) + at.item;
+  const double* weights = s.weights + at.image * 2 * b.tokens * b.neighbors;
+  double degree = 0;
+  for (int i = offsets[0], end = offsets[1]; i < end; ++i) degree += weights[i];
+  s.scales[thread_number()] = degree > 0 ? 1 / sqrt(degree) : 0;
+}
+
+__global__ void normalise(GraphBuild b, Scratch s) {
+  const Place at(2 * b.tokens * b.neighbors);
+  if (at.image >= b.batch) return;
+  const int64_t entry = thread_number();
+  const double* scales = s.scales + at.image * b.tokens;
+  const bool used = at.item < b.row_offsets[at.image * (b.tokens + 1) + b.tokens];
+  if (!used) b.columns[entry] = 0;
+  const double value =
+      used ? s.weights[entry] * scales[s.rows[entry]] * scales[b.columns[entry]] : 0;
+  b.values[entry] = value < FLT_MIN ? 0 : static_cast<float>(value);
+}
+
 }  // namespace
 
-size_t workspace_bytes(int tokens, int neighbors, int device) {
+size_t workspace_bytes(int64_t batch, int tokens, int neighbors) {
+  return Scratch(nullptr, batch, tokens, neighbors).size;
+}
+
+void probe(int device) {
   const DeviceScope scope(device);
-  return Scratch(nullptr, tokens, 2 * tokens * neighbors).size;
+  cudaFuncAttributes attributes;
+  check(cudaFuncGetAttributes(&attributes, normalise), "load its kernels");
 }
 
 void build_graph(const GraphBuild& b, int device, void* stream_handle) {
   const DeviceScope scope(device);
   const cudaStream_t stream = static_cast<cudaStream_t>(stream_handle);
-  const int edges = b.tokens * b.neighbors, count = 2 * edges, bits = token_bits(b.tokens);
-  Scratch s(b.workspace, b.tokens, count);
-  if (s.size > b.workspace_size) throw std::invalid_argument("the workspace is too small");
-
-  launch("list the edges", list_edges, edges, stream, b.indices, edges, b.neighbors, bits,
-         s.keys.Current(), s.sources.Current());
-  check(cub::DeviceRadixSort::SortPairs(s.cub_storage, s.cub_size, s.keys, s.sources, count, 0,
-                                        2 * bits, stream),
-        "sort the edges");
-  launch("flag mutual edges", flag_first_copies, count + 1, stream, s.keys.Current(), count,
-         s.slots);
-  check(
-      cub::DeviceScan::ExclusiveSum(s.cub_storage, s.cub_size, s.slots, s.slots, count + 1, stream),
-      "number the edges");
-
-  // The sort's spare halves are free again.
-  int32_t* rows = s.sources.Alternate();
-  double* kept = reinterpret_cast<double*>(s.keys.Alternate());
-  const int32_t* total = s.slots + count;
-  launch("merge mutual edges", keep_first_copies, count, stream, s.keys.Current(),
-         s.sources.Current(), s.slots, b.weights, count, bits, rows, b.columns, kept);
-  launch("sum the rows", sum_rows, b.tokens + 1, stream, rows, total, kept, b.tokens, b.row_offsets,
-         s.scales);
-  launch("normalise", normalise, count, stream, rows, total, kept, s.scales, count, b.columns,
-         b.values);
+  const Scratch s(b.workspace, b.batch, b.tokens, b.neighbors);
+  const int64_t rows = b.batch * b.tokens, edges = rows * b.neighbors;
+  check(cudaMemsetAsync(b.workspace, 0, s.counter_bytes, stream), "clear its counters");
+  launch("run count_arrivals", count_arrivals, edges, stream, b, s);
+  launch("run find_offsets", find_offsets, rows + b.batch, stream, b, s);
+  launch("run place_edges", place_edges, edges, stream, b, s);
+  launch("run sort_and_weigh", sort_and_weigh, 2 * edges, stream, b, s);
+  launch("run sum_rows", sum_rows, rows, stream, b, s);
+  launch("run normalise", normalise, 2 * edges, stream, b, s);
 }
 
 }  // namespace maviseg::gpu

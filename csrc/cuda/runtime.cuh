@@ -3,6 +3,7 @@
 
 #include <cuda_runtime.h>
 
+#include <cstdint>
 #include <stdexcept>
 #include <string>
 
@@ -10,6 +11,7 @@ namespace maviseg::gpu {
 
 inline void check(cudaError_t status, const char* step) {
   if (status == cudaSuccess) return;
+  cudaGetLastError();  // CUDA keeps an error until it is read, and the next call would report it
   throw std::runtime_error(std::string("maviseg's CUDA graph build failed to ") + step + ": " +
                            cudaGetErrorString(status));
 }
@@ -30,15 +32,15 @@ class DeviceScope {
   int device_, previous_ = 0;
 };
 
-__device__ inline int thread_number() { return blockIdx.x * blockDim.x + threadIdx.x; }
+__device__ inline int64_t thread_number() { return int64_t{blockIdx.x} * blockDim.x + threadIdx.x; }
 
 // Runs at least `threads` threads; kernels ignore the surplus.
 template <class Kernel, class... Arguments>
-void launch(const char* step, Kernel kernel, int threads, cudaStream_t stream,
+void launch(const char* step, Kernel kernel, int64_t threads, cudaStream_t stream,
             Arguments... arguments) {
   constexpr int kBlock = 128;
   cudaLaunchConfig_t config = {};
-  config.gridDim = dim3((threads + kBlock - 1) / kBlock);
+  config.gridDim = dim3(static_cast<unsigned>((threads + kBlock - 1) / kBlock));
   config.blockDim = dim3(kBlock);
   config.stream = stream;
   check(cudaLaunchKernelEx(&config, kernel, arguments...), step);

@@ -30,7 +30,7 @@ def _merge_runs(keys: tl.tensor, descending: tl.tensor, LEVEL: tl.constexpr) -> 
 @triton.jit
 def sort_descending(keys: tl.tensor) -> tl.tensor:
     columns = tl.arange(0, keys.shape[1])
-    for level in tl.static_range(1, 9):
+    for level in tl.static_range(1, 10):
         if (1 << level) <= keys.shape[1]:
             keys = _merge_runs(keys, (columns & (1 << level)) == 0, level)
     return keys
@@ -40,7 +40,7 @@ def sort_descending(keys: tl.tensor) -> tl.tensor:
 def smallest_half(ascending: tl.tensor, descending: tl.tensor) -> tl.tensor:
     """The smaller half of two sorted tiles' keys, in ascending order."""
     keys = tl.minimum(ascending, descending)
-    for level in tl.static_range(1, 9):
+    for level in tl.static_range(1, 10):
         if (1 << level) == keys.shape[1]:
             keys = _merge_runs(keys, tl.arange(0, keys.shape[1]) < 0, level)
     return keys

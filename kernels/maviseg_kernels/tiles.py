@@ -4,59 +4,60 @@ They compile without spills and fit the shared memory of every target in tests/g
 timed on a GPU.
 """
 
-from typing import NamedTuple
+from types import SimpleNamespace
 
-import triton
+from maviseg_kernels import INTERPRETED
 
-
-class Tile(NamedTuple):
-    constants: dict[str, int]
-    warps: int
-    stages: int = 1
-
-    def __getattr__(self, name: str) -> int:
-        try:
-            return self.constants[name]
-        except KeyError:
-            raise AttributeError(name) from None
-
-    def launch_options(self) -> dict[str, int]:
-        options = {"num_warps": self.warps, "num_stages": self.stages, "enable_fp_fusion": True}
-        return self.constants | options
-
-
-# The narrowed rows are padded to these multiples, so the products' loops need no masks.
-TOKEN_MULTIPLE = 256
+# The narrowed rows are padded to this many channels, so the products' loops need no masks.
 CHANNEL_MULTIPLE = 128
-
-NARROW = Tile({"ROWS": 8, "CHANNELS": CHANNEL_MULTIPLE}, warps=4)
-SIMILARITY = Tile({"ROWS": 32, "CONCEPTS": 32, "DEPTH": 128}, warps=4, stages=2)
-AFFINITY = Tile({"EDGES": 512}, warps=4)
-DIFFUSION = Tile({"ROWS": 8, "EDGES": 32, "CONCEPTS": 32}, warps=8)
-# By the number of keys kept per row, which is also the tile's width. 64 × 128 spills on sm_80,
-# as does 128 × 64 at depth 64 with Triton 3.7, and 32 × 256 takes over twice as long to compile as
-# 16 × 256.
-SEARCH = {
-    64: Tile({"ROWS": 128, "KEEP": 64, "DEPTH": 32}, warps=8, stages=4),
-    128: Tile({"ROWS": 32, "KEEP": 128, "DEPTH": 64}, warps=8, stages=3),
-    256: Tile({"ROWS": 16, "KEEP": 256, "DEPTH": 32}, warps=8, stages=3),
-}
-MERGE = {keep: Tile({"ROWS": 1024 // keep, "KEEP": keep}, warps=4) for keep in SEARCH}
-MAX_NEIGHBORS = max(SEARCH)
-
-# Each split stores N × KEEP keys of 8 bytes.
-_MAX_SPLITS = 8
+# Tokens whose distances to a row are reduced to their best four together.
+GROUP = 16
+# Columns that a row meets between two selections. It bounds the survivors at 4 kB a token.
+BAND = 4096
+# Ranks on either side of the last place whose order is checked against the input.
+SETTLED_RANKS = 8
+MAX_NEIGHBORS = 256
 
 
-def keys_kept(neighbors: int) -> int:
-    return min(keep for keep in SEARCH if keep >= neighbors)
+def list_width(neighbors: int) -> int:
+    """The keys kept for a token. Slack beyond κ lets the bisection stop early."""
+    return next(width for width in (128, 256, 512) if width >= neighbors + SETTLED_RANKS)
 
 
-def column_splits(row_blocks: int, column_tiles: int, processors: int) -> int:
-    """The fewest splits that finish about soonest, with one program on a processor at a time."""
+def _tile(warps: int, stages: int = 1, **constants: int) -> dict[str, int]:
+    return constants | {"num_warps": warps, "num_stages": stages, "enable_fp_fusion": True}
 
-    def duration(splits: int) -> float:
-        waves = triton.cdiv(row_blocks * splits, processors)
-        return waves * triton.cdiv(column_tiles, splits) * (1 + 0.02 * splits)
 
-    return min(range(1, min(_MAX_SPLITS, column_tiles) + 1), key=duration)
+ON_GPU = SimpleNamespace(
+    sample=_tile(4, ROWS=1, CHANNELS=1024),
+    narrow=_tile(4, ROWS=8, CHANNELS=128),
+    norms=_tile(4, 3, ROWS=64, CONCEPTS=32, DEPTH=64),
+    distances=_tile(8, 3, SIDE=128, DEPTH=64),
+    # Triton 3.9 fails to pipeline a product whose operand is a broadcast.
+    select=_tile(1, ROWS=1, DEPTH=128),
+    settle=_tile(1, ROWS=1, CHANNELS=128),
+    vector=_tile(4, LENGTH=1024),
+    scores=_tile(4, ROWS=16, CONCEPTS=32),
+    median=_tile(16, LENGTH=4096),
+    diffuse=_tile(2, ROWS=2, EDGES=4, UNROLL=8, CONCEPTS=32),
+)
+# The interpreter pays for each operation and hardly for its size, so it gets taller tiles.
+IN_INTERPRETER = SimpleNamespace(
+    **vars(ON_GPU)
+    | {
+        "sample": _tile(4, ROWS=16, CHANNELS=1024),
+        "narrow": _tile(4, ROWS=256, CHANNELS=512),
+        "norms": _tile(4, ROWS=128, CONCEPTS=32, DEPTH=128),
+        "distances": _tile(8, SIDE=256, DEPTH=128),
+        "select": _tile(1, ROWS=256, DEPTH=128),
+        "settle": _tile(1, ROWS=256, CHANNELS=512),
+        "scores": _tile(4, ROWS=512, CONCEPTS=32),
+        "diffuse": _tile(2, ROWS=256, EDGES=32, UNROLL=1, CONCEPTS=32),
+    }
+)
+TILES = IN_INTERPRETER if INTERPRETED else ON_GPU
+
+
+def divide_up(count: int, size: int) -> int:
+    # triton.cdiv is a compile-time function, and takes microseconds when called on the host.
+    return -(-count // size)

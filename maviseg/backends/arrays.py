@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from maviseg.backends import checks
+
 Array = TypeVar("Array", Tensor, np.ndarray)
 
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
@@ -34,8 +36,13 @@ def _from_numpy(name: str, array: np.ndarray) -> Tensor:
     return torch.from_numpy(array)
 
 
-def as_tensor(name: str, array: Any) -> Tensor:
-    """A detached floating-point view of a non-empty array with at least two axes."""
+def as_tensor(name: str, array: Any, columns: str | None = None) -> Tensor:
+    """A detached floating-point view of a non-empty array with at least two axes.
+
+    If `columns` names what its last axis holds, its size is checked before anything is copied.
+    """
+    if columns and isinstance(array, np.ndarray | Tensor) and array.ndim >= 2:
+        checks.require_size(name, *array.shape[-2:], columns)
     if isinstance(array, np.ndarray):
         array = _from_numpy(name, array)
     if not isinstance(array, Tensor):

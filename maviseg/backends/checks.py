@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 MAX_TOKENS = 2**20
-MAX_CHANNELS = 2**16
-MAX_CONCEPTS = 2**16
+MAX_COLUMNS = 2**16  # channels or concepts
 MAX_ITERATIONS = 2**16
 # The graph's 2·N·κ entries are indexed with int32.
 MAX_EDGES = 2**29
@@ -46,12 +45,11 @@ def graph_settings(tokens: int, neighbors: int, bandwidth_rank: int) -> tuple[in
     return neighbors, min(require_integer("bandwidth_rank", bandwidth_rank, 1), neighbors)
 
 
-def require_size(name: str, array: Tensor, columns: str, most_columns: int) -> None:
-    tokens, width = array.shape[-2:]
+def require_size(name: str, tokens: int, width: int, columns: str) -> None:
     if tokens > MAX_TOKENS:
         raise ValueError(f"{name} has {tokens:,} tokens, past the limit of {MAX_TOKENS:,}")
-    if width > most_columns:
-        raise ValueError(f"{name} has {width:,} {columns}, past the limit of {most_columns:,}")
+    if width > MAX_COLUMNS:
+        raise ValueError(f"{name} has {width:,} {columns}, past the limit of {MAX_COLUMNS:,}")
     if tokens * width > MAX_ELEMENTS:
         raise ValueError(f"{name} has {tokens * width:,} entries an image, past the limit of 2^32")
 

@@ -1,20 +1,19 @@
 """backend="cpu": allocates the results and hands their addresses to the C++ kernels."""
 
 import os
-from typing import Any
+import warnings
 
 import torch
 from torch import Tensor
 
 import maviseg._cpu as kernels
-from maviseg.backends import schedule
-from maviseg.backends.interface import Matrix
+from maviseg.backends import forks, schedule
+from maviseg.backends import torch as torch_backend
+from maviseg.backends.faults import Faults
+from maviseg.backends.interface import SCORE_LIMITS, Matrix, empty_matrix
 
 _DTYPES = {getattr(torch, name): dtype for name, dtype in kernels.Dtype.__members__.items()}
-_SUPPORTED: list[str] = kernels.instruction_sets()
-# The series' error is small against the whole field. A token whose scores differ by less than
-# this share of the widest spread, as between sparse clicks, could lose its label to it.
-_FAINT_SPREAD = 1e-3
+_SUPPORTED = kernels.instruction_sets()
 
 
 def instruction_set() -> str:
@@ -24,91 +23,111 @@ def instruction_set() -> str:
     return name
 
 
-def _context() -> Any:
-    return kernels.Context(instruction_set(), torch.get_num_threads())
+def _context() -> kernels.Context:
+    return kernels.Context(instruction_set(), forks.native_threads(), openmp=not forks.in_child())
 
 
-def knn_with_report(
+def knn_with_reports(
     features: Tensor,
     prototypes: Tensor | None,
     neighbors: int,
-    check_finite: bool,
+    faults: Faults,
     basis_size: int = kernels.CHOOSE_BASIS,
-) -> tuple[tuple[Tensor, Tensor, Tensor], Any]:
-    """`knn`, and what the search did. Tests force a plan with `basis_size`; 0 is whole rows."""
-    tokens, concepts = features.shape[1], 0 if prototypes is None else len(prototypes)
-    distances = features.new_empty((tokens, neighbors), dtype=torch.float32)
-    indices = features.new_empty((tokens, neighbors), dtype=torch.int64)
-    similarities = features.new_empty((tokens, concepts), dtype=torch.float32)
-    results = distances, indices, similarities
-    if not (neighbors or concepts or check_finite):
-        return results, None
-    report = kernels.knn(
-        _context(),
-        features.data_ptr(),
-        _DTYPES[features.dtype],
-        features.shape,
-        features.stride(),
-        check_finite,
-        0 if prototypes is None else prototypes.data_ptr(),
-        concepts,
-        similarities.data_ptr(),
-        neighbors,
-        basis_size,
-        distances.data_ptr(),
-        indices.data_ptr(),
+) -> tuple[tuple[Tensor, Tensor, Tensor], list[kernels.KnnReport]]:
+    """`knn`, and what each search did. Tests force a plan with `basis_size`; 0 is whole rows."""
+    rows, concepts = (
+        (features.shape[0], features.shape[2]),
+        0 if prototypes is None else len(prototypes),
     )
-    return results, report
+    distances = features.new_empty((*rows, neighbors), dtype=torch.float32)
+    indices = features.new_empty((*rows, neighbors), dtype=torch.int64)
+    similarities = features.new_empty((*rows, concepts), dtype=torch.float32)
+    results = distances, indices, similarities
+    if not (neighbors or concepts or faults.checking):
+        return results, []
+    if prototypes is not None:
+        prototypes, scale = torch_backend.scaled_prototypes(prototypes, faults)
+    reports = kernels.knn(
+        _context(),
+        features=features.data_ptr(),
+        dtype=_DTYPES[features.dtype],
+        shape=features.shape,
+        strides=features.stride(),
+        check_finite=faults.checking,
+        prototypes=0 if prototypes is None else prototypes.data_ptr(),
+        concepts=concepts,
+        neighbors=neighbors,
+        basis_size=basis_size,
+        distances=distances.data_ptr(),
+        indices=indices.data_ptr(),
+        similarities=similarities.data_ptr(),
+    )
+    if prototypes is not None:
+        similarities *= scale
+    return results, reports
 
 
 def knn(
-    features: Tensor, prototypes: Tensor | None, neighbors: int, check_finite: bool
+    features: Tensor, prototypes: Tensor | None, neighbors: int, faults: Faults
 ) -> tuple[Tensor, Tensor, Tensor]:
-    return knn_with_report(features, prototypes, neighbors, check_finite)[0]
+    return knn_with_reports(features, prototypes, neighbors, faults)[0]
 
 
 def fuse_scores(
-    scores: Tensor, similarities: Tensor, matched: Tensor | None, weight: float
+    scores: Tensor, similarities: Tensor, prototypes: Tensor | None, weight: float, faults: Faults
 ) -> Tensor:
-    scores, similarities = scores.double().contiguous(), similarities.contiguous()
-    field = scores.new_empty(scores.shape[1:], dtype=torch.float32)
-    visual = (0, 0) if matched is None else (similarities.data_ptr(), matched.data_ptr())
-    kernels.fuse_scores(
-        _context(), scores.data_ptr(), scores.shape, *visual, weight, field.data_ptr()
+    scores = (scores if scores.dtype == torch.float64 else scores.float()).contiguous()
+    field = scores.new_empty((len(scores), *scores.shape[2:]), dtype=torch.float32)
+    matched = None if prototypes is None else prototypes.any(dim=1).contiguous()
+    finite, in_range = kernels.fuse_scores(
+        _context(),
+        scores=scores.data_ptr(),
+        dtype=_DTYPES[scores.dtype],
+        shape=scores.shape,
+        similarities=0 if matched is None else similarities.data_ptr(),
+        has_prototype=0 if matched is None else matched.data_ptr(),
+        weight=weight,
+        limits=SCORE_LIMITS,
+        field=field.data_ptr(),
     )
+    faults.report("scores", not finite)
+    faults.report("range", not in_range)
     return field
 
 
 def build_graph(distances: Tensor, indices: Tensor, bandwidth_rank: int) -> Matrix:
-    tokens, neighbors = distances.shape
-    matrix = (
-        distances.new_empty(tokens + 1, dtype=torch.int32),
-        distances.new_empty(2 * tokens * neighbors, dtype=torch.int32),
-        distances.new_empty(2 * tokens * neighbors),
+    matrix = empty_matrix(distances)
+    kernels.build_graph(
+        _context(),
+        distances=distances.data_ptr(),
+        indices=indices.data_ptr(),
+        shape=distances.shape,
+        bandwidth_rank=bandwidth_rank,
+        matrix=[part.data_ptr() for part in matrix],
     )
-    lists = distances.data_ptr(), indices.data_ptr(), tokens, neighbors, bandwidth_rank
-    kernels.build_graph(_context(), *lists, *(part.data_ptr() for part in matrix))
     return matrix
 
 
-def _is_dense(field: Tensor) -> bool:
-    least, most = kernels.spreads(_context(), field.data_ptr(), *field.shape)
-    # Near float's limit the series' larger intermediate terms could overflow.
-    return _FAINT_SPREAD * most < least and most < 1e30
-
-
-def diffuse(matrix: Matrix, field: Tensor, alpha: float, blend: float, iterations: int) -> Tensor:
-    plan = schedule.chebyshev_series if _is_dense(field) else schedule.power_iteration
-    tokens, concepts = field.shape
+def diffuse(
+    matrix: Matrix, field: Tensor, alpha: float, blend: float, iterations: int, faults: Faults
+) -> Tensor:
     result = torch.empty_like(field, memory_format=torch.contiguous_format)
-    kernels.diffuse(
+    finite, unreached = kernels.diffuse(
         _context(),
-        *(part.data_ptr() for part in matrix),
-        tokens,
-        len(matrix[1]),
-        field.data_ptr(),
-        concepts,
-        plan(alpha, blend, iterations),
-        result.data_ptr(),
+        matrix=[part.data_ptr() for part in matrix],
+        graphs=matrix[1].shape[0],
+        capacity=matrix[1].shape[1],
+        field=field.data_ptr(),
+        shape=field.shape,
+        definition=schedule.power_iteration(alpha, blend, iterations),
+        series=schedule.chebyshev_series(alpha, blend, iterations),
+        result=result.data_ptr(),
     )
+    faults.report("field", not finite)
+    if unreached and faults.checking:
+        warnings.warn(
+            f"{unreached:,} tokens score the same for every concept, as when no click reaches "
+            "them, so their argmax is label 0. Add clicks, or raise neighbors",
+            stacklevel=2,
+        )
     return result

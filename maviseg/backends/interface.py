@@ -1,11 +1,39 @@
-"""What a backend implements, for one image. Backends are modules with these functions."""
+"""What a backend implements. Backends are modules, and their arrays have a batch axis first."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
+
+from maviseg.backends.faults import Faults
 
 # int32 row offsets (N + 1), then int32 columns and float32 values (2·N·κ, zero past the last row).
 Matrix = tuple[Tensor, Tensor, Tensor]
+
+
+def empty_matrix(distances: Tensor) -> Matrix:
+    *batch, tokens, neighbors = distances.shape
+    return (
+        distances.new_empty((*batch, tokens + 1), dtype=torch.int32),
+        distances.new_empty((*batch, 2 * tokens * neighbors), dtype=torch.int32),
+        distances.new_empty((*batch, 2 * tokens * neighbors)),
+    )
+
+
+class ScoreLimits(NamedTuple):
+    """How `fuse_scores` treats extreme scores. docs/api.md explains the rules."""
+
+    # A column is ruled out if it lies under this value, as the usual masks from −1e4 down do...
+    mask_value: float = -8192.0
+    # ...and this many times further from 0 than any token's best score.
+    mask_ratio: float = 64.0
+    # In margins. On top of a larger offset float32 would round scores by a thousandth of a margin.
+    widest_offset: float = 4096.0
+    # Of the fused field, leaving diffusion room below float32's limit.
+    largest: float = 1e35
+
+
+SCORE_LIMITS = ScoreLimits()
 
 
 class BackendUnavailableError(RuntimeError):
@@ -14,7 +42,7 @@ class BackendUnavailableError(RuntimeError):
 
 class Backend(Protocol):
     def knn(
-        self, features: Tensor, prototypes: Tensor | None, neighbors: int, check_finite: bool
+        self, features: Tensor, prototypes: Tensor | None, neighbors: int, faults: Faults
     ) -> tuple[Tensor, Tensor, Tensor]:
         """All that needs the T×N×d features: N×κ distances and indices, and N×K similarities.
 
@@ -22,14 +50,28 @@ class Backend(Protocol):
         """
 
     def fuse_scores(
-        self, scores: Tensor, similarities: Tensor, matched: Tensor | None, weight: float
+        self,
+        scores: Tensor,
+        similarities: Tensor,
+        prototypes: Tensor | None,
+        weight: float,
+        faults: Faults,
     ) -> Tensor:
-        """S̃ from T×N×K scores. `matched` marks the concepts that have a prototype."""
+        """S̃ from T×N×K scores. A zero row of `prototypes` means that a concept has none."""
 
     def build_graph(self, distances: Tensor, indices: Tensor, bandwidth_rank: int) -> Matrix:
-        """P from contiguous neighbour lists, with columns sorted in each row."""
+        """P from contiguous neighbour lists with κ > 0, with columns sorted in each row."""
 
     def diffuse(
-        self, matrix: Matrix, field: Tensor, alpha: float, blend: float, iterations: int
+        self,
+        matrix: Matrix,
+        field: Tensor,
+        alpha: float,
+        blend: float,
+        iterations: int,
+        faults: Faults,
     ) -> Tensor:
-        """H from a contiguous float32 field, for at least one iteration."""
+        """H from a contiguous float32 field, for at least one iteration.
+
+        The matrix is contiguous too, and has a graph for each image or one for all.
+        """

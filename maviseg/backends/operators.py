@@ -1,22 +1,21 @@
-"""The four stages as `torch.library` operators, which torch.compile treats as opaque.
+"""The stages as `torch.library` operators, which torch.compile treats as opaque.
 
-Here batches are taken apart and a backend is chosen; backends see one image at a time.
+Here a backend is chosen, batch axes become one, and a checking call waits for its faults.
 """
 
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from maviseg.backends import checks, choice
+from maviseg.backends import checks, choice, forks
+from maviseg.backends.faults import Faults
+from maviseg.backends.interface import empty_matrix
 
 Tensors = tuple[Tensor, ...]
 
 _library = torch.library.Library("maviseg", "DEF")
-
-
 # Earlier names, to which the operators still answer.
 _ALIASES = {
     "knn": "scan",
@@ -24,45 +23,58 @@ _ALIASES = {
     "build_graph": "transition",
     "diffuse": "propagate",
 }
+# With this tag torch.compile keeps an operator out of its CUDA graphs. It came with torch 2.8.
+_WAITS = [torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else []
 
 
-def _register(schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
+def register(schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Callable[..., Any]:
+    """If the last argument is `check_finite`, `run` gets a `Faults` in its place.
+
+    A call that checks goes to the overload `checking`, which is marked as waiting for the device.
+    """
+    name, signature = schema.split("(", 1)
+    checks_faults = "bool check_finite)" in signature
+
+    def call(first: Tensor, *rest: Any) -> Any:
+        with forks.safe_torch():
+            if not checks_faults:
+                return run(first, *rest)
+            faults = Faults(rest[-1], first.device)
+            result = run(first, *rest[:-1], faults)
+            faults.raise_any()
+            return result
+
+    overloads = {name: [], _ALIASES.get(name, name): []} | {f"{name}.checking": _WAITS}
     # torch.library.custom_op would import the whole compiler on the first eager call.
-    name, arguments = schema.split("(", 1)
-    for each in (name, _ALIASES[name]):
-        _library.define(f"{each}({arguments}", tags=(torch.Tag.pt2_compliant_tag,))
-        _library.impl(each, run, "CompositeExplicitAutograd")
-        torch.library.register_fake(f"maviseg::{each}", fake, lib=_library)
-    return getattr(torch.ops.maviseg, name).default
+    for overload, tags in overloads.items():
+        _library.define(f"{overload}({signature}", tags=(torch.Tag.pt2_compliant_tag, *tags))
+        _library.impl(overload, call, "CompositeExplicitAutograd")
+        torch.library.register_fake(f"maviseg::{overload}", fake, lib=_library)
+    packet = getattr(torch.ops.maviseg, name)
+    default, checking = packet.default, packet.checking
+
+    def operator(*arguments: Any) -> Any:
+        return (checking if checks_faults and arguments[-1] else default)(*arguments)
+
+    return operator
 
 
-def _per_image(batch: Sequence[int], stage: Callable[..., Tensors], *arrays: Tensor) -> Tensors:
-    if not batch:
-        return stage(*arrays)
-    positions = itertools.product(*map(range, batch))
-    results = [stage(*(array[position] for array in arrays)) for position in positions]
-    return tuple(torch.stack(parts).unflatten(0, batch) for parts in zip(*results, strict=True))
+def batched(array: Tensor, axes: int) -> Tensor:
+    """With one batch axis before its last `axes`."""
+    return array[None] if array.ndim == axes else array.flatten(0, -axes - 1)
+
+
+def unbatched(array: Tensor, like: Tensor, axes: int) -> Tensor:
+    """With the batch axes that `like` has before its last `axes`."""
+    return array.view(*like.shape[:-axes], *array.shape[1:])
 
 
 def _knn(
-    features: Tensor, prototypes: Tensor | None, neighbors: int, backend: str, check_finite: bool
+    features: Tensor, prototypes: Tensor | None, neighbors: int, backend: str, faults: Faults
 ) -> Tensors:
-    chosen = choice.choose(backend, features.device)
-    rows = None
-    if prototypes is not None:
-        if check_finite:
-            checks.require_finite("bank", prototypes)
-        # The kernels get entries within ±1, so that no scale of bank overflows them.
-        wide = prototypes.to(torch.promote_types(prototypes.dtype, torch.float32))
-        peak = wide.abs().amax()
-        rows = (wide / torch.where(peak > 0, peak, 1)).float().contiguous()
-    distances, indices, similarities = _per_image(
-        features.shape[:-3], lambda x: chosen.knn(x, rows, neighbors, check_finite), features
-    )
-    if prototypes is not None:
-        # The scale shows only where the normaliser finds no margin, as with one concept.
-        similarities *= peak.clamp(1e-25, 1e25)
-    return distances, indices, similarities
+    stages = choice.choose(backend, features, neighbors)
+    results = stages.knn(batched(features, 3), prototypes, neighbors, faults)
+    return tuple(unbatched(part, features, 3) for part in results)
 
 
 def _fake_knn(features: Tensor, prototypes: Tensor | None, neighbors: int, *_: Any) -> Tensors:
@@ -81,41 +93,28 @@ def _fuse_scores(
     prototypes: Tensor | None,
     weight: float,
     backend: str,
-    check_finite: bool,
+    faults: Faults,
 ) -> Tensor:
-    chosen = choice.choose(backend, scores.device)
-    if check_finite:
-        checks.require_finite("scores", scores)
-    matched = None if prototypes is None else (prototypes != 0).any(dim=1)
-    return _per_image(
-        scores.shape[:-3],
-        lambda s, v: (chosen.fuse_scores(s, v, matched, weight),),
-        scores,
-        similarities,
-    )[0]
+    inputs = batched(scores, 3), batched(similarities, 2).contiguous(), prototypes
+    return unbatched(choice.choose(backend, scores).fuse_scores(*inputs, weight, faults), scores, 3)
 
 
-def _fake_fuse_scores(scores: Tensor, *_: Any) -> Tensor:
+def fake_field(scores: Tensor, *_: Any) -> Tensor:
     return scores.new_empty((*scores.shape[:-3], *scores.shape[-2:]), dtype=torch.float32)
 
 
 def _build_graph(distances: Tensor, indices: Tensor, bandwidth_rank: int, backend: str) -> Tensors:
-    chosen = choice.choose(backend, distances.device)
+    stages = choice.choose(backend, distances)
     if distances.shape[-1] == 0:  # a lone token has no edges
-        return tuple(part.zero_() for part in _fake_build_graph(distances))
-    lists = distances.contiguous(), indices.contiguous()
-    return _per_image(
-        distances.shape[:-2], lambda d, i: chosen.build_graph(d, i, bandwidth_rank), *lists
+        return tuple(part.zero_() for part in empty_matrix(distances))
+    lists = batched(distances, 2).contiguous(), batched(indices, 2).contiguous()
+    return tuple(
+        unbatched(part, distances, 2) for part in stages.build_graph(*lists, bandwidth_rank)
     )
 
 
 def _fake_build_graph(distances: Tensor, *_: Any) -> Tensors:
-    *batch, tokens, neighbors = distances.shape
-    return (
-        distances.new_empty((*batch, tokens + 1), dtype=torch.int32),
-        distances.new_empty((*batch, 2 * tokens * neighbors), dtype=torch.int32),
-        distances.new_empty((*batch, 2 * tokens * neighbors)),
-    )
+    return empty_matrix(distances)
 
 
 def _diffuse(
@@ -127,49 +126,47 @@ def _diffuse(
     blend: float,
     iterations: int,
     backend: str,
-    check_finite: bool,
+    faults: Faults,
 ) -> Tensor:
-    chosen = choice.choose(backend, field.device)
-    matrix = row_offsets, columns, values
+    stages = choice.choose(backend, field)
+    matrix = [batched(part, 1) for part in (row_offsets, columns, values)]
     for part, dtype in zip(matrix, (torch.int32, torch.int32, torch.float32), strict=True):
         checks.require_same_device("graph", part, "field", field)
         if part.dtype != dtype or columns.shape != values.shape:
             raise ValueError("graph must hold int32 offsets and as many int32 columns as values")
-    if check_finite:
-        checks.require_finite("field", field)
     if iterations == 0:
+        faults.report_non_finite("field", field)
         return field.to(torch.float32, copy=True, memory_format=torch.contiguous_format)
-
-    def stage(*parts: Tensor) -> Tensors:
-        offsets, targets, weights, seed = (part.contiguous() for part in parts)
-        return (chosen.diffuse((offsets, targets, weights), seed, alpha, blend, iterations),)
-
-    return _per_image(field.shape[:-2], stage, *matrix, field.float())[0]
+    shared = all(part.stride(0) == 0 for part in matrix)
+    offsets, targets, weights = ((part[:1] if shared else part).contiguous() for part in matrix)
+    start = batched(field, 2).float().contiguous()
+    result = stages.diffuse((offsets, targets, weights), start, alpha, blend, iterations, faults)
+    return unbatched(result, field, 2)
 
 
 def _fake_diffuse(offsets: Tensor, columns: Tensor, _: Tensor, field: Tensor, *__: Any) -> Tensor:
     return field.new_empty(field.shape, dtype=torch.float32)
 
 
-knn = _register(
+knn = register(
     "knn(Tensor features, Tensor? prototypes, SymInt neighbors, str backend, bool check_finite)"
     " -> (Tensor, Tensor, Tensor)",
     _knn,
     _fake_knn,
 )
-fuse_scores = _register(
-    "fuse_scores(Tensor scores, Tensor similarities, Tensor? prototypes, float weight, str backend,"
-    " bool check_finite) -> Tensor",
+fuse_scores = register(
+    "fuse_scores(Tensor scores, Tensor similarities, Tensor? prototypes, float weight,"
+    " str backend, bool check_finite) -> Tensor",
     _fuse_scores,
-    _fake_fuse_scores,
+    fake_field,
 )
-build_graph = _register(
+build_graph = register(
     "build_graph(Tensor distances, Tensor indices, SymInt bandwidth_rank, str backend)"
     " -> (Tensor, Tensor, Tensor)",
     _build_graph,
     _fake_build_graph,
 )
-diffuse = _register(
+diffuse = register(
     "diffuse(Tensor row_offsets, Tensor columns, Tensor values, Tensor field, float alpha,"
     " float blend, SymInt iterations, str backend, bool check_finite) -> Tensor",
     _diffuse,

@@ -2,13 +2,15 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from maviseg.backends import checks, schedule, torch_sparse
-from maviseg.backends.interface import Matrix
+from maviseg.backends import schedule, torch_sparse
+from maviseg.backends.faults import Faults
+from maviseg.backends.interface import SCORE_LIMITS, Matrix
 
 _CHUNK_ELEMENTS = 2**22
 _SMALLEST_BANDWIDTH = 1e-6
@@ -55,65 +57,114 @@ def _smallest(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return smallest, chosen.gather(1, order)
 
 
+def _each_image(stage: Callable[..., tuple[Tensor, ...]], *arrays: Tensor) -> Any:
+    results = [stage(*image) for image in zip(*arrays, strict=True)]
+    return tuple(map(torch.stack, zip(*results, strict=True)))
+
+
+def scaled_prototypes(prototypes: Tensor, faults: Faults) -> tuple[Tensor, Tensor]:
+    """Float32 rows within ±1, so that no scale of bank overflows, and the similarities' factor.
+
+    The factor shows only where the normaliser finds no margin, as with one concept.
+    """
+    wide = prototypes.to(torch.promote_types(prototypes.dtype, torch.float32))
+    peak = wide.abs().amax()
+    faults.report("bank", ~peak.isfinite())
+    return (wide / torch.where(peak > 0, peak, 1)).float().contiguous(), peak.clamp(1e-25, 1e25)
+
+
 def knn(
-    features: Tensor, prototypes: Tensor | None, neighbors: int, check_finite: bool
+    features: Tensor, prototypes: Tensor | None, neighbors: int, faults: Faults
 ) -> tuple[Tensor, Tensor, Tensor]:
-    if check_finite:
-        checks.require_finite("features", features)
+    rows, scale = (None, 1) if prototypes is None else scaled_prototypes(prototypes, faults)
+    faults.report_non_finite("features", features)
+    distances, indices, similarities = _each_image(lambda x: _search(x, rows, neighbors), features)
+    return distances, indices, similarities.mul_(scale)
+
+
+def _search(features: Tensor, prototypes: Tensor | None, neighbors: int) -> tuple[Tensor, ...]:
     unit = unit_rows(features)
     tokens = len(unit)
     distances = unit.new_empty((tokens, neighbors))
     indices = unit.new_empty((tokens, neighbors), dtype=torch.int64)
     with _without_autocast(unit.device):
         similarities = unit.new_empty((tokens, 0)) if prototypes is None else unit @ prototypes.T
-        dead = ~unit.any(dim=1)
+        zero = ~unit.any(dim=1)
         centred = unit.sub_(unit.mean(0))
         half_norms = centred.square().sum(1) / 2
         for rows in _chunks(tokens if neighbors else 0, tokens):
             both = half_norms[rows, None] + half_norms
             block = torch.addmm(both, centred[rows], centred.T, alpha=-1).clamp_(max=2)
             block.masked_fill_(block <= both.mul_(_NOISE_FLOOR), 0)
-            block.masked_fill_(dead[rows, None] | dead, 1)
+            block.masked_fill_(zero[rows, None] | zero, 1)
             block.diagonal(rows.start).fill_(math.inf)
             distances[rows], indices[rows] = _smallest(block, neighbors)
     return distances, indices, similarities
 
 
-def normalise(field: Tensor, used: Tensor | None = None) -> Tensor:
-    """g, fitted to the columns that `used` marks, or to all."""
-    if used is None:
-        mean, candidates = field.mean(), field
-    else:
-        mean = (field * used).sum() / (len(field) * used.sum().clamp(min=1))
-        candidates = field.masked_fill(~used, -math.inf)
+def normalise(field: Tensor, used: Tensor) -> Tensor:
+    """g of an N×K field, fitted to the columns that `used` marks. The others come out as 0."""
+    mean = torch.where(used, field, 0).sum() / (len(field) * used.sum().clamp(min=1))
     if field.shape[1] == 1:
-        return field - mean
-    best = candidates.topk(2).values
-    margins = (best[:, 0] - best[:, 1]).nan_to_num(0, 0, 0)
-    median, average = margins.sort().values[(len(field) - 1) // 2], margins.mean()
-    return (field - mean) / torch.where(median > 0, median, torch.where(average > 0, average, 1))
+        return torch.where(used, field - mean, 0)
+    best, second = field.masked_fill(~used, -math.inf).topk(2).values.split(1, dim=1)
+    margins = (best - second).nan_to_num(0, 0, 0).flatten()
+    median = margins.sort().values[(len(field) - 1) // 2]
+    margin = torch.where(median > 0, median, margins.mean())
+    lows = field.masked_fill(~used, math.inf).amin(1)
+    offset = torch.maximum(lows.amax() - mean, mean - best.amin())
+    origin = torch.where((margin > 0) & (offset > SCORE_LIMITS.widest_offset * margin), best, mean)
+    return torch.where(used, (field - origin) / torch.where(margin > 0, margin, 1), 0)
+
+
+def columns_in_use(scores: Tensor, faults: Faults) -> Tensor:
+    """Marks the columns of N×K scores that are not ruled out."""
+    highs, lows = scores.amax(0), scores.amin(0)
+    winners = torch.maximum(highs.amax().abs(), lows.amax().abs())
+    masked = (highs <= SCORE_LIMITS.mask_value) & (highs < -SCORE_LIMITS.mask_ratio * winners)
+    used = ~masked & (highs != -math.inf)
+    faults.report("scores", ~winners.isfinite() | (used & ~lows.isfinite()))
+    return used
 
 
 def fuse_scores(
-    scores: Tensor, similarities: Tensor, matched: Tensor | None, weight: float
+    scores: Tensor, similarities: Tensor, prototypes: Tensor | None, weight: float, faults: Faults
 ) -> Tensor:
-    field = normalise(scores.to(widest_float(scores.device)).mean(0))
-    if matched is not None:
-        visual = normalise(similarities.to(field.dtype), matched)
-        shift = ((field - visual) * matched).sum(1, keepdim=True) / matched.sum().clamp(min=1)
-        field = field + weight * torch.where(matched, visual + shift * ~matched.all(), field)
-    return field.float().contiguous()
+    def fuse(steps: Tensor, cosines: Tensor) -> tuple[Tensor]:
+        mean = (steps.to(widest_float(steps.device)) / len(steps)).sum(0)
+        used = columns_in_use(mean, faults)
+        field = normalise(mean, used)
+        if prototypes is not None:
+            matched = used & (prototypes != 0).any(dim=1)
+            visual = normalise(cosines.to(field.dtype), matched)
+            shift = ((field - visual) * matched).sum(1, keepdim=True) / matched.sum().clamp(min=1)
+            shift *= (matched != used).any()
+            field = field + weight * torch.where(matched, visual + shift, field)
+        faults.report("range", ~(field.abs().amax() <= SCORE_LIMITS.largest))
+        # P has no negative entry, so a column that starts below the others everywhere stays there.
+        lowest = field.masked_fill(~used, math.inf).amin(1, keepdim=True)
+        return (torch.where(used, field, lowest - 1 - lowest.abs() / 1024).float().contiguous(),)
+
+    return _each_image(fuse, scores, similarities)[0]
 
 
 def build_graph(distances: Tensor, indices: Tensor, bandwidth_rank: int) -> Matrix:
-    wide = distances.to(widest_float(distances.device))
-    bandwidths = wide[:, bandwidth_rank - 1].clamp(min=_SMALLEST_BANDWIDTH)
-    weights = torch.exp(-wide.square() / (bandwidths[:, None] * bandwidths[indices]))
-    return torch_sparse.assemble(indices, weights)
+    def build(wide: Tensor, targets: Tensor) -> Matrix:
+        bandwidths = wide[:, bandwidth_rank - 1].clamp(min=_SMALLEST_BANDWIDTH)
+        weights = torch.exp(-wide.square() / (bandwidths[:, None] * bandwidths[targets]))
+        return torch_sparse.assemble(targets, weights)
+
+    return _each_image(build, distances.to(widest_float(distances.device)), indices)
 
 
-def diffuse(matrix: Matrix, field: Tensor, alpha: float, blend: float, iterations: int) -> Tensor:
-    multiply, current = torch_sparse.multiplier(*matrix), field
-    for spread, restart, _ in schedule.power_iteration(alpha, blend, iterations):
-        current = multiply(current).mul_(spread).add_(field, alpha=restart)
-    return current
+def diffuse(
+    matrix: Matrix, field: Tensor, alpha: float, blend: float, iterations: int, faults: Faults
+) -> Tensor:
+    def run(start: Tensor, *graph: Tensor) -> tuple[Tensor]:
+        multiply, current = torch_sparse.multiplier(*graph), start
+        for spread, restart, _ in schedule.power_iteration(alpha, blend, iterations):
+            current = multiply(current).mul_(spread).add_(start, alpha=restart)
+        return (current,)
+
+    faults.report_non_finite("field", field)
+    return _each_image(run, field, *(part.expand(len(field), -1) for part in matrix))[0]

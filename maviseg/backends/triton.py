@@ -1,4 +1,4 @@
-"""backend="triton": Triton kernels, and the CUDA extension's CSR build where there is one."""
+"""backend="triton": Triton kernels, and the CUDA extension's graph build where it can run."""
 
 import contextlib
 import warnings
@@ -6,21 +6,28 @@ import warnings
 import torch
 from torch import Tensor
 
-from maviseg.backends import checks, cuda_extension, schedule, torch_sparse
+from maviseg.backends import cuda_extension, schedule
 from maviseg.backends import torch as torch_backend
-from maviseg.backends.interface import Matrix
-from maviseg_kernels import affinity, diffusion, narrowing, search, similarity, tiles
-
-fuse_scores = torch_backend.fuse_scores
+from maviseg.backends.faults import Faults
+from maviseg.backends.interface import SCORE_LIMITS, Matrix
+from maviseg_kernels import diffuse as diffuse_kernels
+from maviseg_kernels import fuse_scores as fuse_scores_kernels
+from maviseg_kernels import knn as knn_kernels
+from maviseg_kernels import tiles
 
 
 def _on_device_of(tensor: Tensor) -> contextlib.AbstractContextManager[object]:
     # Triton launches on the current device, whichever one its arguments are on.
-    return torch.cuda.device(tensor.device) if tensor.is_cuda else contextlib.nullcontext()
+    elsewhere = tensor.is_cuda and tensor.device.index != torch.cuda.current_device()
+    return torch.cuda.device(tensor.device) if elsewhere else contextlib.nullcontext()
+
+
+def _contiguous(prototypes: Tensor | None) -> Tensor | None:
+    return None if prototypes is None else prototypes.contiguous()
 
 
 def knn(
-    features: Tensor, prototypes: Tensor | None, neighbors: int, check_finite: bool
+    features: Tensor, prototypes: Tensor | None, neighbors: int, faults: Faults
 ) -> tuple[Tensor, Tensor, Tensor]:
     if neighbors > tiles.MAX_NEIGHBORS:
         warnings.warn(
@@ -29,22 +36,28 @@ def knn(
             RuntimeWarning,
             stacklevel=2,
         )
-        return torch_backend.knn(features, prototypes, neighbors, check_finite)
-    if check_finite:
-        checks.require_finite("features", features)
+        return torch_backend.knn(features, prototypes, neighbors, faults)
+    flags = faults.flag("features"), faults.flag("bank")
     with _on_device_of(features):
-        rows = narrowing.narrow(features)
-        return (*search.find_neighbors(rows, neighbors), similarity.match(rows, prototypes))
+        return knn_kernels.knn(features, _contiguous(prototypes), neighbors, *flags)
+
+
+def fuse_scores(
+    scores: Tensor, similarities: Tensor, prototypes: Tensor | None, weight: float, faults: Faults
+) -> Tensor:
+    inputs = scores.contiguous(), similarities, _contiguous(prototypes), weight, SCORE_LIMITS
+    with _on_device_of(scores):
+        return fuse_scores_kernels.fuse_scores(*inputs, faults.flag("scores"), faults.flag("range"))
 
 
 def build_graph(distances: Tensor, indices: Tensor, bandwidth_rank: int) -> Matrix:
-    with _on_device_of(distances):
-        weights = affinity.edge_weights(distances, indices, bandwidth_rank)
-        builder = cuda_extension if cuda_extension.serves(distances.device) else torch_sparse
-        return builder.assemble(indices, weights)
+    builder = cuda_extension if cuda_extension.serves(distances.device) else torch_backend
+    return builder.build_graph(distances, indices, bandwidth_rank)
 
 
-def diffuse(matrix: Matrix, field: Tensor, alpha: float, blend: float, iterations: int) -> Tensor:
-    steps = [step[:2] for step in schedule.power_iteration(alpha, blend, iterations)]
+def diffuse(
+    matrix: Matrix, field: Tensor, alpha: float, blend: float, iterations: int, faults: Faults
+) -> Tensor:
+    steps = schedule.power_iteration(alpha, blend, iterations)
     with _on_device_of(field):
-        return diffusion.iterate(*matrix, field, steps)
+        return diffuse_kernels.diffuse(matrix, field, steps, faults.flag("field"))

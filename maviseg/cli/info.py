@@ -29,9 +29,14 @@ def _triton_status() -> str:
     if not torch.cuda.is_available():
         built = torch.version.cuda or torch.version.hip
         return "unavailable: " + ("torch sees no GPU" if built else "this torch has no GPU support")
-    passed = choice.automatic_choice(torch.device("cuda", 0)) == "triton"
-    outcome = "available; self-check passed" if passed else "unavailable: self-check failed"
-    return f"{outcome} on {torch.cuda.get_device_name(0)}"
+    return "; ".join(_gpu_status(index) for index in range(torch.cuda.device_count()))
+
+
+def _gpu_status(index: int) -> str:
+    device = torch.device("cuda", index)
+    reason = choice.obstacle(device) or choice.obstacle(device, (torch.float32, 128))
+    outcome = f'not used by "auto", because {reason}' if reason else "self-check passed"
+    return f"{device} ({torch.cuda.get_device_name(index)}): {outcome}"
 
 
 def info() -> None:
@@ -43,11 +48,13 @@ def info() -> None:
         except BackendUnavailableError as error:
             console.say(f"backend {name}: unavailable: {error}")
     console.say("backend torch: available, on any device")
-    reason = cuda_extension.unavailable_reason()
-    console.say(
-        "GPU graph build: "
-        + (f"torch operations, because {reason}" if reason else "the CUDA extension")
-    )
+    gpus: list[torch.device | None] = [
+        torch.device("cuda", index) for index in range(torch.cuda.device_count())
+    ]
+    for device in gpus or [None]:
+        reason = cuda_extension.obstacle(device)
+        builder = f"torch operations, because {reason}" if reason else "the CUDA extension"
+        console.say(f"graph build on {device or 'a GPU'}: {builder}")
     for extra, modules in (
         ("capture", ("transformers", "diffusers")),
         ("eval", ("matplotlib", "pycocotools")),

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from maviseg.backends import checks
 from maviseg.backends import torch as torch_backend
+from maviseg.backends.faults import Faults
 from maviseg.capture.record import Capture
 from maviseg.io import images
 from maviseg.prototypes import UNIT, PrototypeBank
@@ -40,14 +41,17 @@ def harvest_settings(fraction: float, temperature: float) -> dict[str, float]:
 def bank_of_image(capture: Capture, fraction: float, temperature: float) -> PrototypeBank:
     settings = harvest_settings(fraction, temperature)
     scores, features = capture.stacks()
-    checks.require_finite("scores", scores)
+    faults, mean = Faults(True, torch.device("cpu")), scores.cpu().double().mean(0)
+    used = torch_backend.columns_in_use(mean, faults)
     checks.require_finite("features", features)
-    confidence = _log_odds(torch_backend.normalise(scores.cpu().double().mean(0)) / temperature)
+    confidence = torch.zeros_like(mean)
+    confidence[:, used] = _log_odds(torch_backend.normalise(mean, used)[:, used] / temperature)
     count = max(round(fraction * len(confidence)), 1)
     chosen = confidence.sort(dim=0, descending=True, stable=True).indices[:count]
     unit = torch_backend.unit_rows(features)
     sums = torch.stack([(unit[tokens] / UNIT).round().long().sum(0) for tokens in chosen.T]).cpu()
-    counts = torch.full((len(sums),), count)
+    # A concept that is ruled out in this image takes no tokens from it.
+    sums, counts = sums * used[:, None], count * used.long()
     return PrototypeBank(capture.concepts, sums, counts, 1, capture.source, settings)
 
 

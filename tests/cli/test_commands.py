@@ -41,7 +41,7 @@ def test_demo(cli, tmp_path):
 
 def test_info(cli, monkeypatch):
     monkeypatch.setenv("MAVISEG_CPU_ISA", "portable")
-    monkeypatch.setattr("maviseg.backends.cuda_extension.unavailable_reason", lambda: "of a test")
+    monkeypatch.setattr("maviseg.backends.cuda_extension.obstacle", lambda device: "of a test")
     output = cli("info")
     assert "instruction set portable" in output and "torch operations, because of a test" in output
 

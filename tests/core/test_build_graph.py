@@ -2,7 +2,9 @@ import pytest
 import torch
 
 import maviseg
+from maviseg.backends import torch as torch_backend
 from maviseg.backends import torch_sparse
+from maviseg.backends.faults import Faults
 from tests import reference
 from tests.support import clustered, real_capture, relative_error
 
@@ -32,15 +34,10 @@ def test_torch_backend_without_embedding_bag(monkeypatch):
 
 @pytest.mark.parametrize("devices", [(), ("meta",)])
 def test_torch_backend_never_reads_a_value_on_the_host(devices, monkeypatch):
-    from maviseg.backends import torch as torch_backend
-
     monkeypatch.setattr(torch_sparse, "BAG_DEVICES", devices)
-    scores, features = torch.empty(2, 99, 5, device="meta"), torch.empty(2, 99, 7, device="meta")
-    distances, indices, similarities = torch_backend.knn(features, features[0, :5], 10, False)
-    field = torch_backend.fuse_scores(scores, similarities, scores[0, 0] > 0, 0.5)
-    assert torch_backend.diffuse(
-        torch_backend.build_graph(distances, indices, 7), field, 0.9, 0.98, 2
-    ).shape == (
-        99,
-        5,
-    )
+    scores, features = (torch.empty(1, 2, 99, width, device="meta") for width in (5, 7))
+    bank, faults = features[0, 0, :5], Faults(True, features.device)
+    distances, indices, similarities = torch_backend.knn(features, bank, 10, faults)
+    field = torch_backend.fuse_scores(scores, similarities, bank, 0.5, faults)
+    matrix = torch_backend.build_graph(distances, indices, 7)
+    assert torch_backend.diffuse(matrix, field, 0.9, 0.98, 2, faults).shape == (1, 99, 5)

@@ -7,14 +7,15 @@ from hypothesis import strategies as st
 
 import maviseg
 from maviseg.backends import cpu as cpu_backend
+from maviseg.backends.faults import Faults
 from tests.support import assert_exact_neighbors, clustered, real_capture
 
 
 def search(features, neighbors, basis_size=-1):
-    (distances, indices, _), report = cpu_backend.knn_with_report(
-        features[None], None, neighbors, True, basis_size
+    (distances, indices, _), (report,) = cpu_backend.knn_with_reports(
+        features[None, None], None, neighbors, Faults(True, features.device), basis_size
     )
-    return distances, indices, report
+    return distances[0], indices[0], report
 
 
 def duplicates(tokens, channels):

@@ -1,6 +1,5 @@
 """Threads, determinism, torch.compile, imports and memory."""
 
-import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -9,14 +8,10 @@ import pytest
 import torch
 
 import maviseg
+from maviseg.backends import cpu as cpu_backend
 from maviseg.backends import operators
-from tests.support import ROOT, clustered
-
-
-def run_python(code):
-    return subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True, cwd=ROOT
-    ).stdout
+from maviseg.backends.faults import Faults
+from tests.support import clustered, run_python
 
 
 @pytest.mark.parametrize("make", [clustered, torch.randn])
@@ -36,26 +31,17 @@ def test_concurrent_calls():
     assert all(torch.equal(f, maviseg.refine(*case)) for f, case in zip(found, cases, strict=True))
 
 
-def test_gil_is_released():
-    from maviseg import _cpu
+def test_gil_is_released(monkeypatch):
+    features, inside, seen_inside = torch.randn(1, 1, 3000, 1024), False, threading.Event()
+    knn = cpu_backend.kernels.knn
 
-    features, inside, seen_inside = torch.randn(1, 3000, 1024), False, threading.Event()
-    out = torch.empty(3000, 5), torch.empty(3000, 5, dtype=torch.int64)
-    arguments = [
-        _cpu.Context("portable", 1),
-        features.data_ptr(),
-        _cpu.Dtype.float32,
-        tuple(features.shape),
-        features.stride(),
-        True,
-        0,
-        0,
-        0,
-        5,
-        0,
-        out[0].data_ptr(),
-        out[1].data_ptr(),
-    ]
+    def native(*arguments, **options):
+        nonlocal inside
+        inside = True
+        knn(*arguments, **options)
+        inside = False
+
+    monkeypatch.setattr(cpu_backend.kernels, "knn", native)
     done = threading.Event()
 
     def watch():
@@ -68,9 +54,7 @@ def test_gil_is_released():
     sys.setswitchinterval(1000)
     try:
         threading.Thread(target=watch).start()
-        inside = True
-        _cpu.knn(*arguments)
-        inside = False
+        cpu_backend.knn(features, None, 5, Faults(False, features.device))
     finally:
         done.set()
         sys.setswitchinterval(interval)
@@ -109,11 +93,13 @@ def test_opcheck(backend):
     scores, features, bank = torch.randn(2, 1, 30, 4), torch.randn(2, 1, 30, 9), torch.randn(4, 9)
     distances, indices, similarities = operators.knn(features, bank, 5, backend, False)
     matrix = operators.build_graph(distances, indices, 3, backend)
+    ops, settings = torch.ops.maviseg, (0.9, 0.98, 3)
     for op, arguments in [
-        (operators.knn, (features, bank, 5, backend, False)),
-        (operators.fuse_scores, (scores, similarities, bank, 0.5, backend, False)),
-        (operators.build_graph, (distances, indices, 3, backend)),
-        (operators.diffuse, (*matrix, scores[:, 0], 0.9, 0.98, 3, backend, False)),
+        (ops.knn.default, (features, bank, 5, backend, False)),
+        (ops.fuse_scores.default, (scores, similarities, bank, 0.5, backend, False)),
+        (ops.build_graph.default, (distances, indices, 3, backend)),
+        (ops.diffuse.default, (*matrix, scores[:, 0], *settings, backend, False)),
+        (ops.refine.checking, (scores, features, bank, 5, 3, *settings, 0.5, backend, True)),
     ]:
         assert set(torch.library.opcheck(op, arguments).values()) == {"SUCCESS"}
 

@@ -1,18 +1,13 @@
-"""Compiles every kernel for a GPU that isn't there: python -m tests.gpu.compile_report sm_80
-
-The real launchers run against a stand-in driver, so each kernel gets just the specialisation that
-it would on the device. Prints JSON.
-"""
+"""Compiles every kernel for a GPU that isn't there: python -m tests.gpu.compile_report sm_80"""
 
 import json
 import os
 import re
-import subprocess
 import sys
-import tempfile
-from types import SimpleNamespace
 
 import torch
+
+import maviseg
 
 # Bytes of shared memory that one block may use.
 SHARED_MEMORY = {
@@ -25,77 +20,47 @@ SHARED_MEMORY = {
 }
 
 
-def describe(kernel):
-    import triton
+def describe(launch):
+    from bench.gpu_model import machine_code
 
-    report = {"name": kernel.name, "shared": kernel.metadata.shared}
+    kernel = launch.kernel
+    report = {
+        "name": kernel.name,
+        "shared": kernel.metadata.shared,
+        "width": launch.arguments.get("WIDTH"),
+    }
     if "cubin" not in kernel.asm:
         return report | {"tensor_cores": "v_mfma" in kernel.asm["amdgcn"]}
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(kernel.asm["cubin"])
-        file.flush()
-        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
-        usage = dict(re.findall(r"(\w+):(\d+)", subprocess.check_output(command, text=True)))
-    return report | {
-        "registers": int(usage["REG"]),
-        "spilled": int(usage["STACK"]) + int(usage["LOCAL"]),
-        "tensor_cores": bool(re.search(r"mma\.sync|wgmma\.mma_async", kernel.asm["ptx"])),
-    }
+    ((registers, spilled),) = machine_code.resources(kernel.asm["cubin"]).values()
+    products = bool(re.search(r"mma\.sync|wgmma\.mma_async", kernel.asm["ptx"]))
+    return report | {"registers": registers, "spilled": spilled, "tensor_cores": products}
 
 
 def compile_all(architecture):
     os.environ.pop("TRITON_INTERPRET", None)
-    import triton
-    from triton.backends.compiler import GPUTarget
+    from bench.gpu_model.recording import Recorder
 
-    from maviseg.backends import triton as triton_backend
-    from maviseg_kernels import affinity, tiles
+    recorder, compiled = Recorder(architecture), {}
 
-    nvidia = architecture.startswith("sm_")
-    target = (
-        GPUTarget("cuda", int(architecture[3:]), 32)
-        if nvidia
-        else GPUTarget("hip", architecture, 64)
-    )
-    triton.runtime.driver.set_active(
-        SimpleNamespace(
-            get_current_target=lambda: target,
-            get_current_device=lambda: 0,
-            get_current_stream=lambda device: 0,
-        )
-    )
-    compiled, run = {}, triton.JITFunction.run
+    def launch(tokens=512, concepts=27, neighbors=60, dtype=torch.float32, steps=1, bank=True):
+        scores, features = (torch.empty(steps, tokens, n, dtype=dtype) for n in (concepts, 3072))
+        prototypes = torch.empty(concepts, 3072) if bank else None
+        with recorder.recording() as recording:
+            maviseg.refine(
+                scores, features, prototypes, time_dim=0, neighbors=neighbors, backend="triton"
+            )
+        compiled.update({each.kernel.hash: each for each in recording.triton})
 
-    def compile_only(function, *arguments, grid, warmup, **options):
-        kernel = run(function, *arguments, grid=grid, warmup=True, **options)
-        compiled.setdefault(kernel.hash, (kernel, options.get("KEEP")))
-
-    triton.JITFunction.run = compile_only
-
-    def launch(tokens=512, concepts=27, neighbors=60, dtype=torch.float32):
-        features = torch.empty(1, tokens, 3072, dtype=dtype)
-        distances, indices, _ = triton_backend.knn(
-            features, torch.empty(concepts, 3072), neighbors, False
-        )
-        affinity.edge_weights(distances, indices, 7)
-        offsets, columns = (
-            torch.empty(size, dtype=torch.int32) for size in (tokens + 1, 2 * tokens)
-        )
-        triton_backend.diffuse(
-            (offsets, columns, columns.float()), torch.empty(tokens, concepts), 0.9, 0.98, 2
-        )
-
-    for keep in tiles.SEARCH:
-        launch(neighbors=keep)
-    for dtype in (torch.float16, torch.bfloat16, torch.float64):
-        launch(dtype=dtype)
+    for neighbors in (60, 240, 256):
+        launch(neighbors=neighbors)
+    launch(dtype=torch.bfloat16, steps=3, bank=False)
+    if architecture == "sm_80":
+        launch(dtype=torch.float16)
+        launch(dtype=torch.float64)
     count = len(compiled)
-    for tokens, concepts, neighbors in [(512, 1, 1), (301, 16, 16), (1024, 33, 7), (77, 150, 60)]:
+    for tokens, concepts, neighbors in [(512, 2, 1), (301, 16, 16), (5000, 33, 7), (77, 150, 60)]:
         launch(tokens, concepts, neighbors)
-    return {
-        "kernels": [describe(kernel) | {"keep": keep} for kernel, keep in compiled.values()],
-        "recompiled": len(compiled) - count,
-    }
+    return {"kernels": list(map(describe, compiled.values())), "recompiled": len(compiled) - count}
 
 
 if __name__ == "__main__":

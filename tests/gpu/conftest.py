@@ -14,3 +14,10 @@ def gpu():
     if not torch.cuda.is_available():
         pytest.skip("needs a GPU")
     return torch.device("cuda", 0)
+
+
+def pytest_collection_modifyitems(items):
+    # The interpreter computes both sides of a `where` in NumPy, which warns about the unused one.
+    for item in items:
+        if "device" in item.fixturenames:
+            item.add_marker(pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning"))

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -24,17 +25,13 @@ def reports():
 
 @pytest.mark.parametrize("architecture", SHARED_MEMORY)
 def test_every_kernel_compiles_and_fits(architecture, reports):
-    from maviseg_kernels import tiles
-
     kernels = reports[architecture]["kernels"]
-    shipped = {
-        (f"{name}_kernel", None) for name in ("narrow", "similarity", "affinity", "diffusion")
-    }
-    shipped |= {(f"{name}_kernel", keep) for name in ("search", "merge") for keep in tiles.SEARCH}
-    assert {(kernel["name"], kernel["keep"]) for kernel in kernels} == shipped
+    sources = "".join(path.read_text() for path in (ROOT / "kernels").rglob("*.py"))
+    assert {kernel["name"] for kernel in kernels} == set(re.findall(r"def (\w+_kernel)\(", sources))
+    assert {kernel["width"] for kernel in kernels} == {None, 128, 256, 512}
     for kernel in kernels:
         assert kernel["shared"] <= SHARED_MEMORY[architecture], kernel
-        assert kernel["tensor_cores"] or kernel["name"] != "search_kernel", kernel
+        assert kernel["tensor_cores"] or kernel["name"] != "knn_distances_kernel", kernel
         if architecture.startswith("sm_"):
             assert kernel["spilled"] == 0, kernel
 

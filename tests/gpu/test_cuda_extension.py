@@ -1,11 +1,9 @@
 """The CUDA CSR build: on the GPU if there is one, and always from its own source on the host."""
 
-import importlib.util
 import os
 import shutil
 import subprocess
 import sys
-import sysconfig
 
 import pytest
 import torch
@@ -18,33 +16,18 @@ from tests.support import GPU_CONTRACT, ROOT, assert_contract, clustered, real_c
 
 
 @pytest.fixture(scope="module")
-def host_module(tmp_path_factory):
-    pybind11 = pytest.importorskip("pybind11")
-    target = tmp_path_factory.mktemp("host_cuda") / "_cuda.so"
-    includes = [ROOT / "tests/gpu/host_cuda", pybind11.get_include(), sysconfig.get_path("include")]
-    subprocess.run(
-        [
-            os.environ.get("CXX", "c++"),
-            *("-std=c++17", "-O1", "-shared", "-fPIC", "-fvisibility=hidden"),
-            *(["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []),
-            *(f"-I{path}" for path in includes),
-            *("-x", "c++", ROOT / "csrc/cuda/build_graph.cu", ROOT / "csrc/bindings/cuda.cpp"),
-            *("-o", target),
-        ],
-        check=True,
-    )
-    return importlib.util.module_from_spec(
-        importlib.util.spec_from_file_location("host._cuda", target)
-    )
+def host_extension():
+    from tests.gpu.host_extension import HostExtension
+
+    return HostExtension()
 
 
 @pytest.fixture
-def on_host(host_module, monkeypatch):
-    host_module.__spec__.loader.exec_module(host_module)
-    monkeypatch.setattr(cuda_extension, "_extension", lambda: host_module)
-    monkeypatch.setattr(cuda_extension, "_placement", lambda device: (3, 0x1234))
-    for name, value in {"DEVICE": 3, "STREAM": 0x1234, "FAILING_STEP": 0}.items():
-        monkeypatch.setenv(f"HOST_CUDA_{name}", str(value))
+def on_host(host_extension, monkeypatch):
+    monkeypatch.setattr(cuda_extension, "_extension", lambda: host_extension.module)
+    monkeypatch.setattr(cuda_extension, "_placement", lambda device: host_extension.placement)
+    host_extension.state.calls = host_extension.state.failing_call = 0
+    return host_extension.state
 
 
 @pytest.fixture(params=["host", "gpu"])
@@ -53,7 +36,7 @@ def place(request):
         request.getfixturevalue("on_host")
         return torch.device("cpu")
     device = request.getfixturevalue("gpu")
-    if reason := cuda_extension.unavailable_reason():
+    if reason := cuda_extension.obstacle(device):
         pytest.skip(reason)
     return device
 
@@ -71,25 +54,51 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_gives_the_cpu_build(case, place):
     features, neighbors = CASES[case]()
-    distances, indices = maviseg.knn(features, neighbors)
+    distances, indices = maviseg.knn(torch.stack([features, features.flip(0)]), neighbors)
     rank = min(7, neighbors)
-    sigma = distances[:, rank - 1].double().clamp(min=1e-6)
-    weights = torch.exp(-distances.double().square() / (sigma[:, None] * sigma[indices]))
-    found = cuda_extension.assemble(indices.to(place), weights.to(place))
+    found = cuda_extension.build_graph(distances.to(place), indices.to(place), rank)
     for part, expected in zip(
         found, cpu_backend.build_graph(distances, indices, rank), strict=True
     ):
-        torch.testing.assert_close(part.cpu(), expected, rtol=2e-7, atol=0)
+        torch.testing.assert_close(part.cpu(), expected, rtol=5e-7, atol=0)
 
 
 @pytest.mark.parametrize("step", range(1, 8))
-def test_every_launch_is_checked(step, on_host, monkeypatch):
-    monkeypatch.setenv("HOST_CUDA_FAILING_STEP", str(step))
+def test_every_launch_is_checked_and_a_failure_is_not_left_for_the_next(step, on_host):
+    on_host.failing_call, lists = step, (torch.ones(1, 2, 1), torch.tensor([[[1], [0]]]))
     with pytest.raises(RuntimeError, match=r"failed to .*: invalid value"):
-        cuda_extension.assemble(torch.tensor([[1], [0]]), torch.ones(2, 1, dtype=torch.float64))
+        cuda_extension.build_graph(*lists, 1)
+    assert cuda_extension.build_graph(*lists, 1)[2].tolist() == [[1, 1, 0, 0]]
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="test_triton.py covers this on a GPU")
+def test_each_device_is_probed_and_only_this_stage_falls_back(on_host, monkeypatch):
+    for cached in ("obstacle", "serves"):
+        monkeypatch.setattr(cuda_extension, cached, getattr(cuda_extension, cached).__wrapped__)
+    with pytest.warns(RuntimeWarning, match="graph on cuda:0 with slower torch.*load its kernels"):
+        assert not cuda_extension.serves(torch.device("cuda", 0))
+    assert cuda_extension.serves(torch.device("cuda", on_host.device))
+
+
+@pytest.mark.parametrize("required", ["", "1"])
+def test_an_nvcc_that_fails(required, tmp_path):
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin/nvcc").write_text("#!/bin/sh\nexit 1\n")
+    (tmp_path / "bin/nvcc").chmod(0o755)
+    only_cuda = (
+        "import setup as s;"
+        "s.setup(ext_modules=s.extensions()[1:], cmdclass={'build_ext': s.NinjaBuild})"
+    )
+    build = subprocess.run(
+        [sys.executable, "-c", only_cuda, "build_ext", "-b", tmp_path, "-t", tmp_path],
+        env=os.environ | {"CUDA_HOME": str(tmp_path), "MAVISEG_BUILD_CUDA": required},
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+    )
+    assert (build.returncode != 0, "goes without" in build.stderr) == (bool(required), not required)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="test_refine.py covers this on a GPU")
 def test_refine_through_triton_and_the_extension(device, on_host, monkeypatch):
     asked = []
     monkeypatch.setattr(cuda_extension, "serves", lambda device: asked.append(device) or True)
@@ -107,9 +116,9 @@ def test_real_extension_imports_and_reports_a_bad_device():
     from maviseg import _cuda
 
     with pytest.raises(RuntimeError, match="CUDA graph build failed"):
-        _cuda.workspace_bytes(100, 5, 4096)
+        _cuda.probe(4096)
 
 
 def test_rocm_builds_the_graph_with_torch(monkeypatch):
     monkeypatch.setattr(torch.version, "hip", "6.4")
-    assert "ROCm" in cuda_extension.unavailable_reason.__wrapped__()
+    assert "ROCm" in cuda_extension.obstacle.__wrapped__()

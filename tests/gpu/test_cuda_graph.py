@@ -1,11 +1,14 @@
-import contextlib
-
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import maviseg
+from maviseg.backends.faults import Faults
+from maviseg.prototypes import prototype_rows
+from tests.gpu.stand_in_graph import stand_in_graphs
 from tests.support import clustered
+
+pytestmark = pytest.mark.filterwarnings("error:maviseg is using its slower")
 
 
 def test_replay_equals_the_eager_call(gpu):
@@ -29,35 +32,26 @@ def test_nothing_synchronises(gpu):
     assert torch.equal(found, expected)
 
 
-def test_no_operation_needs_a_value_on_the_host(device):
-    from maviseg.backends import operators
+def test_a_checking_call_is_kept_out_of_compiled_cuda_graphs():
+    def tags(check_finite):
+        traced = make_fx(lambda s, x: maviseg.refine(s, x, check_finite=check_finite))
+        nodes = traced(torch.randn(9, 2), torch.randn(9, 3)).graph.nodes
+        return {tag for node in nodes for tag in getattr(node.target, "tags", ())}
 
-    seen = set()
+    assert torch.Tag.cudagraph_unsafe in tags(True) - tags(False)
 
-    class Recorder(TorchDispatchMode):
-        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-            seen.add(op)
-            return op(*args, **kwargs or {})
 
-    scores, features, bank = (
-        torch.randn(*shape, device=device) for shape in [(1, 20, 3), (1, 20, 8), (3, 8)]
-    )
-    with Recorder():
-        distances, indices, similarities = operators._knn(features, bank, 5, "triton", False)
-        field = operators._fuse_scores(scores, similarities, bank, 0.5, "triton", False)
-        operators._diffuse(
-            *operators._build_graph(distances, indices, 3, "triton"),
-            field,
-            0.9,
-            0.98,
-            2,
-            "triton",
-            False,
-        )
-    # Indexing is tagged for its boolean form; the meta-device test shows that ours is by integers.
-    waiting = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
-    assert len(seen) > 20
-    assert {op for op in seen if waiting & set(op.tags)} <= {torch.ops.aten.index.Tensor}
+def test_a_checking_call_inside_a_capture_is_refused(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    with pytest.raises(ValueError, match="pass check_finite=False"):
+        Faults(True, torch.device("cuda", 0))
+
+
+def test_a_bank_goes_to_a_device_once():
+    bank = maviseg.PrototypeBank(("a", "b"), torch.ones(2, 3).long(), torch.ones(2).long())
+    features = torch.empty(5, 3, device="meta")
+    first, second = (prototype_rows(bank, ["B", "c"], 2, features) for _ in range(2))
+    assert first is second and first.is_meta
 
 
 def test_cpu_tensors_are_refused():
@@ -65,26 +59,13 @@ def test_cpu_tensors_are_refused():
         maviseg.GraphedRefine(torch.randn(9, 2), torch.randn(9, 3))
 
 
-def test_glue_against_a_stand_in_graph(monkeypatch):
-    from maviseg import cuda_graph
+@pytest.fixture
+def calls():
+    with stand_in_graphs() as recorded:
+        yield recorded
 
-    calls = []
 
-    def recording(*inputs, **options):
-        calls.append((inputs, options, maviseg.refine(*inputs, **options)))
-        return calls[-1][2]
-
-    class StandIn:
-        def replay(self):
-            inputs, options, result = calls[-1]
-            result.copy_(maviseg.refine(*inputs, **options))
-
-    monkeypatch.setattr(cuda_graph, "refine", recording)
-    monkeypatch.setattr(torch.Tensor, "is_cuda", True)
-    monkeypatch.setattr(torch.cuda, "CUDAGraph", StandIn)
-    for name in ("device", "graph", "Stream"):
-        monkeypatch.setattr(torch.cuda, name, lambda *_, **__: contextlib.nullcontext())
-
+def test_glue_against_a_stand_in_graph(calls):
     bank, first, second = (
         torch.randn(3, 8),
         *((torch.randn(40, 3), torch.randn(40, 8)) for _ in "12"),

@@ -3,6 +3,8 @@
 #include <cmath>
 #include <type_traits>
 
+#include "knn/tuning.h"
+
 namespace maviseg {
 namespace {
 
@@ -59,7 +61,8 @@ Buffer<float> inverse_factor(const Buffer<double>& g, Index size, double depende
 template <class T>
 Buffer<float> orthonormalise(const Context& context, const Buffer<float>& m, Index rows,
                              Index size) {
-  const double dependent = std::is_same_v<T, float> ? 1e-4 : 1e-11;
+  const double dependent =
+      std::is_same_v<T, float> ? tuning::kDependentInFloat : tuning::kDependentInDouble;
   const Buffer<float> inverse =
       inverse_factor(gram<T>(context, m.data(), rows, size), size, dependent);
   Buffer<float> out(rows * size);
@@ -97,7 +100,8 @@ Basis fit_basis(const Context& context, const Points& sample, Index size) {
       for (Index k = 0; k < kMaxLanes; ++k) directions[(first + k) * size + j] = from[k];
     }
   });
-  // These columns are graded like the squared spectrum, which is too steep for float.
+  // The lengths of these columns fall off like the squared singular values. That range is too wide
+  // to orthonormalise in float.
   const Buffer<float> weights = orthonormalise<double>(
       context, project(context, sample, directions.data(), size), sample.count, size);
   context.for_each(sample.slices, 1, [&](Index s) {
@@ -113,11 +117,12 @@ Basis fit_basis(const Context& context, const Points& sample, Index size) {
 
   Basis basis{size, std::move(directions)};
   // Cholesky QR needs a second pass only on ill-conditioned input.
-  for (int pass = 0; pass < 2 && (pass == 0 || !(basis.skew < 2e-4f)); ++pass) {
+  for (int pass = 0; pass < 2 && (pass == 0 || !(basis.skew < tuning::kSkewWorthAnotherPass));
+       ++pass) {
     basis.directions = orthonormalise<float>(context, basis.directions, depth, size);
     basis.skew = measure_skew(context, basis, depth);
   }
-  if (!(basis.skew < 0.1f)) return {size, Buffer<float>(depth * size, 0)};
+  if (!(basis.skew < tuning::kUselessSkew)) return {size, Buffer<float>(depth * size, 0)};
   return basis;
 }
 
@@ -129,7 +134,7 @@ Embedding embed(const Context& context, const Points& points, const Basis& basis
   // changes no faster than r, so it keeps the bound, and it stays clear of 0.
   double total = 0;
   for (Index i = 0; i < points.count; ++i) total += points.squared_norms[i];
-  const double floor = 0.003 * total / points.count + 1e-24;
+  const double floor = tuning::kResidualFloor * total / points.count + 1e-24;
   // Relative to the point's norm: the sums' rounding, and the basis not being quite orthonormal.
   const double drift = points.sum_error() * std::sqrt(size) * (1 + basis.skew) + basis.skew;
 

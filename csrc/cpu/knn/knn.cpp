@@ -179,7 +179,7 @@ class Search {
   // Works through the columns in order and measures whenever a list fills, so memory stays
   // bounded even if every pair survives.
   void rescan(const Sketch& sketch, const int32_t* owners, Index rows) {
-    const Context alone{context_.kernels, 1};
+    const Context alone = context_.alone();
     const Index capacity = 2 * kTile;
     Sketch::Tile tile(sketch);
     tile.choose_rows(owners, rows);

@@ -2,21 +2,16 @@
 
 #include <cmath>
 
+#include "knn/tuning.h"
+
 namespace maviseg {
 namespace {
 
-// Costs of one multiply-add, in units of the int16 product's. Measured on Zen 3 with AVX2.
-constexpr double kFloatCost = 1.7;
-// A survivor is measured at memory speed, but for both of its tokens at once.
-constexpr double kSurvivorCost = 4.0;
-// What fitting may spend, as a share of the best plan so far.
-constexpr double kFittingBudget = 0.12;
-
-constexpr Index kSmallestBasis = 64, kLargestBasis = 256;
-constexpr Index kQueries = 32;
+using namespace tuning;
 
 Index fitting_rows(Index tokens, Index size) {
-  return std::min(tokens / 2, std::max(4 * size, std::min(tokens / 16, 16 * size)));
+  return std::min(tokens / 2, std::clamp(tokens / kFittingFraction, kFewestRowsPerDirection * size,
+                                         kMostRowsPerDirection * size));
 }
 
 // Tokens that no basis is fitted to, with exact distances from the first few to the rest.
@@ -26,26 +21,26 @@ class Probe {
       : context_(context),
         sample_(gather_points(context, points, chosen, count)),
         tokens_per_row_(static_cast<double>(points.count) / (count - 1)) {
-    Buffer<float> queries(points.depth() * kQueries);
+    Buffer<float> queries(points.depth() * kProbeQueries);
     for (Index s = 0; s < points.slices; ++s) {
       for (Index k = 0; k < points.width; ++k) {
-        for (Index q = 0; q < kQueries; ++q) {
-          queries[(s * points.width + k) * kQueries + q] = sample_.row(s, q)[k];
+        for (Index q = 0; q < kProbeQueries; ++q) {
+          queries[(s * points.width + k) * kProbeQueries + q] = sample_.row(s, q)[k];
         }
       }
     }
-    dots_ = project(context, sample_, queries.data(), kQueries);
+    dots_ = project(context, sample_, queries.data(), kProbeQueries);
   }
 
   // No `size` directions hold more than this share of the variance. The mean squared dot product
   // estimates the sum of squared eigenvalues, and Cauchy-Schwarz does the rest.
   double most_explained(Index size) const {
     double spread = 0, norms = 1e-30;
-    const Index rows = sample_.count - kQueries;
-    for (Index q = 0; q < kQueries; ++q) {
+    const Index rows = sample_.count - kProbeQueries;
+    for (Index q = 0; q < kProbeQueries; ++q) {
       double sum = 0, squares = 0;
-      for (Index i = kQueries; i < sample_.count; ++i) {
-        const double dot = dots_[i * kQueries + q];
+      for (Index i = kProbeQueries; i < sample_.count; ++i) {
+        const double dot = dots_[i * kProbeQueries + q];
         sum += dot, squares += dot * dot;
         norms += double{sample_.squared_norms[q]} * sample_.squared_norms[i];
       }
@@ -64,13 +59,13 @@ class Probe {
     const Embedding embedding = embed(context_, sample_, basis);
     const Index rank = std::clamp<Index>(std::lround(neighbors / tokens_per_row_), 2, count - 2);
     std::atomic<Index> survivors{0};
-    context_.for_each(kQueries, 4, [&](Index q) {
+    context_.for_each(kProbeQueries, 4, [&](Index q) {
       std::vector<float> exact(count), bounds(round_up(count, kPairGroup));
       std::vector<int32_t> owners(bounds.size() / kPairGroup, q), partners(bounds.size(), q);
       for (Index i = 0; i < count; ++i) {
         partners[i] = static_cast<int32_t>(i);
         exact[i] =
-            sample_.squared_norms[q] + sample_.squared_norms[i] - 2 * dots_[i * kQueries + q];
+            sample_.squared_norms[q] + sample_.squared_norms[i] - 2 * dots_[i * kProbeQueries + q];
       }
       context_.kernels.add_pair_distances(embedding.values.data(), size, owners.data(),
                                           partners.data(), owners.size(), bounds.data());
@@ -88,7 +83,8 @@ class Probe {
       whole += sample_.squared_norms[i];
       rest += std::pow(embedding.values[(i + 1) * size - 1], 2);
     }
-    const double per_neighbor = std::max(static_cast<double>(survivors) / (kQueries * rank), 1.0);
+    const double per_neighbor =
+        std::max(static_cast<double>(survivors) / (kProbeQueries * rank), 1.0);
     return {per_neighbor * neighbors, 1 - rest / whole};
   }
 
@@ -101,8 +97,9 @@ class Probe {
 
 Plan screened_plan(Basis basis, Index neighbors, double survivors) {
   const double k = static_cast<double>(neighbors);
-  return {std::move(basis), static_cast<Index>(std::clamp(0.7 * survivors, 1.15 * k, 3 * k)) + 2,
-          static_cast<Index>(std::clamp(2.2 * survivors, 2 * k, 4 * k + 120)) + 16};
+  return {std::move(basis),
+          static_cast<Index>(std::clamp(kFirstBatchShare * survivors, 1.15 * k, 3 * k)) + 2,
+          static_cast<Index>(std::clamp(kListShare * survivors, 2 * k, 4 * k + 120)) + 16};
 }
 
 }  // namespace
@@ -110,7 +107,8 @@ Plan screened_plan(Basis basis, Index neighbors, double survivors) {
 Plan make_plan(const Context& context, const Tokens& tokens, Index neighbors, Index basis_size) {
   const Points& points = tokens.points;
   const double n = static_cast<double>(points.count), d = static_cast<double>(points.depth());
-  const Index probe_rows = std::clamp<Index>(points.count / 32, 128, 1024);
+  const Index probe_rows =
+      std::clamp<Index>(points.count / kProbeFraction, kFewestProbeRows, kMostProbeRows);
   const std::vector<int32_t> sample =
       sample_tokens(tokens, probe_rows + fitting_rows(points.count, kLargestBasis));
   const Index sampled = sample.size();
@@ -139,7 +137,7 @@ Plan make_plan(const Context& context, const Tokens& tokens, Index neighbors, In
     if (fitting_cost(size) + cost_of(size, hoped_survivors) > best_cost) break;
     if (!probe) probe = std::make_unique<Probe>(context, points, sample.data(), probe_rows);
     // A basis that holds little more than its share of the variance rules nothing out.
-    const double needed = 0.2 + size / d;
+    const double needed = kLeastExcessVariance + size / d;
     if (probe->most_explained(size) < needed) break;
     Basis basis = fit(size, probe_rows);
     const Probe::Outcome outcome = probe->try_basis(basis, neighbors);
@@ -149,8 +147,8 @@ Plan make_plan(const Context& context, const Tokens& tokens, Index neighbors, In
     } else if (outcome.explained < needed) {
       break;
     }
-    // Doubling the basis cuts the needless survivors to between a half and a third.
-    if (best.basis.size > 0) hoped_survivors = neighbors + (outcome.survivors - neighbors) / 2.5;
+    if (best.basis.size > 0)
+      hoped_survivors = neighbors + (outcome.survivors - neighbors) / kGainOfDoubling;
   }
   return best;
 }

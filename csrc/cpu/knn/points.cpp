@@ -13,10 +13,6 @@ constexpr Index kSliceWidth = 256;
 constexpr Index kCentreRows = 32;
 constexpr Index kBlockRows = 16;
 
-Index element_bytes(Dtype dtype) {
-  return dtype == Dtype::kFloat64 ? 8 : dtype == Dtype::kFloat32 ? 4 : 2;
-}
-
 // Reads unit rows from any layout. Rows with gaps between channels are first gathered a block at
 // a time, so that a channels-first array is still read in whole cache lines.
 class RowReader {

@@ -38,25 +38,47 @@ struct Team {
   }
 };
 
+// Plain threads, which are joined however the scope is left.
+class Helpers {
+ public:
+  void start(Index count, void (*run)(void*), void* argument) {
+    try {
+      threads_.reserve(count);
+      for (Index i = 0; i < count; ++i) threads_.emplace_back(run, argument);
+    } catch (const std::system_error&) {
+      throw std::bad_alloc();
+    }
+  }
+  ~Helpers() {
+    for (std::thread& thread : threads_) thread.join();
+  }
+
+ private:
+  std::vector<std::thread> threads_;
+};
+
+// OpenMP ends the process if it can't start a thread, so a team of a new size is tried out first.
+void require_room_for(Index threads) {
+  thread_local Index largest = 1;
+  if (threads <= largest) return;
+  Helpers().start(threads - 1, [](void*) {}, nullptr);
+  largest = threads;
+}
+
 }  // namespace
 
 bool shares_openmp_runtime() { return openmp_parallel() != nullptr; }
 
-void run_team(Index threads, const std::function<void()>& work) {
+void run_team(Index threads, bool openmp, const std::function<void()>& work) {
   if (threads <= 1) return work();
   Team team{work};
-  if (shares_openmp_runtime()) {
+  if (openmp && shares_openmp_runtime()) {
+    require_room_for(threads);
     openmp_parallel()(Team::member, &team, static_cast<unsigned>(threads), 0);
   } else {
-    std::vector<std::thread> members;
-    members.reserve(threads);
-    try {
-      for (Index i = 1; i < threads; ++i) members.emplace_back(Team::member, &team);
-    } catch (const std::system_error&) {
-      // Work is handed out on demand, so the threads that did start finish all of it.
-    }
+    Helpers helpers;
+    helpers.start(threads - 1, Team::member, &team);
     Team::member(&team);
-    for (std::thread& member : members) member.join();
   }
   if (team.failure) std::rethrow_exception(team.failure);
 }

@@ -4,7 +4,8 @@
 
 #include <math.h>
 
-#include <cstdlib>
+#include <cstring>
+#include <utility>
 
 #define __global__
 #define __device__
@@ -23,34 +24,70 @@ struct cudaLaunchConfig_t {
   cudaStream_t stream;
 };
 
+struct cudaFuncAttributes {};
+
 namespace host {
 
-inline int device = 0;
+// What tests set and read, through ctypes.
+struct State {
+  long device, stream;  // on which work must arrive
+  long failing_call;    // counted from 1; 0 for none
+  long idle;            // count the launches, but run nothing
+  long calls, current_device, last_error;
+};
 
-inline long setting(const char* name) { return std::atol(std::getenv(name)); }
+}  // namespace host
 
-// Work must arrive on the device and stream that the test names, and fails when it says so.
-inline bool accepts(cudaStream_t stream) {
-  static long calls = 0;
-  const long failing = setting("HOST_CUDA_FAILING_STEP");
-  if (failing > 0 && ++calls == failing) {
-    calls = 0;
-    return false;
-  }
-  return device == setting("HOST_CUDA_DEVICE") &&
-         reinterpret_cast<long>(stream) == setting("HOST_CUDA_STREAM");
+extern "C" {
+__attribute__((visibility("default"))) inline host::State host_cuda_state{};
+}
+
+namespace host {
+
+// As in CUDA, an error that nobody has read makes the next call fail too.
+inline cudaError_t status(bool right_place) {
+  State& state = host_cuda_state;
+  if (++state.calls == state.failing_call || !right_place) state.last_error = cudaErrorInvalidValue;
+  return static_cast<cudaError_t>(state.last_error);
+}
+
+inline cudaError_t submit(cudaStream_t stream) {
+  const State& state = host_cuda_state;
+  return status(state.current_device == state.device &&
+                reinterpret_cast<long>(stream) == state.stream);
 }
 
 }  // namespace host
 
+inline int atomicAdd(int* counter, int amount) { return (*counter += amount) - amount; }
+
 inline const char* cudaGetErrorString(cudaError_t) { return "invalid value"; }
-inline cudaError_t cudaGetDevice(int* device) { return *device = host::device, cudaSuccess; }
-inline cudaError_t cudaSetDevice(int device) { return host::device = device, cudaSuccess; }
+inline cudaError_t cudaGetLastError() {
+  return static_cast<cudaError_t>(std::exchange(host_cuda_state.last_error, 0));
+}
+inline cudaError_t cudaGetDevice(int* device) {
+  return *device = host_cuda_state.current_device, cudaSuccess;
+}
+inline cudaError_t cudaSetDevice(int device) {
+  return host_cuda_state.current_device = device, cudaSuccess;
+}
+
+template <class Kernel>
+cudaError_t cudaFuncGetAttributes(cudaFuncAttributes*, Kernel) {
+  return host::status(host_cuda_state.current_device == host_cuda_state.device);
+}
+
+inline cudaError_t cudaMemsetAsync(void* memory, int value, size_t bytes, cudaStream_t stream) {
+  if (!host_cuda_state.idle) std::memset(memory, value, bytes);
+  return host::submit(stream);
+}
 
 template <class Kernel, class... Arguments>
 cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, Kernel kernel,
                                Arguments... arguments) {
-  if (config->gridDim.x == 0 || !host::accepts(config->stream)) return cudaErrorInvalidValue;
+  if (config->gridDim.x == 0) return host::status(false);
+  if (const cudaError_t error = host::submit(config->stream); error || host_cuda_state.idle)
+    return error;
   blockDim = config->blockDim;
   for (blockIdx.x = config->gridDim.x; blockIdx.x--;) {
     for (threadIdx.x = blockDim.x; threadIdx.x--;) kernel(arguments...);

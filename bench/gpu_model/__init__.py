@@ -1,0 +1,1 @@
+"""What `refine` would cost on a GPU, counted from its machine code without one."""

@@ -1,0 +1,73 @@
+"""The native CPU kernels. Arrays are addresses, contiguous unless strides are given."""
+
+from collections.abc import Sequence
+from enum import Enum
+from typing import TypeAlias
+
+_Address: TypeAlias = int
+_Steps: TypeAlias = Sequence[Sequence[float]]
+
+CHOOSE_BASIS: int
+
+class Dtype(Enum):
+    float16 = ...
+    bfloat16 = ...
+    float32 = ...
+    float64 = ...
+
+class Context:
+    def __init__(self, instruction_set: str, threads: int, openmp: bool = True) -> None: ...
+
+class KnnReport:
+    basis_size: int
+    measured_pairs: int
+    rescanned_tokens: int
+    seconds: list[tuple[str, float]]
+
+def instruction_sets() -> list[str]: ...
+def shares_openmp_runtime() -> bool: ...
+def knn(
+    context: Context,
+    features: _Address,
+    dtype: Dtype,
+    shape: Sequence[int],
+    strides: Sequence[int],
+    check_finite: bool,
+    prototypes: _Address,
+    concepts: int,
+    neighbors: int,
+    basis_size: int,
+    distances: _Address,
+    indices: _Address,
+    similarities: _Address,
+) -> list[KnnReport]: ...
+def fuse_scores(
+    context: Context,
+    scores: _Address,
+    dtype: Dtype,
+    shape: Sequence[int],
+    similarities: _Address,
+    has_prototype: _Address,
+    weight: float,
+    limits: Sequence[float],
+    field: _Address,
+) -> tuple[bool, bool]: ...
+def build_graph(
+    context: Context,
+    distances: _Address,
+    indices: _Address,
+    shape: Sequence[int],
+    bandwidth_rank: int,
+    matrix: Sequence[_Address],
+) -> None: ...
+def diffuse(
+    context: Context,
+    matrix: Sequence[_Address],
+    graphs: int,
+    capacity: int,
+    field: _Address,
+    shape: Sequence[int],
+    definition: _Steps,
+    series: _Steps,
+    result: _Address,
+) -> tuple[bool, int]: ...
