@@ -1,10 +1,12 @@
 """What stopping FLUX early saves. Capture's row of the cost table is in test_cost.py."""
 
+import pytest
+import torch
 from torch.utils.flop_counter import FlopCounterMode
 
-from bench.flux_models import LAYERS, NARROW, Flux
+from bench.flux_memory import counted_bytes
+from bench.flux_models import NARROW, Flux
 from bench.race import OURS
-from maviseg.capture.loading import needed_flux_blocks
 
 TITLE = "FLUX capture against one stock forward pass"
 
@@ -21,14 +23,20 @@ def teraflops(call):
 
 
 def test_real_configuration_on_the_meta_device(benchmark, report):
-    whole, loaded = Flux("meta", 64), Flux("meta", 64, **needed_flux_blocks(LAYERS))
+    whole = Flux("meta", 64)
     # Counted on the whole model, so the saving is the early stop's and not the loader's.
     ours = benchmark.pedantic(teraflops, [lambda: whole.capture([0.5])])
     stock = teraflops(whole.stock_pass)
-    held, total = (model.transformer.num_parameters() / 1e9 for model in (loaded, whole))
-    assert 0 < ours <= 0.35 * stock and held <= 6.6
+    assert 0 < ours <= 0.35 * stock
     add_row(report, "TFLOP a pass, real configuration", ours, stock)
-    add_row(report, "billion parameters held", held, total)
+
+
+@pytest.mark.parametrize(("storage", "most"), [(torch.bfloat16, 11e9), (torch.float8_e4m3fn, 7e9)])
+def test_memory_on_the_meta_device(storage, most, benchmark, report):
+    held, peak = benchmark.pedantic(counted_bytes, [storage])
+    assert 4.3e9 * storage.itemsize < held < peak < most
+    row = {"storage": storage, "held, GB": f"{held / 1e9:.2f}", "peak, GB": f"{peak / 1e9:.2f}"}
+    report.add("FLUX capture at 1024 × 1024, counted on the meta device", row)
 
 
 def test_three_timesteps_at_reduced_width(device, race, report):

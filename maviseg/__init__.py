@@ -8,7 +8,9 @@ from maviseg.capture.record import Capture
 from maviseg.cuda_graph import GraphedRefine
 from maviseg.graph import Graph, build_graph, diffuse, knn
 from maviseg.harvesting import harvest
+from maviseg.maps import refine_maps
 from maviseg.prototypes import PrototypeBank
+from maviseg.readout import upsample_labels
 from maviseg.refinement import refine
 from maviseg.segmenter import Segmentation, Segmenter
 
@@ -26,4 +28,6 @@ __all__ = [
     "harvest",
     "knn",
     "refine",
+    "refine_maps",
+    "upsample_labels",
 ]

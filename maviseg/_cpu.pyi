@@ -71,3 +71,15 @@ def diffuse(
     series: _Steps,
     result: _Address,
 ) -> tuple[bool, int]: ...
+def upsample_labels(
+    context: Context,
+    planes: _Address,
+    shape: Sequence[int],
+    wins: _Address,
+    pixels: _Address,
+    size: Sequence[int],
+    strides: Sequence[int],
+    cells: Sequence[int],
+    settings: tuple[int, int, float, float, float],
+    labels: _Address,
+) -> None: ...

@@ -8,8 +8,9 @@ import contextlib
 import datetime
 import json
 import os
+import re
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,7 +21,12 @@ import torch.distributed as distributed
 
 from maviseg.io import files
 
-PROGRESS_VERSION = 1
+# Version 2 fingerprints each image's record, where version 1 had one digest for all the files.
+PROGRESS_VERSION = 2
+# What version 1 stored in another form, or not at all. Its records are checked one by one instead.
+_NOT_COMPARED_WITH_VERSION_1 = {"samples", "pool", "backend", "dtype", "ground truth"}
+_OWN_FILES = re.compile(r"settings\.json|lock|[0-9a-f]{32}(-\d+)?\.(jsonl|safetensors)")
+_STARTUP_SECONDS = 300
 Item = TypeVar("Item")
 # Wraps the items that a process is about to work through, as a progress bar does.
 Tracker = Callable[[Sequence[Any], str], Iterable[Any]]
@@ -35,6 +41,11 @@ class Workers:
     rank: int = 0
     count: int = 1
     device: str | None = None
+    group: Any = None
+
+    @property
+    def first(self) -> bool:
+        return self.rank == 0
 
     def share(self, items: Sequence[Item]) -> Sequence[Item]:
         return items[self.rank :: self.count]
@@ -45,18 +56,27 @@ class Workers:
             return [value]
         own = torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
         values = []
-        for rank in range(self.count):
-            size = torch.tensor([len(own)])
-            distributed.broadcast(size, rank)
-            content = own if rank == self.rank else own.new_empty(int(size))
-            distributed.broadcast(content, rank)
-            values.append(json.loads(content.numpy().tobytes()))
+        try:
+            for rank in range(self.count):
+                size = torch.tensor([len(own)])
+                distributed.broadcast(size, rank, self.group)
+                content = own if rank == self.rank else own.new_empty(int(size))
+                distributed.broadcast(content, rank, self.group)
+                values.append(json.loads(content.numpy().tobytes()))
+        except RuntimeError as error:
+            raise ConnectionError(
+                "another process of this run has stopped; its own output says why. Mend that, and "
+                "run the command again to resume"
+            ) from error
         return values
 
 
 @contextlib.contextmanager
 def launched_workers() -> Iterator[Workers]:
-    """This process's place among those that torchrun or accelerate launch started."""
+    """This process's place among those that torchrun or accelerate launch started.
+
+    Enter it before anything that can fail: the others then learn of a failure when they next meet.
+    """
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield Workers()
         return
@@ -64,39 +84,69 @@ def launched_workers() -> Iterator[Workers]:
     if torch.cuda.is_available():
         device = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
         torch.cuda.set_device(device)
-    # Processes meet only at the start and the end, and a fast GPU may wait hours for a slow one.
-    distributed.init_process_group("gloo", timeout=datetime.timedelta(days=7))
+    seconds = float(os.environ.get("MAVISEG_STARTUP_SECONDS", _STARTUP_SECONDS))
     try:
-        yield Workers(distributed.get_rank(), distributed.get_world_size(), device)
+        distributed.init_process_group("gloo", timeout=datetime.timedelta(seconds=seconds))
+        # Processes meet only at the start and the end. A fast GPU may wait hours for a slow one.
+        group = distributed.new_group(timeout=datetime.timedelta(days=7))
+    except RuntimeError as error:
+        raise ConnectionError(
+            f"not all {os.environ['WORLD_SIZE']} processes arrived within {seconds:g} s "
+            f"(MAVISEG_STARTUP_SECONDS): {str(error).splitlines()[0]}"
+        ) from error
+    try:
+        yield Workers(distributed.get_rank(), distributed.get_world_size(), device, group)
     finally:
         distributed.destroy_process_group()
 
 
-def _differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> Iterator[str]:
-    for key in sorted(set(stored) | set(wanted)):
+def _differences(
+    stored: Mapping[str, Any], wanted: Mapping[str, Any], ignored: Set[str] = frozenset()
+) -> Iterator[str]:
+    for key in sorted((set(stored) | set(wanted)) - ignored):
         old, new = stored.get(key), wanted.get(key)
         if isinstance(old, dict) and isinstance(new, dict):
-            yield from _differences(old, new)
+            yield from _differences(old, new, ignored)
         elif old != new and key != "name":  # a model's folder may be renamed
             brief = len(repr((old, new))) < 120
             yield f"{key} was {old!r} and is now {new!r}" if brief else f"{key} changed"
 
 
+@dataclass(frozen=True)
+class Progress:
+    stem: Path  # for this process's files
+    version_1: Mapping[str, Any]  # the stored settings if the run began in that format, else empty
+
+
+def remove_progress(folder: Path) -> None:
+    """Removes our own files, and the folder if that empties it."""
+    with contextlib.suppress(OSError):
+        for path in list(folder.iterdir()):
+            if _OWN_FILES.fullmatch(path.name):
+                path.unlink(missing_ok=True)
+        folder.rmdir()
+
+
 @contextlib.contextmanager
-def progress_folder(folder: Path, settings: Mapping[str, Any], workers: Workers) -> Iterator[Path]:
-    """Claims `folder` for a run with these settings, and yields a stem for this process's file."""
+def progress_folder(
+    folder: Path, settings: Mapping[str, Any], workers: Workers
+) -> Iterator[Progress]:
+    """Claims `folder` for a run with these settings."""
     folder.mkdir(parents=True, exist_ok=True)
     record, wanted = folder / "settings.json", json.loads(json.dumps(settings))
     with contextlib.ExitStack() as stack:
         problem = None
+        version_1: dict[str, Any] = {}
         try:
-            if workers.rank == 0:
+            if workers.first:
                 stack.enter_context(filelock.FileLock(folder / "lock", timeout=0))
             if record.exists():
                 stored = json.loads(record.read_text("utf-8"))
+                version_1 = stored["settings"] if stored["version"] == 1 else {}
+                ignored = _NOT_COMPARED_WITH_VERSION_1 if version_1 else set()
                 if stored["version"] > PROGRESS_VERSION:
                     problem = f"{folder} was written by a later maviseg; upgrade to resume it"
-                elif changes := "; ".join(_differences(stored["settings"], wanted)):
+                elif changes := "; ".join(_differences(stored["settings"], wanted, ignored)):
                     problem = (
                         f"{folder} holds a run with other settings ({changes}); "
                         "choose another --out, or delete that folder to start again"
@@ -113,4 +163,4 @@ def progress_folder(folder: Path, settings: Mapping[str, Any], workers: Workers)
                 raise ValueError(f"the processes were started with different settings ({changes})")
         if not record.exists():
             files.write_json(record, {"version": PROGRESS_VERSION, "settings": wanted})
-        yield folder / uuid.uuid4().hex
+        yield Progress(folder / uuid.uuid4().hex, version_1)

@@ -135,6 +135,9 @@ class PrototypeBank:
         )
 
     def save(self, path: files.PathLike) -> None:
+        self._save(path)
+
+    def _save(self, path: files.PathLike, **marks: str) -> None:
         files.save_tensors(
             path,
             "bank",
@@ -144,6 +147,7 @@ class PrototypeBank:
             images=self.images,
             source=dict(self.source),
             settings=dict(self.settings),
+            **marks,
         )
 
     @classmethod

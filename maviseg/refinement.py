@@ -31,6 +31,8 @@ def refine(
 ) -> Array:
     """Refine per-token concept scores over the image's own feature graph.
 
+    Tokens are rows. An H×W×K map would be taken for a batch of H: give maps to `refine_maps`.
+
     Args:
         scores: (..., N, K). Leading axes are a batch, except `time_dim`.
         features: (..., N, d), with the same leading axes.

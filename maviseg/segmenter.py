@@ -1,6 +1,7 @@
 """From a photograph and words to a mask."""
 
 import inspect
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,7 +13,7 @@ from maviseg import readout
 from maviseg.capture import loading
 from maviseg.capture.dino import Clicks, DinoCapturer
 from maviseg.capture.record import Capture
-from maviseg.io import drawing, images
+from maviseg.io import drawing, images, ownership
 from maviseg.io.files import PathLike
 from maviseg.prototypes import PrototypeBank
 from maviseg.refinement import refine
@@ -39,15 +40,22 @@ class Segmentation:
         return drawing.indexed_mask(self.labels, self.classes)
 
     def overlay(self) -> Image.Image:
-        """The photograph tinted by class, above a legend of the classes found."""
+        """The photograph tinted by class, above a legend of the classes found, largest first."""
         tinted = drawing.tint(self.image, self.labels, self.classes)
-        return drawing.with_legend(tinted, self.classes, np.unique(self.labels).tolist())
+        return drawing.with_legend(tinted, self.classes, drawing.by_area(self.labels))
+
+    def _repr_png_(self) -> bytes:
+        """What a notebook shows."""
+        shown = self.overlay()
+        shown.thumbnail((1600, 1600))
+        return ownership.png_bytes(shown, "overlay")
 
 
 def segment_capture(
     capture: Capture,
     image: Image.Image | None = None,
     bank: PrototypeBank | None = None,
+    edges: bool = False,
     **options: Any,
 ) -> Segmentation:
     """Refines, then reads out at the photograph's size, or the grid's if that is unknown."""
@@ -55,7 +63,9 @@ def segment_capture(
     scores = vocabulary.class_scores(capture.refine(bank, **options), capture.concepts)
     scores = scores.unflatten(0, capture.grid)
     size = image.size if image else capture.size or capture.grid[::-1]
-    labels = readout.bilinear_labels(scores, size)
+    labels = readout.label_pixels(
+        scores.permute(2, 0, 1), size, image if edges else None, options.get("backend", "auto")
+    )
     return Segmentation(vocabulary.names, labels.cpu().numpy(), scores.cpu().numpy(), image)
 
 
@@ -63,15 +73,22 @@ class Segmenter:
     """A frozen model and the refinement behind it.
 
     Args:
-        model: a hub id, a local folder, or an already loaded FLUX or SD3 pipeline, `CLIPModel` or
+        model: a hub id, a local folder, or an already loaded diffusion pipeline, `CLIPModel` or
             DINO model. A loaded one is used where it is, and left as it was.
         bank: a `PrototypeBank`, or the path of one.
+        edges: make masks follow the photograph's edges, as `upsample_labels` does.
         **options: `refine`'s options, and the capture's (docs/captures.md), such as `resolution`.
     """
 
     def __init__(
-        self, model: Any, *, bank: PrototypeBank | PathLike | None = None, **options: Any
+        self,
+        model: Any,
+        *,
+        bank: PrototypeBank | PathLike | None = None,
+        edges: bool = False,
+        **options: Any,
     ) -> None:
+        self.edges = edges
         self._refine_options = {name: options.pop(name) for name in _REFINE_OPTIONS & set(options)}
         self.bank = (
             bank if bank is None or isinstance(bank, PrototypeBank) else PrototypeBank.load(bank)
@@ -125,7 +142,7 @@ class Segmenter:
         clicks: Clicks | None = None,
         background: bool = False,
     ) -> Segmentation:
-        """Segment a path, a PIL image or an H×W×3 uint8 array.
+        """Segment a path, a PIL image or an uint8 array or tensor.
 
         Args:
             concepts: ["dog|puppy", "sofa"] or {"dog": ["dog", "puppy"], "sofa": "sofa"}. With
@@ -135,4 +152,22 @@ class Segmenter:
         """
         picture = images.read_image(image)
         capture = self.capture(picture, concepts, clicks=clicks, background=background)
-        return segment_capture(capture, picture, self.bank, **self._refine_options)
+        return self._finish(capture, picture, clicks)
+
+    def _finish(
+        self, capture: Capture, picture: Image.Image, clicks: Clicks | None
+    ) -> Segmentation:
+        result = segment_capture(capture, picture, self.bank, self.edges, **self._refine_options)
+        lost = [
+            f"{name}:{x:g},{y:g} went to {result.classes[winner]}"
+            for label, (name, points) in enumerate((clicks or {}).items())
+            for x, y in points
+            if (winner := result.labels[int(y), int(x)]) != label
+        ]
+        if lost:
+            warnings.warn(
+                f"not every click kept its own pixel: {'; '.join(lost)}. An object smaller than a "
+                "token needs a higher resolution, or fewer iterations",
+                stacklevel=3,
+            )
+        return result

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from maviseg.io.class_lists import split_concepts
+from maviseg.io.class_lists import parse_classes
 
 BACKGROUND_WORDS = ("background", "floor", "grass", "tree", "sky", "wall", "road")
 MAX_WORDS = 4096
@@ -60,7 +60,7 @@ class Vocabulary:
     def of(cls, concepts: Concepts, background: bool = False) -> "Vocabulary":
         """From "dog|puppy, sofa", ["dog|puppy", "sofa"] or {"dog": ["dog", "puppy"], ...}."""
         if isinstance(concepts, str):
-            concepts = split_concepts(concepts)
+            concepts = parse_classes(concepts)
         if not isinstance(concepts, Mapping):
             groups = [entry.split("|") for entry in require_names("concepts", concepts)]
             names = require_names("concepts", (group[0] for group in groups))

@@ -35,6 +35,11 @@ def _seed():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def _own_cache(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("MAVISEG_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+
+
 @pytest.fixture(params=_instruction_sets())
 def instruction_set(request, monkeypatch):
     monkeypatch.setenv("MAVISEG_CPU_ISA", request.param)

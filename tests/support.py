@@ -1,6 +1,7 @@
 """Test data, and the accuracy contract as assertions."""
 
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -61,3 +62,23 @@ def assert_exact_neighbors(features, distances, indices, tolerance=2e-6):
     assert (indices.sort().values.diff() > 0).all(), "a neighbour is listed twice"
     torch.testing.assert_close(distances.double(), best, rtol=0, atol=tolerance)
     torch.testing.assert_close(matrix.gather(1, indices), best, rtol=0, atol=2 * tolerance)
+
+
+def loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    interface = "lo0" if sys.platform == "darwin" else "lo"
+    return os.environ | {
+        "GLOO_SOCKET_IFNAME": interface,
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": port,
+    }
+
+
+def launch_two_processes(*arguments):
+    environment = loopback()
+    launcher = ["torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    command = [sys.executable, "-m", *launcher, f"--master-port={environment['MASTER_PORT']}"]
+    command += ["-m", "maviseg", *map(str, arguments)]
+    return subprocess.check_output(command, env=environment, text=True, timeout=300)

@@ -115,6 +115,54 @@ def sd3():
     )
 
 
+def _unet(attends, **options):
+    kinds = ["CrossAttn" * each for each in attends]
+    return diffusers.UNet2DConditionModel(
+        sample_size=16,
+        block_out_channels=[8] * len(kinds),
+        down_block_types=[f"{kind}DownBlock2D" for kind in kinds],
+        up_block_types=[f"{kind}UpBlock2D" for kind in reversed(kinds)],
+        layers_per_block=1,
+        norm_num_groups=2,
+        attention_head_dim=2,
+        **options,
+    )
+
+
+def _unet_parts():
+    return _diffusion_parts() | {
+        "scheduler": diffusers.DDIMScheduler(
+            1000, 0.00085, 0.012, "scaled_linear", steps_offset=1, clip_sample=False
+        ),
+        "text_encoder": transformers.CLIPTextModel(transformers.CLIPTextConfig(**_CLIP_TEXT)),
+    }
+
+
+def sd15():
+    absent = {"safety_checker": None, "feature_extractor": None, "requires_safety_checker": False}
+    unet = _unet([True, True, False], cross_attention_dim=16)
+    return diffusers.StableDiffusionPipeline(unet=unet, **_unet_parts(), **absent)
+
+
+def sdxl():
+    return diffusers.StableDiffusionXLPipeline(
+        unet=_unet(
+            [False, True, True],
+            cross_attention_dim=32,
+            transformer_layers_per_block=[1, 1, 2],
+            use_linear_projection=True,
+            addition_embed_type="text_time",
+            addition_time_embed_dim=4,
+            projection_class_embeddings_input_dim=6 * 4 + 12,
+        ),
+        text_encoder_2=transformers.CLIPTextModelWithProjection(
+            transformers.CLIPTextConfig(**_CLIP_TEXT)
+        ),
+        tokenizer_2=clip_tokenizer(),
+        **_unet_parts(),
+    )
+
+
 def clip():
     vision = {**_SIZES, "image_size": 32, "patch_size": 8}
     return transformers.CLIPModel(
@@ -133,7 +181,9 @@ def dino():
 def save(kind, folder, seed=0):
     with torch.random.fork_rng():
         torch.manual_seed(seed)
-        {"flux": flux, "sd3": sd3, "clip": clip, "dino": dino}[kind]().save_pretrained(folder)
+        next(
+            make for make in (flux, sd3, sd15, sdxl, clip, dino) if make.__name__ == kind
+        )().save_pretrained(folder)
     if kind == "clip":
         clip_tokenizer().save_pretrained(folder)
     return folder

@@ -79,7 +79,7 @@ def triton_rows(recording, measured):
         if name == "knn_narrow":
             traffic["memory_bytes"] = TOKENS * CHANNELS * (4 + 2)
         if kernel.name == "diffuse_kernel":
-            # Many of its loaded bytes belong to lanes that share an address or lie past a row's end.
+            # Many of its counted loads are lanes that share an address, or are masked.
             row_bytes = 4 * flags["CONCEPTS"]
             per_token = measured["degree"] * (row_bytes + 8) + 2 * row_bytes
             traffic["l2_bytes"] = launches * TOKENS * per_token

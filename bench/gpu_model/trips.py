@@ -51,12 +51,12 @@ def data_dependent(features, neighbors):
 
     edges = torch.zeros(tokens, tokens, dtype=torch.bool).scatter_(1, indices[:, :neighbors], True)
     degrees, tile = (edges | edges.T).sum(1).float(), tiles.TILES.diffuse
-    merges = 1 + (full / (width // tiles.GROUP)).ceil().mean()
+    merges = (full / (width // tiles.GROUP)).ceil().mean()
     per_block = degrees.view(-1, tile["ROWS"]).amax(1) / (tile["EDGES"] * tile["UNROLL"])
     means = {
-        "while tl.max(count) > MOST": bisections,
-        "while newcomers > 0": merges,
-        "while (newcomers < WIDTH)": full / merges,
+        "while crowded": bisections,
+        "for _ in range(tl.cdiv(tl.max": merges,
+        "for rescan in": full.float().mean() / merges.clamp(min=1e-9),
         "while tl.max(doubtful": (doubts / 2).ceil(),
         "for done in": per_block.ceil(),
         "degree": degrees,

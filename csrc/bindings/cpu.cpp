@@ -8,6 +8,7 @@
 #include "fuse_scores.h"
 #include "knn/knn.h"
 #include "runtime/stopwatch.h"
+#include "upsample_labels.h"
 
 namespace py = pybind11;
 using namespace pybind11::literals;
@@ -120,6 +121,18 @@ std::pair<bool, Index> bind_diffuse(const Context& context, MatrixAddresses matr
   return {finite, unreached};
 }
 
+void bind_upsample_labels(const Context& context, Address planes, Shape<3> shape, Address wins,
+                          Address pixels, Shape<2> size, Shape<3> strides, Shape<2> cells,
+                          std::tuple<Index, Index, float, float, float> settings, Address labels) {
+  const ScorePlanes scores{at<float>(planes), shape[0], shape[1], shape[2]};
+  if (!pixels) return upsample_labels(context, scores, size[0], size[1], at<int32_t>(labels));
+  const auto [steps, distances, pull, cell_contrast, pixel_contrast] = settings;
+  upsample_labels(context, scores, at<bool>(wins),
+                  {at<uint8_t>(pixels), size[0], size[1], strides[0], strides[1], strides[2]},
+                  {cells[0], cells[1], steps, distances, pull, cell_contrast, pixel_contrast},
+                  at<int32_t>(labels));
+}
+
 }  // namespace
 
 PYBIND11_MODULE(_cpu, module) {
@@ -156,4 +169,7 @@ PYBIND11_MODULE(_cpu, module) {
              "indices"_a, "shape"_a, "bandwidth_rank"_a, "matrix"_a);
   module.def("diffuse", interruptible(bind_diffuse), "context"_a, "matrix"_a, "graphs"_a,
              "capacity"_a, "field"_a, "shape"_a, "definition"_a, "series"_a, "result"_a);
+  module.def("upsample_labels", interruptible(bind_upsample_labels), "context"_a, "planes"_a,
+             "shape"_a, "wins"_a, "pixels"_a, "size"_a, "strides"_a, "cells"_a, "settings"_a,
+             "labels"_a);
 }

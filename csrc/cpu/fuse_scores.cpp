@@ -24,17 +24,16 @@ struct Normaliser {
 template <class T>
 Normaliser fit_normaliser(const Context& context, const T* values, Index tokens, Index concepts,
                           const Columns& columns, double widest_offset) {
-  std::vector<double> sums(tokens), margins(tokens), lows(tokens), highs(tokens);
+  std::vector<double> sums(tokens), margins(tokens), seconds(tokens), highs(tokens);
   context.for_each(tokens, kGrain, [&](Index token) {
-    double sum = 0, best = -INFINITY, second = -INFINITY, worst = INFINITY;
+    double sum = 0, best = -INFINITY, second = -INFINITY;
     for (const Index k : columns) {
       const double value = values[token * concepts + k];
       sum += value;
       second = std::max(second, std::min(best, value));
       best = std::max(best, value);
-      worst = std::min(worst, value);
     }
-    sums[token] = sum, lows[token] = worst, highs[token] = best;
+    sums[token] = sum, seconds[token] = second, highs[token] = best;
     // One column has no margin, and a NaN would break the ordering that nth_element relies on.
     margins[token] = std::isfinite(best - second) ? best - second : 0;
   });
@@ -43,7 +42,8 @@ Normaliser fit_normaliser(const Context& context, const T* values, Index tokens,
   const auto median = margins.begin() + (tokens - 1) / 2;
   std::nth_element(margins.begin(), median, margins.end());
   const double margin = *median > 0 ? *median : mean_margin;
-  const double offset = std::max(*std::max_element(lows.begin(), lows.end()) - mean,
+  // How far from the mean any token's two leaders both lie.
+  const double offset = std::max(*std::max_element(seconds.begin(), seconds.end()) - mean,
                                  mean - *std::min_element(highs.begin(), highs.end()));
   if (!(margin > 0 && offset > widest_offset * margin)) highs.assign(tokens, mean);
   return {std::move(highs), margin > 0 ? 1 / margin : 1};

@@ -71,7 +71,7 @@ def fuse_scores_rows_kernel(
     ROWS: tl.constexpr,
     CONCEPTS: tl.constexpr,
 ) -> None:
-    """Which columns a channel uses, and over those each row's sum, margin, lowest and highest."""
+    """Which columns a channel uses, and over those each row's sum, margin, second and best."""
     image, block = image_and_block(tl.cdiv(tokens, ROWS))
     channel, lanes = tl.program_id(1), tl.arange(0, CONCEPTS)[None, :]
     token = (block * ROWS + tl.arange(0, ROWS)[:, None]).to(tl.int64)
@@ -88,7 +88,7 @@ def fuse_scores_rows_kernel(
     report(fault, winners == INFINITY)
 
     total = tl.zeros((ROWS, CONCEPTS), tl.float64)
-    best, second, worst = total - INFINITY, total - INFINITY, total + INFINITY
+    best, second = total - INFINITY, total - INFINITY
     for first in range(0, concepts, CONCEPTS):
         k = first + lanes
         high = tl.load(columns + 3 * k, k < concepts, other=-INFINITY)
@@ -105,7 +105,6 @@ def fuse_scores_rows_kernel(
         else:
             value = tl.load(similarities + image * step_stride + at, mask, other=0.0).to(tl.float64)
         total += value
-        worst = tl.where(use, tl.minimum(worst, value), worst)
         value = tl.where(use, value, -INFINITY)
         best, second = tl.maximum(best, value), tl.maximum(second, tl.minimum(best, value))
 
@@ -116,7 +115,7 @@ def fuse_scores_rows_kernel(
     out = rows + (image * 2 + channel) * 4 * tokens + token
     tl.store(out, tl.sum(total, 1, keep_dims=True), token < tokens)
     tl.store(out + tokens, margin, token < tokens)
-    tl.store(out + 2 * tokens, tl.min(worst, 1, keep_dims=True), token < tokens)
+    tl.store(out + 2 * tokens, highest - margin, token < tokens)
     tl.store(out + 3 * tokens, highest, token < tokens)
 
 
@@ -156,13 +155,13 @@ def fuse_scores_fit_kernel(
     count = tl.sum(counts).to(tl.float64)
 
     total, margins = tl.zeros((), tl.float64), tl.zeros((), tl.float64)
-    highest_low, lowest_high = total - INFINITY, total + INFINITY
+    highest_second, lowest_high = total - INFINITY, total + INFINITY
     for first in range(0, tokens, LENGTH):
         at, mask = rows + first + lanes, first + lanes < tokens
         total += tl.sum(tl.load(at, mask, other=0.0))
         margins += tl.sum(tl.load(at + tokens, mask, other=0.0))
-        highest_low = tl.maximum(
-            highest_low, tl.max(tl.load(at + 2 * tokens, mask, other=-INFINITY))
+        highest_second = tl.maximum(
+            highest_second, tl.max(tl.load(at + 2 * tokens, mask, other=-INFINITY))
         )
         lowest_high = tl.minimum(
             lowest_high, tl.min(tl.load(at + 3 * tokens, mask, other=INFINITY))
@@ -170,7 +169,7 @@ def fuse_scores_fit_kernel(
     mean = total / (tl.maximum(count, 1.0) * tokens)
     median = _lower_median(rows + tokens, tokens, LENGTH)
     margin = tl.where(median > 0, median, margins / tokens)
-    offset = tl.maximum(highest_low - mean, mean - lowest_high)
+    offset = tl.maximum(highest_second - mean, mean - lowest_high)
     tl.store(fits + 4 * channel, mean)
     tl.store(fits + 4 * channel + 1, 1 / tl.where(margin > 0, margin, 1.0))
     tl.store(

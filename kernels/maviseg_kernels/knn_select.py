@@ -42,18 +42,30 @@ def _last_wanted(best: tl.tensor, wanted: tl.int32) -> tl.tensor:
 
 
 @triton.jit
+def _merge(best: tl.tensor, packed: tl.tensor, count: tl.tensor) -> tl.tensor:
+    """The best of a sorted list and of `count` keys that this program has just stored."""
+    ranks = tl.arange(0, best.shape[1])[None, :]
+    tl.debug_barrier()
+    newcomers = tl.load(packed + ranks, ranks < count, other=NO_KEY)
+    tl.debug_barrier()
+    return smallest_half(best, sort_descending(newcomers))
+
+
+@triton.jit
 def _threshold(keys: tl.tensor, limit: tl.tensor, least: tl.int32, MOST: tl.constexpr) -> tl.tensor:
     """Bisects for a bound with `least` to MOST keys under it, or gives `limit` if that has few."""
     count = _count(keys < limit)
     low = tl.min(keys, 1, keep_dims=True)
     high = tl.max(tl.where(keys < limit, keys, 0), 1, keep_dims=True) + 1
     high = tl.minimum(high, limit)
-    while tl.max(count) > MOST:
+    crowded = tl.max(count) > MOST
+    while crowded:
         middle = (low + high) >> 1
         below = _count(keys < middle)
         enough = (below >= least) & (count > MOST)
         low, high = tl.where(enough, low, middle), tl.where(enough, middle, high)
         count = tl.where(enough, below, count)
+        crowded = tl.max(count) > MOST
     return high
 
 
@@ -128,18 +140,17 @@ def knn_select_kernel(
     # The list's own memory serves to pack the newcomers, since `best` is held in registers.
     tl.debug_barrier()
     tl.store(lists + tl.cumsum(chosen.to(tl.int32), 1) - 1, keys, chosen)
-    filled, newcomers = _count(chosen), 1
+    filled = _count(chosen)
 
     group = tl.arange(0, GROUPS)[None, :]
     fourths = tl.load(survivors + group * KEPT + KEPT - 1, group < present, other=NO_SURVIVOR)
     fourths = _key(fourths, first_group + group, positions)
-    while newcomers > 0:
-        tl.debug_barrier()
-        packed = tl.load(lists + ranks, ranks < filled, other=NO_KEY)
-        best = smallest_half(best, sort_descending(packed))
-        tl.debug_barrier()
-        limit, newcomers = _last_wanted(best, wanted), 0
-        while (newcomers < WIDTH) & (tl.max(_count(fourths < limit)) > 0):
+    best = _merge(best, lists, filled)
+    limit = _last_wanted(best, wanted)
+    # Counted loops, because Triton 3.4 fails to compile a while loop that carries these tensors.
+    for _ in range(tl.cdiv(tl.max(_count(fourths < limit)), WIDTH // GROUP)):
+        rescans = tl.minimum(tl.max(_count(fourths < limit)), WIDTH // GROUP)
+        for rescan in range(rescans):
             fourth = tl.min(fourths, 1, keep_dims=True)
             suspect = tl.min(tl.where(fourths == fourth, group, GROUPS), 1, keep_dims=True)
             fourths = tl.where(fourths == fourth, NO_KEY, fourths)
@@ -148,9 +159,9 @@ def knn_select_kernel(
             )
             found = tl.where(_hidden(survivors, suspect) & (fourth < limit), found, NO_SURVIVOR)
             tl.store(
-                lists + newcomers + tl.arange(0, GROUP)[None, :],
+                lists + rescan * GROUP + tl.arange(0, GROUP)[None, :],
                 _key(found, first_group + suspect, positions),
             )
-            newcomers += GROUP
-        filled = tl.full((ROWS, 1), 0, tl.int32) + newcomers
+        best = _merge(best, lists, rescans * GROUP)
+        limit = _last_wanted(best, wanted)
     tl.store(lists + ranks, best)

@@ -40,6 +40,9 @@ ON_GPU = SimpleNamespace(
     scores=_tile(4, ROWS=16, CONCEPTS=32),
     median=_tile(16, LENGTH=4096),
     diffuse=_tile(2, ROWS=2, EDGES=4, UNROLL=8, CONCEPTS=32),
+    colours=_tile(4, CELLS=16, ACROSS=8),
+    mean_field=_tile(4, CELLS=32),
+    pixels=_tile(4, PIXELS=256),
 )
 # The interpreter pays for each operation and hardly for its size, so it gets taller tiles.
 IN_INTERPRETER = SimpleNamespace(
@@ -53,6 +56,9 @@ IN_INTERPRETER = SimpleNamespace(
         "settle": _tile(1, ROWS=256, CHANNELS=512),
         "scores": _tile(4, ROWS=512, CONCEPTS=32),
         "diffuse": _tile(2, ROWS=256, EDGES=32, UNROLL=1, CONCEPTS=32),
+        "colours": _tile(4, CELLS=4096, ACROSS=8),
+        "mean_field": _tile(4, CELLS=4096),
+        "pixels": _tile(4, PIXELS=16384),
     }
 )
 TILES = IN_INTERPRETER if INTERPRETED else ON_GPU

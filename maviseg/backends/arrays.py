@@ -28,6 +28,11 @@ def _from_numpy(name: str, array: np.ndarray) -> Tensor:
         return _from_numpy(name, array.view(np.float16)).view(torch.bfloat16)
     if array.dtype.kind != "f" or array.itemsize > 8:
         raise ValueError(f"{name} must be {_FLOAT_NAMES}, not {array.dtype}")
+    return share_numpy(array)
+
+
+def share_numpy(array: np.ndarray) -> Tensor:
+    """Copies only what torch cannot view."""
     odd_strides = any(stride < 0 or stride % array.itemsize for stride in array.strides)
     if odd_strides or not array.dtype.isnative or not array.flags.aligned:
         array = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
@@ -42,7 +47,7 @@ def as_tensor(name: str, array: Any, columns: str | None = None) -> Tensor:
     If `columns` names what its last axis holds, its size is checked before anything is copied.
     """
     if columns and isinstance(array, np.ndarray | Tensor) and array.ndim >= 2:
-        checks.require_size(name, *array.shape[-2:], columns)
+        checks.require_size(name, array.shape[-2], array.shape[-1], columns)
     if isinstance(array, np.ndarray):
         array = _from_numpy(name, array)
     if not isinstance(array, Tensor):

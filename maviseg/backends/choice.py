@@ -3,6 +3,7 @@
 import functools
 import importlib
 import warnings
+from types import ModuleType
 from typing import cast
 
 import torch
@@ -43,6 +44,10 @@ def choose(name: str, array: Tensor, neighbors: int = 0) -> Backend:
             "CPU, slowly, start Python with TRITON_INTERPRET=1"
         )
     return backend
+
+
+def name_of(backend: Backend) -> str:
+    return cast(ModuleType, backend).__name__.rpartition(".")[2]
 
 
 def _triton_runs_on(device: torch.device) -> bool:

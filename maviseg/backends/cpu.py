@@ -9,6 +9,7 @@ from torch import Tensor
 import maviseg._cpu as kernels
 from maviseg.backends import forks, schedule
 from maviseg.backends import torch as torch_backend
+from maviseg.backends.edge_filter import EDGE_FILTER
 from maviseg.backends.faults import Faults
 from maviseg.backends.interface import SCORE_LIMITS, Matrix, empty_matrix
 
@@ -131,3 +132,26 @@ def diffuse(
             stacklevel=2,
         )
     return result
+
+
+def upsample_labels(
+    planes: Tensor,
+    wins: Tensor,
+    pixels: Tensor | None,
+    size: tuple[int, int],
+    cells: tuple[int, int],
+) -> Tensor:
+    labels = planes.new_empty(size, dtype=torch.int32)
+    kernels.upsample_labels(
+        _context(),
+        planes=planes.data_ptr(),
+        shape=planes.shape,
+        wins=wins.data_ptr(),
+        pixels=0 if pixels is None else pixels.data_ptr(),
+        size=size,
+        strides=(0, 0, 0) if pixels is None else pixels.stride(),
+        cells=cells,
+        settings=EDGE_FILTER,
+        labels=labels.data_ptr(),
+    )
+    return labels

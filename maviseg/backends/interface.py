@@ -75,3 +75,13 @@ class Backend(Protocol):
 
         The matrix is contiguous too, and has a graph for each image or one for all.
         """
+
+    def upsample_labels(
+        self,
+        planes: Tensor,
+        wins: Tensor,
+        pixels: Tensor | None,
+        size: tuple[int, int],
+        cells: tuple[int, int],
+    ) -> Tensor:
+        """One image's labels, from `relative_scores`; bilinear without `pixels`."""

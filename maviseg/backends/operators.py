@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maviseg.backends import checks, choice, forks
+from maviseg.backends import checks, choice, edge_filter, forks
 from maviseg.backends.faults import Faults
 from maviseg.backends.interface import empty_matrix
 
@@ -44,17 +44,19 @@ def register(schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> 
             faults.raise_any()
             return result
 
-    overloads = {name: [], _ALIASES.get(name, name): []} | {f"{name}.checking": _WAITS}
+    overloads: dict[str, list[torch.Tag]] = {name: [], _ALIASES.get(name, name): []}
+    if checks_faults:
+        overloads[f"{name}.checking"] = _WAITS
     # torch.library.custom_op would import the whole compiler on the first eager call.
     for overload, tags in overloads.items():
         _library.define(f"{overload}({signature}", tags=(torch.Tag.pt2_compliant_tag, *tags))
         _library.impl(overload, call, "CompositeExplicitAutograd")
         torch.library.register_fake(f"maviseg::{overload}", fake, lib=_library)
     packet = getattr(torch.ops.maviseg, name)
-    default, checking = packet.default, packet.checking
+    default, checking = packet.default, packet.checking if checks_faults else packet.default
 
     def operator(*arguments: Any) -> Any:
-        return (checking if checks_faults and arguments[-1] else default)(*arguments)
+        return (checking if arguments[-1] else default)(*arguments)
 
     return operator
 
@@ -148,6 +150,25 @@ def _fake_diffuse(offsets: Tensor, columns: Tensor, _: Tensor, field: Tensor, *_
     return field.new_empty(field.shape, dtype=torch.float32)
 
 
+def _upsample_labels(
+    scores: Tensor, pixels: Tensor | None, height: int, width: int, backend: str, faults: Faults
+) -> Tensor:
+    if pixels is not None and (pixels.shape, pixels.dtype) != ((height, width, 3), torch.uint8):
+        raise ValueError(f"pixels must be {height}×{width}×3 uint8")
+    cells = (
+        edge_filter.cells_along(scores.shape[1], height),
+        edge_filter.cells_along(scores.shape[2], width),
+    )
+    stages = choice.choose(backend, scores)
+    return stages.upsample_labels(
+        *edge_filter.relative_scores(scores, faults), pixels, (height, width), cells
+    )
+
+
+def _fake_upsample_labels(scores: Tensor, _: Any, height: int, width: int, *__: Any) -> Tensor:
+    return scores.new_empty((height, width), dtype=torch.int32)
+
+
 knn = register(
     "knn(Tensor features, Tensor? prototypes, SymInt neighbors, str backend, bool check_finite)"
     " -> (Tensor, Tensor, Tensor)",
@@ -171,4 +192,10 @@ diffuse = register(
     " float blend, SymInt iterations, str backend, bool check_finite) -> Tensor",
     _diffuse,
     _fake_diffuse,
+)
+upsample_labels = register(
+    "upsample_labels(Tensor scores, Tensor? pixels, SymInt height, SymInt width, str backend,"
+    " bool check_finite) -> Tensor",
+    _upsample_labels,
+    _fake_upsample_labels,
 )

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from maviseg.backends import torch as torch_backend
+from maviseg.backends.edge_filter import relative_scores
 from maviseg.backends.faults import Faults
 from maviseg.backends.interface import Backend
 
-_CHANNELS, _CONCEPTS = 1024, 5
+_CHANNELS, _CONCEPTS = 512, 5
 _UNCHECKED = Faults(False, torch.device("cpu"))
 
 
@@ -66,3 +67,11 @@ def check_other_stages(backend: Backend, device: torch.device) -> None:
     diffused = backend.diffuse(built, field.to(device), 0.9, 0.98, 5, faults)
     expected = torch_backend.diffuse(matrix, field, 0.9, 0.98, 5, _UNCHECKED)
     _require_close("diffused scores", diffused, expected, 1e-4)
+
+    planes, wins = relative_scores(_random(_CONCEPTS, 4, 5), _UNCHECKED)
+    pixels, sizes = (128 + 20 * _random(30, 40, 3)).byte(), ((30, 40), (15, 20))
+    for guide in (pixels, None):
+        on_device = guide if guide is None else guide.to(device)
+        labels = backend.upsample_labels(planes.to(device), wins.to(device), on_device, *sizes)
+        wrong = labels.cpu() != torch_backend.upsample_labels(planes, wins, guide, *sizes)
+        _require_close("labels", wrong.float().mean(), torch.tensor(0), 0.005)

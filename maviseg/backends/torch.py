@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maviseg.backends import schedule, torch_sparse
+from maviseg.backends import schedule, torch_readout, torch_sparse
+from maviseg.backends.edge_filter import EDGE_FILTER
 from maviseg.backends.faults import Faults
 from maviseg.backends.interface import SCORE_LIMITS, Matrix
 
@@ -111,8 +112,8 @@ def normalise(field: Tensor, used: Tensor) -> Tensor:
     margins = (best - second).nan_to_num(0, 0, 0).flatten()
     median = margins.sort().values[(len(field) - 1) // 2]
     margin = torch.where(median > 0, median, margins.mean())
-    lows = field.masked_fill(~used, math.inf).amin(1)
-    offset = torch.maximum(lows.amax() - mean, mean - best.amin())
+    # How far from the mean any token's two leaders both lie.
+    offset = torch.maximum(second.amax() - mean, mean - best.amin())
     origin = torch.where((margin > 0) & (offset > SCORE_LIMITS.widest_offset * margin), best, mean)
     return torch.where(used, (field - origin) / torch.where(margin > 0, margin, 1), 0)
 
@@ -168,3 +169,16 @@ def diffuse(
 
     faults.report_non_finite("field", field)
     return _each_image(run, field, *(part.expand(len(field), -1) for part in matrix))[0]
+
+
+def upsample_labels(
+    planes: Tensor,
+    wins: Tensor,
+    pixels: Tensor | None,
+    size: tuple[int, int],
+    cells: tuple[int, int],
+) -> Tensor:
+    if pixels is None:
+        return torch_readout.bilinear(planes, *size)
+    with _without_autocast(planes.device):
+        return torch_readout.along_edges(planes, wins, pixels, cells, EDGE_FILTER)

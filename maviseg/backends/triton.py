@@ -8,12 +8,14 @@ from torch import Tensor
 
 from maviseg.backends import cuda_extension, schedule
 from maviseg.backends import torch as torch_backend
+from maviseg.backends.edge_filter import EDGE_FILTER
 from maviseg.backends.faults import Faults
 from maviseg.backends.interface import SCORE_LIMITS, Matrix
 from maviseg_kernels import diffuse as diffuse_kernels
 from maviseg_kernels import fuse_scores as fuse_scores_kernels
 from maviseg_kernels import knn as knn_kernels
 from maviseg_kernels import tiles
+from maviseg_kernels import upsample_labels as upsample_labels_kernels
 
 
 def _on_device_of(tensor: Tensor) -> contextlib.AbstractContextManager[object]:
@@ -61,3 +63,16 @@ def diffuse(
     steps = schedule.power_iteration(alpha, blend, iterations)
     with _on_device_of(field):
         return diffuse_kernels.diffuse(matrix, field, steps, faults.flag("field"))
+
+
+def upsample_labels(
+    planes: Tensor,
+    wins: Tensor,
+    pixels: Tensor | None,
+    size: tuple[int, int],
+    cells: tuple[int, int],
+) -> Tensor:
+    with _on_device_of(planes):
+        if pixels is None:
+            return upsample_labels_kernels.bilinear(planes, *size)
+        return upsample_labels_kernels.along_edges(planes, wins, pixels, cells, EDGE_FILTER)

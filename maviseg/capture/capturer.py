@@ -1,7 +1,6 @@
-"""What the four captures share."""
+"""What the captures share."""
 
 import hashlib
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -10,19 +9,20 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
+from torch.nn import functional
 
-from maviseg.backends.checks import require_integer
+from maviseg.capture.framing import Framing
 from maviseg.capture.record import Capture
 
-MAX_RESOLUTION = 4096
-Resolution = int | tuple[int, int]  # a square's side, or width and height
 # Scores and features, under None for the capture's own layers and under each layer's number alone.
 Readings = dict[int | None, tuple[Tensor, Tensor]]
 
 
 class Capturer(ABC):
     source: dict[str, Any]
-    grid: tuple[int, int]
+    framing: Framing  # of the tokens in a capture
+    network: Any  # the model that is read
+    precision = ""  # the name of its dtype
 
     @abstractmethod
     def _read(self, image: Image.Image, concepts: Sequence[str], by_layer: bool) -> Readings: ...
@@ -37,6 +37,10 @@ class Capturer(ABC):
     def check_concepts(self, concepts: Sequence[str]) -> None:  # noqa: B027 (most take any words)
         """Raises, before any image is read, if these can't be scored."""
 
+    def prepare(self, concepts: Sequence[str]) -> None:
+        """For a run over many images: checks all of its words, and may encode them at once."""
+        self.check_concepts(concepts)
+
     def __call__(self, image: Image.Image, concepts: Sequence[str]) -> Capture:
         return self.read(image, concepts)[None]
 
@@ -49,25 +53,10 @@ class Capturer(ABC):
         captures = {}
         for layer, tensors in self._read(image, concepts, by_layer).items():
             source = self.source if layer is None else self.source | {"layers": [layer]}
-            captures[layer] = Capture(*tensors, self.grid, tuple(concepts), source, image.size)
+            captures[layer] = Capture(
+                *tensors, self.framing.grid(image), tuple(concepts), source, image.size
+            )
         return captures
-
-
-def fit_resolution(resolution: Resolution, token: int) -> tuple[tuple[int, int], tuple[int, int]]:
-    """The input's width and height in whole tokens of `token` pixels, and the token grid."""
-    sides = tuple(resolution) if isinstance(resolution, Sequence) else (resolution, resolution)
-    if len(sides) != 2:
-        raise ValueError(f"resolution must be a side, or a width and a height, not {resolution!r}")
-    columns, rows = (
-        round(require_integer("resolution", side, token, MAX_RESOLUTION) / token) for side in sides
-    )
-    size = columns * token, rows * token
-    if size != sides:
-        warnings.warn(
-            f"resolution is rounded to {size[0]}×{size[1]}, since a token covers {token} pixels",
-            stacklevel=2,
-        )
-    return size, (rows, columns)
 
 
 def require_layers(layers: Iterable[int], blocks: int) -> list[int]:
@@ -98,6 +87,14 @@ def normalised_pixels(
         torch.tensor(statistics[key])[:, None, None] for key in ("image_mean", "image_std")
     )
     return (pixel_tensor(image.resize(size, Image.Resampling.BICUBIC)) - mean) / std
+
+
+def resample(tokens: Tensor, grid: tuple[int, int], target: tuple[int, int]) -> Tensor:
+    """N×c values on one grid, bilinearly on another."""
+    if grid == target:
+        return tokens
+    planes = tokens.T.unflatten(1, grid)[None]
+    return functional.interpolate(planes, target, mode="bilinear")[0].flatten(1).T
 
 
 def fingerprint(*tensors: Tensor) -> str:

@@ -12,12 +12,12 @@ from maviseg.capture import hooks
 from maviseg.capture.capturer import (
     Capturer,
     Readings,
-    Resolution,
     fingerprint,
-    fit_resolution,
     normalised_pixels,
+    resample,
 )
 from maviseg.capture.dino import DinoCapturer
+from maviseg.capture.framing import Framing, Resolution
 
 OPENAI_STATISTICS = {
     "image_mean": (0.48145466, 0.4578275, 0.40821073),
@@ -43,13 +43,15 @@ class ClipCapturer(Capturer):
         *,
         tokenizer: Any = None,
         resolution: Resolution | None = None,
+        keep_aspect: bool = False,
+        window: int | None = None,
         templates: Sequence[str] = TEMPLATES,
     ) -> None:
         if tokenizer is None:
             raise ValueError("a loaded CLIP model needs its tokenizer: pass tokenizer=")
         if not templates or not all("{}" in template for template in templates):
             raise ValueError("templates must be a list of sentences that each hold {}")
-        self._model, self._statistics, self._dino, self._tokenizer = (
+        self.network, self._statistics, self._dino, self._tokenizer = (
             model,
             statistics,
             dino,
@@ -58,8 +60,8 @@ class ClipCapturer(Capturer):
         config = model.config.vision_config
         if resolution is None:
             resolution = min(2 * config.image_size, 448)
-        self._size, self._own_grid = fit_resolution(resolution, config.patch_size)
-        self.grid = dino.grid if dino else self._own_grid
+        self._own_framing = Framing(resolution, config.patch_size, keep_aspect, window)
+        self.framing = dino.framing if dino else self._own_framing
         self.source = {
             "kind": "clip",
             "model": fingerprint(
@@ -67,7 +69,7 @@ class ClipCapturer(Capturer):
             ),
             "layers": dino.source["layers"] if dino else [config.num_hidden_layers - 1],
             "features": f"dino {dino.source['model']}" if dino else "clip",
-            "resolution": list(self._size),
+            **self._own_framing.describe(),
             "templates": list(templates),
         }
         self._text: dict[str, Tensor] = {}
@@ -77,7 +79,7 @@ class ClipCapturer(Capturer):
 
     def _embed(self, concept: str) -> Tensor:
         if concept not in self._text:
-            model = self._model
+            model = self.network
             sentences = [template.replace("{}", concept) for template in self.source["templates"]]
             length = model.config.text_config.max_position_embeddings
             inputs = self._tokenizer(
@@ -90,8 +92,8 @@ class ClipCapturer(Capturer):
             self._text[concept] = functional.normalize(vectors.mean(0), dim=0)
         return self._text[concept]
 
-    def _dense_embeddings(self, image: Image.Image) -> Tensor:
-        model, vision = self._model, self._model.vision_model
+    def _dense_embeddings(self, pixels: Tensor) -> dict[None, Tensor]:
+        model, vision = self.network, self.network.vision_model
         attention = vision.encoder.layers[-1].self_attn
         outputs = []
 
@@ -105,16 +107,16 @@ class ClipCapturer(Capturer):
             outputs.append(attention.out_proj(heads.transpose(1, 2).flatten(2)))
             hooks.stop()
 
-        pixels = normalised_pixels(image, self._size, self._statistics)
         with hooks.listening(model) as listener:
             listener.before(attention, attend_to_self)
             vision(
                 pixels.to(hooks.execution_device(model), model.dtype), interpolate_pos_encoding=True
             )
-        return model.visual_projection(vision.post_layernorm(outputs[0][0, 1:])).float()
+        return {None: model.visual_projection(vision.post_layernorm(outputs[0][0, 1:])).float()}
 
     def _read(self, image: Image.Image, concepts: Sequence[str], by_layer: bool) -> Readings:
-        dense = self._dense_embeddings(image)
+        pixels = normalised_pixels(image, self._own_framing.size(image), self._statistics)
+        dense = self._own_framing.over_windows(pixels, self._dense_embeddings)[None]
         scores = (
             functional.normalize(dense, dim=1) @ torch.stack(list(map(self._embed, concepts))).T
         )
@@ -122,7 +124,6 @@ class ClipCapturer(Capturer):
             return dict.fromkeys(
                 [None, *(self.source["layers"] if by_layer else [])], (scores, dense)
             )
-        planes = scores.T.unflatten(1, self._own_grid)[None]
-        scores = functional.interpolate(planes, self.grid, mode="bilinear")[0].flatten(1).T
+        scores = resample(scores, self._own_framing.grid(image), self.framing.grid(image))
         features = self._dino.tokens(image, by_layer)[1]
         return {key: (scores.to(each.device), each) for key, each in features.items()}

@@ -1,8 +1,8 @@
-"""What the FLUX and SD3 captures share: noised latents, and means over layers and timesteps."""
+"""What the captures of diffusion models share: noised latents, and means over layers."""
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -14,16 +14,18 @@ from maviseg.capture import hooks
 from maviseg.capture.capturer import (
     Capturer,
     Readings,
-    Resolution,
     fingerprint,
-    fit_resolution,
+    pixel_tensor,
     require_choice,
     require_layers,
 )
+from maviseg.capture.framing import MAX_RESOLUTION, Framing, Resolution
 
 FEATURES = ("attention", "block")
 # The layers read, and the model's depth.
 PAPER_LAYERS = {"flux": (tuple(range(10, 19)), 19), "sd3": ((9,), 24)}
+_PAPER_MODELS = {"flux": "FLUX.1-schnell", "sd3": "Stable Diffusion 3 Medium"}
+_REMEMBERED_TEXTS = 64
 
 
 class LayerMeans:
@@ -52,7 +54,7 @@ class LayerMeans:
         return {key: (s / count, x / count) for key, (s, x, count) in self._sums.items()}
 
 
-def for_transformer(transformer: Any, *tensors: Tensor) -> list[Tensor]:
+def for_network(transformer: Any, *tensors: Tensor) -> list[Tensor]:
     device = hooks.execution_device(transformer)
     return [tensor.to(device, transformer.dtype) for tensor in tensors]
 
@@ -64,7 +66,9 @@ def require_one_image(latents: Tensor, axes: int) -> None:
         )
 
 
-def choose_layers(kind: str, layers: Sequence[int] | None, blocks: int) -> list[int]:
+def choose_layers(
+    kind: str, layers: Sequence[int] | None, config: Mapping[str, Any], blocks: int
+) -> list[int]:
     """The paper's layers by default, or those at the same relative depth in a shallower model."""
     if layers is None:
         layers, full_depth = PAPER_LAYERS[kind]
@@ -73,7 +77,30 @@ def choose_layers(kind: str, layers: Sequence[int] | None, blocks: int) -> list[
             warnings.warn(
                 f"this model has only {blocks} blocks, so layers {layers} are read", stacklevel=2
             )
+        elif blocks != full_depth or config.get("guidance_embeds") or config.get("qk_norm"):
+            warnings.warn(
+                f"the default layers {list(layers)} were chosen for {_PAPER_MODELS[kind]}, and "
+                "this is another model; others may suit it better, so try --layers (layers=)",
+                stacklevel=2,
+            )
     return require_layers(layers, blocks)
+
+
+def require_sigmas(sigmas: Sequence[float]) -> list[float]:
+    if not sigmas:
+        raise ValueError("sigmas is empty")
+    return [require_number("sigmas", sigma, 1, inclusive=True) for sigma in sigmas]
+
+
+def join_prompts(passes: Sequence[Readings]) -> Readings:
+    """Each prompt's concepts side by side, with the mean of their features."""
+    return {
+        key: (
+            torch.cat([each[key][0] for each in passes], dim=1),
+            torch.stack([each[key][1] for each in passes]).mean(0),
+        )
+        for key in passes[0]
+    }
 
 
 def describe_transformer(
@@ -89,42 +116,52 @@ def describe_transformer(
     }
 
 
-class DiffusionCapturer(Capturer):
-    """Encodes the image once, then makes one independent transformer pass per noise level."""
+def frame_transformer(pipeline: Any, resolution: Resolution | None, keep_aspect: bool) -> Framing:
+    config, token = pipeline.transformer.config, 2 ** len(pipeline.vae.config.block_out_channels)
+    if resolution is None:  # 1024 for the real models
+        resolution = config.get("sample_size", 128) // 2 * token
+    longest = min((config.get("pos_embed_max_size") or MAX_RESOLUTION) * token, MAX_RESOLUTION)
+    return Framing(resolution, token, keep_aspect, longest=longest)
+
+
+class DenoiserCapturer(Capturer):
+    """Encodes the image once, then makes one independent pass for each noise level."""
 
     def __init__(
         self,
-        kind: str,
-        pipeline: Any,
-        resolution: Resolution | None,
-        layers: Sequence[int] | None,
+        denoiser: Any,
+        vae: Any,
+        framing: Framing,
+        source: dict[str, Any],
         sigmas: Sequence[float],
-        features: str,
         seed: int,
     ) -> None:
-        self._transformer, self._vae = hooks.uncompiled(pipeline.transformer), pipeline.vae
-        token = 2 ** len(self._vae.config.block_out_channels)
-        if resolution is None:  # 1024 for the real models
-            resolution = self._transformer.config.get("sample_size", 128) // 2 * token
-        self._size, self.grid = fit_resolution(resolution, token)
-        if not sigmas:
-            raise ValueError("sigmas is empty")
-        self._layers = choose_layers(kind, layers, len(self._transformer.transformer_blocks))
-        self.source = describe_transformer(kind, self._transformer, self._layers, features) | {
-            "resolution": list(self._size),
-            "sigmas": [require_number("sigmas", sigma, 1, inclusive=True) for sigma in sigmas],
-            "seed": require_integer("seed", seed, 0),
-        }
-
-    @abstractmethod
-    def _resize(self, image: Image.Image) -> Tensor:
-        """1×3×H×W in [0, 1], at the capture's resolution."""
+        self.network, self._vae, self.framing = denoiser, vae, framing
+        noise = {"sigmas": require_sigmas(sigmas), "seed": require_integer("seed", seed, 0)}
+        self.source = source | framing.describe() | noise
+        self._texts: dict[tuple[str, ...], Any] = {}
 
     @abstractmethod
     def _encode_text(self, concepts: Sequence[str]) -> Any: ...
 
     @abstractmethod
-    def _read_step(self, latents: Tensor, text: Any, sigma: float, by_layer: bool) -> Readings: ...
+    def _read_step(
+        self, image: Image.Image, latents: Tensor, text: Any, sigma: float, by_layer: bool
+    ) -> Readings: ...
+
+    def _resize(self, image: Image.Image) -> Tensor:
+        """1×3×H×W in [0, 1], antialiased. By default FLUX and SD3 resize their own way."""
+        return pixel_tensor(image.resize(self.framing.size(image), Image.Resampling.BICUBIC))
+
+    def _mix(self, clean: Tensor, noise: Tensor, sigma: float) -> Tensor:
+        return (1 - sigma) * clean + sigma * noise
+
+    def _text_for(self, concepts: Sequence[str]) -> Any:
+        if (key := tuple(concepts)) not in self._texts:
+            if len(self._texts) >= _REMEMBERED_TEXTS:
+                del self._texts[next(iter(self._texts))]
+            self._texts[key] = self._encode_text(concepts)
+        return self._texts[key]
 
     def _noised_latents(self, image: Image.Image) -> Iterator[tuple[Tensor, float]]:
         vae = self._vae
@@ -136,13 +173,13 @@ class DiffusionCapturer(Capturer):
         generator = torch.Generator().manual_seed(self.source["seed"])
         noise = torch.randn(clean.shape, generator=generator, device="cpu").to(clean)
         for sigma in self.source["sigmas"]:
-            yield (1 - sigma) * clean + sigma * noise, sigma
+            yield self._mix(clean, noise, sigma), sigma
 
     def _read(self, image: Image.Image, concepts: Sequence[str], by_layer: bool) -> Readings:
-        text = self._encode_text(concepts)
-        with hooks.offloaded_afterwards(self._transformer):
+        text = self._text_for(concepts)
+        with hooks.offloaded_afterwards(self.network):
             steps = [
-                self._read_step(latents, text, sigma, by_layer)
+                self._read_step(image, latents, text, sigma, by_layer)
                 for latents, sigma in self._noised_latents(image)
             ]
         readings: Readings = {}

@@ -14,12 +14,11 @@ from maviseg.capture import hooks
 from maviseg.capture.capturer import (
     Capturer,
     Readings,
-    Resolution,
     fingerprint,
-    fit_resolution,
     normalised_pixels,
     require_layers,
 )
+from maviseg.capture.framing import Framing, Resolution
 from maviseg.capture.record import Capture
 from maviseg.io import files
 from maviseg.vocabulary import clean_name, name_key, require_names
@@ -27,7 +26,7 @@ from maviseg.vocabulary import clean_name, name_key, require_names
 Clicks = Mapping[str, Sequence[tuple[float, float]]]
 Anchors = files.PathLike | Mapping[str, Any]
 
-MODEL_TYPES = ("dinov2", "dinov2_with_registers", "vit")
+MODEL_TYPES = ("dinov2", "dinov2_with_registers", "dinov3_vit", "vit")
 IMAGENET_STATISTICS = {"image_mean": (0.485, 0.456, 0.406), "image_std": (0.229, 0.224, 0.225)}
 ANCHORS_VERSION = 1
 
@@ -63,19 +62,23 @@ class DinoCapturer(Capturer):
         /,
         *,
         resolution: Resolution | None = None,
+        keep_aspect: bool = False,
+        window: int | None = None,
         layers: Sequence[int] | None = None,
         anchors: Anchors | None = None,
     ) -> None:
-        self._model, self._statistics, config = model, statistics, model.config
-        self._size, self.grid = fit_resolution(
-            32 * config.patch_size if resolution is None else resolution, config.patch_size
-        )
+        self.network, self._statistics, config = model, statistics, model.config
+        resolution = 32 * config.patch_size if resolution is None else resolution
+        self.framing = Framing(resolution, config.patch_size, keep_aspect, window)
+        mark = model.embeddings, "position_embeddings"
+        if config.model_type == "dinov3_vit":  # its positions are rotary, and have no weights
+            mark = model.embeddings.patch_embeddings, "weight"
         self._last = config.num_hidden_layers - 1
         self.source = {
             "kind": "dino",
-            "model": fingerprint(hooks.resident(model.embeddings, "position_embeddings")),
+            "model": fingerprint(hooks.resident(*mark)),
             "layers": require_layers([self._last] if layers is None else layers, self._last + 1),
-            "resolution": list(self._size),
+            **self.framing.describe(),
         }
         self._anchors: dict[str, Tensor] = {}
         self._names: tuple[str, ...] = ()
@@ -112,27 +115,22 @@ class DinoCapturer(Capturer):
         self, image: Image.Image, by_layer: bool = False
     ) -> tuple[Tensor, dict[int | None, Tensor]]:
         """The last block's unit tokens, and the features, all after the final LayerNorm."""
-        model, layers = self._model, self.source["layers"]
-        pixels = normalised_pixels(image, self._size, self._statistics)
+        model, layers = self.network, self.source["layers"]
+        wanted = self.separate_layers() if by_layer else {*layers, self._last}
         options = {"interpolate_pos_encoding": True} if model.config.model_type == "vit" else {}
-        output = model(
-            pixels.to(hooks.execution_device(model), model.dtype),
-            output_hidden_states=True,
-            **options,
-        )
-        count = self.grid[0] * self.grid[1]  # class and register tokens come first
+        norm = model.norm if model.config.model_type == "dinov3_vit" else model.layernorm
 
-        def block(layer: int) -> Tensor:
-            states = (
-                output.last_hidden_state
-                if layer == self._last
-                else model.layernorm(output.hidden_states[layer + 1])
-            )
-            return states[0, -count:].float()
+        def read(pixels: Tensor) -> dict[int, Tensor]:
+            with hooks.block_outputs(model) as states:
+                model(pixels.to(hooks.execution_device(model), model.dtype), **options)
+            count = pixels[0, 0].numel() // self.framing.token**2  # class and registers come first
+            return {layer: norm(states[layer][0, -count:]).float() for layer in wanted}
 
-        features: dict[int | None, Tensor] = {None: torch.cat([block(n) for n in layers], dim=1)}
-        features |= {layer: block(layer) for layer in self.separate_layers() if by_layer}
-        return functional.normalize(block(self._last), dim=1), features
+        pixels = normalised_pixels(image, self.framing.size(image), self._statistics)
+        blocks = self.framing.over_windows(pixels, read)
+        features: dict[int | None, Tensor] = {None: torch.cat([blocks[n] for n in layers], dim=1)}
+        features |= {layer: blocks[layer] for layer in wanted if by_layer}
+        return functional.normalize(blocks[self._last], dim=1), features
 
     def _read(self, image: Image.Image, concepts: Sequence[str], by_layer: bool) -> Readings:
         unit, features = self.tokens(image, by_layer)
@@ -148,7 +146,7 @@ class DinoCapturer(Capturer):
                     f"the click {name}:{x:g},{y:g} is outside the "
                     f"{image.width}×{image.height} image"
                 )
-        rows, columns = self.grid
+        rows, columns = self.framing.grid(image)
         return [
             int((int(y) + 0.5) * rows / image.height) * columns
             + int((int(x) + 0.5) * columns / image.width)
@@ -162,4 +160,6 @@ class DinoCapturer(Capturer):
         clicked = [self._clicked_tokens(image, *entry) for entry in clicks.items()]
         unit, features = self.tokens(image)
         scores = torch.stack([(unit @ unit[tokens].T).amax(1) for tokens in clicked], dim=1)
-        return Capture(scores, features[None], self.grid, names, self.source, image.size)
+        return Capture(
+            scores, features[None], self.framing.grid(image), names, self.source, image.size
+        )

@@ -12,7 +12,6 @@ from torch.nn import functional
 from maviseg.capture import hooks
 from maviseg.capture.capturer import (
     Readings,
-    Resolution,
     pixel_tensor,
     require_choice,
     require_layers,
@@ -20,13 +19,15 @@ from maviseg.capture.capturer import (
 from maviseg.capture.concept_stream import READOUTS, ConceptStream
 from maviseg.capture.denoiser import (
     FEATURES,
-    DiffusionCapturer,
+    DenoiserCapturer,
     LayerMeans,
     choose_layers,
     describe_transformer,
-    for_transformer,
+    for_network,
+    frame_transformer,
     require_one_image,
 )
+from maviseg.capture.framing import Resolution
 from maviseg.capture.record import Capture
 from maviseg.capture.t5_text import T5Text
 from maviseg.vocabulary import Concepts, Vocabulary
@@ -55,7 +56,7 @@ def _one_pass(
     prompt_embeds, concept_embeds, pooled = text
     if pooled is None:
         pooled = latents.new_zeros((1, transformer.config.pooled_projection_dim))
-    latents, prompt_embeds, pooled = for_transformer(transformer, latents, prompt_embeds, pooled)
+    latents, prompt_embeds, pooled = for_network(transformer, latents, prompt_embeds, pooled)
     device = latents.device
     axes = (torch.arange(side, device=device, dtype=torch.float32) for side in (1, *grid))
     image_ids = torch.cartesian_prod(*axes)
@@ -120,42 +121,51 @@ def concept_attention(
         return _one_pass(transformer, latents, text, sigma, grid, layers, *choices, False)[None]
 
 
-class FluxCapturer(DiffusionCapturer):
+class FluxCapturer(DenoiserCapturer):
     def __init__(
         self,
         pipeline: Any,
-        text_device: torch.device | None = None,
         /,
         *,
         resolution: Resolution | None = None,
+        keep_aspect: bool = False,
         layers: Sequence[int] | None = None,
         sigmas: Sequence[float] = SIGMAS,
         readout: str = "dot",
         features: str = "attention",
         prompt: str = "",
+        pieces: str = "first",
         seed: int = 4,
     ) -> None:
-        super().__init__("flux", pipeline, resolution, layers, sigmas, features, seed)
+        transformer = hooks.uncompiled(pipeline.transformer)
+        layers = choose_layers(
+            "flux", layers, transformer.config, len(transformer.transformer_blocks)
+        )
+        source = describe_transformer("flux", transformer, layers, features)
+        framing = frame_transformer(pipeline, resolution, keep_aspect)
+        super().__init__(transformer, pipeline.vae, framing, source, sigmas, seed)
         self.source |= {"readout": require_choice("readout", readout, READOUTS), "prompt": prompt}
-        self._text = T5Text(pipeline, text_device)
+        self.source |= {"pieces": pieces} if pieces != "first" else {}
+        self._text = T5Text(pipeline, pieces)
+
+    def prepare(self, concepts: Sequence[str]) -> None:
+        self._text.prepare(self.source["prompt"], concepts)
 
     def _resize(self, image: Image.Image) -> Tensor:
-        return functional.interpolate(pixel_tensor(image), self._size[::-1], mode="nearest")
+        if self.framing.keep_aspect:
+            return super()._resize(image)
+        size = self.framing.size(image)[::-1]
+        return functional.interpolate(pixel_tensor(image), size, mode="nearest")
 
     def _encode_text(self, concepts: Sequence[str]) -> Any:
         return *self._text.embed(self.source["prompt"], concepts), None
 
-    def _read_step(self, latents: Tensor, text: Any, sigma: float, by_layer: bool) -> Readings:
-        choices = self.source["readout"], self.source["features"]
+    def _read_step(
+        self, image: Image.Image, latents: Tensor, text: Any, sigma: float, by_layer: bool
+    ) -> Readings:
+        settings = self.source["layers"], self.source["readout"], self.source["features"], by_layer
         return _one_pass(
-            self._transformer,
-            pack(latents),
-            text,
-            sigma,
-            self.grid,
-            self._layers,
-            *choices,
-            by_layer,
+            self.network, pack(latents), text, sigma, self.framing.grid(image), *settings
         )
 
 
@@ -168,6 +178,7 @@ def record(
     steps: Collection[int] | None = None,
     readout: str = "dot",
     features: str = "attention",
+    pieces: str = "first",
 ) -> Iterator[list[Capture]]:
     """Capture while a stock `FluxPipeline` generates once, without changing its image.
 
@@ -179,24 +190,29 @@ def record(
         raise ValueError(
             "a step cache skips blocks; call pipeline.transformer.disable_cache() first"
         )
-    layers = choose_layers("flux", layers, len(transformer.transformer_blocks))
+    layers = choose_layers("flux", layers, transformer.config, len(transformer.transformer_blocks))
     source = describe_transformer("flux", transformer, layers, features)
     source["readout"] = require_choice("readout", readout, READOUTS)
     means = LayerMeans()
     sigmas: list[float] = []
     grid: list[int] = []
-    embeds = T5Text(pipeline).embed(None, vocabulary.words)[1]
+    latents: list[Tensor] = []
+    embeds = T5Text(pipeline, pieces).embed(None, vocabulary.words)[1]
     stream = ConceptStream(transformer, embeds, layers, readout, features, means)
 
     def begin_pass(_: tuple, kwargs: dict) -> None:
         sigma = float(kwargs["timestep"][0])
         if sigmas and sigma > sigmas[-1]:
             raise RuntimeError("record() captures one generation; open it again for the next")
-        # A second pass at the same level is the negative prompt's.
-        stream.active = sigma not in sigmas[-1:] and (steps is None or len(sigmas) in steps)
-        if sigma not in sigmas[-1:]:
+        # The negative prompt's pass has the same latents. In bfloat16 two steps can share a level.
+        negative = sigma in sigmas[-1:] and torch.equal(kwargs["hidden_states"], latents[0])
+        stream.active = not negative and (steps is None or len(sigmas) in steps)
+        if not negative:
             sigmas.append(sigma)
-        grid[:] = (kwargs["img_ids"].amax(0)[1:] + 1).int().tolist()
+            latents[:] = [kwargs["hidden_states"].clone()]
+        # Kontext's reference image follows the generated one, with a first coordinate of 1.
+        ids = kwargs["img_ids"]
+        grid[:] = (ids[ids[:, 0] == 0].amax(0)[1:] + 1).int().tolist()
 
     captures: list[Capture] = []
     with hooks.Hooks() as listener, torch.compiler.set_stance("force_eager"):
@@ -215,4 +231,5 @@ def record(
         (columns * token, rows * token),
         vocabulary.classes,
     )
-    captures += [Capture(s, x, *details) for s, x in zip(*means.result()[None], strict=True)]
+    generated = (each[:, : rows * columns] for each in means.result()[None])
+    captures += [Capture(s, x, *details) for s, x in zip(*generated, strict=True)]

@@ -87,6 +87,19 @@ def listening(model: Any) -> Iterator[Hooks]:
         yield hooks
 
 
+@contextlib.contextmanager
+def block_outputs(model: Any) -> Iterator[list[Tensor]]:
+    """Collects each block's output. transformers' own way leaves hooks that can't be pickled."""
+    depth, outputs = model.config.num_hidden_layers, []
+    blocks = next(m for m in model.modules() if isinstance(m, nn.ModuleList) and len(m) == depth)
+    with listening(model) as hooks:
+        for block in blocks:
+            hooks.after(
+                block, lambda _, __, out: outputs.append(out[0] if isinstance(out, tuple) else out)
+            )
+        yield outputs
+
+
 def resident(module: Any, name: str) -> Tensor:
     """A small parameter's values, even while accelerate has it offloaded."""
     value = getattr(module, name)

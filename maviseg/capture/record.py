@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any
 
 from torch import Tensor
@@ -18,9 +19,10 @@ _FIELDS = ("grid", "concepts", "source", "size", "classes")
 
 
 def _positive_pair(name: str, value: Any) -> tuple[int, int]:
-    pair = tuple(value)
-    if len(pair) != 2 or not all(isinstance(side, int) and side > 0 for side in pair):
+    pair = tuple(value.tolist() if isinstance(value, Tensor) else value)
+    if len(pair) != 2 or not all(isinstance(side, Integral) and int(side) > 0 for side in pair):
         raise ValueError(f"{name} must be two positive integers, not {value!r}")
+    pair = int(pair[0]), int(pair[1])
     if pair[0] * pair[1] > MAX_PIXELS:
         raise ValueError(f"{name} {pair} is past the limit of {MAX_PIXELS:,} pixels")
     return pair
@@ -45,7 +47,7 @@ class Capture:
             "grid": _positive_pair("grid", self.grid),
             "concepts": require_names("concepts", self.concepts),
             "source": dict(self.source),
-            "size": self.size and _positive_pair("size", self.size),
+            "size": None if self.size is None else _positive_pair("size", self.size),
             "classes": self.classes and Vocabulary.of(self.classes).classes,
         }
         for name, value in checked.items():
@@ -69,10 +71,13 @@ class Capture:
             bank.require_source(self.source)
         return refine(*self.stacks(), bank, time_dim=0, concepts=self.concepts, **options)
 
-    def save(self, path: files.PathLike) -> None:
+    def _content(self) -> bytes:
         tensors = {"scores": self.scores, "features": self.features}
         fields = {name: getattr(self, name) for name in _FIELDS}
-        files.save_tensors(path, "capture", FORMAT_VERSION, tensors, **fields)
+        return files.tensor_bytes("capture", FORMAT_VERSION, tensors, **fields)
+
+    def save(self, path: files.PathLike) -> None:
+        files.write_atomically(path, self._content())
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Capture":

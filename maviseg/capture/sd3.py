@@ -10,25 +10,29 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from maviseg.capture import hooks
+from maviseg.capture import clip_prompts, hooks
 from maviseg.capture.capturer import (
     Readings,
-    Resolution,
     pixel_tensor,
     require_choice,
     require_layers,
 )
+from maviseg.capture.clip_prompts import Spans
 from maviseg.capture.denoiser import (
     FEATURES,
-    DiffusionCapturer,
+    DenoiserCapturer,
     LayerMeans,
-    for_transformer,
+    choose_layers,
+    describe_transformer,
+    for_network,
+    frame_transformer,
+    join_prompts,
     require_one_image,
 )
+from maviseg.capture.framing import Resolution
 
 __all__ = ["text_attention"]
 
-Spans = list[tuple[int, int]]
 Prompt = tuple[Tensor, Tensor, Spans]  # states, pooled vector, and each concept's text columns
 
 _PROJECTIONS = ("to_q", "to_k", "add_k_proj", "to_qkv", "to_added_qkv")
@@ -85,7 +89,7 @@ def _one_pass(
     features: str,
     by_layer: bool,
 ) -> Readings:
-    latents, states, pooled = for_transformer(transformer, latents, *prompt[:2])
+    latents, states, pooled = for_network(transformer, latents, *prompt[:2])
     means = LayerMeans(by_layer)
     seen: dict[str, Tensor] = {}
 
@@ -154,19 +158,26 @@ def text_attention(
         )[None]
 
 
-class Sd3Capturer(DiffusionCapturer):
+class Sd3Capturer(DenoiserCapturer):
     def __init__(
         self,
         pipeline: Any,
         /,
         *,
         resolution: Resolution | None = None,
+        keep_aspect: bool = False,
         layers: Sequence[int] | None = None,
         sigmas: Sequence[float] = SIGMAS,
         features: str = "attention",
         seed: int = 4,
     ) -> None:
-        super().__init__("sd3", pipeline, resolution, layers, sigmas, features, seed)
+        transformer = hooks.uncompiled(pipeline.transformer)
+        layers = choose_layers(
+            "sd3", layers, transformer.config, len(transformer.transformer_blocks)
+        )
+        source = describe_transformer("sd3", transformer, layers, features)
+        framing = frame_transformer(pipeline, resolution, keep_aspect)
+        super().__init__(transformer, pipeline.vae, framing, source, sigmas, seed)
         self._clips = (
             (pipeline.tokenizer, pipeline.text_encoder),
             (pipeline.tokenizer_2, pipeline.text_encoder_2),
@@ -174,74 +185,38 @@ class Sd3Capturer(DiffusionCapturer):
         if any(part is None for clip in self._clips for part in clip):
             raise ValueError("the pipeline was loaded without its two CLIP text encoders")
         self._length = pipeline.text_encoder.config.max_position_embeddings
-        self._prompts = functools.lru_cache(maxsize=64)(self._make_prompts)
 
     def _resize(self, image: Image.Image) -> Tensor:
+        if self.framing.keep_aspect:
+            return super()._resize(image)
+        size = self.framing.size(image)
         # Seg4Diff takes the short side to 640, then stretches to 1024 without antialiasing.
-        scale = min(
-            0.625 * min(self._size) / min(image.size), 2.5 * max(self._size) / max(image.size)
-        )
+        scale = min(0.625 * min(size) / min(image.size), 2.5 * max(size) / max(image.size))
         width, height = (max(round(side * scale), 1) for side in image.size)
         smaller = image.resize((width, height), Image.Resampling.BILINEAR)
-        return functional.interpolate(pixel_tensor(smaller), self._size[::-1], mode="bilinear")
+        return functional.interpolate(pixel_tensor(smaller), size[::-1], mode="bilinear")
 
-    def _embed(self, words: list[str], spans: Spans) -> Prompt:
-        states, pooled = [], []
-        options = {"padding": "max_length", "max_length": self._length, "truncation": True}
-        for tokenizer, encoder in self._clips:
-            ids = tokenizer(" ".join(words), return_tensors="pt", **options).input_ids
-            with hooks.offloaded_afterwards(encoder):
-                output = encoder(ids.to(hooks.execution_device(encoder)), output_hidden_states=True)
-            states.append(output.hidden_states[-2].cpu())
-            pooled.append(output[0].cpu())
-        joined = torch.cat(states, dim=-1)
+    def _embed(self, text: str, spans: Spans) -> Prompt:
+        encoded = [clip_prompts.encode(*clip, text) for clip in self._clips]
+        joined = torch.cat([each.penultimate for each in encoded], dim=-1)
         # Zeros fill T5's width, and stand in for its rows.
-        padding = (
-            0,
-            self._transformer.config.joint_attention_dim - joined.shape[-1],
-            0,
-            self._length,
-        )
-        return functional.pad(joined, padding), torch.cat(pooled, dim=-1), spans
+        padding = 0, self.network.config.joint_attention_dim - joined.shape[-1], 0, self._length
+        pooled = torch.cat([each.pooled for each in encoded if each.pooled is not None], dim=-1)
+        return functional.pad(joined, padding), pooled, spans
 
-    def _make_prompts(self, concepts: tuple[str, ...]) -> list[Prompt]:
-        groups: list[tuple[list[str], Spans]] = [([], [])]
-        for concept in concepts:
-            word = concept.split("-")[0].strip() or concept
+    def _encode_text(self, concepts: Sequence[str]) -> list[Prompt]:
+        words = [concept.split("-")[0].strip() or concept for concept in concepts]
+        for concept, word in zip(concepts, words, strict=True):
             if word != concept:
                 warnings.warn(
                     f"Seg4Diff reads {concept!r} as {word!r}; write it without the hyphen",
                     stacklevel=2,
                 )
-            count = len(self._clips[0][0](word, add_special_tokens=False).input_ids)
-            if not 0 < count <= self._length - 2:
-                raise ValueError(
-                    f"concept {concept!r} has {count} tokens; 1 to {self._length - 2} fit"
-                )
-            start = groups[-1][1][-1][1] if groups[-1][1] else 1
-            if start + count > self._length - 1:
-                groups.append(([], []))
-                start = 1
-            groups[-1][0].append(word)
-            groups[-1][1].append((start, start + count))
-        if len(groups) > 1:
-            warnings.warn(
-                f"the concepts fill {len(groups)} prompts. Each takes its own passes, and scores "
-                "from different prompts are only roughly comparable",
-                stacklevel=2,
-            )
-        return [self._embed(*group) for group in groups]
+        prompts = clip_prompts.split_into_prompts(self._clips[0][0], words, self._length)
+        return [self._embed(*prompt) for prompt in prompts]
 
-    def _encode_text(self, concepts: Sequence[str]) -> list[Prompt]:
-        return self._prompts(tuple(concepts))
-
-    def _read_step(self, latents: Tensor, text: Any, sigma: float, by_layer: bool) -> Readings:
-        settings = sigma, self._layers, self.source["features"], by_layer
-        passes = [_one_pass(self._transformer, latents, prompt, *settings) for prompt in text]
-        return {
-            key: (
-                torch.cat([each[key][0] for each in passes], dim=1),
-                torch.stack([each[key][1] for each in passes]).mean(0),
-            )
-            for key in passes[0]
-        }
+    def _read_step(
+        self, image: Image.Image, latents: Tensor, text: Any, sigma: float, by_layer: bool
+    ) -> Readings:
+        settings = sigma, self.source["layers"], self.source["features"], by_layer
+        return join_prompts([_one_pass(self.network, latents, each, *settings) for each in text])

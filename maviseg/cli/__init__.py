@@ -6,7 +6,18 @@ import typer
 
 from maviseg.backends.interface import BackendUnavailableError
 from maviseg.capture.loading import advice_on_memory
-from maviseg.cli import console, demo, evaluate, harvest, info, inspect, merge, refine, segment
+from maviseg.cli import (
+    console,
+    demo,
+    evaluate,
+    harvest,
+    info,
+    inspect,
+    merge,
+    refine,
+    segment,
+    table,
+)
 
 app = typer.Typer(
     help="Clean open-vocabulary masks from a frozen image model, with no training.",
@@ -24,6 +35,7 @@ for command in (
     merge.merge,
     inspect.inspect,
     evaluate.evaluate,
+    table.table,
 ):
     app.command()(command)
 

@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TextIO
 
 from rich import box, progress
@@ -23,6 +23,15 @@ def say(text: str) -> None:
 
 def complain(text: str) -> None:
     print(_printable(text, sys.stderr), file=sys.stderr, flush=True)
+
+
+def say_classes(classes: Mapping[str, Sequence[str]]) -> None:
+    """What was understood, with each class's label in the masks."""
+    described = (
+        f"{label} {name}" + (f" ({', '.join(words)})" if tuple(words) != (name,) else "")
+        for label, (name, words) in enumerate(classes.items())
+    )
+    say(f"Classes: {'; '.join(described)}")
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

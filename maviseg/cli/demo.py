@@ -1,40 +1,37 @@
+import itertools
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, TypeVar
 
 import torch
-from PIL import Image, ImageDraw
 from typer import Option
 
 from maviseg import readout
 from maviseg.backends import choice
 from maviseg.capture.record import Capture
 from maviseg.cli import console
+from maviseg.cli.options import Overwrite
 from maviseg.graph import build_graph, diffuse
-from maviseg.io import drawing, files, images
+from maviseg.io import drawing, files, images, ownership
 
 ASSETS = Path(__file__).parent.parent / "assets"
-_CAPTION_HEIGHT, _GAP = 34, 8
 
 Result = TypeVar("Result")
 
 
-def _side_by_side(panels: dict[str, Image.Image]) -> Image.Image:
-    width, height = next(iter(panels.values())).size
-    sheet = Image.new(
-        "RGB", ((width + _GAP) * len(panels) - _GAP, height + _CAPTION_HEIGHT), "white"
-    )
-    for position, (caption, panel) in enumerate(panels.items()):
-        left = position * (width + _GAP)
-        sheet.paste(panel, (left, _CAPTION_HEIGHT))
-        ImageDraw.Draw(sheet).text((left + 6, 5), caption, "black", drawing.font(20))
-    return sheet
-
-
-def demo(out: Annotated[Path, Option(help="The PNG to write.")] = Path("demo.png")) -> None:
+def demo(
+    out: Annotated[Path, Option(help="The PNG to write.")] = Path("demo.png"),
+    overwrite: Overwrite = False,
+) -> None:
     """Refine a bundled capture of a real photograph. Needs no download."""
-    files.refuse_to_overwrite([out], ASSETS.iterdir())
+    ownership.refuse_inputs([out], ASSETS.iterdir())
+    numbered = (out.with_stem(f"{out.stem}-{number}") for number in itertools.count(2))
+    out = next(
+        path
+        for path in itertools.chain([out], numbered)
+        if overwrite or not path.is_file() or ownership.software_of(path) == "maviseg demo"
+    )
     capture, photo = (
         Capture.load(ASSETS / "demo.safetensors"),
         images.read_image(ASSETS / "demo.jpg"),
@@ -48,20 +45,24 @@ def demo(out: Annotated[Path, Option(help="The PNG to write.")] = Path("demo.png
         times.append((stage, f"{1e3 * (time.perf_counter() - start):.1f} ms"))
         return result
 
-    field = timed("normalise scores", lambda: capture.refine(iterations=0))
-    graph = timed("neighbours and graph", lambda: build_graph(capture.features))
-    refined = timed("diffusion", lambda: diffuse(graph, field))
-    after = timed(
-        "read-out", lambda: readout.bilinear_labels(refined.unflatten(0, capture.grid), photo.size)
-    )
-    before = readout.bilinear_labels(field.unflatten(0, capture.grid), photo.size)
+    field = timed("fuse_scores", lambda: capture.refine(iterations=0))
+    graph = timed("build_graph", lambda: build_graph(capture.features))
+    refined = timed("diffuse", lambda: diffuse(graph, field))
+    planes = [each.T.unflatten(1, capture.grid) for each in (field, refined)]
+    masks = {
+        "Before": readout.upsample_labels(planes[0], photo, edges=False),
+        "Refined": readout.upsample_labels(planes[1], photo, edges=False),
+        "Refined, along edges": timed(
+            "upsample_labels", lambda: readout.upsample_labels(planes[1], photo)
+        ),
+    }
 
     names = capture.concepts
-    tinted = (drawing.tint(photo, labels.numpy(), names) for labels in (before, after))
-    sheet = _side_by_side(
-        dict(zip(("Photograph", "Before", "After"), (photo, *tinted), strict=True))
+    panels = {caption: drawing.tint(photo, mask.numpy(), names) for caption, mask in masks.items()}
+    sheet = drawing.with_legend(
+        drawing.side_by_side({"Photograph": photo, **panels}), names, range(len(names))
     )
-    images.write_png(out, drawing.with_legend(sheet, names, range(len(names))))
+    files.write_atomically(out, ownership.png_bytes(sheet, "demo"))
     console.say(f"{capture.source['photograph']}\n{capture.source['scores']}")
     tokens, channels = capture.features.shape
     backend = choice.automatic_choice(torch.device("cpu"))

@@ -1,4 +1,3 @@
-import shutil
 from pathlib import Path
 from typing import Annotated
 
@@ -7,9 +6,16 @@ from typer import Argument, Exit, Option
 from maviseg import harvesting, jobs
 from maviseg.capture.loading import make_capturer
 from maviseg.cli import console
-from maviseg.cli.options import ConceptOptions, LeaveOut, ModelOptions, with_option_groups
+from maviseg.cli.options import (
+    ConceptOptions,
+    LeaveOut,
+    ModelOptions,
+    Overwrite,
+    with_option_groups,
+)
+from maviseg.evaluation import datasets
 from maviseg.harvesting import job as harvest_job
-from maviseg.io import files, images
+from maviseg.io import ownership
 from maviseg.vocabulary import Vocabulary, require_among
 
 
@@ -30,32 +36,36 @@ def harvest(
         float, Option(help="Of the softmax that ranks tokens.")
     ] = harvesting.TEMPERATURE,
     leave_out: LeaveOut = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Build a prototype bank. Run it again to resume."""
-    concepts, paths = words.read(), images.find_images(photos)
-    if out.is_dir():
-        raise ValueError(f"--out must be a file name, but {out} is a folder")
-    files.refuse_to_overwrite(
-        [out], [*paths, *filter(None, (backbone.anchors, words.concepts_file))]
-    )
-    pool = harvest_job.choose_pool(paths, pool_size or len(paths))
-    recipe = harvest_job.Recipe(fraction, temperature, len(pool))
-    folder = out.with_name(f"{out.name}.progress")
     with jobs.launched_workers() as workers:
-        capturer = make_capturer(**backbone.keywords(workers.device))
-        names = (
-            Vocabulary.of(concepts, words.background).words if concepts else capturer.own_concepts()
+        concepts, paths = words.read(), datasets.unlabelled_photographs(photos)
+        ownership.refuse_inputs(
+            [out], [*paths, *filter(None, (backbone.anchors, words.concepts_file))]
         )
+        origin = ownership.origin_of(photos)
+        ownership.require_replaceable_bank(out, origin, overwrite)
+        pool = harvest_job.choose_pool(paths, pool_size or len(paths))
+        recipe = harvest_job.Recipe(fraction, temperature, len(pool))
+        folder = out.with_name(f"{out.name}.progress")
+        capturer = make_capturer(**backbone.keywords(workers.device))
+        vocabulary = Vocabulary.of(concepts, words.background) if concepts else None
+        names = vocabulary.words if vocabulary else capturer.own_concepts()
         require_among("--leave-out", leave_out or [], names)
-        track = console.track if workers.rank == 0 else jobs.untracked
+        if workers.first:
+            console.say(f"Concepts: {'; '.join(names)}")
+        track = console.track if workers.first else jobs.untracked
         banks, failures = harvest_job.run_harvest(
             capturer, names, pool, [recipe], folder, workers, track
         )
-    if workers.rank > 0:
+        bank = banks[recipe].without(leave_out) if leave_out else banks[recipe]
+        if workers.first:
+            bank._save(out, origin=origin)
+        workers.gather(None)  # the bank is safe, so every disk's progress may go
+        jobs.remove_progress(folder)
+    if not workers.first:
         return
-    bank = banks[recipe].without(leave_out) if leave_out else banks[recipe]
-    bank.save(out)
-    shutil.rmtree(folder)
     for failure in failures:
         console.complain(f"error: {failure}")
     console.say(

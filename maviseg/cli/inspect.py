@@ -3,14 +3,21 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from maviseg import extras
 from maviseg.cli import console
+from maviseg.cli.options import Overwrite
 from maviseg.harvesting.separability import separability
+from maviseg.io import ownership
 from maviseg.prototypes import PrototypeBank
 
 
 def inspect(
     bank: Annotated[Path, Argument(help="A prototype bank.")],
     pairs: Annotated[int, Option(min=1, help="How many of the closest pairs to list.")] = 5,
+    plot: Annotated[
+        Path | None, Option(help="Also draw the cosines and the spectrum, as a PNG.")
+    ] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Show what made a bank, and how distinct its prototypes are."""
     loaded = PrototypeBank.load(bank)
@@ -26,3 +33,14 @@ def inspect(
         ["closest pairs", "", "cosine"],
         [(*pair, f"{cosine:.4f}") for *pair, cosine in statistics.closest],
     )
+    if plot:
+        extras.require("eval", "matplotlib")
+        from maviseg.evaluation import plots
+
+        kind = f"separability {ownership.origin_of([bank])}"
+        ownership.refuse_inputs([plot], [bank])
+        ownership.require_replaceable(
+            plot, ownership.software_of(plot) == f"maviseg {kind}", overwrite
+        )
+        plots.save(plots.separability_figure(loaded.concepts, statistics), plot, kind)
+        console.say(f"Wrote {plot}")

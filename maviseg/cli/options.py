@@ -8,9 +8,10 @@ from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import BadParameter, Option
 
-from maviseg.io.class_lists import read_text
+from maviseg.io.class_lists import parse_classes
+from maviseg.io.text import read_text
 from maviseg.vocabulary import Concepts, Vocabulary
 
 
@@ -29,9 +30,17 @@ def _numbers(option: str, text: str, kind: type) -> list[Any]:
 
 @dataclass
 class ModelOptions:
-    model: Annotated[str, Option(help="A hub id or a folder: FLUX, SD3, CLIP or DINO.")]
+    model: Annotated[
+        str | None, Option(help="A hub id or a folder: FLUX, SD3, SDXL, SD 1.5, CLIP or DINO.")
+    ] = None
     resolution: Annotated[
         str | None, Option(metavar="R", help="The model's input: a side, or WIDTHxHEIGHT.")
+    ] = None
+    keep_aspect: Annotated[
+        bool, Option("--keep-aspect", help="Give the input the photograph's shape, at that area.")
+    ] = False
+    window: Annotated[
+        int | None, Option(help="CLIP, DINO: see the input in overlapping windows of this side.")
     ] = None
     anchors: Annotated[
         Path | None, Option(help="DINO: a safetensors file of named anchor tokens.")
@@ -41,7 +50,7 @@ class ModelOptions:
     ] = None
     layers: Annotated[str | None, Option(help="Blocks to read, such as 10-18 or 9,11.")] = None
     sigmas: Annotated[
-        str | None, Option(help="FLUX, SD3: noise levels, such as 0.75,0.5,0.25.")
+        str | None, Option(help="Diffusion models: noise levels, such as 0.75,0.5,0.25.")
     ] = None
     features: Annotated[
         str | None, Option(help="FLUX, SD3: attention (default) or block outputs.")
@@ -50,6 +59,21 @@ class ModelOptions:
         None
     )
     prompt: Annotated[str | None, Option(help="FLUX: the caption; empty by default.")] = None
+    pieces: Annotated[
+        str | None, Option(help="FLUX: a word's first piece (default), or the mean of its pieces.")
+    ] = None
+    seed: Annotated[
+        int | None, Option(help="Of a diffusion model's noise, and of --clicks (4).")
+    ] = None
+    transformer: Annotated[
+        str | None, Option(metavar="FILE", help="FLUX: a single safetensors or GGUF transformer.")
+    ] = None
+    dtype: Annotated[
+        str | None, Option(help="float32, bfloat16, float16, or for FLUX and SD3 float8.")
+    ] = None
+    allow_pickle: Annotated[
+        bool, Option("--allow-pickle", help="Read pickled weights if there are no safetensors.")
+    ] = False
     offload: Annotated[
         bool, Option("--offload", help="FLUX, SD3: keep one block at a time on the GPU.")
     ] = False
@@ -59,6 +83,8 @@ class ModelOptions:
 
     def keywords(self, device: str | None = None) -> dict[str, Any]:
         """The arguments of `Segmenter`. `device` is this process's own, under a launcher."""
+        if self.model is None:
+            raise BadParameter("it is required", param_hint="--model")
         values = dict(vars(self))
         values["readout"] = values.pop("score_readout")
         values["device"] = (
@@ -83,7 +109,7 @@ class ConceptOptions:
         str | None, Option(help='Classes, with | between words for one: "dog|puppy, sofa".')
     ] = None
     concepts_file: Annotated[
-        Path | None, Option(help="The same in a text file, a class to a line.")
+        Path | None, Option(help="The same in a file: plain, numbered, CSV, TSV, JSON or YAML.")
     ] = None
     background: Annotated[
         bool, Option("--background", help="Add a class of seven background words, as label 0.")
@@ -96,7 +122,7 @@ class ConceptOptions:
             raise ValueError("give either --concepts or --concepts-file, not both")
         text = read_text(self.concepts_file)
         try:
-            return Vocabulary.of(text).classes
+            return Vocabulary.of(parse_classes(text, self.concepts_file.suffix.lower())).classes
         except ValueError as error:
             raise ValueError(f"{self.concepts_file}: {error}") from error
 
@@ -119,12 +145,17 @@ class RefineOptions:
     prototype_weight: Annotated[
         float | None, Option(help="Weight of the prototype channel (0.5).")
     ] = None
+    backend: Annotated[str | None, Option(help="auto (default), cpu, triton or torch.")] = None
 
     def keywords(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None}
 
 
 Bank = Annotated[Path | None, Option(help="A prototype bank from `maviseg harvest`.")]
+Overwrite = Annotated[
+    bool, Option("--overwrite", help="Also replace files that maviseg didn't write for this input.")
+]
+Edges = Annotated[bool, Option("--edges", help="Make the mask follow the photograph's edges.")]
 LeaveOut = Annotated[
     list[str] | None, Option(metavar="NAME", help="Give this concept no prototype. Repeatable.")
 ]

@@ -4,17 +4,30 @@ from typing import Annotated
 
 import numpy as np
 import torch
+from PIL import Image
 from typer import Argument, Option
 
 from maviseg.capture.record import Capture
 from maviseg.cli import console, outputs
-from maviseg.cli.options import Bank, RefineOptions, with_option_groups
+from maviseg.cli.options import Bank, Edges, Overwrite, RefineOptions, with_option_groups
 from maviseg.io import files, images
 from maviseg.prototypes import PrototypeBank
 from maviseg.segmenter import segment_capture
 from maviseg.vocabulary import group_background
 
-_SCORES, _SCORES_VERSION = ".scores.safetensors", 1
+_SCORES_VERSION = 1
+
+
+def _require_shape(picture: Image.Image, capture: Capture, path: Path) -> None:
+    """A copy at another size is welcome, to within the rounding of its sides."""
+    if capture.size is None:
+        return
+    (width, height), (wanted_width, wanted_height) = picture.size, capture.size
+    if abs(width * wanted_height - height * wanted_width) > max(*picture.size, *capture.size):
+        raise ValueError(
+            f"{path} is {width}×{height}, which is not the shape of the captured photograph, "
+            f"{wanted_width}×{wanted_height}"
+        )
 
 
 @with_option_groups
@@ -31,35 +44,34 @@ def refine(
         bool, Option("--background", help="Make one class of the seven background words.")
     ] = False,
     bank: Bank = None,
+    edges: Edges = False,
+    overwrite: Overwrite = False,
     refining: RefineOptions,
 ) -> None:
     """Refine a stored capture."""
-    outputs.require_folder(out)
-    endings = outputs.MASK, outputs.OVERLAY, outputs.LABELS, _SCORES
-    files.refuse_to_overwrite(
-        (out / f"{file.stem}{end}" for end in endings), filter(None, (file, image, bank))
-    )
+    if edges and image is None:
+        raise ValueError("--edges needs the photograph: give --image")
+    folder = outputs.OutputFolder(out, [outputs.SCORES], overwrite)
+    (stem,) = folder.choose_stems([file], filter(None, (image, bank)))
     capture = Capture.load(file)
     if background:
         capture = replace(capture, classes=group_background(capture.concepts))
     picture = images.read_image(image) if image else None
+    if image and picture:
+        _require_shape(picture, capture, image)
     prototypes = PrototypeBank.load(bank) if bank else None
-    result = segment_capture(capture, picture, prototypes, **refining.keywords())
+    result = segment_capture(capture, picture, prototypes, edges, **refining.keywords())
 
-    outputs.write_segmentation(result, out, file.stem, file)
     scores = {"scores": torch.from_numpy(result.scores).flatten(0, 1)}
-    files.save_tensors(
-        out / f"{file.stem}{_SCORES}",
-        "scores",
-        _SCORES_VERSION,
-        scores,
-        concepts=result.classes,
-        grid=capture.grid,
+    stored = files.tensor_bytes(
+        "scores", _SCORES_VERSION, scores, concepts=result.classes, grid=capture.grid
     )
+    folder.note_renaming(file, stem)
+    folder.write(result, stem, file, {outputs.SCORES: stored})
     labels, pixels = np.unique(result.labels, return_counts=True)
     shares = [
         (label, result.classes[label], f"{count / pixels.sum():.1%}")
         for label, count in zip(labels, pixels, strict=True)
     ]
     console.table(["label", "class", "share"], shares)
-    console.say(f"Wrote {out / file.stem}{outputs.MASK}, with its overlay, labels and scores")
+    console.say(f"Wrote {folder.path(stem, outputs.MASK)}, with its overlay, labels and scores")

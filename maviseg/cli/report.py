@@ -1,10 +1,10 @@
 """An evaluation's results as tables."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from maviseg.cli import console
-from maviseg.evaluation.metrics import METRICS
+from maviseg.evaluation.metrics import BOUNDARY_PIXELS, METRICS
 
 _HEADINGS = {"miou": "mIoU", "pacc": "pAcc", "map": "mAP"}
 
@@ -35,6 +35,12 @@ def print_results(results: Mapping[str, Any]) -> None:
     ]
     rows.insert(2, ["gain (95% interval)", *gains])
     console.table(["", *_HEADINGS.values()], rows)
+    if "boundary_miou" in results:
+        before, after = results["unrefined"]["boundary_miou"], results["boundary_miou"]
+        console.say(
+            f"mIoU within {BOUNDARY_PIXELS} pixels of a boundary: "
+            f"{before:.4f} unrefined, {after:.4f} refined"
+        )
     if not paper:
         console.say("This is not the paper's experiment: the model, protocol or images differ.")
 
@@ -47,8 +53,24 @@ def print_results(results: Mapping[str, Any]) -> None:
         console.say(f"\n{name.capitalize()}")
         if name == "ablation" and len(source.get("sigmas", ())) < 2:
             console.say("This capture has one timestep, so the ensemble changes nothing.")
+        if name == "layers" and results["settings"]["bank"]:
+            console.say("These rows use no prototypes: a bank belongs to the mean over the layers.")
         keys = list(dict.fromkeys(key for row in listed for key in row))
         console.table(
             [_HEADINGS.get(key, key.replace("_", " ")) for key in keys],
             ([_cell(key, row.get(key)) for key in keys] for row in listed),
         )
+
+
+def print_main_table(runs: Sequence[Mapping[str, Any]]) -> None:
+    def figures(values: Mapping[str, float] | None) -> str:
+        return " ".join(f"{values[metric]:.3f}" for metric in METRICS) if values else ""
+
+    rows = [
+        ["unrefined", *(figures(run["unrefined"]) for run in runs)],
+        ["refined", *map(figures, runs)],
+    ]
+    for name in ("unrefined", "refined"):
+        if any(theirs := [figures((run["paper"] or {}).get(name)) for run in runs]):
+            rows.append([f"the paper's, {name}", *theirs])
+    console.table(["", *(run["benchmark"] for run in runs)], rows)

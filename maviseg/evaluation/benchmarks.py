@@ -11,6 +11,14 @@ from maviseg.vocabulary import Vocabulary
 
 NAMES = ("voc", "context59", "ade20k", "cityscapes", "coco-object", "coco-stuff27")
 VOID = 255
+# ConceptAttention's words for five VOC classes, each of which T5 reads as a single piece.
+SHORT_NAMES = {
+    "aeroplane": "plane",
+    "diningtable": "table",
+    "motorbike": "motorcycle",
+    "pottedplant": "pot",
+    "tvmonitor": "monitor",
+}
 
 
 @dataclass(frozen=True)
@@ -25,12 +33,16 @@ class Benchmark:
         table[list(self.label_of_native_id)] = list(self.label_of_native_id.values())
         return table[native.astype(np.int64).clip(-1, 2**16 - 1)]
 
-    def vocabulary(self, present: np.ndarray | None = None) -> tuple[Vocabulary, list[int]]:
+    def vocabulary(
+        self, present: np.ndarray | None = None, short_names: bool = False
+    ) -> tuple[Vocabulary, list[int]]:
         """The words for all classes, or for those `present` and background; and their labels."""
         has_background = self.classes[0] == "background"
         wanted = range(len(self.classes)) if present is None else present.tolist()
         labels = sorted({*wanted, *([0] if has_background else [])})
-        return Vocabulary.of([self.classes[label] for label in labels], has_background), labels
+        names = [self.classes[label] for label in labels]
+        words = [SHORT_NAMES.get(name, name) for name in names] if short_names else names
+        return Vocabulary.of(words, has_background), labels
 
 
 @functools.cache

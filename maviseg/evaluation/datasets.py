@@ -1,8 +1,10 @@
 """Each benchmark's validation set and training photographs, found as its download unpacks."""
 
+import re
+import warnings
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,8 +14,12 @@ from PIL import Image
 
 from maviseg.evaluation import annotations
 from maviseg.evaluation.benchmarks import VOID, Benchmark
-from maviseg.io import images
-from maviseg.io.class_lists import read_text
+from maviseg.io import folders, images
+from maviseg.io.text import read_text
+
+_ANNOTATION_FOLDERS = (
+    r"Segmentation(Class|Object)\w*|annotations\w*|gt(Fine|Coarse)\w*|stuffthingmaps\w*"
+)
 
 
 @dataclass(frozen=True)
@@ -22,27 +28,32 @@ class Sample:
     image: Path
     native_ids: Callable[[], np.ndarray]
 
-    def read(self, benchmark: Benchmark) -> tuple[Image.Image, np.ndarray]:
-        # Annotations follow the stored pixels, whatever the EXIF orientation says.
-        image = images.read_image(self.image, upright=False)
+    def truth(self, benchmark: Benchmark) -> np.ndarray:
         try:
             native = self.native_ids()
         except (KeyError, OSError, SyntaxError) as error:
             raise ValueError(f"cannot read the annotation of {self.name}: {error}") from error
-        if native.shape != image.size[::-1]:
-            raise ValueError(
-                f"{self.image} is {image.size}, but its annotation is {native.shape[::-1]}"
-            )
         labels = benchmark.labels(native)
         if benchmark.name == "coco-object":
             labels[labels == VOID] = 0
-        return image, labels
+        return labels
+
+    def read(self, benchmark: Benchmark) -> tuple[Image.Image, np.ndarray]:
+        # Annotations follow the stored pixels, whatever the EXIF orientation says.
+        image, truth = images.read_image(self.image, as_stored=True), self.truth(benchmark)
+        if truth.shape != image.size[::-1]:
+            raise ValueError(
+                f"{self.image} is {image.size}, but its annotation is {truth.shape[::-1]}"
+            )
+        return image, truth
 
 
 @dataclass(frozen=True)
 class Dataset:
     samples: list[Sample]
     training_images: Callable[[], list[Path]]
+    ground_truth: str | None = None  # named where a benchmark has several
+    by_its_own_files: bool = True  # False if it was recognised only by another benchmark's
 
 
 def _first(folder: Path, *patterns: str) -> list[Path]:
@@ -150,21 +161,45 @@ def _coco(folder: Path, samples: Callable[[Path], list[Sample]]) -> Dataset:
     return Dataset(samples(photos[0].parent) if photos else [], training)
 
 
+def _stuff_and_thing_maps(folder: Path) -> list[Path]:
+    # mmsegmentation writes its renumbered copies beside them, as *_labelTrainIds.png.
+    places = "annotations/", "stuffthingmaps_trainval2017/", "stuffthingmaps/", ""
+    return _first(folder, *(f"{place}val2017/*[0-9].png" for place in places))
+
+
+def _category_ids(path: Path) -> np.ndarray:
+    return annotations.read_png(path).astype(np.int32) + 1  # the maps count from 0
+
+
 def _coco_object(folder: Path) -> Dataset:
-    def samples(photos: Path) -> list[Sample]:
-        path = folder / "annotations/instances_val2017.json"
+    """Published results use the stuff+thing maps, whose overlaps differ from painted instances'."""
+    maps = {path.stem: path for path in _stuff_and_thing_maps(folder)}
+    path = folder / "annotations/instances_val2017.json"
+
+    def painted(photos: Path) -> list[Sample]:
         return (
             _region_samples(photos, *annotations.read_json(path, "images", "annotations"))
             if path.is_file()
             else []
         )
 
-    return _coco(folder, samples)
+    def mapped(photos: Path) -> list[Sample]:
+        return [
+            Sample(name, photos / f"{name}.jpg", partial(_category_ids, maps[name]))
+            for name in names or maps
+        ]
+
+    dataset = _coco(folder, painted)
+    names = [sample.name for sample in dataset.samples]
+    if maps and maps.keys() >= set(names):
+        return replace(
+            _coco(folder, mapped), ground_truth="stuff+thing maps", by_its_own_files=bool(names)
+        )
+    return replace(dataset, ground_truth="instances")
 
 
 def _coco_stuff27(folder: Path) -> Dataset:
-    places = "annotations/", "stuffthingmaps_trainval2017/", "stuffthingmaps/", ""
-    masks = _first(folder, *(f"{place}val2017/*.png" for place in places))
+    masks = _stuff_and_thing_maps(folder)
     return _coco(folder, lambda photos: [_png_sample(photos / f"{m.stem}.jpg", m) for m in masks])
 
 
@@ -197,6 +232,10 @@ _LAYOUTS: dict[str, tuple[Callable[[Path], Dataset], str]] = {
 }
 
 
+def _below(root: Path) -> list[Path]:
+    return [folder for folder in (*root.glob("*"), *root.glob("VOCdevkit/*")) if folder.is_dir()]
+
+
 def open_dataset(benchmark: Benchmark, root: Path) -> Dataset:
     """`root` is the dataset's folder or the one above it."""
     reader, layout = _LAYOUTS[benchmark.name]
@@ -204,10 +243,8 @@ def open_dataset(benchmark: Benchmark, root: Path) -> Dataset:
     root = root.resolve()
     dataset = reader(root)
     if not dataset.samples:
-        below = [
-            folder for folder in (*root.glob("*"), *root.glob("VOCdevkit/*")) if folder.is_dir()
-        ]
-        found = {folder: each for folder in below if (each := reader(folder)).samples}
+        found = {folder: each for folder in _below(root) if (each := reader(folder)).samples}
+        found = {folder: each for folder, each in found.items() if each.by_its_own_files} or found
         if not found:
             raise ValueError(f"{root} doesn't hold {benchmark.name}. {expected}")
         if len(found) > 1:
@@ -219,4 +256,54 @@ def open_dataset(benchmark: Benchmark, root: Path) -> Dataset:
         raise ValueError(
             f"{len(missing)} annotated images are missing, such as {missing[0]}. {expected}"
         )
-    return Dataset(sorted(dataset.samples, key=lambda sample: sample.name), dataset.training_images)
+    return replace(dataset, samples=sorted(dataset.samples, key=lambda sample: sample.name))
+
+
+def unlabelled_photographs(paths: Iterable[Path]) -> list[Path]:
+    """As `find_images`, less what lies in the folders where datasets keep their annotations."""
+    tops = list(paths)
+    found = folders.find_images(tops)
+
+    def annotation(path: Path) -> bool:
+        inside = [
+            part for top in tops if top in path.parents for part in path.relative_to(top).parts[:-1]
+        ]
+        return any(re.fullmatch(_ANNOTATION_FOLDERS, part, re.IGNORECASE) for part in inside)
+
+    kept = [path for path in found if not annotation(path)]
+    if len(kept) < len(found):
+        warnings.warn(
+            f"left out {len(found) - len(kept):,} pictures in folders of annotations", stacklevel=2
+        )
+    return kept
+
+
+def training_photographs(root: Path, benchmark: Benchmark) -> list[Path]:
+    """The training list of a dataset in or just below `root`; failing one, its photographs."""
+    readers = [_LAYOUTS[benchmark.name][0], *(reader for reader, _ in _LAYOUTS.values())]
+    for places in ([root.resolve()], _below(root.resolve())):
+        found = {}
+        for folder in places:
+            known = [
+                each
+                for reader in readers
+                if (each := reader(folder)).samples or each.training_images()
+            ]
+            if known:
+                found[folder] = known[0]
+        if len(found) > 1:  # as VOC2010 beside VOC2012: the benchmark's own is meant
+            found = {
+                folder: each for folder, each in found.items() if readers[0](folder).samples
+            } or found
+        if len(found) > 1:
+            raise ValueError(
+                f"the pool {root} could mean {' or '.join(map(str, sorted(found)))}; give one"
+            )
+        for folder, dataset in found.items():
+            if not (listed := dataset.training_images()):
+                raise ValueError(
+                    f"the pool {folder} is a dataset without its training images; "
+                    "give a folder of photographs"
+                )
+            return listed
+    return unlabelled_photographs([root])

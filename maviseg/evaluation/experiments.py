@@ -95,8 +95,14 @@ def _layers(base: Variant, layers: Sequence[int]) -> Iterable[Row]:
     for layer in layers:
         # A bank belongs to the mean over layers, not to any one of them.
         variant = replace(base, layer=layer, bank=None)
-        yield {"layer": layer, "refined": False}, variant.unrefined()
-        yield {"layer": layer, "refined": True}, variant
+        yield {"layer": layer, "refined": False, "prototypes": False}, variant.unrefined()
+        yield {"layer": layer, "refined": True, "prototypes": False}, variant
+
+
+def transfer(base: Variant, pools: Iterable[str]) -> list[Row]:
+    """No bank, the run's own, and one from each other pool, which goes by that pool's name."""
+    banks = {"none": None, "own": base.bank} | {name: f"pool {name}" for name in pools}
+    return [({"pool": name}, replace(base, bank=bank)) for name, bank in banks.items()]
 
 
 def plan(

@@ -18,9 +18,12 @@ class ImageTrial:
     """Variants that differ only after the graph, or only after the fused scores, share it."""
 
     def __init__(
-        self, captures: Mapping[int | None, Capture], banks: Mapping[Any, PrototypeBank]
+        self,
+        captures: Mapping[int | None, Capture],
+        banks: Mapping[Any, PrototypeBank],
+        backend: str = "auto",
     ) -> None:
-        self._captures, self._banks = captures, banks
+        self._captures, self._banks, self._backend = captures, banks, backend
         self._graphs: dict[tuple, Graph] = {}
         self._fused_scores: dict[tuple, Tensor] = {}
 
@@ -34,7 +37,11 @@ class ImageTrial:
         if key not in self._graphs:
             features = self._stacks(v)[1]
             self._graphs[key] = build_graph(
-                features, v.neighbors, bandwidth_rank=v.bandwidth_rank, time_dim=0
+                features,
+                v.neighbors,
+                bandwidth_rank=v.bandwidth_rank,
+                time_dim=0,
+                backend=self._backend,
             )
         return self._graphs[key]
 
@@ -48,6 +55,7 @@ class ImageTrial:
                 *self._stacks(v),
                 rows,
                 time_dim=0,
+                backend=self._backend,
                 iterations=0,
                 prototype_weight=v.prototype_weight,
             )
@@ -62,6 +70,7 @@ class ImageTrial:
             alpha=v.alpha,
             blend=v.blend,
             iterations=v.iterations,
+            backend=self._backend,
         )
 
     def residuals(self, v: Variant, steps: Sequence[int]) -> list[float | None]:
@@ -81,7 +90,7 @@ class ImageTrial:
         """The mean degree, and how much of each present class's affinity stays within it."""
         from scipy import sparse
 
-        found = knn(self._stacks(v)[1], v.neighbors, time_dim=0)
+        found = knn(self._stacks(v)[1], v.neighbors, time_dim=0, backend=self._backend)
         distances, indices = found[0].cpu().double(), found[1].cpu()
         tokens, neighbors = indices.shape
         bandwidths = distances[:, min(v.bandwidth_rank, neighbors) - 1].clamp(min=1e-6)

@@ -4,19 +4,27 @@ from collections.abc import Sequence
 from typing import Any, TypedDict
 
 import numpy as np
-import torch
+from PIL import Image
 from torch import Tensor
+from torch.nn import functional
 
 from maviseg import readout
 from maviseg.evaluation.benchmarks import VOID
 
 METRICS = ("miou", "pacc", "map")
+READOUTS = {
+    "nearest": "argmax, then nearest",
+    "bilinear": "bilinear, then argmax",
+    "edges": "along edges, then argmax",
+}
+BOUNDARY_PIXELS = 5
 _RESAMPLES = 1000
 
 
-class ImageScore(TypedDict):
+class ImageScore(TypedDict, total=False):
     counts: list[list[int]]  # label, then correct, predicted and true pixels, void left out
     ap: float | None  # mean over the classes present; None if every pixel is void
+    boundary: list[list[int]]  # as `counts`, for the pixels near a boundary
 
 
 def average_precision(scores: np.ndarray, positives: np.ndarray, totals: np.ndarray) -> float:
@@ -27,13 +35,38 @@ def average_precision(scores: np.ndarray, positives: np.ndarray, totals: np.ndar
     return float((np.diff(hits, prepend=0) * hits / np.maximum(seen, 1)).sum() / hits[-1])
 
 
+def near_boundaries(truth: np.ndarray) -> np.ndarray:
+    """The pixels that have another label, void included, within BOUNDARY_PIXELS in x and in y."""
+    from scipy import ndimage
+
+    size = 2 * BOUNDARY_PIXELS + 1
+    return ndimage.maximum_filter(truth, size) != ndimage.minimum_filter(truth, size)
+
+
+def count_pixels(predicted: np.ndarray, truth: np.ndarray, classes: int) -> list[list[int]]:
+    """`ImageScore.counts`, from the labels of the pixels that are scored."""
+    tallies = [
+        np.bincount(each, minlength=classes)
+        for each in (truth[predicted == truth], predicted, truth)
+    ]
+    return np.stack([np.arange(classes), *tallies], axis=1)[tallies[1] + tallies[2] > 0].tolist()
+
+
 class Scorer:
     """Scores any number of fields against one image's ground truth, at its native size."""
 
     def __init__(
-        self, truth: np.ndarray, grid: tuple[int, int], classes: int, bilinear: bool
+        self,
+        truth: np.ndarray,
+        grid: tuple[int, int],
+        classes: int,
+        readout_name: str = "nearest",
+        image: Image.Image | None = None,
+        boundary: bool = False,
     ) -> None:
-        self._grid, self._classes, self._bilinear = grid, classes, bilinear
+        self._grid, self._classes, self._image = grid, classes, image
+        self._bilinear, self._edges = readout_name != "nearest", readout_name == "edges"
+        self._near = near_boundaries(truth)[truth != VOID] if boundary else None
         self._size = truth.shape[1], truth.shape[0]
         self._valid = truth != VOID
         self._truth = truth[self._valid].astype(np.int64)
@@ -45,36 +78,51 @@ class Scorer:
         self._true = self.pixels_by_token.sum(0)
         self._per_token = self.pixels_by_token.sum(1)
 
-    def __call__(self, scores: Tensor, labels: Sequence[int]) -> ImageScore:
-        """N × len(labels) class scores, whose columns include every class present."""
-        scores, columns = scores.float().cpu(), np.array(labels)
+    def mask(self, scores: Tensor, labels: Sequence[int]) -> np.ndarray:
+        """Each pixel's label, from N × len(labels) class scores."""
         if self._bilinear:
-            winners = readout.bilinear_labels(scores.unflatten(0, self._grid), self._size)
-            predicted = columns[winners.numpy()[self._valid]]
-            weights = predicted == self._truth, np.ones(len(predicted))
+            planes = scores.T.unflatten(1, self._grid)
+            winners = readout.label_pixels(planes, self._size, self._image if self._edges else None)
         else:
-            predicted = columns[scores.argmax(1).numpy()]
-            weights = self.pixels_by_token[np.arange(len(predicted)), predicted], self._per_token
+            winners = scores.argmax(1).cpu()[readout.token_of_each_pixel(self._grid, self._size)]
+        return np.array(labels)[winners.cpu().numpy()]
+
+    def _count_tokens(self, predicted: np.ndarray) -> list[list[int]]:
+        weights = self.pixels_by_token[np.arange(len(predicted)), predicted], self._per_token
         correct, claimed = (
             np.bincount(predicted, w, self._classes).astype(np.int64) for w in weights
         )
         table = np.stack([np.arange(self._classes), correct, claimed, self._true], axis=1)
+        return table[claimed + self._true > 0].tolist()
+
+    def __call__(self, scores: Tensor, labels: Sequence[int]) -> ImageScore:
+        """N × len(labels) class scores, whose columns include every class present."""
+        score: ImageScore = {}
+        if self._bilinear or self._near is not None:
+            predicted = self.mask(scores, labels)[self._valid]
+            score["counts"] = count_pixels(predicted, self._truth, self._classes)
+            if self._near is not None:
+                score["boundary"] = count_pixels(
+                    predicted[self._near], self._truth[self._near], self._classes
+                )
+        else:
+            score["counts"] = self._count_tokens(np.array(labels)[scores.argmax(1).cpu().numpy()])
+        scores = scores.float().cpu()
         precisions = [
             self._precision(scores[:, column], label)
             for column, label in enumerate(labels)
             if self._true[label]
         ]
-        return {
-            "counts": table[claimed + self._true > 0].tolist(),
-            "ap": float(np.mean(precisions)) if precisions else None,
-        }
+        score["ap"] = float(np.mean(precisions)) if precisions else None
+        return score
 
     def _precision(self, scores: Tensor, label: int) -> float:
         if not self._bilinear:
             return average_precision(
                 scores.numpy(), self.pixels_by_token[:, label], self._per_token
             )
-        pixels = readout.upsample(torch.reshape(scores, self._grid), self._size).numpy()[
+        plane = scores.reshape(1, 1, *self._grid)
+        pixels = functional.interpolate(plane, self._size[::-1], mode="bilinear")[0, 0].numpy()[
             self._valid
         ]
         return average_precision(pixels, self._truth == label, np.ones_like(self._truth))
@@ -90,6 +138,10 @@ class Totals:
                 self._counts[image, label] = counts
         self._scored = np.array([score["ap"] is not None for score in scores], float)
         self._precisions = np.array([score["ap"] or 0.0 for score in scores])
+        near: list[ImageScore] = [
+            {"counts": s["boundary"], "ap": None} for s in scores if "boundary" in s
+        ]
+        self._boundary = Totals(near, classes) if near else None
 
     def __len__(self) -> int:
         return len(self._counts)
@@ -110,6 +162,8 @@ class Totals:
         """The metrics as fractions, and with `names` each class's IoU."""
         values = self.weighted(np.ones(len(self)))
         summary: dict[str, Any] = {metric: float(values[metric]) for metric in METRICS}
+        if self._boundary is not None:
+            summary["boundary_miou"] = self._boundary.summary()["miou"]
         if names is not None:
             ious = [None if np.isnan(iou) else float(iou) for iou in values["iou"]]
             summary["per_class_iou"] = dict(zip(names, ious, strict=True))

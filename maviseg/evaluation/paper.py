@@ -7,6 +7,8 @@ from maviseg.capture import flux, sd3
 from maviseg.capture.denoiser import PAPER_LAYERS
 from maviseg.evaluation.experiments import DEFAULTS
 from maviseg.evaluation.metrics import METRICS
+from maviseg.harvesting import FRACTION, POOL_SIZE, TEMPERATURE
+from maviseg.vocabulary import BACKGROUND_WORDS, name_key
 
 # mIoU, pAcc and mAP: the unrefined capture, then with MaViSeg.
 _MAIN = {
@@ -48,10 +50,15 @@ _IMAGES = {
     "coco-object": {5000},
     "coco-stuff27": {5000},
 }
-_MODELS = {
+_MODELS: dict[str, tuple[str, dict[str, Any]]] = {
     "flux": (
         "flux.1-schnell",
-        {"layers": list(PAPER_LAYERS["flux"][0]), "sigmas": list(flux.SIGMAS), "readout": "dot"},
+        {
+            "layers": list(PAPER_LAYERS["flux"][0]),
+            "sigmas": list(flux.SIGMAS),
+            "readout": "dot",
+            "prompt": "",
+        },
     ),
     "sd3": (
         "stable-diffusion-3-medium",
@@ -64,16 +71,30 @@ def _named(figures: tuple[float, ...]) -> dict[str, float]:
     return dict(zip(METRICS, figures, strict=True))
 
 
+def _is_the_papers_bank(bank: Mapping[str, Any]) -> bool:
+    """A given bank never is, since nothing says which pool it came from."""
+    return (
+        bank.get("from") == "training images"
+        and list(bank["recipe"]) == [FRACTION, TEMPERATURE, POOL_SIZE]
+        and bank["images"] == POOL_SIZE
+        and {name_key(name) for name in bank["left_out"]} <= set(BACKGROUND_WORDS)
+    )
+
+
 def matching_figures(settings: Mapping[str, Any], images: int) -> dict[str, Any] | None:
     """None unless the model, its settings, the protocol and the split are all the paper's."""
     source, benchmark, protocol = settings["source"], settings["benchmark"], settings["protocol"]
     if source["kind"] not in _MODELS:
         return None
     name, capture = _MODELS[source["kind"]]
+    capture = capture | {"features": "attention", "resolution": [1024, 1024], "seed": 4}
     if not (
         name in source["name"].lower()
-        and all(source[key] == value for key, value in capture.items())
-        and source["resolution"] == [1024, 1024]
+        # Any further key is an option that the paper doesn't have.
+        and {key: source[key] for key in source.keys() - {"kind", "model", "name"}} == capture
+        and not settings.get("dtype", "").startswith("float8")
+        and protocol.keys() <= {"vocabulary", "background", "readout", "size", "ground truth"}
+        and protocol.get("ground truth") != "instances"
         and protocol["readout"] == "argmax, then nearest"
         and (protocol["vocabulary"] == "full") == (benchmark != "voc")
         and images in _IMAGES[benchmark]
@@ -81,12 +102,11 @@ def matching_figures(settings: Mapping[str, Any], images: int) -> dict[str, Any]
         return None
     unrefined, refined = _MAIN[source["kind"]][benchmark]
     figures: dict[str, Any] = {"unrefined": _named(unrefined)}
-    if settings["refine"] == DEFAULTS:
-        ablated = (source["kind"], benchmark) == ("flux", "voc")
-        if settings["bank"] or ablated:
-            figures["refined"] = _named(
-                refined if settings["bank"] else _ABLATION[_WITHOUT_PROTOTYPES]
-            )
+    bank, ablated = settings["bank"], (source["kind"], benchmark) == ("flux", "voc")
+    if settings["refine"] == DEFAULTS and bank is None and ablated:
+        figures["refined"] = _named(_ABLATION[_WITHOUT_PROTOTYPES])
+    if settings["refine"] == DEFAULTS and bank and _is_the_papers_bank(bank):
+        figures["refined"] = _named(refined)
         if ablated:
             figures["ablation"] = list(map(_named, _ABLATION))
     return figures

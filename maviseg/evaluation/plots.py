@@ -1,4 +1,4 @@
-"""A plot for each experiment, and one of per-class IoU."""
+"""A plot for each experiment, one of per-class IoU, and one of a bank's separability."""
 
 import io
 from collections.abc import Callable, Mapping, Sequence
@@ -7,6 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from maviseg.harvesting.separability import Separability
 from maviseg.io.files import write_atomically
 
 Rows = Sequence[Mapping[str, Any]]
@@ -92,12 +93,47 @@ def _per_class(results: Mapping[str, Any]) -> Figure:
     return figure
 
 
+def _transfer(rows: Rows) -> Figure:
+    figure, panels = _panels(1, 3)
+    for panel, metric in zip(panels, _TITLES, strict=True):
+        _curve(
+            panel,
+            [{**row, "pool": row["pool"].replace("$", r"\$")} for row in rows],
+            "pool",
+            metric,
+        )
+    return figure
+
+
+def separability_figure(names: Sequence[str], statistics: Separability) -> Figure:
+    side = min(4 + 0.1 * len(names), 16)
+    figure = Figure(figsize=(1.7 * side, side), layout="constrained")
+    matrix, spectrum = figure.subplots(1, 2, width_ratios=[2, 1])
+    figure.colorbar(matrix.imshow(statistics.cosines), label="cosine between prototypes")
+    if len(names) <= 150:
+        captions, style = [name[:24] for name in names], {"fontsize": 7, "parse_math": False}
+        matrix.set_xticks(range(len(names)), captions, rotation=90, **style)
+        matrix.set_yticks(range(len(names)), captions, **style)
+    values = statistics.singular_values
+    spectrum.plot(range(1, len(values) + 1), values, "o-")
+    title = f"effective rank {statistics.effective_rank:.1f} of {len(names)}"
+    spectrum.set(title=title, xlabel="rank", ylabel="singular value", ylim=(0, None))
+    return figure
+
+
+def save(figure: Figure, path: Path, kind: str) -> None:
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=120, metadata={"Software": f"maviseg {kind}"})
+    write_atomically(path, content.getvalue())
+
+
 _PLOTS: dict[str, Callable[[Rows], Figure]] = {
     "ablation": _ablation,
     "sweeps": _sweeps,
     "layers": _layers,
     "convergence": _convergence,
     "graph": _graph,
+    "transfer": _transfer,
 }
 
 
@@ -110,6 +146,4 @@ def write_plots(results: Mapping[str, Any], out: Path) -> None:
             f"vocabulary: {protocol['vocabulary']}; {protocol['readout']}"
         )
         figure.suptitle(caption, fontsize=10)
-        content = io.BytesIO()
-        figure.savefig(content, format="png", dpi=120)
-        write_atomically(out / f"{name}.png", content.getvalue())
+        save(figure, out / f"{name}.png", "plot")

@@ -27,6 +27,7 @@ def total(
     rows: Mapping[str, list[Row]],
     records: Sequence[Mapping[str, Any]],
     banks: Mapping[Any, PrototypeBank],
+    unreadable: Sequence[str],
 ) -> dict[str, Any]:
     def totals(variant: Variant) -> Totals:
         return Totals([record["scores"][variant.key] for record in records], len(benchmark.classes))
@@ -43,7 +44,7 @@ def total(
                 for key in ("in_class", "concentration")
             }
             return {"degree": _mean([graph["degree"] for graph in graphs])} | per_class
-        if labels.get("parameter") == "fraction":
+        if labels.get("parameter") == "fraction" or (experiment == "transfer" and variant.bank):
             statistics = separability(banks[variant.bank])
             return {
                 "mean_cosine": statistics.mean_cosine,
@@ -58,11 +59,19 @@ def total(
         "benchmark": benchmark.name,
         "protocol": settings["protocol"],
         "images": len(records),
+        "unreadable": list(unreadable),
+        # Every value that a record was made with. Those from version 1 of the progress have none.
+        "software": {
+            key: sorted({record.get("software", {}).get(key, "unrecorded") for record in records})
+            for key in ("maviseg", "backend", "dtype")
+        },
         **refined.summary(benchmark.classes),
         "unrefined": unrefined.summary(benchmark.classes),
         "gain": bootstrap_gain(refined, unrefined),
         "paper": paper.matching_figures(settings, len(records)),
-        "settings": {key: settings[key] for key in ("source", "refine", "bank")},
+        "settings": {
+            key: settings[key] for key in ("source", "dtype", "refine", "backend", "bank")
+        },
         "experiments": {
             name: [
                 labels | totals(v).summary() | details(name, i, labels, v)

@@ -1,200 +1,246 @@
 """One evaluation run: harvest if need be, score each image once, and total the results."""
 
-import hashlib
-import json
-import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import maviseg
 from maviseg import harvesting, jobs
-from maviseg.backends import checks
-from maviseg.capture.capturer import Capturer
-from maviseg.evaluation import experiments, results
-from maviseg.evaluation.benchmarks import VOID, Benchmark
-from maviseg.evaluation.datasets import Dataset, Sample
-from maviseg.evaluation.experiments import GIVEN_BANK, Row, Variant
+from maviseg.backends import checks, choice
+from maviseg.capture.capturer import require_choice
+from maviseg.evaluation import datasets, experiments, masks, records, results, subjects
+from maviseg.evaluation.datasets import Sample
+from maviseg.evaluation.experiments import GIVEN_BANK, Variant
 from maviseg.evaluation.image_trial import ImageTrial
 from maviseg.evaluation.metrics import Scorer
-from maviseg.harvesting import job as harvest_job
-from maviseg.harvesting.job import Recipe
-from maviseg.io import images
+from maviseg.evaluation.pools import Evaluated
+from maviseg.evaluation.records import Record
+from maviseg.evaluation.request import Request
+from maviseg.evaluation.subjects import Subject, UnscorableError
+from maviseg.harvesting.job import Recipe, run_harvest, version_1_digest
+from maviseg.io import ownership
 from maviseg.prototypes import PrototypeBank
 from maviseg.vocabulary import require_among
 
-
-@dataclass(frozen=True)
-class Request:
-    benchmark: Benchmark
-    dataset: Dataset
-    full_vocabulary: bool = False
-    bilinear: bool = False
-    experiments: Sequence[str] = ()
-    options: Mapping[str, Any] = field(default_factory=dict)  # refine's
-    bank: PrototypeBank | None = None
-    harvest: bool = False
-    pool: Path | None = None  # by default, the dataset's training images
-    pool_size: int = harvesting.POOL_SIZE
-    leave_out: Sequence[str] = ()
-    limit: int | None = None
-
-    @property
-    def present_only(self) -> bool:
-        return self.benchmark.name == "voc" and not self.full_vocabulary
-
-    @property
-    def protocol(self) -> dict[str, str]:
-        return {
-            "vocabulary": "classes present" if self.present_only else "full",
-            "background": "seven words"
-            if self.benchmark.classes[0] == "background"
-            else "not scored",
-            "readout": "bilinear, then argmax" if self.bilinear else "argmax, then nearest",
-            "size": "native",
-        }
+BANK_FILE = "bank.safetensors"
+Banks = dict[Any, PrototypeBank]
 
 
-def _pool_of(request: Request) -> list[Path]:
-    """The images to harvest from, in the order of their use; none if no harvest is needed."""
+def _pools_of(request: Request) -> tuple[list[Path], dict[str, list[Path]]]:
+    """The run's own pool, which is empty if it needs none, and each one that it transfers from."""
     wanted = request.harvest or request.pool is not None
     if request.bank is not None and wanted:
         raise ValueError("give either --bank, or --harvest or --pool, not both")
-    needs_bank = {"ablation", "sweeps"} & set(request.experiments)
-    if request.bank is not None and "sweeps" in needs_bank:
+    sweeps = "sweeps" in request.experiments
+    if request.bank is not None and sweeps:
         warnings.warn("with --bank, the harvest's settings are not swept", stacklevel=2)
-    if request.bank is not None or not (wanted or needs_bank):
-        return []
-    paths = (
-        images.find_images([request.pool]) if request.pool else request.dataset.training_images()
+    own = request.bank is None and (
+        wanted or sweeps or request.transfer or "ablation" in request.experiments
     )
-    evaluated = {sample.image.resolve() for sample in request.dataset.samples}
-    paths = [path for path in paths if path.resolve() not in evaluated]
-    if not paths:
-        raise ValueError(
-            "there are no training images to harvest a bank from; give --pool FOLDER or --bank FILE"
-        )
-    most = (
-        max(request.pool_size, *experiments.POOL_SIZES)
-        if "sweeps" in needs_bank
-        else request.pool_size
-    )
-    return harvest_job.choose_pool(paths, most)
+    if not (own or request.transfer):
+        return [], {}
+    evaluated = Evaluated([sample.image for sample in request.dataset.samples])
+
+    def pool_in(folder: Path | None, size: int) -> list[Path]:
+        if folder is None:
+            return evaluated.pool_from(request.dataset.training_images(), size)
+        return evaluated.pool_from(datasets.training_photographs(folder, request.benchmark), size)
+
+    others = {path.resolve().name: pool_in(path, request.pool_size) for path in request.transfer}
+    if len(others.keys() - {"none", "own"}) < len(request.transfer):
+        raise ValueError("--transfer needs folders with different names, other than none and own")
+    most = max(request.pool_size, *experiments.POOL_SIZES) if sweeps else request.pool_size
+    return pool_in(request.pool, most) if own else [], others
 
 
-def _read_records(folder: Path) -> dict[str, Any]:
-    records = {}
-    for path in sorted(folder.glob("*.jsonl")):
-        # What follows the last line end was being written when a process was killed.
-        for line in path.read_bytes().split(b"\n")[:-1]:
-            try:
-                record = json.loads(line)
-                records[record["image"]] = record
-            except (KeyError, TypeError, ValueError):
-                warnings.warn(f"{path} has a damaged line; its image is scored again", stacklevel=2)
-    return records
+def _digest_of(bank: PrototypeBank) -> str:
+    return ownership.digest_of(ascii(bank.concepts).encode() + bank.prototypes.numpy().tobytes())
 
 
 class Run:
-    def __init__(self, request: Request, capturer: Capturer) -> None:
-        self._request, self._capturer = request, capturer
-        self._samples = request.dataset.samples[: request.limit]
-        self._words = request.benchmark.vocabulary()[0].words
-        capturer.check_concepts(self._words)
+    def __init__(self, request: Request, subject: Subject) -> None:
+        self.request, self._subject = request, subject
+        self.samples = request.dataset.samples[: request.limit]
+        self._words = request.vocabulary()[0].words
         require_among("--leave-out", request.leave_out, self._words)
         options = experiments.DEFAULTS | dict(request.options)
+        self._backend = require_choice(
+            "--backend", options.pop("backend", "auto"), ("auto", *choice.NAMES)
+        )
         checks.diffusion_settings(options["alpha"], options["blend"], options["iterations"])
         checks.require_number(
             "prototype_weight", options["prototype_weight"], np.inf, inclusive=False
         )
         checks.graph_settings(2, options["neighbors"], options["bandwidth_rank"])
-        self._pool = _pool_of(request)
+        self._pool, self._other_pools = _pools_of(request)
+        self.harvests = bool(self._pool)
+        if subject.capturer is not None:
+            subject.capturer.check_concepts(self._words)
+        elif self._pool or self._other_pools or "layers" in request.experiments:
+            raise ValueError(
+                "clicks and stored captures can't be harvested from, or split into layers. Give "
+                "stored captures a --bank"
+            )
+
         size = min(request.pool_size, len(self._pool))
         bank: Any = Recipe(harvesting.FRACTION, harvesting.TEMPERATURE, size) if size else None
         if request.bank is not None:
-            request.bank.require_source(capturer.source)
+            if isinstance(subject, subjects.ClickSubject):
+                raise ValueError("--clicks takes no --bank")
+            request.bank.require_source(subject.source)
             if not request.bank.covers_any(self._words):
                 raise ValueError(f"bank has none of {request.benchmark.name}'s concepts")
             bank = GIVEN_BANK
-        steps = tuple(range(len(capturer.source.get("sigmas", [None]))))
-        self._base = Variant(steps, bank, None, **options)
-        self._rows: dict[str, list[Row]] = experiments.plan(
-            request.experiments, self._base, len(self._pool), capturer.separate_layers()
-        )
-        listed = (variant for rows in self._rows.values() for _, variant in rows)
+        self._base = Variant(tuple(range(subject.steps)), bank, None, **options)
+        layers = subject.capturer.separate_layers() if subject.capturer else []
+        self.rows = experiments.plan(request.experiments, self._base, len(self._pool), layers)
+        if self._other_pools:
+            self.rows["transfer"] = experiments.transfer(self._base, self._other_pools)
+        listed = (variant for rows in self.rows.values() for _, variant in rows)
         self._variants = list(dict.fromkeys([self._base, self._base.unrefined(), *listed]))
-        self._settings = {
+        self._settings: dict[str, Any] = {
             "benchmark": request.benchmark.name,
-            "samples": harvest_job.digest_of_files([sample.image for sample in self._samples]),
-            "protocol": request.protocol,
-            "source": capturer.source,
+            "protocol": request.protocol | dict(subject.protocol),
+            "source": subject.source,
+            "dtype": subject.precision,
             "refine": options,
+            "backend": self._backend,
             "bank": self._describe_bank(),
-            "experiments": list(self._rows),
+            "experiments": list(self.rows),
         }
+
+    def repeats(self, earlier: Mapping[str, Any]) -> bool:
+        """Whether those results are of this benchmark and model."""
+        source = earlier.get("settings", {}).get("source", {})
+        same_model = source.get("model") == self._subject.source.get("model")
+        return same_model and earlier.get("benchmark") == self.request.benchmark.name
 
     def _describe_bank(self) -> dict[str, Any] | None:
-        bank, left_out = self._request.bank, list(self._request.leave_out)
+        bank, left_out = self.request.bank, list(self.request.leave_out)
         if bank is not None:
-            content = ascii(bank.concepts).encode() + bank.prototypes.numpy().tobytes()
-            return {"digest": hashlib.sha256(content).hexdigest()[:16], "left_out": left_out}
-        if not self._pool:
-            return None
-        return {
-            "pool": harvest_job.digest_of_files(self._pool),
-            "recipe": self._base.bank,
-            "left_out": left_out,
-        }
+            return {"digest": _digest_of(bank), "left_out": left_out}
+        return {"recipe": self._base.bank, "left_out": left_out} if self._pool else None
 
-    def _banks(
-        self, out: Path, workers: jobs.Workers, track: jobs.Tracker
-    ) -> dict[Any, PrototypeBank]:
-        banks: dict[Any, PrototypeBank] = {}
-        if self._request.bank is not None:
-            banks[GIVEN_BANK] = self._request.bank
+    def _banks(self, out: Path, workers: jobs.Workers, track: jobs.Tracker) -> Banks:
+        def harvest(pool: Sequence[Path], recipes: Sequence[Recipe], name: str) -> Banks:
+            assert self._subject.capturer is not None
+            folder = out / "progress" / name
+            found, failures = run_harvest(
+                self._subject.capturer, self._words, pool, recipes, folder, workers, track
+            )
+            for failure in failures:
+                warnings.warn(f"{failure}; the bank goes without it", stacklevel=2)
+            return dict(found)
+
+        banks: Banks = {}
+        if self.request.bank is not None:
+            banks[GIVEN_BANK] = self.request.bank
         elif self._pool:
             recipes = sorted({v.bank for v in self._variants if isinstance(v.bank, Recipe)})
-            harvested, failures = harvest_job.run_harvest(
-                self._capturer,
-                self._words,
-                self._pool,
-                recipes,
-                out / "progress/harvest",
-                workers,
-                track,
-            )
-            if failures:
-                raise ValueError(failures[0])
-            banks.update(harvested)
-            if workers.rank == 0:
-                banks[self._base.bank].save(out / "bank.safetensors")
-        left_out = self._request.leave_out
+            banks = harvest(self._pool, recipes, "harvest")
+            if workers.first:
+                banks[self._base.bank].save(out / BANK_FILE)
+        for name, pool in self._other_pools.items():
+            recipe = Recipe(harvesting.FRACTION, harvesting.TEMPERATURE, len(pool))
+            banks[f"pool {name}"] = harvest(pool, [recipe], f"harvest of {name}")[recipe]
+        left_out = self.request.leave_out
         return {key: bank.without(left_out) if left_out else bank for key, bank in banks.items()}
 
-    def _score(self, sample: Sample, banks: Mapping[Any, PrototypeBank]) -> dict[str, Any]:
-        request, benchmark = self._request, self._request.benchmark
-        image, truth = sample.read(benchmark)
-        vocabulary, labels = benchmark.vocabulary(
-            np.unique(truth[truth != VOID]) if request.present_only else None
+    def _score(self, sample: Sample, banks: Banks, digest: str, out: Path) -> Record:
+        request, benchmark, subject = self.request, self.request.benchmark, self._subject
+        try:
+            image, truth = sample.read(benchmark)
+        except ValueError as error:
+            raise UnscorableError(str(error)) from error
+        captures, vocabulary, labels = subject.read(request, sample, image, truth)
+        trial, capture = ImageTrial(captures, banks, self._backend), captures[None]
+        clicked = isinstance(subject, subjects.ClickSubject)
+        scorer = Scorer(
+            truth, capture.grid, len(benchmark.classes), request.readout, image, clicked
         )
-        captures = self._capturer.read(image, vocabulary.words, by_layer="layers" in self._rows)
-        trial = ImageTrial(captures, banks)
-        scorer = Scorer(truth, captures[None].grid, len(benchmark.classes), request.bilinear)
-        scores = {
-            v.key: scorer(vocabulary.class_scores(trial.field(v), vocabulary.words), labels)
-            for v in self._variants
+
+        def class_scores(variant: Variant) -> Any:
+            return vocabulary.class_scores(trial.field(variant), vocabulary.words)
+
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "scores has one column")  # an image of one class
+            record: Record = {
+                "image": sample.name,
+                "fingerprint": subjects.fingerprint(subject, sample, truth, digest),
+                "scores": {v.key: scorer(class_scores(v), labels) for v in self._variants},
+            }
+        backend = choice.choose(self._backend, capture.features, self._base.neighbors)
+        record["software"] = {
+            "maviseg": maviseg.__version__,
+            "backend": choice.name_of(backend),
+            "dtype": subject.precision,
         }
-        record: dict[str, Any] = {"image": sample.name, "scores": scores}
-        if "convergence" in self._rows:
+        if "convergence" in self.rows:
             record["residuals"] = trial.residuals(self._base, experiments.ITERATIONS)
-        if "graph" in self._rows:
+        if "graph" in self.rows:
             record["graph"] = [
-                trial.locality(v, scorer.pixels_by_token) for _, v in self._rows["graph"]
+                trial.locality(v, scorer.pixels_by_token) for _, v in self.rows["graph"]
             ]
+        if request.save_masks:
+            shown = {"Unrefined": self._base.unrefined(), "Refined": self._base}
+            predicted = {name: scorer.mask(class_scores(v), labels) for name, v in shown.items()}
+            masks.save(out, sample.name, image, benchmark.classes, {"Truth": truth, **predicted})
         return record
+
+    def _still_valid(
+        self, out: Path, digest: str, version_1: Mapping[str, Any]
+    ) -> dict[str, Record]:
+        """This disk's records of images whose files, ground truth and banks are unchanged."""
+        pool = version_1_digest(self._pool) if self._pool else None
+        trusted = bool(version_1) and (version_1["bank"] or {}).get("pool") == pool
+        if trusted and version_1["samples"] != version_1_digest([s.image for s in self.samples]):
+            warnings.warn(
+                "this run began in a format that can't tell which photographs have changed since, "
+                "and some have. Its records are kept wherever the ground truth still agrees",
+                stacklevel=2,
+            )
+        stored, valid = records.read_all(out / "progress"), {}
+        for sample in (each for each in self.samples if each.name in stored):
+            if self.request.save_masks and not all(
+                p.exists() for p in masks.paths(out, sample.name)
+            ):
+                continue
+            try:
+                truth = sample.truth(self.request.benchmark)
+                current = subjects.fingerprint(self._subject, sample, truth, digest)
+            except (OSError, ValueError):
+                continue  # scoring it will say what is wrong
+            # Once an image has a fingerprinted record, an older one no longer counts.
+            newer = [record for record in stored[sample.name] if "fingerprint" in record]
+            for record in newer or stored[sample.name]:
+                if (
+                    record["fingerprint"] == current
+                    if newer
+                    else trusted and records.counts_this_truth(record, truth)
+                ):
+                    valid[sample.name] = record
+        return valid
+
+    def _total(
+        self, scored: Mapping[str, Record], banks: Banks, unreadable: list[str]
+    ) -> dict[str, Any]:
+        if not scored:
+            raise ValueError(f"no image could be scored; the first: {unreadable[0]}")
+        settings = dict(self._settings)
+        if settings["bank"]:
+            origin = "another pool" if self.request.pool else "training images"
+            details = {
+                "images": banks[self._base.bank].images,
+                "from": origin if self._pool else "a file",
+            }
+            settings["bank"] = settings["bank"] | details
+        ordered = [scored[sample.name] for sample in self.samples if sample.name in scored]
+        return results.total(
+            self.request.benchmark, settings, self._base, self.rows, ordered, banks, unreadable
+        )
 
     def execute(
         self,
@@ -204,32 +250,26 @@ class Run:
         track: jobs.Tracker = jobs.untracked,
     ) -> None:
         """Resumes whatever `out` holds. The first process gets the results, through `publish`."""
-        folder = out / "progress"
-        with jobs.progress_folder(folder, self._settings, workers) as stem:
+        with jobs.progress_folder(out / "progress", self._settings, workers) as progress:
+            if self._subject.capturer is not None:
+                self._subject.capturer.prepare(self._words)
             banks = self._banks(out, workers, track)
-            records = _read_records(folder)
-            known = workers.gather(list(records))
+            digest = ascii(sorted((str(key), _digest_of(bank)) for key, bank in banks.items()))
+            scored = self._still_valid(out, digest, progress.version_1)
+            known = workers.gather(list(scored))
             done = set().union(*known)
-            waiting = workers.share([sample for sample in self._samples if sample.name not in done])
+            waiting = workers.share([sample for sample in self.samples if sample.name not in done])
             # Only what the first process can't read for itself is sent to it.
-            unsent = {name: records[name] for name in set(records).difference(known[0])}
+            unsent, failures = {name: scored[name] for name in scored.keys() - set(known[0])}, []
             for sample in track(waiting, "evaluating"):
-                unsent[sample.name] = self._score(sample, banks)
-                with stem.with_suffix(".jsonl").open("a", encoding="ascii") as file:
-                    file.write(json.dumps(unsent[sample.name], separators=(",", ":")) + "\n")
-                    file.flush()
-                    os.fsync(file.fileno())
-            for received in workers.gather(unsent):
-                records.update(received)
-            if workers.rank == 0:
-                ordered = [records[sample.name] for sample in self._samples]
-                publish(
-                    results.total(
-                        self._request.benchmark,
-                        self._settings,
-                        self._base,
-                        self._rows,
-                        ordered,
-                        banks,
-                    )
-                )
+                try:
+                    unsent[sample.name] = self._score(sample, banks, digest, out)
+                    records.append(progress.stem.with_suffix(".jsonl"), unsent[sample.name])
+                except UnscorableError as error:
+                    failures.append(str(error))
+            unreadable = []
+            for received, messages in workers.gather([unsent, failures]):
+                scored.update(received)
+                unreadable += messages
+            if workers.first:
+                publish(self._total(scored, banks, sorted(unreadable)))

@@ -1,7 +1,6 @@
 """A resumable, distributed harvest, which can fill several banks from one capture of each image."""
 
 import base64
-import hashlib
 import random
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,11 +13,14 @@ from torch import Tensor
 from maviseg import jobs
 from maviseg.capture.capturer import Capturer
 from maviseg.harvesting.tokens import bank_of_image, harvest_settings
-from maviseg.io import files, images
+from maviseg.io import files, images, ownership
 from maviseg.prototypes import PrototypeBank
 
-# "done" marks the pool's images; "sums", "counts" and "images" have a leading axis of recipes.
+# "done" marks the pool's images, and "digests" holds their contents' (format version 2 on).
+# "sums", "counts" and "images" have a leading axis of recipes.
 Tally = dict[str, Tensor]
+# A sum can't be undone, so an image that changes costs the others in its file too.
+_IMAGES_A_FILE = 32
 
 
 class Recipe(NamedTuple):
@@ -33,10 +35,35 @@ def choose_pool(paths: Sequence[Path], size: int) -> list[Path]:
     return [path for _, path in sorted((generator.random(), path) for path in paths)][:size]
 
 
-def digest_of_files(paths: Sequence[Path]) -> str:
-    """By name and size, so that a folder may move between attempts."""
+def version_1_digest(paths: Sequence[Path]) -> str:
+    """Of names and sizes, which is all that progress in that format knows of its images."""
     listing = [(path.name, path.stat().st_size if path.exists() else None) for path in paths]
-    return hashlib.sha256(ascii(listing).encode()).hexdigest()[:16]
+    return ownership.digest_of(ascii(listing).encode())
+
+
+def _content_digests(pool: Sequence[Path]) -> Tensor:
+    def digest(path: Path) -> int:
+        try:
+            return int(ownership.digest_of(path), 16) >> 1
+        except OSError:
+            return 0
+
+    return torch.tensor([digest(path) for path in pool])
+
+
+def _valid_tallies(folder: Path, digests: Tensor, trust_version_1: bool) -> dict[str, list[int]]:
+    """The images in each file, unless one of them has changed since."""
+    found = {}
+    for path in folder.glob("*.safetensors"):
+        tally = _read_tally(path)
+        done = tally["done"]
+        if "digests" not in tally:
+            valid = trust_version_1
+        else:
+            valid = done.shape == digests.shape and torch.equal(tally["digests"], digests * done)
+        if valid:
+            found[path.name] = done.nonzero()[:, 0].tolist()
+    return found
 
 
 def _read_tally(path: Path) -> Tally:
@@ -44,29 +71,43 @@ def _read_tally(path: Path) -> Tally:
         return tensors
 
 
-def _gather_total(folder: Path, workers: jobs.Workers) -> Tally | None:
-    """The sum of every attempt's tally. Where processes see the same file, the first sends it."""
+def _add(total: Tally | None, tally: Tally) -> Tally:
+    return (
+        tally
+        if total is None
+        else {key: total[key] + tally[key] for key in total.keys() & tally.keys()}
+    )
+
+
+def _gather_total(
+    folder: Path, digests: Tensor, trust_version_1: bool, workers: jobs.Workers
+) -> Tally | None:
+    """The sum of every attempt's tallies. Where processes see the same file, the first sends it.
+
+    An attempt that couldn't see another's disk may have repeated its images. Of files that overlap,
+    the largest counts.
+    """
     workers.gather(None)  # all have finished writing
-    listings = workers.gather(sorted(path.name for path in folder.glob("*.safetensors")))
-    own = set(listings[workers.rank]).difference(*listings[: workers.rank])
+    listings = workers.gather(_valid_tallies(folder, digests, trust_version_1))
+    offered = [
+        (-len(done), name, rank, done)
+        for rank, each in enumerate(listings)
+        for name, done in each.items()
+    ]
+    counted: set[int] = set()
     total: Tally | None = None
-    for name in own:
-        total = _add(total, _read_tally(folder / name), folder)
+    for _, name, rank, done in sorted(offered):
+        if counted.isdisjoint(done):
+            counted.update(done)
+            if rank == workers.rank:
+                total = _add(total, _read_tally(folder / name))
     if workers.count == 1:
         return total
     sent = workers.gather(total and base64.b64encode(safetensors.torch.save(total)).decode())
     total = None
     for text in filter(None, sent):
-        total = _add(total, safetensors.torch.load(base64.b64decode(text)), folder)
+        total = _add(total, safetensors.torch.load(base64.b64decode(text)))
     return total
-
-
-def _add(total: Tally | None, tally: Tally, folder: Path) -> Tally:
-    if total is None:
-        return tally
-    if (total["done"] & tally["done"]).any():
-        raise ValueError(f"{folder} counts an image twice; delete it to start again")
-    return {key: total[key] + tally[key] for key in total}
 
 
 def run_harvest(
@@ -79,17 +120,17 @@ def run_harvest(
     track: jobs.Tracker = jobs.untracked,
 ) -> tuple[dict[Recipe, PrototypeBank], list[str]]:
     """The banks, and a message for each image that could not be read."""
-    capturer.check_concepts(concepts)
+    capturer.prepare(concepts)
     bank_settings = [harvest_settings(r.fraction, r.temperature) for r in recipes]
     settings = {
         "source": capturer.source,
         "concepts": concepts,
         "fraction, temperature and pool size": recipes,
-        "pool": digest_of_files(pool),
     }
-    failures = []
-    with jobs.progress_folder(folder, settings, workers) as stem:
-        earlier, own = _gather_total(folder, workers), None
+    failures, digests = [], _content_digests(pool)
+    with jobs.progress_folder(folder, settings, workers) as progress:
+        trusted = progress.version_1.get("pool") == version_1_digest(pool)
+        earlier, own, file = _gather_total(folder, digests, trusted, workers), None, 0
         waiting = [i for i in range(len(pool)) if earlier is None or not earlier["done"][i]]
         for index in track(workers.share(waiting), "harvesting"):
             try:
@@ -106,11 +147,12 @@ def run_harvest(
                 "counts": torch.stack([bank.counts for bank in banks]) * used[:, None],
                 "images": used,
             }
-            own = _add(own, tally, folder)
-            files.save_tensors(
-                stem.with_suffix(".safetensors"), "harvest", jobs.PROGRESS_VERSION, own
-            )
-        total = _gather_total(folder, workers)
+            own = _add(own, tally | {"digests": digests * tally["done"]})
+            path = Path(f"{progress.stem}-{file}.safetensors")
+            files.save_tensors(path, "harvest", jobs.PROGRESS_VERSION, own)
+            if own["done"].sum() == _IMAGES_A_FILE:
+                own, file = None, file + 1
+        total = _gather_total(folder, digests, trusted, workers)
     failures = [message for messages in workers.gather(failures) for message in messages]
     if total is None:
         raise ValueError(f"no image of the pool could be read; the first: {failures[0]}")

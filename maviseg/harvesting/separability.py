@@ -11,6 +11,8 @@ class Separability(NamedTuple):
     mean_cosine: float | None  # between distinct prototypes; None if there is only one
     effective_rank: float  # (Σσ)² / Σσ² of the unit rows' singular values
     closest: list[tuple[str, str, float]]
+    cosines: torch.Tensor  # K×K
+    singular_values: torch.Tensor
 
 
 def separability(bank: PrototypeBank, pairs: int = 5) -> Separability:
@@ -23,4 +25,6 @@ def separability(bank: PrototypeBank, pairs: int = 5) -> Separability:
         (bank.concepts[first[i]], bank.concepts[second[i]], float(cosines[i]))
         for i in cosines.argsort(descending=True, stable=True)[:pairs]
     ]
-    return Separability(float(cosines.mean()) if len(cosines) else None, rank, closest)
+    return Separability(
+        float(cosines.mean()) if len(cosines) else None, rank, closest, unit @ unit.T, singular
+    )

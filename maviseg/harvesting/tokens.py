@@ -12,7 +12,7 @@ from maviseg.backends import checks
 from maviseg.backends import torch as torch_backend
 from maviseg.backends.faults import Faults
 from maviseg.capture.record import Capture
-from maviseg.io import images
+from maviseg.io import folders
 from maviseg.prototypes import UNIT, PrototypeBank
 from maviseg.segmenter import Segmenter
 from maviseg.vocabulary import Concepts
@@ -75,7 +75,7 @@ def harvest(
     """
     harvest_settings(fraction, temperature)
     items: Iterable[Any] = (
-        images.find_images([pool]) if isinstance(pool, str | os.PathLike) else pool
+        folders.find_images([pool]) if isinstance(pool, str | os.PathLike) else pool
     )
 
     def bank_of(item: Any) -> PrototypeBank:

@@ -1,30 +1,40 @@
 """Masks and overlays as pictures."""
 
-import contextlib
 import functools
-import importlib.util
 import itertools
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw
+
+from maviseg.io.fonts import font_for
 
 _OPACITY = 0.55
-_LONGEST_CAPTION = 40
+_LONGEST_CAPTION = 28
+_MOST_LEGEND_HEIGHT = 0.2  # of the picture's, though one line is always shown
+_CAPTION_HEIGHT, _GAP = 34, 8
+
+
+def _oklab(colours: np.ndarray) -> np.ndarray:
+    """Ottosson's space, in which equal distances look about equally different."""
+    linear = np.where(colours > 10, ((colours / 255 + 0.055) / 1.055) ** 2.4, colours / 3294.6)
+    cones = [[0.4122, 0.5363, 0.0514], [0.2119, 0.6807, 0.1074], [0.0883, 0.2817, 0.6300]]
+    axes = [[0.2105, 0.7936, -0.0041], [1.9780, -2.4286, 0.4506], [0.0259, 0.7828, -0.8087]]
+    return np.cbrt(linear @ np.transpose(cones)) @ np.transpose(axes)
 
 
 @functools.cache
 def _distinct_colours() -> np.ndarray:
-    """Each as far as it can be from those before it, and from the greys of the photograph."""
-    levels = np.linspace(25, 245, 8).round()
-    cube = np.array(list(itertools.product(levels, repeat=3)))
-    chosen, weights = [np.array([245, 25, 25.0])], np.array([3, 4, 2])  # roughly as the eye weighs
-    room = 4 * (cube - cube.mean(1, keepdims=True)) ** 2 @ weights
+    """Each looks as unlike those before it as it can, and unlike the greys of the photograph."""
+    cube = np.array(list(itertools.product(np.linspace(0, 255, 12).round(), repeat=3)))
+    # A tint lies over shading, which leaves less of a difference in lightness than in hue.
+    looks = _oklab(cube) * [0.6, 1, 1]
+    room = np.where(looks[:, 0] > 0.6 * 0.4, 4 * np.square(looks[:, 1:]).sum(1), 0)
+    chosen = [int(np.square(cube - [255, 0, 0]).sum(1).argmin())]
     for _ in range(499):
-        room = np.minimum(room, (cube - chosen[-1]) ** 2 @ weights)
-        chosen.append(cube[room.argmax()])
-    return np.array(chosen, np.uint8)
+        room = np.minimum(room, np.square(looks - looks[chosen[-1]]).sum(1))
+        chosen.append(int(room.argmax()))
+    return cube[chosen].astype(np.uint8)
 
 
 def palette(names: Sequence[str]) -> np.ndarray:
@@ -32,17 +42,6 @@ def palette(names: Sequence[str]) -> np.ndarray:
     colours = np.resize(_distinct_colours(), (len(names), 3))
     colours[[name.casefold() == "background" for name in names]] = 38
     return colours
-
-
-def font(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
-    # Pillow's own font has few letters beyond ASCII.
-    candidates = ["DejaVuSans.ttf", "Arial Unicode.ttf", "Arial.ttf", "arial.ttf"]
-    if (found := importlib.util.find_spec("matplotlib")) and found.origin:
-        candidates.insert(0, str(Path(found.origin).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"))
-    for candidate in candidates:
-        with contextlib.suppress(OSError):
-            return ImageFont.truetype(candidate, size)
-    return ImageFont.load_default(size)
 
 
 def indexed_mask(labels: np.ndarray, names: Sequence[str]) -> Image.Image:
@@ -63,24 +62,63 @@ def tint(image: Image.Image | None, labels: np.ndarray, names: Sequence[str]) ->
     return Image.blend(image.convert("L").convert("RGB"), colours, _OPACITY)
 
 
+def by_area(labels: np.ndarray) -> list[int]:
+    """The labels that occur, the commonest first."""
+    areas = np.bincount(labels.ravel())
+    return np.argsort(-areas, kind="stable")[: np.count_nonzero(areas)].tolist()
+
+
+def side_by_side(panels: Mapping[str, Image.Image]) -> Image.Image:
+    width, height = next(iter(panels.values())).size
+    sheet = Image.new(
+        "RGB", ((width + _GAP) * len(panels) - _GAP, height + _CAPTION_HEIGHT), "white"
+    )
+    for position, (caption, panel) in enumerate(panels.items()):
+        left = position * (width + _GAP)
+        sheet.paste(panel, (left, _CAPTION_HEIGHT))
+        ImageDraw.Draw(sheet).text((left + 6, 5), caption, "black", font_for(caption, 20))
+    return sheet
+
+
+def legend_entries(
+    picture: Image.Image, names: Sequence[str], shown: Sequence[int], size: int
+) -> list[tuple[int, int, str, int | None]]:
+    """Each entry's x, line, caption and label. A last one, with no label, counts those left out."""
+    gap = size // 2
+    lines = max(int(_MOST_LEGEND_HEIGHT * picture.height - gap) // (size + gap), 1)
+
+    def length(caption: str) -> int:
+        return size + 3 * gap + int(font_for(caption, size).getlength(caption))
+
+    entries: list[tuple[int, int, str, int | None]] = []
+    x, line = gap, 0
+    for position, label in enumerate(shown):
+        caption = " ".join(names[label].split())
+        if len(caption) > _LONGEST_CAPTION:
+            caption = caption[: _LONGEST_CAPTION - 1] + "…"
+        if x > gap and x + length(caption) > picture.width and line + 1 < lines:
+            x, line = gap, line + 1
+        left_out = f"+{len(shown) - position} more"
+        reserve = length(left_out) if line + 1 == lines and position + 1 < len(shown) else 0
+        if entries and x + length(caption) + reserve > picture.width:
+            return [*entries, (x, line, left_out, None)]
+        entries.append((x, line, caption, label))
+        x += length(caption)
+    return entries
+
+
 def with_legend(picture: Image.Image, names: Sequence[str], shown: Sequence[int]) -> Image.Image:
-    """The picture above a legend of the labels in `shown`."""
-    size = max(12, min(picture.width // 32, picture.height // 24))
-    face, colours, gap = font(size), palette(names), size // 2
-    entries, x, y, width = [], gap, picture.height + gap, picture.width
-    for label in shown:
-        name = names[label]
-        caption = name if len(name) <= _LONGEST_CAPTION else name[: _LONGEST_CAPTION - 1] + "…"
-        length = size + gap + int(face.getlength(caption))
-        if x > gap and x + length + gap > picture.width:
-            x, y = gap, y + size + gap
-        entries.append((x, y, caption, tuple(colours[label].tolist())))
-        width = max(width, x + length + gap)
-        x += length + 2 * gap
-    canvas = Image.new("RGB", (width, y + size + gap), "white")
+    """The picture above a legend of as many of the labels in `shown` as fit a small strip."""
+    size = max(11, min(picture.width // 40, picture.height // 28))
+    entries, colours, gap = legend_entries(picture, names, shown, size), palette(names), size // 2
+    lines = entries[-1][1] + 1 if entries else 0
+    canvas = Image.new("RGB", (picture.width, picture.height + gap + lines * (size + gap)), "white")
     canvas.paste(picture)
     draw = ImageDraw.Draw(canvas)
-    for x, y, caption, colour in entries:
-        draw.rectangle((x, y, x + size, y + size), colour)
-        draw.text((x + size + gap, y + size // 2), caption, "black", face, anchor="lm")
+    for x, line, caption, label in entries:
+        y = picture.height + gap + line * (size + gap)
+        if label is not None:
+            draw.rectangle((x, y, x + size, y + size), tuple(colours[label].tolist()))
+            x += size + gap
+        draw.text((x, y + size // 2), caption, "black", font_for(caption, size), anchor="lm")
     return canvas

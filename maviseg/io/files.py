@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -38,25 +38,18 @@ def write_json(path: PathLike, value: Any) -> None:
     write_atomically(path, text.encode("utf-8", "backslashreplace"))
 
 
-def refuse_to_overwrite(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
-    def identity(path: Path) -> tuple[int, int]:
-        status = path.stat()
-        return status.st_dev, status.st_ino
-
-    protected = {identity(path) for path in inputs if path.exists()}
-    for output in outputs:
-        if output.exists() and identity(output) in protected:
-            raise ValueError(f"{output} is an input and would be overwritten; choose another --out")
+def tensor_bytes(kind: str, version: int, tensors: Mapping[str, Tensor], **fields: Any) -> bytes:
+    """Each of `fields` is stored as JSON in the file's metadata."""
+    metadata = {name: json.dumps(value) for name, value in fields.items()}
+    metadata |= {"format": f"maviseg.{kind}", "version": str(version)}
+    copies = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    return safetensors.torch.save(copies, metadata)
 
 
 def save_tensors(
     path: PathLike, kind: str, version: int, tensors: Mapping[str, Tensor], **fields: Any
 ) -> None:
-    """Each of `fields` is stored as JSON in the file's metadata."""
-    metadata = {name: json.dumps(value) for name, value in fields.items()}
-    metadata |= {"format": f"maviseg.{kind}", "version": str(version)}
-    copies = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    write_atomically(path, safetensors.torch.save(copies, metadata))
+    write_atomically(path, tensor_bytes(kind, version, tensors, **fields))
 
 
 @contextlib.contextmanager

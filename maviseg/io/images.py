@@ -1,121 +1,151 @@
-"""Finding photographs, and reading them as upright 8-bit RGB however they were saved."""
+"""Reading photographs as upright 8-bit sRGB, however they were saved."""
 
+import functools
+import importlib.util
 import io
+import os
 import warnings
-from collections.abc import Iterable
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
+import torch
 from PIL import Image, ImageOps
 
-from maviseg.io.files import PathLike, write_atomically
+from maviseg.io import bit_depth
+from maviseg.io.files import PathLike
 
-ImageLike = PathLike | Image.Image | np.ndarray
+ImageLike = PathLike | Image.Image | np.ndarray | torch.Tensor
 
 MAX_PIXELS = 150_000_000
-# HEIC is listed although Pillow needs a plug-in for it, so that it is reported and not passed over.
-_SUFFIXES = frozenset(
-    {
-        ".avif",
-        ".bmp",
-        ".gif",
-        ".heic",
-        ".heif",
-        ".jfif",
-        ".jp2",
-        ".jpe",
-        ".jpeg",
-        ".jpg",
-        ".pgm",
-        ".png",
-        ".ppm",
-        ".tif",
-        ".tiff",
-        ".webp",
-    }
-)
+HEIF_SUFFIXES = {".heic", ".heif", ".hif"}
 
 
 class UnreadableImageError(ValueError):
     pass
 
 
-def find_images(paths: Iterable[PathLike], skip: Path | None = None) -> list[Path]:
-    """Files as given, and folders searched in depth less hidden entries and the folder `skip`."""
-    found: dict[Path, Path] = {}
-    for path in map(Path, paths):
-        if not path.is_dir():
-            found.setdefault(path.resolve(), path)
-            continue
-        inner = skip.resolve() if skip and path.resolve() in skip.resolve().parents else None
-        inside = [
-            file
-            for file in sorted(path.rglob("*"))
-            if file.suffix.lower() in _SUFFIXES
-            and not file.is_dir()
-            and not any(part.startswith(".") for part in file.relative_to(path).parts)
-            and inner not in file.resolve().parents
-        ]
-        if not inside:
-            raise ValueError(f"{path} holds no photographs")
-        for file in inside:
-            found.setdefault(file.resolve(), file)
-    return list(found.values())
+@functools.cache
+def enable_heif() -> bool:
+    if importlib.util.find_spec("pillow_heif") is None:
+        return False
+    import pillow_heif
+
+    pillow_heif.register_heif_opener()
+    return True
 
 
-def _to_eight_bits(image: Image.Image) -> Image.Image:
-    # Pillow's own conversion clips these modes at 255.
-    values = np.nan_to_num(np.asarray(image, dtype=np.float32))
-    peak = float(values.max())
-    ranges = [65535] if image.mode.startswith("I;16") else [1, 255, 65535]
-    white = next((limit for limit in ranges if peak <= limit), peak)
-    return Image.fromarray((values * (255 / white)).round().clip(0, 255).astype(np.uint8))
+def _apply_profile(image: Image.Image, profile: bytes) -> Image.Image:
+    from PIL import ImageCms
 
-
-def _to_rgb(image: Image.Image) -> Image.Image:
-    if image.mode == "F" or image.mode.startswith("I"):
-        image = _to_eight_bits(image)
-    if image.mode == "CMYK" and image.info.get("icc_profile"):
-        from PIL import ImageCms
-
-        try:
-            profile = ImageCms.ImageCmsProfile(io.BytesIO(image.info["icc_profile"]))
-            target = ImageCms.createProfile("sRGB")
-            image = ImageCms.profileToProfile(image, profile, target, outputMode="RGB") or image
-        except (ImageCms.PyCMSError, OSError) as error:
-            warnings.warn(f"ignoring an unusable CMYK colour profile ({error})", stacklevel=2)
+    try:
+        source = ImageCms.ImageCmsProfile(io.BytesIO(profile))
+        if source.profile.xcolor_space == "RGB " and _is_srgb(source):
+            return image
+        mode = {"GRAY": "L", "CMYK": "CMYK", "Lab ": "LAB"}.get(source.profile.xcolor_space, "RGB")
+        if (mode == "CMYK") != (image.mode == "CMYK") or (
+            mode == "L" and len(image.getbands()) > 2
+        ):
+            return image  # a profile left over from before the picture was converted
+        target = ImageCms.createProfile("sRGB")
+        converted = ImageCms.profileToProfile(image.convert(mode), source, target, outputMode="RGB")
+    except (ImageCms.PyCMSError, OSError) as error:
+        warnings.warn(f"ignoring an unusable colour profile ({error})", stacklevel=2)
+        return image
+    assert converted is not None
     if image.has_transparency_data:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    return image.convert("RGB")
+        converted.putalpha(image.convert("RGBA").getchannel("A"))
+    return converted
 
 
-def _decode(image: Image.Image, upright: bool) -> Image.Image:
+def _is_srgb(profile: Any) -> bool:
+    """By what it does to a few colours. Converting from sRGB would only add rounding."""
+    from PIL import ImageCms
+
+    colours = np.array(
+        [[[20] * 3, [128] * 3, [200, 40, 40], [40, 200, 40], [40, 40, 200]]], np.uint8
+    )
+    mapped = ImageCms.profileToProfile(
+        Image.fromarray(colours), profile, ImageCms.createProfile("sRGB")
+    )
+    return bool(np.abs(np.asarray(mapped, int) - colours).max() <= 1)
+
+
+def _decode(image: Image.Image, file: IO[bytes] | None, as_stored: bool) -> Image.Image:
     if not 0 < image.width * image.height <= MAX_PIXELS:
         raise ValueError(f"it is {image.width}×{image.height}; the limit is {MAX_PIXELS:,} pixels")
-    return _to_rgb(ImageOps.exif_transpose(image) if upright else image)
+    profile = None if as_stored else image.info.get("icc_profile")
+    image = bit_depth.to_eight_bits(
+        image, file, (lambda x: x) if as_stored else ImageOps.exif_transpose
+    )
+    if profile:
+        image = _apply_profile(image, profile)
+    if image.has_transparency_data:
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    image = image.convert("RGB")
+    image.info = {}  # so that reading the result changes nothing
+    return image
 
 
-def read_image(source: ImageLike, *, upright: bool = True) -> Image.Image:
-    """Transparency is laid over white. `upright` applies the EXIF orientation."""
+def _open(file: IO[bytes], frame: int, as_stored: bool) -> Image.Image:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+        try:
+            image = Image.open(file)
+        except Image.UnidentifiedImageError:
+            enable_heif()
+            image = Image.open(file)
+        if frame:
+            image.seek(frame)
+        return _decode(image, None if frame else file, as_stored)
+
+
+def channels_last(pixels: torch.Tensor) -> torch.Tensor:
+    """An H×W×3 view of a uint8 tensor that is H×W×3 or, as torchvision has it, 3×H×W."""
+    if pixels.dtype != torch.uint8 or pixels.ndim != 3 or 3 not in pixels.shape[::2]:
+        raise ValueError(
+            f"an image tensor must be H×W×3 or 3×H×W uint8, "
+            f"not {tuple(pixels.shape)} {pixels.dtype}"
+        )
+    return pixels if pixels.shape[2] == 3 else pixels.permute(1, 2, 0)
+
+
+def read_image(source: ImageLike, *, as_stored: bool = False) -> Image.Image:
+    """Transparency is laid over white. `as_stored` ignores the orientation and the profile."""
+    if isinstance(source, torch.Tensor):
+        source = channels_last(source).cpu().numpy()
     if isinstance(source, np.ndarray):
         if source.dtype != np.uint8 or source.ndim < 2 or source.shape[2:] not in ((), (3,), (4,)):
             raise ValueError(f"image must be H×W×3 uint8, not {source.shape} {source.dtype}")
         source = Image.fromarray(source)
+    if not isinstance(source, str | os.PathLike | Image.Image) and not hasattr(source, "read"):
+        raise ValueError(
+            "image must be one photograph: a path, a PIL image, or a uint8 array or tensor, not a "
+            + type(source).__name__
+        )
+    # Pillow maps a file that it opened by name into memory, which scrambles a rotated TIFF.
+    unread = getattr(source, "tile", None) and getattr(source, "format", None) == "TIFF"
+    frame = source.tell() if isinstance(source, Image.Image) and unread else 0
+    given: Any = (unread and getattr(source, "filename", None)) or source
     try:
-        if isinstance(source, Image.Image):
-            return _decode(source, upright)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-            with Image.open(source) as image:
-                return _decode(image, upright)
-    except (OSError, SyntaxError, ValueError, EOFError, Image.DecompressionBombError) as error:
-        name = "the image" if isinstance(source, Image.Image) else source
-        unknown = isinstance(error, Image.UnidentifiedImageError)
-        cause = "not an image that Pillow knows" if unknown else getattr(error, "strerror", None)
+        if isinstance(given, Image.Image):
+            return _decode(given, None, as_stored)
+        if hasattr(given, "read"):
+            return _open(given, 0, as_stored)
+        with Path(given).open("rb") as file:
+            return _open(file, frame, as_stored)
+    except (
+        OSError,
+        SyntaxError,
+        ValueError,
+        EOFError,
+        RuntimeError,
+        Image.DecompressionBombError,
+    ) as error:
+        name = given if isinstance(given, str | os.PathLike) else "the image"
+        cause = getattr(error, "strerror", None)
+        if isinstance(error, Image.UnidentifiedImageError):
+            cause = "not an image that Pillow knows"
+            if Path(name).suffix.lower() in HEIF_SUFFIXES and not enable_heif():
+                cause = 'HEIC needs the capture extra: pip install -e ".[capture]"'
         raise UnreadableImageError(f"cannot read {name}: {cause or error}") from error
-
-
-def write_png(path: Path, image: Image.Image) -> None:
-    content = io.BytesIO()
-    image.save(content, "PNG")
-    write_atomically(path, content.getvalue())

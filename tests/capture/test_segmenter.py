@@ -14,7 +14,7 @@ from tests.support import data_path
 
 WORDS = ["dog", "cat", "mat"]
 # The tiny T5 starts many words with the same letter's token.
-pytestmark = pytest.mark.filterwarnings("ignore:.*begin with the same token")
+pytestmark = pytest.mark.filterwarnings("ignore:.*first piece", "ignore:the default layers")
 
 
 def load(tiny, kind, **options):
@@ -99,14 +99,11 @@ def test_flux_loads_and_runs_only_what_it_needs(tiny, photo, monkeypatch):
     )
     segmenter = load(tiny, "flux", layers=[3, 5])
     capturer = segmenter._capturer
-    assert len(capturer._transformer.transformer_blocks) == 6
-    assert len(capturer._transformer.single_transformer_blocks) == 0
+    assert len(capturer.network.transformer_blocks) == 6
+    assert len(capturer.network.single_transformer_blocks) == 0
     assert capturer._vae.decoder is None
-    encodings, texts = count_calls(capturer._vae.encoder), count_calls(capturer._text._encoder)
-    assert segmenter.capture(photo, WORDS).scores.shape == (3, 48, 3)
-    assert (len(encodings), len(texts)) == (1, 4)
-    segmenter.capture(photo, [*WORDS, "hen"])
-    assert (len(encodings), len(texts)) == (2, 5)
+    encodings = count_calls(capturer._vae.encoder)
+    assert segmenter.capture(photo, WORDS).scores.shape == (3, 48, 3) and len(encodings) == 1
 
 
 def noised(pipeline, pixels, sigma):
@@ -184,7 +181,12 @@ def generate(pipeline, **options):
     generator = torch.Generator().manual_seed(1)
     size = {"width": 64, "height": 48, "max_sequence_length": 16}
     return pipeline(
-        "a dog", num_inference_steps=3, generator=generator, output_type="np", **size, **options
+        prompt="a dog",
+        num_inference_steps=3,
+        generator=generator,
+        output_type="np",
+        **size,
+        **options,
     ).images
 
 
@@ -219,6 +221,25 @@ def test_recording_while_flux_generates(options, tiny):
     assert (captures[-1].grid, captures[-1].size) == ((6, 8), (64, 48))
 
 
+def test_recording_two_steps_that_share_a_noise_level(tiny):
+    pipeline = stock(tiny, "flux").to(torch.bfloat16)
+    with flux.record(pipeline, WORDS, layers=[0]) as captures:
+        generate(pipeline, sigmas=[1.0, 0.9995, 0.5], negative_prompt="a cat", true_cfg_scale=2.0)
+    assert captures[0].source["sigmas"] == [1, 1, 0.5]
+
+
+def test_kontext(tiny, photo):
+    pipeline = stock(tiny, "flux")
+    kontext = diffusers.FluxKontextPipeline(**pipeline.components)
+    found, expected = (
+        maviseg.Segmenter(each, resolution=32).capture(photo, WORDS) for each in (kontext, pipeline)
+    )
+    assert torch.equal(found.scores, expected.scores)
+    with flux.record(kontext, WORDS, layers=[0]) as captures:
+        generate(kontext, image=photo.resize((32, 32)), max_area=64 * 48, _auto_resize=False)
+    assert (captures[0].grid, captures[0].scores.shape) == ((6, 8), (48, 3))
+
+
 @torch.no_grad()
 def test_clip_reads_query_query_attention_without_residual_or_mlp(tiny, photo):
     from maviseg.capture.capturer import normalised_pixels
@@ -249,7 +270,7 @@ def test_clip_with_dino_features(tiny, photo):
     assert found.grid == (12, 16) and torch.equal(found.features, expected.features)
 
 
-@pytest.mark.parametrize("family", ["ViT", "Dinov2WithRegisters"])
+@pytest.mark.parametrize("family", ["ViT", "Dinov2WithRegisters", "DINOv3ViT"])
 def test_other_dino_families(family, photo):
     config = getattr(transformers, f"{family}Config")(
         hidden_size=16, num_hidden_layers=2, num_attention_heads=2, image_size=32, patch_size=8

@@ -8,34 +8,9 @@ import maviseg
 from tests.support import data_path
 
 
-@pytest.fixture
-def photos(photo, tmp_path):
-    (tmp_path / "in/deeper").mkdir(parents=True)
-    photo.save(tmp_path / "in/a.png")
-    return tmp_path / "in"
-
-
-@pytest.fixture
-def segment(cli, tiny, tmp_path):
-    def run(*arguments, kind="clip", out=tmp_path / "out", status=0):
-        return cli(
-            "segment",
-            *arguments,
-            "--model",
-            tiny(kind),
-            "--resolution",
-            "64x48",
-            "--out",
-            out,
-            status=status,
-        )
-
-    return run
-
-
 def test_demo(cli, tmp_path):
     output = cli("demo", "--out", tmp_path / "demo.png")
-    assert "diffusion" in output and "NASA" in output and " ms" in output
+    assert "diffuse" in output and "NASA" in output and " ms" in output
     assert Image.open(tmp_path / "demo.png").width > 3 * 512
 
 
@@ -105,6 +80,23 @@ def test_clicks(segment, photos, tmp_path):
     )
     assert json.loads((tmp_path / "out/a.json").read_text())["labels"] == ["a:b", "rest"]
     assert np.array(Image.open(tmp_path / "out/a.png"))[[5, 60], [5, 80]].tolist() == [0, 1]
+
+
+def test_a_click_that_loses_its_pixel_is_named(segment, photos):
+    output = segment(
+        photos, "--click", "a:5,5", "--click", "b:4,4", "--click", "c:80,60", kind="dino"
+    )
+    assert "b:4,4 went to" in output
+
+
+def test_edges_reach_the_mask(segment, photos, photo, tiny, tmp_path):
+    segment(photos, "--concepts", "dog, cat, hen", "--edges")
+    plain = maviseg.Segmenter(tiny("clip"), resolution=(64, 48))(photo, "dog, cat, hen")
+    expected = maviseg.upsample_labels(plain.scores.transpose(2, 0, 1), photo)
+    assert (
+        np.array_equal(Image.open(tmp_path / "out/a.png"), expected)
+        and (expected != plain.labels).any()
+    )
 
 
 def test_refine_a_real_capture(cli, tmp_path):

@@ -1,3 +1,4 @@
+import csv
 import json
 
 import numpy as np
@@ -72,3 +73,36 @@ def test_real_samples(name, count, classes):
     ]
     assert len(labels) == count
     assert classes <= {benchmark.classes[label] for label in np.unique(labels[0]) if label != 255}
+
+
+def test_cityscapes_ids_are_its_own_training_ids():
+    """From the dataset's labels.py."""
+    scored = [7, 8, 11, 12, 13, 17, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 31, 32, 33]
+    expected = [scored.index(native) if native in scored else 255 for native in range(-1, 40)]
+    assert benchmark_named("cityscapes").labels(np.arange(-1, 40)).tolist() == expected
+
+
+def test_every_class_and_id_is_as_in_the_benchmarks_tables():
+    with data_path("classes.csv").open(encoding="utf-8") as file:
+        for row in csv.DictReader(file):
+            benchmark, label = benchmark_named(row["benchmark"]), int(row["label"])
+            ours = {i for i, own in benchmark.label_of_native_id.items() if own == label}
+            assert (benchmark.classes[label], ours) == (
+                row["name"],
+                set(map(int, row["native_ids"].split())),
+            )
+
+
+def test_coco_as_mmsegmentation_prepares_it(tmp_path):
+    folder, _ = trees.coco_object(tmp_path)
+    objects, stuff = benchmark_named("coco-object"), benchmark_named("coco-stuff27")
+    assert open_dataset(objects, folder).ground_truth == "instances"
+    trees.save(folder / "annotations/val2017/000000000001.png", trees.stripes(0, 89, 255, 156))
+    trees.save(
+        folder / "annotations/val2017/000000000001_labelTrainIds.png", trees.stripes(1, 1, 1, 1)
+    )
+    assert open_dataset(objects, folder).ground_truth == "stuff+thing maps"
+    (sample,) = open_dataset(objects, folder).samples
+    assert np.array_equal(sample.truth(objects), trees.stripes(1, 80, 0, 0))
+    (sample,) = open_dataset(stuff, folder).samples
+    assert sample.truth(stuff)[0, [0, 24, 36]].tolist() == [9, 255, 23]

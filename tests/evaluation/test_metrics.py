@@ -13,7 +13,9 @@ def test_against_scikit_learn(bilinear):
     for present in ([0, 2, 255], [0, 3, 255], [255], [2, 3]):
         truth = generator.choice(present, (21, 33)).astype(np.uint8)
         field = torch.randn(35, 4) if bilinear else torch.randn(35, 4).round(decimals=1)
-        scores.append(Scorer(truth, (5, 7), 7, bilinear)(field, labels))
+        scores.append(
+            Scorer(truth, (5, 7), 7, "bilinear" if bilinear else "nearest")(field, labels)
+        )
         mode = "bilinear" if bilinear else "nearest-exact"
         pixels = torch.nn.functional.interpolate(
             field.T.reshape(1, 4, 5, 7), truth.shape, mode=mode
@@ -48,3 +50,10 @@ def test_bootstrap_matches_the_normal_interval():
     assert gain["interval"] == pytest.approx(
         [gains.mean() - margin, gains.mean() + margin], abs=margin / 8
     )
+
+
+def test_miou_near_boundaries():
+    truth = np.repeat(np.uint8([0, 1]), 20)[None].repeat(3, 0)
+    field = torch.eye(2)[(torch.arange(40) >= 22).long()]  # the boundary is found two pixels late
+    summary = Totals([Scorer(truth, (1, 40), 2, boundary=True)(field, [0, 1])], 2).summary()
+    assert summary["boundary_miou"] == pytest.approx((5 / 7 + 3 / 5) / 2)

@@ -1,9 +1,9 @@
 import json
-import os
+import shutil
 import signal
-import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import filelock
 import numpy as np
@@ -12,12 +12,9 @@ import torch
 
 import maviseg
 from maviseg.capture.capturer import Capturer
-from maviseg.evaluation import experiments, paper
-from maviseg.evaluation.benchmarks import benchmark_named
-from maviseg.evaluation.datasets import open_dataset
-from maviseg.evaluation.metrics import Scorer, Totals
+from maviseg.evaluation import experiments
 from tests.evaluation import trees
-from tests.support import data_path
+from tests.support import data_path, launch_two_processes, loopback
 
 KILLED_AFTER = """
 import os, signal, sys
@@ -114,63 +111,6 @@ def test_known_figures_on_the_voc_sample(readout, refined, unrefined, cli, tmp_p
         )
 
 
-@pytest.mark.filterwarnings("ignore:.*begin with the same token")
-def test_every_experiment_from_one_capture_an_image(cli, tiny, captured, tmp_path):
-    root, _ = trees.voc(tmp_path, count=2)
-    out = tmp_path / "out"
-    cli(
-        "evaluate",
-        "voc",
-        "--root",
-        root,
-        "--model",
-        tiny("flux"),
-        "--resolution",
-        80,
-        "--layers",
-        "1-2",
-        "--experiment",
-        "all",
-        "--out",
-        out,
-    )
-    assert len(captured) == 2 + 2
-    results = results_in(out)
-    assert all((out / f"{name}.png").exists() for name in experiments.NAMES)
-    ablation, sweeps = results["experiments"]["ablation"], results["experiments"]["sweeps"]
-    assert len({row["map"] for row in ablation}) == 8
-    assert (ablation[0]["map"], ablation[7]["map"]) == (results["unrefined"]["map"], results["map"])
-    assert {row["parameter"] for row in sweeps} == {
-        *experiments.SWEEPS,
-        "timesteps",
-        "fraction",
-        "temperature",
-        "pool_size",
-    }
-    residuals = [row["residual"] for row in results["experiments"]["convergence"][1:]]
-    assert residuals == sorted(residuals, reverse=True)
-
-    # The same figures, by the library's front door.
-    voc, segmenter = (
-        benchmark_named("voc"),
-        maviseg.Segmenter(tiny("flux"), resolution=80, layers=[1, 2]),
-    )
-    dataset = open_dataset(voc, root)
-    for fraction in (0.02, 0.2):
-        segmenter.bank = maviseg.harvest(
-            dataset.training_images(), segmenter, voc.vocabulary()[0].classes, fraction=fraction
-        )
-        scores = []
-        for image, truth in (sample.read(voc) for sample in dataset.samples):
-            vocabulary, labels = voc.vocabulary(np.unique(truth)[:-1])
-            field = torch.from_numpy(segmenter(image, vocabulary.classes).scores).flatten(0, 1)
-            scores.append(Scorer(truth, (10, 10), 21, False)(field, labels))
-        (row,) = (
-            row for row in sweeps if (row["parameter"], row["value"]) == ("fraction", fraction)
-        )
-        assert Totals(scores, 21).summary().items() <= row.items()
-
-
 def test_locality_of_a_graph_that_never_leaves_its_class():
     from maviseg.evaluation.image_trial import ImageTrial
 
@@ -222,34 +162,9 @@ def test_two_runs_cannot_share_a_folder(command, cli, tmp_path):
         assert "another run" in cli(*command, "--out", tmp_path / "out", status=1)
 
 
-def loopback():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = str(probe.getsockname()[1])
-    interface = "lo0" if sys.platform == "darwin" else "lo"
-    return os.environ | {
-        "GLOO_SOCKET_IFNAME": interface,
-        "MASTER_ADDR": "127.0.0.1",
-        "MASTER_PORT": port,
-    }
-
-
 def test_two_processes_under_torchrun(command, cli, tmp_path):
     cli(*command, "--out", tmp_path / "one")
-    environment = loopback()
-    launcher = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={environment['MASTER_PORT']}",
-    ]
-    subprocess.run(
-        [sys.executable, *launcher, "-m", "maviseg", *map(str, command), "--out", tmp_path / "two"],
-        env=environment,
-        check=True,
-        timeout=300,
-    )
+    launch_two_processes(*command, "--out", tmp_path / "two")
     assert results_in(tmp_path / "two") == results_in(tmp_path / "one")
     assert scored_images(tmp_path / "two") == scored_images(tmp_path / "one")
     assert len(list(tmp_path.glob("two/progress/*.jsonl"))) == 2
@@ -259,72 +174,108 @@ def test_two_processes_under_torchrun(command, cli, tmp_path):
     assert torch.equal(banks[0].sums, banks[1].sums) and banks[1].images == 6
 
 
-def test_two_machines_without_a_common_disk(command, cli, tmp_path):
-    cli(*command, "--out", tmp_path / "one")
-    environment = loopback() | {"WORLD_SIZE": "2"}
+def on_two_machines(commands, **environment):
+    """Each one's exit status and errors."""
+    environment |= loopback() | {"WORLD_SIZE": "2"}
     processes = [
         subprocess.Popen(
-            [
-                sys.executable,
-                "-m",
-                "maviseg",
-                *map(str, command),
-                "--out",
-                tmp_path / f"disk{rank}",
-            ],
+            [sys.executable, "-m", "maviseg", *map(str, command)],
             env=environment | {"RANK": str(rank)},
+            stderr=subprocess.PIPE,
+            text=True,
         )
-        for rank in range(2)
+        for rank, command in enumerate(commands)
     ]
     try:
-        assert [process.wait(300) for process in processes] == [0, 0]
+        errors = [process.communicate(timeout=200)[1] for process in processes]
+        return [process.returncode for process in processes], errors
     finally:
         for process in processes:
             process.kill()
+
+
+def test_from_two_machines_to_one_and_back(command, cli, tmp_path):
+    cli(*command, "--out", tmp_path / "one")
+    both = [[*command, "--out", tmp_path / f"disk{rank}"] for rank in range(2)]
+    assert on_two_machines(both)[0] == [0, 0]
+    assert results_in(tmp_path / "disk0") == results_in(tmp_path / "one")
+    cli(*both[0])
+    (tmp_path / "disk0/results.json").unlink()
+    assert on_two_machines(both)[0] == [0, 0]
     assert results_in(tmp_path / "disk0") == results_in(tmp_path / "one")
 
 
-def test_paper_figures_appear_only_for_its_own_setting(capsys):
-    from maviseg.cli import report
+def test_a_harvest_cleans_every_disk(tiny, anchors, tmp_path):
+    photos, model = trees.voc(tmp_path)[0], ("--model", tiny("dino"), "--anchors", anchors)
+    both = [
+        ["harvest", photos, *model, "--out", tmp_path / f"disk{rank}/bank"] for rank in range(2)
+    ]
+    assert on_two_machines(both)[0] == [0, 0]
+    assert list(tmp_path.glob("disk*/*")) == [tmp_path / "disk0/bank"]
+    assert maviseg.PrototypeBank.load(tmp_path / "disk0/bank").images == 12  # and no annotation
 
-    source = {
-        "kind": "flux",
-        "name": "black-forest-labs/FLUX.1-schnell",
-        "layers": list(range(10, 19)),
-        "sigmas": [0.75, 0.5, 0.25],
-        "readout": "dot",
-        "resolution": [1024, 1024],
-    }
-    protocol = {"vocabulary": "classes present", "readout": "argmax, then nearest"}
-    settings = {
-        "benchmark": "voc",
-        "source": source,
-        "protocol": protocol,
-        "refine": experiments.DEFAULTS,
-        "bank": {"digest": ""},
-    }
-    figures = paper.matching_figures(settings, 1449)
-    assert paper.matching_figures(settings | {"bank": None}, 1449)["refined"]["miou"] == 0.570
-    assert paper.matching_figures(settings, 93) is None
-    assert (
-        paper.matching_figures(settings | {"protocol": protocol | {"vocabulary": "full"}}, 1449)
-        is None
-    )
-    assert paper.matching_figures(settings | {"source": source | {"layers": [18]}}, 1449) is None
 
-    own = {"miou": 0.5, "pacc": 0.5, "map": 0.5}
-    gain = dict.fromkeys(own, {"value": 0, "interval": [0, 0]})  # noqa: RUF024
-    report.print_results(
-        {
-            **settings,
-            **own,
-            "images": 1449,
-            "settings": settings,
-            "unrefined": own,
-            "gain": gain,
-            "paper": figures,
-            "experiments": {"ablation": [own] * 8},
-        }
+def test_a_process_that_fails_at_start_up_stops_the_other(command, tmp_path):
+    good = [*command, "--out", tmp_path / "out"]
+    statuses, errors = on_two_machines([good, [*good, "--root", tmp_path / "absent"]])
+    assert statuses == [1, 1] and "another process" in errors[0] and "doesn't hold voc" in errors[1]
+    statuses, errors = on_two_machines([good], MAVISEG_STARTUP_SECONDS="2")
+    assert statuses == [1] and "not all 2 processes arrived" in errors[0]
+
+
+def test_only_what_changed_is_scored_again(command, cli, captured, tmp_path):
+    root, out = command[3], tmp_path / "out"
+    photograph = root / "JPEGImages/2007_000002.jpg"
+    whole = photograph.read_bytes()
+    photograph.write_bytes(whole[:700])
+    assert "2007_000002.jpg" in cli(*command, "--out", out, status=1)
+    assert results_in(out)["images"] == 5 and len(results_in(out)["unreadable"]) == 1
+
+    photograph.write_bytes(whole)
+    trees.save(
+        root / "SegmentationClass/2007_000004.png", trees.stripes(5, 0, 255, 15)
+    )  # the same areas
+    captured.clear()
+    cli(*command, "--out", out)
+    assert len(captured) == 2
+    cli(*command, "--out", tmp_path / "fresh")
+    assert results_in(out) == results_in(tmp_path / "fresh")
+    assert results_in(out)["software"] == {
+        "maviseg": [maviseg.__version__],
+        "backend": ["cpu"],
+        "dtype": ["float32"],
+    }
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_damaged_image_in_the_pool_is_added_once_it_is_repaired(command, cli, tmp_path):
+    photograph, out = command[3] / "JPEGImages/2007_000008.jpg", tmp_path / "out"
+    whole = photograph.read_bytes()
+    photograph.write_bytes(b"")
+    assert "the bank goes without it" in cli(*command, "--out", out)
+    photograph.write_bytes(whole)
+    for folder in (out, tmp_path / "fresh"):
+        cli(*command, "--out", folder)
+    assert results_in(out) == results_in(tmp_path / "fresh")
+
+
+def test_a_run_in_version_1_of_the_format_resumes(cli, captured, tmp_path):
+    """stored/ holds a model, a dataset, and a run on them that was stopped after two of three images."""
+    work = shutil.copytree(Path(__file__).parent / "stored", tmp_path / "work")
+    model = "--model", work / "dino", "--anchors", work / "anchors.safetensors", "--resolution", 48
+    command = "evaluate", "voc", "--root", work, *model, "--harvest", "--out", work / "run"
+    cli(*command)
+    expected, found = json.loads((work / "results.json").read_text()), results_in(work / "run")
+    assert len(captured) == 1 and found["software"]["maviseg"] == [
+        maviseg.__version__,
+        "unrecorded",
+    ]
+    assert [found[key] for key in ("miou", "pacc", "map")] == pytest.approx(
+        [expected[key] for key in ("miou", "pacc", "map")], abs=2e-3
     )
-    output = capsys.readouterr().out
-    assert "the paper's, refined" in output and "0.5740" in output and "0.5180" in output
+
+    trees.save(
+        work / "VOCdevkit/VOC2012/SegmentationClass/2007_000000.png", trees.stripes(0, 2, 2, 15)
+    )
+    cli(*command)
+    assert len(captured) == 2

@@ -57,6 +57,12 @@ def compile_all(architecture):
     if architecture == "sm_80":
         launch(dtype=torch.float16)
         launch(dtype=torch.float64)
+    with recorder.recording() as recording:
+        for edges in (False, True):
+            maviseg.upsample_labels(
+                torch.randn(3, 4, 5), torch.empty(30, 40, 3).byte(), edges, backend="triton"
+            )
+    compiled.update({each.kernel.hash: each for each in recording.triton})
     count = len(compiled)
     for tokens, concepts, neighbors in [(512, 2, 1), (301, 16, 16), (5000, 33, 7), (77, 150, 60)]:
         launch(tokens, concepts, neighbors)

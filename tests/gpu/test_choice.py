@@ -39,11 +39,19 @@ def chosen(dtype=torch.float32, neighbors=60):
 def test_each_dtype_and_tile_is_checked_once_at_any_matmul_precision(first_contact):
     torch.set_float32_matmul_precision("medium")
     try:
-        names = {chosen(torch.float16), chosen(torch.float16, 7), chosen(torch.bfloat16, 200)}
+        names = {chosen(torch.float16), chosen(torch.float16, 7), chosen(torch.bfloat16)}
     finally:
         torch.set_float32_matmul_precision("highest")
     assert names == {"maviseg.backends.triton"}
-    assert first_contact == [(torch.float16, 128), (torch.bfloat16, 256)]
+    assert first_contact == [(torch.float16, 128), (torch.bfloat16, 128)]
+
+
+def test_the_tile_that_is_checked_is_the_one_about_to_be_used(first_contact, monkeypatch):
+    monkeypatch.setattr(self_check, "check_other_stages", lambda *_: None)
+    monkeypatch.setattr(self_check, "check_search", lambda *call: first_contact.append(call[3]))
+    for neighbors in (120, 121, 256):
+        chosen(neighbors=neighbors)
+    assert first_contact == [128, 256, 512]
 
 
 @pytest.mark.parametrize("fault", ["diffused scores are wrong", "ptxas is missing", "sm_75"])

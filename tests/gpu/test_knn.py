@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import maviseg
@@ -39,16 +39,23 @@ def crowded(tokens, run):
     return features
 
 
+def duplicates(tokens):
+    """Copies of points on an arc. Their distances all differ by more than float16's rounding."""
+    angles = 0.03 * torch.tensor([0, 1, 5, 12, 25, 27, 35, 41, 44])
+    arc = torch.stack([angles.cos(), angles.sin()], 1) @ torch.linalg.qr(torch.randn(100, 2)).Q.T
+    return arc[torch.randint(9, (tokens,))]
+
+
 FAMILIES = {
     "one group": lambda tokens: crowded(tokens, 16),
     "one tile": lambda tokens: crowded(tokens, 128),
-    "duplicates": lambda tokens: torch.randn(9, 100)[torch.randint(9, (tokens,))],
+    "duplicates": duplicates,
     "gaussian": lambda tokens: torch.randn(tokens, 100),
 }
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@settings(max_examples=3)
+@settings(max_examples=3, phases=[Phase.generate])
 @given(tokens=st.integers(130, 256), neighbors=st.integers(5, 120), seed=st.integers(0, 99))
 def test_selection(device, family, tokens, neighbors, seed):
     torch.manual_seed(seed)

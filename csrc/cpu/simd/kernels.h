@@ -62,6 +62,31 @@ struct DiffuseStep {
   float spread, restart, carry;
 };
 
+// A row of cells, in planes `plane` floats apart. `width` is a multiple of kMaxLanes, and the
+// number of `offsets` to a cell's neighbours is a multiple of 4.
+struct CellRow {
+  Index width, plane, neighbors;
+  const Index* offsets;
+};
+
+// A class's values at the upper left, upper right, lower left and lower right of a run of pixels.
+struct Candidate {
+  float values[4];
+  int32_t label;
+};
+
+// Arrays along the run may be read, and its labels written, up to kMaxLanes past its length.
+struct PixelRun {
+  Index length;
+  const float* rightward;  // each pixel's bilinear weight on the right-hand corners
+  float downward;
+  const Candidate* candidates;
+  Index count;
+  const float* const* colours;  // the pixels' three channels; null to ignore colour
+  const float* corner_colours;  // 4 x 3
+  float contrast;
+};
+
 struct Kernels {
   const char* name;
   Index lanes;  // floats per vector; a product's panel is two vectors wide
@@ -104,6 +129,15 @@ struct Kernels {
                              const int32_t* partners, Index groups, float* sums);
 
   void (*diffuse_step)(const DiffuseStep&, Index first_row, Index last_row);
+
+  // Writes width x neighbors weights, in an order of its own, that sum to `pull` for each cell.
+  void (*weigh_neighbors)(const CellRow&, const float* colours, float contrast, float pull,
+                          float* weights);
+  // beliefs = softmax(unary + the weighted sum of the neighbours' beliefs before, unless null).
+  void (*mean_field_step)(const CellRow&, Index classes, const float* unary, const float* weights,
+                          const float* before, float* beliefs);
+  // Ties go to the earlier candidate.
+  void (*label_run)(const PixelRun&, int32_t* labels);
 };
 
 extern const Kernels kPortableKernels;

@@ -143,7 +143,6 @@ Rounding round_row(const float* row, Index length, float limit, int16_t* out) {
   // 46340^2 < 2^31, and rounding lengthens a row by at most sqrt(length) / 2.
   const float longest = 46330 - __builtin_sqrtf(length) / 2;
   const float scale = smaller(longest / norm, limit / peak_magnitude(row, length));
-  constexpr float kRoundToNearest = 0x1.8p23f;
   Floats error{};
   Ints squares{};
   for (Index k = 0; k < length; k += kLanes) {

@@ -7,6 +7,7 @@
 #include "multiply.h"
 #include "rows.h"
 #include "select.h"
+#include "upsample_labels.h"
 
 namespace maviseg {
 namespace {
@@ -28,6 +29,9 @@ constexpr Kernels make_table(const char* name) {
   table.sort_smallest = sort_smallest;
   table.add_pair_distances = add_pair_distances;
   table.diffuse_step = diffuse_step;
+  table.weigh_neighbors = weigh_neighbors;
+  table.mean_field_step = mean_field_step;
+  table.label_run = label_run;
   return table;
 }
 

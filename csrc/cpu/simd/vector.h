@@ -28,6 +28,9 @@ using FourFloats = VectorOf<float, 16>::type;
 
 constexpr Index kLanes = MAVISEG_VECTOR_BYTES / sizeof(float);
 
+// Adding this and taking it away again rounds a float to an integer.
+constexpr float kRoundToNearest = 0x1.8p23f;
+
 template <class V>
 inline V load_as(const void* from) {
   V v;

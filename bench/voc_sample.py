@@ -1,0 +1,82 @@
+"""Scores of three kinds on the VOC sample, with DINOv2's tokens as the features."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from PIL import Image
+from safetensors.torch import load_file
+from torch.nn import functional
+
+import maviseg
+from maviseg.capture.dino import read_anchors
+from maviseg.evaluation import annotations
+from maviseg.evaluation.benchmarks import VOID, benchmark_named
+from maviseg.evaluation.clicks import draw_clicks
+from maviseg.io import images
+from tests.support import data_path
+
+VOC = benchmark_named("voc")
+CAM_BACKGROUND = 0.4
+
+
+@dataclass
+class Photograph:
+    name: str
+    image: Image.Image
+    truth: np.ndarray
+    features: torch.Tensor  # d × rows × columns
+
+
+def photographs(listing, count=None, **options):
+    folder = data_path("datasets/VOCdevkit/VOC2012")
+    segmenter = maviseg.Segmenter(data_path("dinov2-small"), **{"resolution": 448, **options})
+    for name in (folder / f"ImageSets/Segmentation/{listing}.txt").read_text().split()[:count]:
+        image = images.read_image(folder / f"JPEGImages/{name}.jpg", as_stored=True)
+        truth = VOC.labels(annotations.read_png(folder / f"SegmentationClass/{name}.png"))
+        capture = segmenter.capture(image, clicks={"any": [(0, 0)]})
+        yield Photograph(name, image, truth, capture.features.T.unflatten(1, capture.grid))
+
+
+def _cosines(photograph, rows):
+    return torch.einsum("kd,dhw->khw", rows, functional.normalize(photograph.features, dim=0))
+
+
+# Each gives K × h × w scores, and the label that each of the K stands for.
+def clicks(photograph, count=10):
+    unit, (height, width) = functional.normalize(photograph.features, dim=0), photograph.truth.shape
+    drawn, planes = draw_clicks(photograph.truth, count, 4, photograph.name), []
+    for points in drawn.values():
+        x, y = torch.tensor(points).T + 0.5
+        clicked = unit[:, (y * unit.shape[1] / height).long(), (x * unit.shape[2] / width).long()]
+        planes.append(_cosines(photograph, clicked.T).amax(0))
+    return torch.stack(planes), list(drawn)
+
+
+def anchors(photograph):
+    names, rows = read_anchors(data_path("captures/anchors.safetensors"))
+    vocabulary, labels = VOC.vocabulary(np.unique(photograph.truth[photograph.truth != VOID]))
+    groups = zip(labels, vocabulary.classes.values(), strict=True)
+    planes = _cosines(photograph, rows[[names.index(word) for word in vocabulary.words]])
+    return planes, [label for label, words in groups for _ in words]
+
+
+def activation_maps(photograph):
+    present = [label for label in np.unique(photograph.truth).tolist() if 0 < label < VOID]
+    maps = load_file(data_path("captures/cams.safetensors"))[photograph.name].float()
+    maps = maps[[label - 1 for label in present]][None]
+    maps = functional.interpolate(maps, photograph.features.shape[1:], mode="bilinear")[0]
+    maps -= maps.amin((1, 2), keepdim=True)
+    maps /= maps.amax((1, 2), keepdim=True).clamp(min=1e-9)
+    return torch.cat([torch.full_like(maps[:1], CAM_BACKGROUND), maps]), [0, *present]
+
+
+SCORES = {"anchors": anchors, "ten clicks a class": clicks, "activation maps": activation_maps}
+
+
+def by_class(planes, labels):
+    """Each class's best plane, as the read-out takes it, and the classes' labels."""
+    classes = sorted(set(labels))
+    return torch.stack(
+        [planes[torch.tensor(labels) == label].amax(0) for label in classes]
+    ), classes

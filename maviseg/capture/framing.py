@@ -1,0 +1,102 @@
+"""The size at which a model sees a photograph, and the windows in which it sees a large one."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+from PIL import Image
+from torch import Tensor
+
+from maviseg.backends.checks import require_integer
+
+MAX_RESOLUTION = 4096
+Resolution = int | tuple[int, int]  # a square's side, or width and height
+Key = TypeVar("Key")
+
+
+class Framing:
+    """Sizes are whole multiples of `multiple` pixels, which is a token unless it is given."""
+
+    def __init__(
+        self,
+        resolution: Resolution,
+        token: int,
+        keep_aspect: bool = False,
+        window: int | None = None,
+        *,
+        multiple: int | None = None,
+        longest: int = MAX_RESOLUTION,
+    ) -> None:
+        self.token, self.keep_aspect = token, bool(keep_aspect)
+        self._multiple = step = multiple or token
+        self._most_steps = longest // step
+        sides = tuple(resolution) if isinstance(resolution, Sequence) else (resolution, resolution)
+        if len(sides) != 2:
+            raise ValueError(
+                f"resolution must be a side, or a width and a height, not {resolution!r}"
+            )
+        self._steps = [
+            round(require_integer("resolution", side, step, longest) / step) for side in sides
+        ]
+        width, height = (count * step for count in self._steps)
+        if (width, height) != sides:
+            warnings.warn(
+                f"resolution is rounded to {width}×{height}, since a token covers {step} pixels",
+                stacklevel=2,
+            )
+        self._window = window and round(
+            require_integer("window", window, 2 * token, longest) / token
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """For a capture's source. Options at their defaults are left out, as in stored runs."""
+        options = {"keep_aspect": self.keep_aspect, "window": (self._window or 0) * self.token}
+        resolution = [count * self._multiple for count in self._steps]
+        return {"resolution": resolution} | {
+            name: value for name, value in options.items() if value
+        }
+
+    def size(self, image: Image.Image) -> tuple[int, int]:
+        """Width and height. `keep_aspect` gives the photograph's shape about the same area."""
+        across, down = self._steps
+        if self.keep_aspect:
+            scale = math.sqrt(across * down / (image.width * image.height))
+            scale = min(scale, min(self._most_steps, across * down) / max(image.size))
+            across, down = (max(round(side * scale), 1) for side in image.size)
+        return across * self._multiple, down * self._multiple
+
+    def grid(self, image: Image.Image) -> tuple[int, int]:
+        width, height = self.size(image)
+        return height // self.token, width // self.token
+
+    def _spans(self, tokens: int) -> list[slice]:
+        length = min(self._window or tokens, tokens)
+        steps = math.ceil(2 * (tokens - length) / length)
+        starts = [(tokens - length) * step // max(steps, 1) for step in range(steps + 1)]
+        return [slice(start, start + length) for start in starts]
+
+    def over_windows(
+        self, pixels: Tensor, read: Callable[[Tensor], Mapping[Key, Tensor]]
+    ) -> dict[Key, Tensor]:
+        """`read` turns 1×3×H×W pixels into arrays with a row for each token.
+
+        Windows overlap by half or more, and a token gets the mean of those that hold it.
+        """
+        grid = [side // self.token for side in pixels.shape[-2:]]
+        windows = list(itertools.product(*map(self._spans, grid)))
+        if len(windows) == 1:
+            return dict(read(pixels))
+        sums: dict[Key, Tensor] = {}
+        visits = pixels.new_zeros((*grid, 1)).float()
+        for rows, columns in windows:
+            down, across = (
+                slice(s.start * self.token, s.stop * self.token) for s in (rows, columns)
+            )
+            visits[rows, columns] += 1
+            for key, tokens in read(pixels[..., down, across]).items():
+                if key not in sums:
+                    sums[key] = tokens.new_zeros((*grid, tokens.shape[1]))
+                sums[key][rows, columns] += tokens.unflatten(0, (rows.stop - rows.start, -1))
+        return {key: (total / visits.to(total)).flatten(0, 1) for key, total in sums.items()}

@@ -1,0 +1,275 @@
+"""Loading, from a repository, only those parts of each kind of model that its capture runs."""
+
+import contextlib
+import pickle
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import PurePosixPath
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from safetensors import SafetensorError
+from torch import nn
+
+from maviseg.capture import checkpoints, hub, modulation
+from maviseg.capture.checkpoints import DIFFUSERS, TRANSFORMERS, StoredWeights, Weights
+from maviseg.capture.denoiser import choose_layers
+from maviseg.capture.flux_file import FluxFile
+from maviseg.capture.resting import RestingWeights
+from maviseg.capture.t5_encoder import StreamedT5
+
+_TOKENIZER_FILES = (
+    "tokenizer_config.json",
+    "special_tokens_map.json",
+    "tokenizer.json",
+    "vocab.json",
+    "merges.txt",
+    "spiece.model",
+)
+
+
+@dataclass(frozen=True)
+class Placement:
+    device: torch.device
+    dtype: torch.dtype  # of the arithmetic
+    storage: torch.dtype  # of a transformer's matrices
+    offload: bool
+
+
+@contextlib.contextmanager
+def quiet_loading(model: str, *libraries: Any) -> Iterator[None]:
+    """Leaving weights out is the point here, so the libraries' notes about it are noise."""
+    with contextlib.ExitStack() as stack, warnings.catch_warnings():
+        for category in (FutureWarning, DeprecationWarning):
+            warnings.simplefilter("ignore", category)
+        warnings.filterwarnings("ignore", ".*deprecated")
+        for logging in (library.utils.logging for library in libraries):
+            stack.callback(logging.set_verbosity, logging.get_verbosity())
+            logging.set_verbosity_error()
+            if logging.is_progress_bar_enabled():
+                stack.callback(logging.enable_progress_bar)
+                logging.disable_progress_bar()
+        try:
+            yield
+        except hub.ModelError:
+            raise
+        except (OSError, SafetensorError, pickle.UnpicklingError) as error:
+            raise hub.ModelError(f"cannot load {model}: {str(error).splitlines()[0]}") from error
+
+
+def flux_skeleton(config: dict[str, Any], layers: Sequence[int]) -> Any:
+    """On the meta device, with only what runs up to the last layer read."""
+    import diffusers
+
+    with torch.device("meta"):
+        cut = {"num_layers": max(layers) + 1, "num_single_layers": 0}
+        transformer = diffusers.FluxTransformer2DModel.from_config(config | cut).eval()
+    transformer.norm_out = transformer.proj_out = None
+    return transformer
+
+
+def _sd3_skeleton(config: dict[str, Any], layers: Sequence[int]) -> Any:
+    import diffusers
+
+    with torch.device("meta"):
+        transformer = diffusers.SD3Transformer2DModel.from_config(config).eval()
+    # Sliced afterwards: a lower num_layers would change the last block's shapes.
+    transformer.transformer_blocks = transformer.transformer_blocks[: max(layers) + 1]
+    transformer.norm_out = transformer.proj_out = None
+    return transformer
+
+
+@torch.no_grad()
+def fill_transformer(
+    transformer: Any, weights: Weights, place: Placement, sigmas: Sequence[float] | None = None
+) -> None:
+    """A block at a time, so that the peak is what stays. `sigmas` fix FLUX's modulation."""
+    checkpoints.require_complete(
+        "its transformer", set(transformer.state_dict()) - set(weights.names())
+    )
+    for name, part in transformer.named_children():
+        if name != "transformer_blocks":
+            checkpoints.fill(part, weights.read, f"{name}.", place.device, place.dtype)
+    inputs = modulation.conditioning(transformer, sigmas) if sigmas else None
+    for number, block in enumerate(transformer.transformer_blocks):
+        checkpoints.fill(
+            block, weights.read, f"transformer_blocks.{number}.", place.device, place.dtype
+        )
+        if inputs:
+            for norm in (block.norm1, block.norm1_context):
+                norm.linear = modulation.FixedModulation(norm.linear, inputs)
+        if place.offload or place.storage != place.dtype:
+            RestingWeights(
+                block, torch.device("cpu") if place.offload else place.device, place.storage
+            )
+
+
+class Loader:
+    """First names the parts, so that the whole download is known before any of it starts."""
+
+    def __init__(self, repository: hub.Repository, place: Placement, allow_pickle: bool) -> None:
+        self._repository, self._place, self._allow_pickle = repository, place, allow_pickle
+        self._files: list[str] = []
+        self._checkpoints: dict[str, checkpoints.Checkpoint] = {}
+
+    def _want_weights(
+        self, folder: str, stems: tuple[str, str], skeleton: nn.Module | None = None
+    ) -> None:
+        needed = None if skeleton is None else set(skeleton.state_dict())
+        found = checkpoints.find(self._repository, folder, stems, self._allow_pickle, needed)
+        self._checkpoints[folder] = found
+        self._files += [str(PurePosixPath(folder, "config.json")), *found.files]
+
+    def _want_tokenizer(self, folder: str) -> None:
+        names = [
+            name
+            for name in _TOKENIZER_FILES
+            if self._repository.has(str(PurePosixPath(folder, name)))
+        ]
+        if not (
+            {"tokenizer.json", "spiece.model"} & set(names)
+            or {"vocab.json", "merges.txt"} <= set(names)
+        ):
+            raise self._repository.lacks(f"no tokenizer in {folder or 'its top folder'}")
+        self._files += [str(PurePosixPath(folder, name)) for name in names]
+
+    def _weights(self, folder: str) -> StoredWeights:
+        return StoredWeights(
+            self._repository.folder / name for name in self._checkpoints[folder].files
+        )
+
+    def _model(
+        self, kind: Any, folder: str, dtype: torch.dtype | None = None, unused: str = "pooler."
+    ) -> Any:
+        model, report = kind.from_pretrained(
+            self._repository.folder / folder,
+            dtype=dtype or self._place.dtype,
+            output_loading_info=True,
+            local_files_only=True,
+            **self._checkpoints[folder].keywords(),
+        )
+        missing = (key for key in report["missing_keys"] if not key.startswith(unused))
+        checkpoints.require_complete(f"{self._repository.name}/{folder}".rstrip("/"), missing)
+        if unused == "decoder.":
+            model.decoder = None
+        return model.to(self._place.device)
+
+    def _vae(self, dtype: torch.dtype | None = None) -> Any:
+        import diffusers
+
+        return self._model(diffusers.AutoencoderKL, "vae", dtype, unused="decoder.")
+
+    def _tokenizer(self, kind: Any, folder: str) -> Any:
+        return kind.from_pretrained(self._repository.folder / folder, local_files_only=True)
+
+    def _want_clips(self, suffixes: Sequence[str]) -> None:
+        for suffix in suffixes:
+            self._want_weights(f"text_encoder{suffix}", TRANSFORMERS)
+            self._want_tokenizer(f"tokenizer{suffix}")
+
+    def _clips(self, projections: dict[str, bool]) -> dict[str, Any]:
+        import transformers
+
+        parts = {}
+        for suffix, projected in projections.items():
+            kind = (
+                transformers.CLIPTextModelWithProjection
+                if projected
+                else transformers.CLIPTextModel
+            )
+            parts[f"text_encoder{suffix}"] = self._model(kind, f"text_encoder{suffix}")
+            parts[f"tokenizer{suffix}"] = self._tokenizer(
+                transformers.CLIPTokenizer, f"tokenizer{suffix}"
+            )
+        return parts
+
+    def flux(
+        self, layers: Sequence[int] | None, sigmas: Sequence[float], file: str | None
+    ) -> tuple[Any, list[int]]:
+        import transformers
+
+        config = self._repository.read_json("transformer/config.json")
+        self._want_weights("vae", DIFFUSERS)
+        self._want_weights("text_encoder_2", TRANSFORMERS)
+        self._want_tokenizer("tokenizer_2")
+        single = FluxFile(hub.single_file(file)) if file else None
+        if single:
+            config["guidance_embeds"] = any("guidance_embedder" in name for name in single.names())
+        layers = choose_layers("flux", layers, config, config["num_layers"])
+        transformer = flux_skeleton(config, layers)
+        if not single:
+            self._want_weights("transformer", DIFFUSERS, transformer)
+        self._repository.fetch(self._files)
+
+        t5 = transformers.T5Config.from_dict(
+            self._repository.read_json("text_encoder_2/config.json")
+        )
+        pipeline = SimpleNamespace(
+            text_encoder_2=StreamedT5(t5, self._weights("text_encoder_2"), self._place.device),
+            tokenizer_2=self._tokenizer(transformers.T5Tokenizer, "tokenizer_2"),
+            vae=self._vae(),
+            transformer=transformer,
+        )
+        fill_transformer(transformer, single or self._weights("transformer"), self._place, sigmas)
+        return pipeline, layers
+
+    def sd3(self, layers: Sequence[int] | None) -> tuple[Any, list[int]]:
+        config = self._repository.read_json("transformer/config.json")
+        layers = choose_layers("sd3", layers, config, config["num_layers"])
+        transformer = _sd3_skeleton(config, layers)
+        self._want_weights("transformer", DIFFUSERS, transformer)
+        self._want_weights("vae", DIFFUSERS)
+        self._want_clips(["", "_2"])
+        self._repository.fetch(self._files)
+        parts = self._clips({"": True, "_2": True}) | {"vae": self._vae()}
+        fill_transformer(transformer, self._weights("transformer"), self._place)
+        return SimpleNamespace(transformer=transformer, **parts), layers
+
+    def unet(self) -> Any:
+        import diffusers
+
+        xl = (
+            self._repository.read_json("unet/config.json").get("addition_embed_type") == "text_time"
+        )
+        projections = {"": False, "_2": True} if xl else {"": False}
+        self._want_weights("unet", DIFFUSERS)
+        self._want_weights("vae", DIFFUSERS)
+        self._want_clips(list(projections))
+        scheduler = SimpleNamespace(
+            config=self._repository.read_json("scheduler/scheduler_config.json")
+        )
+        self._repository.fetch(self._files)
+        return SimpleNamespace(
+            unet=self._model(diffusers.UNet2DConditionModel, "unet"),
+            # SDXL's overflows float16.
+            vae=self._vae(torch.float32 if self._place.dtype == torch.float16 else None),
+            scheduler=scheduler,
+            **self._clips(projections),
+        )
+
+    def vision_model(
+        self, statistics: dict[str, Any], with_tokenizer: bool
+    ) -> tuple[Any, dict[str, Any], Any]:
+        """Also the model's own pixel statistics where it states them, and its tokenizer."""
+        import transformers
+
+        self._want_weights("", TRANSFORMERS)
+        if with_tokenizer:
+            self._want_tokenizer("")
+        stated = {}
+        if self._repository.has(name := "preprocessor_config.json"):
+            stated = self._repository.read_json(name)
+        elif self._repository.unknown(name):
+            warnings.warn(
+                f"{self._repository.name}'s {name} is not downloaded; "
+                "assuming the usual pixel statistics",
+                stacklevel=2,
+            )
+        self._repository.fetch(self._files)
+        return (
+            self._model(transformers.AutoModel, ""),
+            {key: stated.get(key, value) for key, value in statistics.items()},
+            self._tokenizer(transformers.AutoTokenizer, "") if with_tokenizer else None,
+        )

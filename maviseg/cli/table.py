@@ -1,0 +1,64 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from maviseg import extras, harvesting, jobs
+from maviseg.capture.loading import make_capturer
+from maviseg.cli import console, outputs, report
+from maviseg.cli.evaluate import Limit, PoolSize, require_own_folder, run_and_publish
+from maviseg.cli.options import LeaveOut, ModelOptions, Overwrite, RefineOptions, with_option_groups
+from maviseg.evaluation import benchmarks
+from maviseg.evaluation.datasets import open_dataset
+from maviseg.evaluation.request import Request
+from maviseg.evaluation.run import Run
+from maviseg.evaluation.subjects import ModelSubject
+
+
+@with_option_groups
+def table(
+    names: Annotated[
+        list[str] | None, Argument(metavar="BENCHMARK...", help="By default, all six.")
+    ] = None,
+    *,
+    root: Annotated[Path, Option(help="The folder that holds the datasets.")],
+    out: Annotated[Path, Option(help="The folder for each benchmark's run.")],
+    backbone: ModelOptions,
+    harvest: Annotated[
+        bool, Option(help="Harvest a bank from each dataset's training images.")
+    ] = True,
+    pool_size: PoolSize = harvesting.POOL_SIZE,
+    leave_out: LeaveOut = None,
+    limit: Limit = None,
+    overwrite: Overwrite = False,
+    refining: RefineOptions,
+) -> None:
+    """A model's two rows of the paper's main table. Run it again to resume."""
+    with jobs.launched_workers() as workers:
+        extras.require("eval", "matplotlib", "scipy")
+        outputs.require_folder(out)
+        requests = []
+        for name in dict.fromkeys(name.lower() for name in names or benchmarks.NAMES):
+            benchmark = benchmarks.benchmark_named(name)
+            # Only two benchmarks have the background words, and elsewhere "sky" is a class.
+            left_out = leave_out if leave_out and benchmark.classes[0] == "background" else []
+            request = Request(
+                benchmark,
+                open_dataset(benchmark, root),
+                options=refining.keywords(),
+                harvest=harvest,
+                pool_size=pool_size,
+                leave_out=left_out,
+                limit=limit,
+            )
+            requests.append(request)
+        subject = ModelSubject(make_capturer(**backbone.keywords(workers.device)))
+        runs = {out / request.benchmark.name: Run(request, subject) for request in requests}
+        for folder, run in runs.items():
+            require_own_folder(folder, run, overwrite)
+        results = [run_and_publish(run, folder, workers) for folder, run in runs.items()]
+    if published := [each for each in results if each]:
+        console.say("\nThe main table: mIoU, pAcc and mAP")
+        report.print_main_table(published)
+        if any(each["unreadable"] for each in published):
+            raise Exit(1)

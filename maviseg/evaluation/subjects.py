@@ -1,0 +1,138 @@
+"""What an evaluation scores: a model given words, a model given clicks, or stored captures."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from maviseg.capture.capturer import Capturer
+from maviseg.capture.dino import DinoCapturer
+from maviseg.capture.record import Capture
+from maviseg.evaluation.clicks import draw_clicks
+from maviseg.evaluation.datasets import Sample
+from maviseg.evaluation.request import Request
+from maviseg.io import ownership
+from maviseg.vocabulary import Vocabulary, name_key
+
+
+class Reading(NamedTuple):
+    captures: Mapping[int | None, Capture]  # under None, and under each layer's number alone
+    vocabulary: Vocabulary
+    labels: list[int]  # of its classes
+
+
+class UnscorableError(ValueError):
+    """Something is wrong with one image's files. The others can still be scored."""
+
+
+class Subject:
+    source: Mapping[str, Any]
+    precision: str
+    steps = 1
+    capturer: Capturer | None = None  # if it can capture a pool's images, and layers one by one
+    protocol: Mapping[str, str] = {}
+
+    def inputs_of(self, sample: Sample) -> list[Path]:
+        return [sample.image]
+
+    def read(
+        self, request: Request, sample: Sample, image: Image.Image, truth: np.ndarray
+    ) -> Reading:
+        raise NotImplementedError
+
+
+class ModelSubject(Subject):
+    capturer: Capturer
+
+    def __init__(self, capturer: Capturer) -> None:
+        self.capturer, self.source, self.precision = capturer, capturer.source, capturer.precision
+        self.steps = len(capturer.source.get("sigmas", [None]))
+
+    def read(
+        self, request: Request, sample: Sample, image: Image.Image, truth: np.ndarray
+    ) -> Reading:
+        vocabulary, labels = request.vocabulary(truth)
+        by_layer = "layers" in request.experiments
+        return Reading(self.capturer.read(image, vocabulary.words, by_layer), vocabulary, labels)
+
+
+class ClickSubject(Subject):
+    def __init__(self, capturer: Capturer, count: int, seed: int) -> None:
+        if not isinstance(capturer, DinoCapturer) or "anchors" in capturer.source:
+            raise ValueError("--clicks needs a DINO model, and no --anchors")
+        self._dino, self._count, self._seed = capturer, count, seed
+        self.source, self.precision = capturer.source, capturer.precision
+        self.protocol = {
+            "vocabulary": "classes present",
+            "background": "clicked",
+            "clicks": f"{count} a class, seed {seed}",
+        }
+
+    def read(
+        self, request: Request, sample: Sample, image: Image.Image, truth: np.ndarray
+    ) -> Reading:
+        # An image that is all void scores nothing, whatever is clicked.
+        drawn = draw_clicks(truth, self._count, self._seed, sample.name) or {0: [[0, 0]]}
+        clicks: Any = {str(label): points for label, points in drawn.items()}
+        capture = self._dino.from_clicks(image, clicks)
+        return Reading({None: capture}, Vocabulary.of(list(clicks)), list(drawn))
+
+
+class StoredSubject(Subject):
+    """A folder with a capture for each image, named as the image is."""
+
+    def __init__(self, folder: Path, samples: Sequence[Sample]) -> None:
+        self._folder = folder
+        if missing := [path for path in map(self._path, samples) if not path.is_file()]:
+            raise ValueError(f"{len(missing)} of the images have no capture, such as {missing[0]}")
+        first = Capture.load(self._path(samples[0]))
+        self.source = {
+            "kind": "stored",
+            **first.source,
+            "name": folder.resolve().name,
+            "stored": True,
+        }
+        self.steps, self.precision = (
+            len(first.stacks()[0]),
+            str(first.features.dtype).removeprefix("torch."),
+        )
+        self.protocol = {"background": "the captures' own words"}
+
+    def _path(self, sample: Sample) -> Path:
+        return self._folder / f"{sample.name}.safetensors"
+
+    def inputs_of(self, sample: Sample) -> list[Path]:
+        return [sample.image, self._path(sample)]
+
+    def read(
+        self, request: Request, sample: Sample, image: Image.Image, truth: np.ndarray
+    ) -> Reading:
+        try:
+            capture = Capture.load(path := self._path(sample))
+        except (OSError, ValueError) as error:
+            raise UnscorableError(str(error)) from error
+        if (steps := len(capture.stacks()[0])) != self.steps:
+            raise UnscorableError(
+                f"{path} has {steps} timesteps, but the first capture has {self.steps}"
+            )
+        columns = {name_key(name): column for column, name in enumerate(capture.concepts)}
+        wanted, labels = request.vocabulary(truth)
+        classes = {
+            name: [w for w in words if name_key(w) in columns]
+            for name, words in wanted.classes.items()
+        }
+        if missing := [name for name, words in classes.items() if not words]:
+            raise UnscorableError(f"{path} has no scores for {', '.join(missing)}")
+        vocabulary = Vocabulary.of(classes)
+        scores = capture.scores[..., [columns[name_key(word)] for word in vocabulary.words]]
+        capture = replace(capture, scores=scores, concepts=vocabulary.words, classes=None)
+        return Reading({None: capture}, vocabulary, labels)
+
+
+def fingerprint(subject: Subject, sample: Sample, truth: np.ndarray, banks: str) -> str:
+    """Of everything that one image's record depends on, beyond the run's settings."""
+    digests = [ownership.digest_of(path) for path in subject.inputs_of(sample)]
+    return ownership.digest_of(ascii((digests, truth.shape, banks)).encode() + truth.tobytes())

@@ -1,0 +1,33 @@
+"""Text files as people save them."""
+
+import codecs
+from pathlib import Path
+
+from maviseg.io.files import PathLike
+
+_MAX_FILE_BYTES = 2**20
+# UTF-32 first: its little-endian mark begins with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Marks that editors leave and nobody sees: byte-order mark, zero-width space, end of file.
+INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+
+
+def read_text(path: PathLike) -> str:
+    """UTF-8, or UTF-16 or 32. A legacy code page can't be told from the bytes, and is refused."""
+    with Path(path).open("rb") as file:
+        content = file.read(_MAX_FILE_BYTES + 1)
+    if len(content) > _MAX_FILE_BYTES:
+        raise ValueError(f"{path} is past the limit of 1 MiB for a list")
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in content:
+        encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
+    try:
+        return content.decode(encoding).translate(INVISIBLE)
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise ValueError(f"{path}, line {line}, is not Unicode text; save it as UTF-8") from error

@@ -1,0 +1,178 @@
+"""Getting models, through a mock hub."""
+
+import functools
+import shutil
+import warnings
+
+import diffusers
+import huggingface_hub
+import pytest
+import torch
+from safetensors.torch import load_file
+
+import maviseg
+from maviseg.capture import t5_encoder
+from maviseg.evaluation.benchmarks import SHORT_NAMES
+from tests.capture.mock_hub import MockHub, fill_layout
+from tests.capture.test_transformers import assert_near
+from tests.support import data_path
+
+SCHNELL, DEV = "black-forest-labs/FLUX.1-schnell", "black-forest-labs/FLUX.1-dev"
+SD3, SD35 = (
+    "stabilityai/stable-diffusion-3-medium-diffusers",
+    "stabilityai/stable-diffusion-3.5-large",
+)
+SMALL = {"resolution": 64, "device": "cpu", "dtype": "float32"}
+WORDS = ["dog", "cat"]
+
+
+@pytest.fixture(scope="module")
+def root(tmp_path_factory):
+    return tmp_path_factory.mktemp("hub")
+
+
+@pytest.fixture(scope="module")
+def real_layout(root):
+    return functools.cache(lambda name: fill_layout(data_path("hub", name), root / name))
+
+
+@pytest.fixture
+def hub(root, tmp_path, monkeypatch):
+    server, constants = MockHub(root), huggingface_hub.constants
+    template = server.url + "/{repo_id}/resolve/{revision}/{filename}"
+    monkeypatch.setattr(constants, "ENDPOINT", server.url)
+    monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", template)
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
+    monkeypatch.setenv("HF_HUB_DISABLE_TELEMETRY", "1")
+    server.go_offline = lambda: monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    yield server
+    server.shutdown()
+    server.server_close()
+
+
+@pytest.mark.filterwarnings("ignore:the default layers")
+@pytest.mark.parametrize(
+    ("name", "unused"),
+    [
+        (SCHNELL, ["00003-of", "text_encoder/", "tokenizer/"]),
+        (DEV, ["00003-of"]),
+        (SD3, ["text_encoder_3", "tokenizer_3"]),
+        (SD35, ["00002-of"]),
+    ],
+)
+def test_real_layout_gives_the_stock_pipelines_capture_and_then_loads_offline(
+    name, unused, hub, real_layout, photo, capsys, tmp_path
+):
+    folder = real_layout(name)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = maviseg.Segmenter(name, **SMALL).capture(photo, WORDS)
+    expected_warnings = ["the default layers"] * (name in (DEV, SD35))
+    assert [str(each.message)[:18] for each in caught] == expected_warnings
+    assert not [file for file in hub.downloads() for part in unused if part in file]
+    assert not hub.asked_about_a_model()
+    fetched = (
+        path for path in tmp_path.glob("cache/*/snapshots/**/*.*") if "index" not in path.name
+    )
+    size = sum(path.stat().st_size for path in fetched)
+    announced = capsys.readouterr().err.split("Downloading ")[1].split(f" MB of {name}")[0]
+    assert float(announced) == pytest.approx(size / 1e6, abs=0.06)
+
+    absent = {"text_encoder_3": None, "tokenizer_3": None} if name in (SD3, SD35) else {}
+    stock = diffusers.DiffusionPipeline.from_pretrained(folder, dtype=torch.float32, **absent)
+    expected = maviseg.Segmenter(stock, resolution=64).capture(photo, WORDS)
+    assert_near(found.scores, expected.scores)
+    assert found.source["model"] == expected.source["model"]
+
+    hub.go_offline()
+    hub.requests.clear()
+    assert torch.equal(maviseg.Segmenter(name, **SMALL).capture(photo, WORDS).scores, found.scores)
+    assert not hub.requests
+
+
+def test_what_loaded_once_loads_when_the_hub_is_down(hub, root, tiny):
+    shutil.copytree(tiny("clip"), root / "some/clip", dirs_exist_ok=True)
+    source = maviseg.Segmenter("some/clip").source
+    hub.shutdown()
+    hub.server_close()
+    assert maviseg.Segmenter("some/clip").source == source
+
+
+def test_second_run_never_loads_t5(real_layout, photo, monkeypatch):
+    passes, run = [], t5_encoder.StreamedT5._run
+    monkeypatch.setattr(
+        t5_encoder.StreamedT5, "_run", lambda t5, ids: passes.append(len(ids)) or run(t5, ids)
+    )
+
+    def scores(words):
+        return (
+            maviseg.Segmenter(real_layout(SCHNELL), layers=[0], **SMALL)
+            .capture(photo, words)
+            .scores
+        )
+
+    assert torch.equal(scores(WORDS), scores(WORDS)) and passes == [3]
+    scores([*WORDS, "bird"])
+    for path in t5_encoder.cache_folder().rglob("*.safetensors"):
+        path.write_bytes(b"damaged")
+    scores(WORDS)
+    assert passes == [3, 1, 3]
+
+
+def test_pieces_of_the_real_tokenizer(real_layout, photo):
+    stock = diffusers.FluxPipeline.from_pretrained(real_layout(SCHNELL), dtype=torch.float32)
+    words = ["zebra", "giraffe", "tv", "a dog", "cat"]
+    with pytest.warns(UserWarning, match="'zebra', 'giraffe', 'tv', 'a dog' is the bare ▁"):
+        maviseg.Segmenter(stock, resolution=32, layers=[0]).capture(photo, words)
+    assert all(len(stock.tokenizer_2.tokenize(name)) == 1 for name in SHORT_NAMES.values())
+
+    text = maviseg.Segmenter(real_layout(SCHNELL), pieces="mean", **SMALL)._capturer._text
+    pieces = len(stock.tokenizer_2.tokenize("giraffe"))
+    expected = stock._get_t5_prompt_embeds("giraffe", max_sequence_length=256)[0, :pieces].mean(0)
+    assert pieces > 2
+    assert_near(text.embed(None, ["giraffe"])[1][0, 0], expected.detach())
+
+
+@pytest.mark.parametrize(
+    ("status", "headers", "message"),
+    [
+        (403, {"X-Error-Message": "Enable gated repositories"}, "token.*403: Enable gated repos"),
+        (
+            401,
+            {"X-Error-Message": "Invalid credentials in Authorization header"},
+            "token.*401: Invalid cred",
+        ),
+        (
+            403,
+            {"X-Error-Code": "GatedRepo", "X-Error-Message": "Ask us"},
+            "accept its terms.*Ask us",
+        ),
+        (401, {"X-Error-Code": "RepoNotFound"}, "check the name"),
+    ],
+)
+def test_refusals_are_a_matter_of_the_token(status, headers, message, hub):
+    hub.refusal = status, headers
+    with pytest.raises(OSError, match=message) as caught:
+        maviseg.Segmenter("some/model")
+    assert "network" not in str(caught.value)
+
+
+def test_a_model_that_was_never_downloaded_while_offline(hub):
+    hub.go_offline()
+    with pytest.raises(OSError, match="check the network"):
+        maviseg.Segmenter("some/model")
+
+
+def test_pickled_weights_need_the_flag(hub, root, tiny, photo):
+    folder = shutil.copytree(tiny("clip"), root / "some/pickled")
+    torch.save(load_file(folder / "model.safetensors"), folder / "pytorch_model.bin")
+    (folder / "model.safetensors").unlink()
+    with pytest.raises(OSError, match="--allow-pickle"):
+        maviseg.Segmenter("some/pickled")
+    assert "pytorch_model.bin" not in hub.downloads()
+    expected = maviseg.Segmenter(tiny("clip")).capture(photo, WORDS).scores
+    for _ in range(2):
+        found = maviseg.Segmenter("some/pickled", allow_pickle=True).capture(photo, WORDS).scores
+        assert torch.equal(found, expected) and not hub.asked_about_a_model()
+        hub.go_offline()

@@ -1,0 +1,39 @@
+import io
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import maviseg
+from maviseg.io import drawing, fonts, ownership
+
+
+def test_mask_keeps_labels_past_256_classes():
+    labels = np.arange(1000, dtype=np.int32).reshape(20, 50)
+    content = ownership.png_bytes(drawing.indexed_mask(labels, list(map(str, range(1000)))), "mask")
+    assert np.array_equal(Image.open(io.BytesIO(content)), labels)
+
+
+def test_legend_of_150_classes_goes_by_area_and_stays_small():
+    labels = np.sqrt(np.arange(375 * 500) * 0.12).astype(np.int32).reshape(375, 500)
+    names = tuple(f"class number {label}" for label in range(150))
+    result = maviseg.Segmentation(names, labels, np.zeros((1, 1, 150)))
+    overlay = Image.open(io.BytesIO(result._repr_png_()))
+    assert overlay.width == 500 and 375 < overlay.height <= 1.2 * 375
+    *shown, last = drawing.legend_entries(result.mask(), names, drawing.by_area(labels), 12)
+    assert [entry[3] for entry in shown[:3]] == [149, 148, 147] and last[
+        2
+    ] == f"+{150 - len(shown)} more"
+
+
+def test_colours_look_different():
+    looks = drawing._oklab(drawing.palette(list("abcdefghijklmnopqrst")).astype(float))
+    distances = np.linalg.norm(looks[:, None] - looks, axis=2) + np.eye(20)
+    assert distances.min() > 0.1  # five times what the eye can just tell apart
+
+
+def test_names_in_other_scripts():
+    if not any("CJK" in path for path in fonts._system_fonts()):
+        pytest.skip("needs a system font with Chinese letters")
+    font = fonts.font_for("犬猫", 20)
+    assert bytes(font.getmask("犬")) != bytes(font.getmask("猫"))

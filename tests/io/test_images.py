@@ -1,0 +1,170 @@
+"""Photographs as people save them."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from PIL import Image, ImageCms
+
+import maviseg
+from maviseg.io import folders, images, ownership
+
+FAULTS = Path(__file__).parent / "faults"
+
+
+def same(path, expected):
+    return np.array_equal(images.read_image(path), expected.convert("RGB"))
+
+
+@pytest.mark.parametrize("suffix", ["png", "tiff", "webp"])
+@pytest.mark.parametrize(
+    ("orientation", "undo"),
+    [(3, "ROTATE_180"), (6, "ROTATE_90"), (8, "ROTATE_270"), (2, "FLIP_LEFT_RIGHT")],
+)
+def test_exif_orientation(orientation, undo, suffix, photo, tmp_path):
+    exif = Image.Exif()
+    exif[0x0112] = orientation
+    photo.transpose(Image.Transpose[undo]).save(tmp_path / f"a.{suffix}", exif=exif, lossless=True)
+    assert same(tmp_path / f"a.{suffix}", photo)
+
+
+@pytest.mark.parametrize(
+    ("mode", "name"),
+    [
+        ("L", "a.png"),
+        ("LA", "a.png"),
+        ("P", "a.gif"),
+        ("RGBA", "é.PNG"),
+        ("CMYK", "a.TIF"),
+        ("1", "a.bmp"),
+    ],
+)
+def test_modes(mode, name, photo, tmp_path):
+    photo.convert(mode).save(tmp_path / name)
+    assert folders.find_images([tmp_path]) == [tmp_path / name]
+    assert same(tmp_path / name, photo if mode in ("RGBA", "CMYK") else photo.convert(mode))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "scale", "name"),
+    [("<u2", 257, "a.png"), (">u2", 257, "a.tif"), ("i4", 257, "a.tif"), ("f4", 1 / 255, "a.tif")],
+)
+def test_deep_greyscale(dtype, scale, name, photo, tmp_path):
+    grey = photo.convert("L")
+    Image.fromarray((np.array(grey, float) * scale).astype(dtype)).save(tmp_path / name)
+    assert same(tmp_path / name, grey)
+
+
+def test_transparent_pixels_are_white():
+    assert images.read_image(Image.new("RGBA", (2, 2))).getpixel((0, 0)) == (255, 255, 255)
+
+
+def test_unreadable_and_oversized(photo, tmp_path, monkeypatch):
+    path = tmp_path / "a.jpg"
+    photo.save(path)
+    path.write_bytes(path.read_bytes()[:900])
+    with pytest.raises(ValueError, match=r"a\.jpg.*truncated"):
+        images.read_image(path)
+    monkeypatch.setattr(images, "MAX_PIXELS", 100)
+    with pytest.raises(ValueError, match="limit is 100 pixels"):
+        images.read_image(path)
+
+
+def assert_near(found, expected, levels):
+    assert np.abs(np.asarray(found, int) - np.asarray(expected.convert("RGB"), int)).max() <= levels
+
+
+@pytest.mark.parametrize("opened", [False, True])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "12_bits_in_16.tif",
+        "float_past_one.tif",
+        "rotated_grey.tif",
+        "white_is_zero.tif",
+        "linear_profile.png",
+        "phone.heic",
+    ],
+)
+def test_ramps(name, opened):
+    images.enable_heif()
+    found = images.read_image(Image.open(FAULTS / name) if opened else FAULTS / name)
+    # Eight linear bits leave the darkest levels far apart.
+    assert_near(found, Image.open(FAULTS / "ramp.png"), 7 if "linear" in name else 3)
+    assert images.read_image(found) == found
+
+
+@pytest.mark.parametrize("mode", ["L", "RGBA", "CMYK", "I;16"])
+@pytest.mark.parametrize(("orientation", "undo"), [(6, "ROTATE_90"), (5, "TRANSPOSE")])
+def test_rotated_tiffs(mode, orientation, undo, photo, tmp_path):
+    expected = photo.convert("L" if mode in ("L", "I;16") else "RGB")
+    stored = (
+        Image.fromarray(np.array(expected, np.uint16) * 257)
+        if mode == "I;16"
+        else expected.convert(mode)
+    )
+    stored.transpose(Image.Transpose[undo]).save(tmp_path / "a.tif", tiffinfo={274: orientation})
+    assert same(tmp_path / "a.tif", expected)
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+@pytest.mark.parametrize("bits", [10, 12, 14])
+@pytest.mark.parametrize("mode", ["L", "RGB"])
+def test_few_bits_in_sixteen(mode, bits, compression, photo, tmp_path):
+    values = np.array(photo.convert(mode), np.uint16) << (bits - 8)
+    values[0, 0] = 65535  # a hot pixel
+    tifffile.imwrite(tmp_path / "a.tif", values, compression=compression)
+    box = (1, 1, *photo.size)
+    assert_near(images.read_image(tmp_path / "a.tif").crop(box), photo.convert(mode).crop(box), 1)
+
+
+def test_a_dark_picture_of_eight_bits_widened_stays_dark(photo, tmp_path):
+    dark = np.array(photo.convert("L")) // 20
+    Image.fromarray(dark.astype(np.uint16) * 257).save(tmp_path / "a.png")
+    assert same(tmp_path / "a.png", Image.fromarray(dark))
+
+
+def test_an_srgb_profile_changes_no_pixel_and_a_broken_one_warns(photo, tmp_path):
+    photo.save(
+        tmp_path / "a.png",
+        icc_profile=ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes(),
+    )
+    photo.save(tmp_path / "b.png", icc_profile=b"no profile")
+    with pytest.warns(UserWarning, match="unusable colour profile"):
+        assert same(tmp_path / "a.png", photo) and same(tmp_path / "b.png", photo)
+
+
+def test_tensors_files_and_lists(photo):
+    pixels, file = torch.tensor(np.array(photo)), io.BytesIO()
+    photo.save(file, "PNG")
+    assert same(pixels, photo) and same(pixels.permute(2, 0, 1), photo) and same(file, photo)
+    for wrong, message in ((pixels.float(), "uint8"), ([photo], "one photograph")):
+        with pytest.raises(ValueError, match=message):
+            images.read_image(wrong)
+
+
+def test_numpy_integers_as_a_grid(tmp_path):
+    arrays = torch.ones(6, 1), torch.ones(6, 2)
+    maviseg.Capture(*arrays, np.array([2, 3]), ["a"], size=np.int32([30, 20])).save(tmp_path / "a")
+    assert maviseg.Capture.load(tmp_path / "a").grid == (2, 3)
+
+
+def test_folders_with_links_loops_and_other_files(photo, tmp_path):
+    for name in ("in/a.tga", "in/deep/b.QOI", "elsewhere/c.jpg"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        photo.save(tmp_path / name)
+    for name, target in (
+        ("linked", "elsewhere"),
+        ("deep/loop", "in"),
+        ("up", "."),
+        ("self", "in/self"),
+    ):
+        (tmp_path / "in" / name).symlink_to(tmp_path / target)
+    (tmp_path / "in/raw.CR3").write_text("")
+    (tmp_path / "in/mask.png").write_bytes(ownership.png_bytes(photo, "mask"))
+    with pytest.warns(UserWarning, match="left out .* 1 .cr3"):
+        found = folders.find_images([tmp_path / "in"])
+    assert [path.name for path in found] == ["a.tga", "b.QOI", "c.jpg"]
