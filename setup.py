@@ -16,12 +16,13 @@ from setuptools.command.build_ext import build_ext
 
 # The search needs bounds that are symmetric to the bit, so the compiler may not fuse or reorder.
 CXX_FLAGS = "-O3 -std=c++17 -fPIC -fvisibility=hidden -ffp-contract=off -fno-math-errno -Wall"
-AVX512_FLAGS = "-mavx512f -mavx512bw -mavx512dq -mavx512vl -mavx512vnni -mfma -mpopcnt"
+AVX512_FLAGS = "-mavx512f -mavx512bw -mavx512dq -mavx512vl -mfma -mpopcnt"
 # Only these files get more than the baseline; csrc/cpu/dispatch.cpp picks one at run time.
 X86_FLAGS = {
     "avx2.cpp": "-mavx2 -mfma -mpopcnt",
-    "avx512.cpp": AVX512_FLAGS,
-    "amx.cpp": AVX512_FLAGS,
+    "avx512bw.cpp": AVX512_FLAGS,
+    "avx512.cpp": f"{AVX512_FLAGS} -mavx512vnni",
+    "amx.cpp": f"{AVX512_FLAGS} -mavx512vnni",
 }
 # Native code for the usual GPUs, less any that this nvcc doesn't know. Each also serves the later
 # ones of its generation. PTX alone would need a driver as new as the toolkit.

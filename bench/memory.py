@@ -16,7 +16,7 @@ def _status(field):
 
 def resident_bytes():
     # Memory that maviseg or malloc kept from earlier calls would otherwise be reused unseen.
-    getattr(maviseg, "release_memory", int)()  # TODO14
+    maviseg.release_memory()
     ctypes.CDLL(None).malloc_trim(0)
     return _status("VmRSS")
 

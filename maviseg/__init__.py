@@ -4,6 +4,7 @@ The public API is what docs/api.md describes. Every other module is private.
 """
 
 from maviseg import capture
+from maviseg.backends.scratch import release_memory
 from maviseg.capture.record import Capture
 from maviseg.cuda_graph import GraphedRefine
 from maviseg.graph import Graph, build_graph, diffuse, knn
@@ -29,5 +30,6 @@ __all__ = [
     "knn",
     "refine",
     "refine_maps",
+    "release_memory",
     "upsample_labels",
 ]

@@ -158,6 +158,7 @@ PYBIND11_MODULE(_cpu, module) {
     for (const Kernels* kernels : supported_kernels()) names.emplace_back(kernels->name);
     return names;
   });
+  module.def("release_scratch", release_scratch);
   module.def("shares_openmp_runtime", shares_openmp_runtime);
 
   module.def("knn", interruptible(bind_knn), "context"_a, "features"_a, "dtype"_a, "shape"_a,

@@ -50,7 +50,8 @@ class T5Text:
         for (concept, (ids, _)), pieces in zip(new.items(), states, strict=False):
             vector = pieces.float().mean(0) if self._averaging else pieces[0].float()
             self._concepts[concept] = int(ids[0]), vector
-        self._prompts |= dict.fromkeys(prompts, states[-1][None])
+        if prompts:
+            self._prompts[prompts[0]] = states[-1][None]
         if not self._averaging:
             self._warn_of_first_pieces(concepts)
 

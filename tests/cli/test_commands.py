@@ -90,13 +90,12 @@ def test_a_click_that_loses_its_pixel_is_named(segment, photos):
 
 
 def test_edges_reach_the_mask(segment, photos, photo, tiny, tmp_path):
-    segment(photos, "--concepts", "dog, cat, hen", "--edges")
-    plain = maviseg.Segmenter(tiny("clip"), resolution=(64, 48))(photo, "dog, cat, hen")
+    segment(photos, "--click", "dog:20,20", "--click", "cat:70,50", "--edges", kind="dino")
+    segmenter = maviseg.Segmenter(tiny("dino"), resolution=(64, 48))
+    plain = segmenter(photo, clicks={"dog": [(20, 20)], "cat": [(70, 50)]})
     expected = maviseg.upsample_labels(plain.scores.transpose(2, 0, 1), photo)
-    assert (
-        np.array_equal(Image.open(tmp_path / "out/a.png"), expected)
-        and (expected != plain.labels).any()
-    )
+    assert np.array_equal(Image.open(tmp_path / "out/a.png"), expected)
+    assert (expected != plain.labels).any()
 
 
 def test_refine_a_real_capture(cli, tmp_path):

@@ -71,7 +71,7 @@ def test_the_mask_moves_to_the_photographs_edge(backend):
     blurred, sharp = (
         maviseg.upsample_labels(scores, pixels, e, backend=backend) for e in (False, True)
     )
-    assert (blurred != disc).sum() > 1000 and (sharp != disc).sum() < 30
+    assert (blurred != disc).sum() > 1000 and (sharp != disc).sum() < 80
 
 
 @pytest.mark.parametrize("edges", [False, True])

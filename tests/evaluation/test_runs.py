@@ -260,7 +260,7 @@ def test_a_damaged_image_in_the_pool_is_added_once_it_is_repaired(command, cli, 
 
 
 def test_a_run_in_version_1_of_the_format_resumes(cli, captured, tmp_path):
-    """stored/ holds a model, a dataset, and a run on them that was stopped after two of three images."""
+    """stored/ holds a model, a dataset, and a run that was stopped after two of three images."""
     work = shutil.copytree(Path(__file__).parent / "stored", tmp_path / "work")
     model = "--model", work / "dino", "--anchors", work / "anchors.safetensors", "--resolution", 48
     command = "evaluate", "voc", "--root", work, *model, "--harvest", "--out", work / "run"

@@ -1,13 +1,10 @@
 // Uninitialised, aligned scratch memory.
 #pragma once
 
-#include <sys/mman.h>
-
 #include <algorithm>
-#include <cstdlib>
 #include <memory>
-#include <new>
 
+#include "runtime/scratch.h"
 #include "simd/kernels.h"
 
 namespace maviseg {
@@ -27,17 +24,8 @@ class Buffer {
   Buffer() = default;
 
   explicit Buffer(Index count) {
-    // First touching 50 MB takes 33 ms in 4 KB pages and 3 ms in huge ones.
-    constexpr Index kHugePage = 2 << 20;
-    Index bytes = std::max<Index>(count, 1) * sizeof(T);
-    const bool huge = bytes >= kHugePage;
-    if (huge) bytes = round_up(bytes, kHugePage);
-    void* memory = nullptr;
-    if (posix_memalign(&memory, huge ? kHugePage : 64, bytes) != 0) throw std::bad_alloc();
-#if defined(MADV_HUGEPAGE)
-    if (huge) madvise(memory, bytes, MADV_HUGEPAGE);
-#endif
-    memory_.reset(static_cast<T*>(memory));
+    const Block block = take_block(std::max<Index>(count, 1) * sizeof(T));
+    memory_ = {static_cast<T*>(block.memory), Free{block.bytes}};
   }
 
   Buffer(Index count, T value) : Buffer(count) { std::fill_n(data(), count, value); }
@@ -48,7 +36,8 @@ class Buffer {
 
  private:
   struct Free {
-    void operator()(T* memory) const { std::free(memory); }
+    size_t bytes;
+    void operator()(T* memory) const { return_block({memory, bytes}); }
   };
   std::unique_ptr<T, Free> memory_;
 };

@@ -1,55 +1,5 @@
-// Built with -mavx512f -mavx512bw -mavx512dq -mavx512vl -mavx512vnni -mfma -mpopcnt.
-#define MAVISEG_VECTOR_BYTES 64
-
-// GCC 12 warns about the undefined vectors inside its own intrinsics.
-#if defined(__GNUC__) && !defined(__clang__)
-#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
-#pragma GCC diagnostic ignored "-Wuninitialized"
-#endif
-
-#include <immintrin.h>
-
-#include "transpose_avx.h"
-#include "vector.h"
-
-namespace maviseg {
-namespace {
-
-// 16 accumulators hide the latency of two units, and the row addresses still fit registers.
-constexpr int kProductRows = 8;
-
-inline Floats multiply_add(Floats a, Floats b, Floats c) { return _mm512_fmadd_ps(a, b, c); }
-
-inline Vector<double> multiply_add(Vector<double> a, Vector<double> b, Vector<double> c) {
-  return _mm512_fmadd_pd(a, b, c);
-}
-
-inline Ints multiply_add(Ints a, Ints b, Ints c) {
-  return (Ints)_mm512_dpwssd_epi32((__m512i)c, (__m512i)a, (__m512i)b);
-}
-
-inline Floats square_root(Floats v) { return _mm512_sqrt_ps(v); }
-
-inline FourFloats sum_each(Floats a, Floats b, Floats c, Floats d) {
-  const __m512 ab = _mm512_unpacklo_ps(a, b) + _mm512_unpackhi_ps(a, b);
-  const __m512 cd = _mm512_unpacklo_ps(c, d) + _mm512_unpackhi_ps(c, d);
-  const __m512 all = _mm512_shuffle_ps(ab, cd, 0x44) + _mm512_shuffle_ps(ab, cd, 0xee);
-  return (_mm512_extractf32x4_ps(all, 0) + _mm512_extractf32x4_ps(all, 1)) +
-         (_mm512_extractf32x4_ps(all, 2) + _mm512_extractf32x4_ps(all, 3));
-}
-
-inline Index compress_below(Floats values, Ints ids, Floats threshold, float* out_values,
-                            int32_t* out_ids) {
-  // Compressing in registers and storing whole: the store form is microcoded on Zen 4.
-  const auto mask = _mm512_cmp_ps_mask(values, threshold, _CMP_LT_OQ);
-  store(out_values, _mm512_maskz_compress_ps(mask, values));
-  store(out_ids, _mm512_maskz_compress_epi32(mask, (__m512i)ids));
-  return __builtin_popcount(mask);
-}
-
-}  // namespace
-}  // namespace maviseg
-
-#include "table.h"
+// Built with AVX-512 F, BW, DQ, VL and VNNI.
+#define MAVISEG_VNNI 1
+#include "avx512.h"
 
 const maviseg::Kernels maviseg::kAvx512Kernels = maviseg::make_table("avx512");

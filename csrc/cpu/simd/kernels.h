@@ -143,6 +143,7 @@ struct Kernels {
 extern const Kernels kPortableKernels;
 #if defined(__x86_64__)
 extern const Kernels kAvx2Kernels;
+extern const Kernels kAvx512BwKernels;
 extern const Kernels kAvx512Kernels;
 // Null unless the compiler, the processor and the system all allow it. Call only with AVX-512.
 const Kernels* amx_kernels();

@@ -1,0 +1,21 @@
+// Scratch memory that outlives a call. Fresh pages cost the system more to clear than we spend on
+// filling them, so freed blocks are kept for the next call, up to a limit. They hold no results.
+#pragma once
+
+#include <cstddef>
+
+namespace maviseg {
+
+struct Block {
+  void* memory = nullptr;
+  size_t bytes = 0;
+};
+
+// At least `bytes`, aligned to a cache line. Throws std::bad_alloc.
+Block take_block(size_t bytes);
+void return_block(Block block) noexcept;
+
+// Gives every kept block back to the system, and returns how many bytes that was.
+size_t release_scratch() noexcept;
+
+}  // namespace maviseg

@@ -1,0 +1,10 @@
+import sys
+
+
+def release_memory() -> int:
+    """Frees the scratch memory that the CPU kernels keep between calls, which is at most 256 MiB.
+
+    Returns its size in bytes. It is safe at any time: a call in progress keeps what it is using.
+    """
+    kernels = sys.modules.get("maviseg._cpu")
+    return kernels.release_scratch() if kernels else 0
