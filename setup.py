@@ -17,7 +17,7 @@ from setuptools.command.build_ext import build_ext
 # The search needs bounds that are symmetric to the bit, so the compiler may not fuse or reorder.
 CXX_FLAGS = "-O3 -std=c++17 -fPIC -fvisibility=hidden -ffp-contract=off -fno-math-errno -Wall"
 AVX512_FLAGS = "-mavx512f -mavx512bw -mavx512dq -mavx512vl -mfma -mpopcnt"
-# Only these files get more than the baseline; csrc/cpu/dispatch.cpp picks one at run time.
+# Only these files get more than the baseline; csrc/cpu/runtime/dispatch.cpp picks one at run time.
 X86_FLAGS = {
     "avx2.cpp": "-mavx2 -mfma -mpopcnt",
     "avx512bw.cpp": AVX512_FLAGS,

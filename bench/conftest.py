@@ -9,18 +9,19 @@ from bench import race as racing
 from bench.report import Report
 
 _REPORT = pytest.StashKey[Report]()
+_PHOTOGRAPHS = pytest.StashKey[inputs.Photographs]()
 
 
 def pytest_addoption(parser):
     group = parser.getgroup("maviseg")
     group.addoption("--rounds", type=int, default=5, help="Timed calls of each side.")
-    group.addoption("--dino", help="DINOv2 ViT-S/14, to make real features: a hub id or folder.")
+    group.addoption("--dino", help=f"A folder with {inputs.DINO}, which makes the real features.")
     group.addoption("--model", help="The model whose capture is timed: a hub id or folder.")
     group.addoption(
         "--rehearse",
         type=int,
         metavar="TOKENS",
-        help="Run the GPU cases in Triton's interpreter, on the first TOKENS of 4096.",
+        help="Run the GPU cases in Triton's interpreter, on about TOKENS of the 4096 tokens.",
     )
 
 
@@ -28,18 +29,30 @@ def pytest_configure(config):
     if config.getoption("rehearse"):
         os.environ["TRITON_INTERPRET"] = "1"
     config.stash[_REPORT] = Report()
+    config.stash[_PHOTOGRAPHS] = inputs.Photographs(config.getoption("dino"))
+
+
+def notices(config):
+    return [] if config.getoption("rehearse") else list(config.stash[_PHOTOGRAPHS].notices())
+
+
+def pytest_report_header(config):
+    return notices(config)
 
 
 @pytest.hookimpl(wrapper=True, tryfirst=True)
 def pytest_terminal_summary(terminalreporter, config):
     yield  # after pytest-benchmark's own table, and the reasons for any skips
-    for line in config.stash[_REPORT].lines():
+    for line in (*notices(config), *config.stash[_REPORT].lines()):
         terminalreporter.write_line(line)
 
 
 @pytest.fixture
-def report(pytestconfig):
-    return pytestconfig.stash[_REPORT]
+def report(pytestconfig, record_property):
+    """Takes rows for the closing tables. They go into the --report file too."""
+    tables, rows = pytestconfig.stash[_REPORT], []
+    record_property("rows", rows)
+    return tables.recording(rows)
 
 
 @pytest.fixture
@@ -69,7 +82,7 @@ def race_on_gpu(race, pytestconfig):
 
 @pytest.fixture(scope="session")
 def photographs(pytestconfig):
-    return inputs.Photographs(pytestconfig.getoption("dino"))
+    return pytestconfig.stash[_PHOTOGRAPHS]
 
 
 @pytest.fixture(params=["cpu", "cuda"])

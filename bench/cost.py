@@ -36,7 +36,8 @@ class Case:
 
     def __init__(self, name, device, backend, tokens=None):
         self.name, self.device, self._backend = name, device, backend
-        scores, features = (each[:tokens] for each in inputs.paper_shape(name))
+        step = 4096 // (tokens or 4096)
+        scores, features = (each[::step].contiguous() for each in inputs.paper_shape(name))
         on_host = scores, features, peers.unit_rows(scores.softmax(1).T @ features)
         self.fused, self.refined = reference.fuse_scores(*on_host), reference.refine(*on_host)
         self.tensors = tuple(tensor.to(device) for tensor in on_host)

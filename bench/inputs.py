@@ -1,17 +1,19 @@
 """The scores and features that the benchmarks run on."""
 
 import functools
+import os
 from pathlib import Path
 
 import pytest
 import torch
 from torch.nn import functional
 
-from maviseg.capture import capturer, dino, hooks
+from maviseg.capture import capturer, dino, hooks, hub
 from maviseg.io import images
-from tests.support import data_path, real_capture
+from tests.support import real_capture
 
 CONCEPTS = 27
+DINO = "facebook/dinov2-small"
 # Files that scikit-image and scikit-learn ship.
 PHOTOGRAPHS = (
     "astronaut.png",
@@ -39,6 +41,13 @@ def gaussian(tokens=4096, channels=3072):
     return torch.randn(tokens, channels, generator=torch.Generator().manual_seed(0))
 
 
+def with_blank_half(features, noise):
+    """As with padding: the last half of the tokens are one of them, give or take the noise."""
+    half = len(features) // 2
+    jitter = noise * features.std() * gaussian(len(features) - half, features.shape[1])
+    return torch.cat([features[:half], features[half] + jitter])
+
+
 def paper_shape(name):
     """4096 × 27 scores and 4096 × 3072 features, in float32."""
     if name == "gaussian":
@@ -51,19 +60,38 @@ class Photographs:
     """Real features, made as the stored captures were: DINOv2's attention outputs, side by side."""
 
     def __init__(self, model):
-        self._name = model
+        stored = os.environ.get("MAVISEG_TEST_DATA")
+        self._name = model or (str(Path(stored, "dinov2-small")) if stored else DINO)
         self.features = functools.cache(self._features)
 
     @functools.cached_property
+    def _folder(self):
+        """The model's folder, or the error that kept it from us."""
+        try:
+            repository = hub.Repository(self._name, "config.json")
+            repository.fetch(["model.safetensors"])
+        except (OSError, ImportError) as error:
+            return error
+        return repository.folder
+
+    def notices(self):
+        """What is missing for the headline figures, and how to get it."""
+        if isinstance(self._folder, Exception):
+            yield f"NO REAL FEATURES: {self._folder}"
+            yield (
+                f"The headline figures need {DINO} (88 MB): allow its download, or pass --dino "
+                "FOLDER. Without it only Gaussian features run, which are our slowest input."
+            )
+        if not os.environ.get("MAVISEG_TEST_DATA"):
+            yield "The stored captures and the VOC sample are skipped: MAVISEG_TEST_DATA isn't set."
+
+    @functools.cached_property
     def _model(self):
+        if isinstance(self._folder, Exception):
+            pytest.skip(f"needs {DINO}; see the notice at the top")
         from transformers import AutoModel
 
-        if self._name is None:
-            try:
-                self._name = data_path("dinov2-small")
-            except pytest.skip.Exception:
-                pytest.skip("needs a trained model: pass --dino facebook/dinov2-small")
-        return AutoModel.from_pretrained(self._name, dtype=torch.float32, use_safetensors=True)
+        return AutoModel.from_pretrained(self._folder, dtype=torch.float32, use_safetensors=True)
 
     def _features(self, name, side=896, blocks=range(4, 12)):
         import skimage

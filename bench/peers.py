@@ -40,7 +40,7 @@ def _best(gram, neighbors):
     return gram.fill_diagonal_(-2).topk(neighbors)
 
 
-def _scipy_matrix(cosines, indices):
+def scipy_matrix(cosines, indices):
     tokens, neighbors = indices.shape
     parts = (
         _affinities(cosines, indices).flatten().numpy(),
@@ -58,14 +58,14 @@ def _scipy_matrix(cosines, indices):
 def fastest_graph(unit, neighbors):
     rows = unit.numpy()
     # NumPy sees the transpose and calls BLAS syrk, which computes one triangle.
-    return _scipy_matrix(*_best(torch.from_numpy(rows @ rows.T), neighbors))
+    return scipy_matrix(*_best(torch.from_numpy(rows @ rows.T), neighbors))
 
 
 def faiss_graph(unit, neighbors):
     import faiss
 
     found = faiss.knn(unit.numpy(), unit.numpy(), neighbors + 1, faiss.METRIC_INNER_PRODUCT)
-    return _scipy_matrix(*(torch.from_numpy(part[:, 1:]) for part in found))
+    return scipy_matrix(*(torch.from_numpy(part[:, 1:]) for part in found))
 
 
 def dense_graph(unit, neighbors):

@@ -11,17 +11,24 @@ COST = "Cost of each stage"
 
 class Report:
     def __init__(self):
-        self._tables = defaultdict(list)
+        self._tables, self._recorded = defaultdict(list), []
+
+    def recording(self, rows):
+        """From now on, also appends each title and row to `rows`."""
+        self._recorded = rows
+        return self
 
     def add(self, title, row):
+        row = {heading: str(cell) for heading, cell in row.items()}
         self._tables[title].append(row)
+        self._recorded.append([title, row])
 
     def add_race(self, title, case, outcome, peer):
         speedup = outcome.speedup(peer)
         row = {"case": case, OURS: cost(outcome, OURS), peer: cost(outcome, peer)}
         if outcome.tail_milliseconds:
             row["99th percentile"] = f"{outcome.tail_milliseconds[OURS]:.1f} ms"
-        row["speed-up"] = f"{speedup:.2f}×"
+        row["speed-up"] = f"{speedup:.1f}×"
         self.add(title, row)
 
     def lines(self):

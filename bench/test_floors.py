@@ -14,6 +14,7 @@ from bench.race import PAUSE_SECONDS
 from maviseg import refine
 from maviseg.backends import cpu as cpu_backend
 from maviseg.backends import schedule
+from maviseg.backends.faults import Faults
 
 
 def has_matrix_unit():
@@ -45,11 +46,12 @@ def least_work(features, concepts, search, entries):
         "read": (2 * features.nbytes, "bytes"),
         "sketch": projected if basis else rounded,
         "sweep": (tokens**2 / 2 * (basis or channels * after_strassen), "int16"),
-        "measure": (search.measured_pairs * channels, "float32"),
+        # A subtraction takes the place of a second multiply-add.
+        "measure": (2 * search.measured_pairs * channels, "float32"),
         "select": (2 * 8 * search.measured_pairs + 12 * 60 * tokens, "bytes"),
-        "normalise": (8 * tokens * concepts, "bytes"),
-        "CSR build": (12 * 60 * tokens + 8 * entries, "bytes"),
-        "diffusion": (steps * entries * concepts, "float32"),
+        "fuse_scores": (8 * tokens * concepts, "bytes"),
+        "build_graph": (12 * 60 * tokens + 8 * entries, "bytes"),
+        "diffuse": (steps * entries * concepts, "float32"),
     }
 
 
@@ -65,16 +67,19 @@ def test_floors(name, benchmark, report, ceilings):
         return result
 
     def stages():
-        (distances, indices, none), search = cpu_backend.knn_with_report(
-            features[None], None, 60, True
+        faults = Faults(True, features.device)
+        (distances, indices, none), (search,) = cpu_backend.knn_with_reports(
+            features[None, None], None, 60, faults
         )
         for stage, spent in search.seconds:
             seconds[stage].append(spent)
-        field = timed("normalise", cpu_backend.fuse_scores, scores[None], none, None, 0)
-        matrix = timed("CSR build", cpu_backend.build_graph, distances, indices, 7)
-        result = timed("diffusion", cpu_backend.diffuse, matrix, field, 0.9, 0.98, 30)
+        field = timed(
+            "fuse_scores", cpu_backend.fuse_scores, scores[None, None], none, None, 0, faults
+        )
+        matrix = timed("build_graph", cpu_backend.build_graph, distances, indices, 7)
+        result = timed("diffuse", cpu_backend.diffuse, matrix, field, 0.9, 0.98, 30, faults)
         timed("Python: a call on two tokens", refine, scores[:2], features[:2, :8])
-        return result, search, int(matrix[0][-1])
+        return result[0], search, int(matrix[0][0, -1])
 
     result, search, entries = benchmark.pedantic(stages, rounds=15, warmup_rounds=1)
     assert torch.equal(result, refine(scores, features))

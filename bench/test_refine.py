@@ -16,39 +16,68 @@ SHAPES = "refine on other shapes"
 
 @pytest.fixture
 def compare(race, report):
-    def run(title, case, target, scores, features, **options):
+    def run(title, case, scores, features, tail_calls=0, **options):
         time_dim = 0 if features.ndim == 3 else None
         ours = partial(maviseg.refine, scores, features, time_dim=time_dim, **options)
         theirs = partial(peers.refine, peers.FASTEST, scores, features, **options)
         expected = reference.refine(scores, features, **options)
         assert_contract(ours(), expected)
-        assert_contract(theirs(), expected, error=2e-3, labels=0.995)
-        report.add_race(title, case, race(ours, {peers.FASTEST: theirs}), peers.FASTEST, target)
+        if not case.startswith("half"):  # 1 - cosine in float32 can't tell those tokens apart
+            assert_contract(theirs(), expected, error=2e-3, labels=0.995)
+        outcome = race(ours, {peers.FASTEST: theirs}, tail_calls=tail_calls)
+        report.add_race(title, case, outcome, peers.FASTEST)
 
     return run
 
 
-@pytest.mark.parametrize(("name", "target"), [("attention", 5), ("flat", 3.5), ("gaussian", 2)])
-def test_paper_shape(name, target, compare):
-    compare(PAPER_SHAPE, name, target, *inputs.paper_shape(name))
+@pytest.fixture
+def tail_calls(pytestconfig):
+    return 20 * pytestconfig.getoption("rounds")
 
 
 @pytest.mark.parametrize("name", inputs.PHOTOGRAPHS)
-def test_other_photographs(name, compare, photographs):
+def test_photographs(name, compare, photographs, tail_calls):
     features = photographs.features(name)
-    compare(PAPER_SHAPE, name, 5, inputs.scores_for(features), features)
+    tail_calls *= name in inputs.PHOTOGRAPHS[:2]
+    compare(PAPER_SHAPE, name, inputs.scores_for(features), features, tail_calls)
+
+
+@pytest.mark.parametrize("name", ["attention", "flat", "gaussian"])
+def test_paper_shape(name, compare, tail_calls):
+    compare(PAPER_SHAPE, name, *inputs.paper_shape(name), tail_calls)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3], ids=["identical", "nearly identical"])
+def test_blank_half(noise, compare, photographs):
+    features = inputs.with_blank_half(photographs.features(inputs.PHOTOGRAPHS[1]), noise)
+    case = "half the tokens nearly identical" if noise else "half the tokens identical"
+    compare(PAPER_SHAPE, case, inputs.scores_for(features), features)
+
+
+@pytest.mark.parametrize("count", [1, 16])
+def test_frames(count, race, report, photographs, tail_calls):
+    frames = [photographs.features(name, 448, (11,)) for name in (2 * inputs.PHOTOGRAPHS)[:count]]
+    pairs = [(inputs.scores_for(features), features) for features in frames]
+    ours = partial(maviseg.refine, *map(torch.stack, zip(*pairs, strict=True)))
+
+    def theirs():
+        return [peers.refine(peers.FASTEST, *pair) for pair in pairs]
+
+    for pair, own, other in zip(pairs, ours(), theirs(), strict=True):
+        assert_contract(own, expected := reference.refine(*pair))
+        assert_contract(other, expected, error=2e-3, labels=0.995)
+    outcome = race(ours, {peers.FASTEST: theirs}, tail_calls=tail_calls)
+    case = f"a batch of {count} frames" if count > 1 else "one frame"
+    report.add_race("refine on ViT-S frames: N = 1024, d = 384", case, outcome, peers.FASTEST)
 
 
 @pytest.mark.parametrize("kind", ["real", "gaussian"])
 @pytest.mark.parametrize(
-    "shape", ["1024 x 384", "4096 x 1536", "K = 150", "240 neighbours", "3 bfloat16 timesteps"]
+    "shape", ["4096 x 1536", "K = 150", "240 neighbours", "3 bfloat16 timesteps"]
 )
 def test_other_shapes(shape, kind, compare, photographs):
-    small = shape == "1024 x 384"
-    if kind == "gaussian":
-        features = inputs.gaussian(1024, 384) if small else inputs.gaussian()
-    else:
-        features = photographs.features(inputs.PHOTOGRAPHS[0], *([448, (11,)] if small else []))
+    real = kind == "real"
+    features = photographs.features(inputs.PHOTOGRAPHS[0]) if real else inputs.gaussian()
     if shape == "4096 x 1536":
         features = features[:, -1536:].contiguous()
     scores = inputs.scores_for(features, 150 if shape == "K = 150" else inputs.CONCEPTS)
@@ -59,4 +88,4 @@ def test_other_shapes(shape, kind, compare, photographs):
             for x in (scores, features)
         )
     options = {"neighbors": 240} if shape == "240 neighbours" else {}
-    compare(SHAPES, f"{shape}, {kind}", 1, scores, features, **options)
+    compare(SHAPES, f"{shape}, {kind}", scores, features, **options)

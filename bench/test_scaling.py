@@ -21,22 +21,27 @@ def assert_some_rows_are_exact(features):
     torch.testing.assert_close(maviseg.knn(features)[0][rows].double(), expected, rtol=0, atol=2e-6)
 
 
-@pytest.mark.parametrize("case", [1, 4, 10, "gaussian"])
+@pytest.mark.parametrize("case", [1, 4, "blank", 10, "gaussian"])
 def test_tokens(case, race, report, photographs):
     if case == "gaussian":
         features, name = inputs.gaussian(40960, 256), case
     else:
-        features = torch.cat([photographs.features(name) for name in inputs.PHOTOGRAPHS[:case]])
-        name = f"{case} photograph{'s' * (case > 1)}"
+        count = 4 if case == "blank" else case
+        features = torch.cat([photographs.features(name) for name in inputs.PHOTOGRAPHS[:count]])
+        name = f"{count} photograph{'s' * (count > 1)}"
+    if case == "blank":
+        features, name = inputs.with_blank_half(features, 1e-3), f"{name}, half nearly identical"
     assert_some_rows_are_exact(features)
-    outcome = race(partial(maviseg.refine, inputs.scores_for(features), features), {}, rounds=3)
+    outcome = race(
+        partial(maviseg.refine, inputs.scores_for(features), features), {}, rounds=2, warm=False
+    )
     (tokens, channels), peak = features.shape, outcome.peak_bytes[OURS]
     row = {"features": name, "N": tokens, "d": channels, OURS: cost(outcome, OURS)}
     report.add("refine as N grows", row | {"kB a token": peak and f"{peak / tokens / 1e3:.1f}"})
 
 
 @pytest.mark.skipif(os.cpu_count() < 2, reason="needs two processors")
-@pytest.mark.parametrize("name", ["attention", "flat", "gaussian"])
+@pytest.mark.parametrize("name", ["attention", "gaussian"])
 def test_threads(name, race, report):
     arguments, before = inputs.paper_shape(name), torch.get_num_threads()
 
@@ -46,7 +51,7 @@ def test_threads(name, race, report):
 
     try:
         assert torch.equal(refine_on(1), refine_on(2))
-        outcome = race(partial(refine_on, 2), {"one thread": partial(refine_on, 1)}, rounds=11)
+        outcome = race(partial(refine_on, 2), {"one thread": partial(refine_on, 1)}, rounds=7)
     finally:
         torch.set_num_threads(before)
     report.add_race("refine on two threads", name, outcome, "one thread")

@@ -2,6 +2,7 @@
 
 #include <cfloat>
 #include <cmath>
+#include <numeric>
 #include <stdexcept>
 
 #include "runtime/buckets.h"
@@ -64,14 +65,16 @@ void build_graph(const Context& context, const float* distances, const int64_t* 
         }
         const Index count = merge_edges(outgoing.data(), outgoing.at(neighbors),
                                         incoming.begin(token), incoming.end(token), edges.data());
-        double degree = 0;
         for (Index i = 0, e = loose_start(token); i < count; ++i, ++e) {
           const int32_t column = high_half<int32_t>(edges[i]);
           const double distance = low_half<float>(edges[i]);
           const double sharpness = inverse_bandwidths[token] * inverse_bandwidths[column];
           loose_columns[e] = column;
-          degree += weights[e] = std::exp(-distance * distance * sharpness);
+          weights[e] = -distance * distance * sharpness;
         }
+        double* row = weights.at(loose_start(token));
+        context.kernels.exponentiate(row, count);
+        const double degree = std::accumulate(row, row + count, 0.0);
         scales[token] = degree > 0 ? 1 / std::sqrt(degree) : 0;
         row_offsets[token + 1] = static_cast<int32_t>(count);
       }

@@ -98,11 +98,11 @@ FuseOutcome fuse(const Context& context, const T* scores, Index tokens, Index co
     }
   }
   if (similarities == nullptr) weight = 0;
-  const double widest = limits.widest_offset;
-  const Normaliser text = fit_normaliser(context, scores, tokens, concepts, used, widest);
+  const Normaliser text =
+      fit_normaliser(context, scores, tokens, concepts, used, limits.widest_offset);
   const Normaliser visual =
       matched.empty() ? Normaliser{}
-                      : fit_normaliser(context, similarities, tokens, concepts, matched, widest);
+                      : fit_normaliser(context, similarities, tokens, concepts, matched, INFINITY);
 
   std::atomic<bool> in_range{true};
   context.for_each(tokens, kGrain, [&](Index token) {

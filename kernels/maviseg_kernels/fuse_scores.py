@@ -172,9 +172,9 @@ def fuse_scores_fit_kernel(
     offset = tl.maximum(highest_second - mean, mean - lowest_high)
     tl.store(fits + 4 * channel, mean)
     tl.store(fits + 4 * channel + 1, 1 / tl.where(margin > 0, margin, 1.0))
-    tl.store(
-        fits + 4 * channel + 2, ((margin > 0) & (offset > WIDEST_OFFSET * margin)).to(tl.float64)
-    )
+    # Cosines are never padded, so this is for the scores alone.
+    swamped = (tl.program_id(1) == 0) & (margin > 0) & (offset > WIDEST_OFFSET * margin)
+    tl.store(fits + 4 * channel + 2, swamped.to(tl.float64))
     tl.store(fits + 4 * channel + 3, count)
 
 

@@ -81,8 +81,11 @@ def knn_norms_kernel(  # type: ignore[no-untyped-def]
         if HAS_BANK:
             mask = (concept < concepts) & (k[:, None] < channels)
             b = tl.load(prototypes + concept * channels + k[:, None], mask, other=0.0)
-            b = (b.to(WIDE) / divisor.to(WIDE)).to(tl.float32)
-            dots = tl.dot(a, (b * SCALE).to(tl.float16), dots)
+            b = (b.to(WIDE) / divisor.to(WIDE)).to(tl.float32) * SCALE
+            # Prototypes can be so alike that float16 alone would blur the margins between them.
+            upper = b.to(tl.float16)
+            dots = tl.dot(a, upper, dots)
+            dots = tl.dot(a, (b - upper.to(tl.float32)).to(tl.float16), dots)
 
     token = token_at(position, positions)
     nonzero = tl.load(extents + image * positions + position) >= 0

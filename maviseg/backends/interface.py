@@ -27,8 +27,8 @@ class ScoreLimits(NamedTuple):
     mask_value: float = -8192.0
     # ...and this many times further from 0 than any token's best score.
     mask_ratio: float = 64.0
-    # In margins. On top of a larger offset float32 would round scores by a thousandth of a margin.
-    widest_offset: float = 4096.0
+    # In margins. On top of a larger offset float32 would round scores by over 0.2% of a margin.
+    widest_offset: float = 32768.0
     # Of the fused field, leaving diffusion room below float32's limit.
     largest: float = 1e35
 

@@ -103,7 +103,7 @@ def _search(features: Tensor, prototypes: Tensor | None, neighbors: int) -> tupl
     return distances, indices, similarities
 
 
-def normalise(field: Tensor, used: Tensor) -> Tensor:
+def normalise(field: Tensor, used: Tensor, widest_offset: float = math.inf) -> Tensor:
     """g of an N×K field, fitted to the columns that `used` marks. The others come out as 0."""
     mean = torch.where(used, field, 0).sum() / (len(field) * used.sum().clamp(min=1))
     if field.shape[1] == 1:
@@ -114,7 +114,7 @@ def normalise(field: Tensor, used: Tensor) -> Tensor:
     margin = torch.where(median > 0, median, margins.mean())
     # How far from the mean any token's two leaders both lie.
     offset = torch.maximum(second.amax() - mean, mean - best.amin())
-    origin = torch.where((margin > 0) & (offset > SCORE_LIMITS.widest_offset * margin), best, mean)
+    origin = torch.where((margin > 0) & (offset > widest_offset * margin), best, mean)
     return torch.where(used, (field - origin) / torch.where(margin > 0, margin, 1), 0)
 
 
@@ -134,7 +134,7 @@ def fuse_scores(
     def fuse(steps: Tensor, cosines: Tensor) -> tuple[Tensor]:
         mean = (steps.to(widest_float(steps.device)) / len(steps)).sum(0)
         used = columns_in_use(mean, faults)
-        field = normalise(mean, used)
+        field = normalise(mean, used, SCORE_LIMITS.widest_offset)
         if prototypes is not None:
             matched = used & (prototypes != 0).any(dim=1)
             visual = normalise(cosines.to(field.dtype), matched)

@@ -5,7 +5,7 @@ import torch
 
 import maviseg
 from tests import reference
-from tests.support import clustered
+from tests.support import clustered, relative_error
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
 FLOAT32_MIN = torch.finfo(torch.float32).min
@@ -129,3 +129,13 @@ def test_tokens_that_no_click_reaches_warn():
     clicks[0, 0] = clicks[1, 1] = 1
     with pytest.warns(UserWarning, match="20 tokens score the same"):
         maviseg.refine(clicks, features, neighbors=5)
+
+
+def test_prototypes_that_are_nearly_alike_follow_the_definition(backend):
+    """Their cosines lie thousands of margins from their mean, and differ in the fifth digit."""
+    scores, features = torch.randn(300, 12), clustered(300, 256)
+    bank = torch.nn.functional.normalize(features[:1] + 0.005 * torch.randn(12, 256), dim=1)
+    expected = reference.fuse_scores(scores, features, bank)
+    assert expected.abs().max() > 2000
+    found = maviseg.refine(scores, features, bank, iterations=0, backend=backend)
+    assert relative_error(found, expected) < 2e-2  # float32's cosines allow no better

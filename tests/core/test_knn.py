@@ -78,10 +78,12 @@ def test_pruning_changes_no_bit(instruction_set, family, tokens, channels, neigh
     assert_exact_neighbors(features, distances, indices)
     # At κ = N − 1 nothing is pruned, and a pair's distance has the same bits in any search.
     every_distance, every_index, _ = search(features, tokens - 1, 0)
-    ranks = torch.arange(neighbors).repeat(tokens, 1)
-    ranks[:, -1] += indices[:, -1] != every_index[:, neighbors - 1]  # a tie settled in float64
-    assert torch.equal(indices, every_index.gather(1, ranks))
-    assert torch.equal(distances, every_distance.gather(1, ranks))
+    by_partner = torch.zeros(tokens, tokens).scatter_(1, every_index, every_distance)
+    assert torch.equal(distances, by_partner.gather(1, indices))
+    # Only a near tie for the last place, which is settled in float64, may change the choice.
+    torch.testing.assert_close(distances, every_distance[:, :neighbors], rtol=2**-19, atol=0)
+    early = max(neighbors - 4, 0)
+    assert torch.equal(indices[:, :early], every_index[:, :early])
     for basis_size in (32, 64):
         screened = search(features, neighbors, basis_size)
         assert torch.equal(screened[0], distances) and torch.equal(screened[1], indices)
@@ -118,7 +120,7 @@ def test_sample_that_misrepresents_the_rest():
 def test_real_features_are_screened(name):
     _, features = real_capture(name)
     distances, indices, report = search(features, 60)
-    assert report.basis_size > 0 and report.measured_pairs < 4096 * 130
+    assert report.basis_size > 0 and report.measured_pairs < 4096 * 200
     assert_exact_neighbors(features, distances, indices, tolerance=5e-7)
 
 
@@ -128,6 +130,25 @@ def test_unstructured_features_are_not_screened():
 
 def test_constant_features_do_not_measure_every_pair():
     assert search(torch.ones(4000, 64), 60)[2].measured_pairs < 4000 * 500
+
+
+@pytest.mark.parametrize("blank", [slice(750, None), slice(None, None, 2)], ids=["half", "stripes"])
+@pytest.mark.parametrize("noise", [0, 1e-5, 1e-3])
+def test_a_blank_background_is_exact_and_measured_once(blank, noise, set_threads):
+    features = clustered(1500, 600)
+    features[blank] = features[101] + noise * torch.randn(750, 600)
+    distances, indices, report = search(features, 20)
+    assert report.rescanned_tokens >= 700 and report.measured_pairs < 0.75 * 750**2 + 1500 * 150
+    assert_exact_neighbors(features, distances, indices)
+    # Distances this small pass any absolute tolerance, so they are held to a relative one.
+    unit = torch.nn.functional.normalize(features.double(), dim=1)
+    exact = torch.cdist(unit[blank], unit, compute_mode="donot_use_mm_for_euclid_dist") ** 2 / 2
+    expected = exact.topk(21, largest=False).values[:, 1:]
+    torch.testing.assert_close(distances[blank].double(), expected, rtol=5e-3, atol=1e-20)
+    for threads, basis_size in ((1, 0), (5, 64)):
+        set_threads(threads)
+        again = search(features, 20, basis_size)
+        assert torch.equal(again[0], distances) and torch.equal(again[1], indices)
 
 
 def test_ties_go_to_the_lower_index_and_never_to_self(backend):

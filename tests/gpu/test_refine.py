@@ -88,3 +88,10 @@ def test_the_gpus_own_tiles(device, monkeypatch):
     assert_contract(
         refine(device, *inputs, **options), reference.refine(*inputs, **options), **GPU_CONTRACT
     )
+
+
+def test_prototypes_too_alike_for_float16(device):
+    scores, features = torch.randn(100, 9), clustered(100, 128)
+    bank = reference.unit_rows(features[:1] + 0.03 * torch.randn(9, 128)).float()
+    found = refine(device, scores, features, bank, iterations=0)
+    assert_contract(found, reference.fuse_scores(scores, features, bank), **GPU_CONTRACT)

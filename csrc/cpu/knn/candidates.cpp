@@ -18,7 +18,7 @@ Candidates::Candidates(const Context& context, const Sketch& sketch, Index token
   const Index blocks = sketch.blocks();
   std::vector<std::mutex> locks(blocks);
   context.share(blocks * (blocks + 1) / 2, 1, [&](Ranges& tiles) {
-    Sketch::Tile tile(sketch);
+    BoundTile tile;
     Buffer<float> strip(8 * kTile);
     // Tiles go diagonal by diagonal. Tokens close in the image tend to be close in features, so
     // the cutoffs fall early.
@@ -28,7 +28,7 @@ Candidates::Candidates(const Context& context, const Sketch& sketch, Index token
       const Index row_block = number - diagonal_start, column_block = row_block + diagonal;
       const Index first_row = row_block * kTile, rows = sketch.rows_in(row_block);
       const Index first_column = column_block * kTile, columns = sketch.rows_in(column_block);
-      tile.compute(row_block, column_block);
+      tile.compute(sketch, row_block, sketch, column_block);
       {
         const std::lock_guard<std::mutex> lock(locks[row_block]);
         for (Index i = 0; i < rows; ++i) offer(first_row + i, tile.row(i), first_column, columns);

@@ -1,6 +1,6 @@
 // Exact dot products between rows of int16, a tile at a time.
 //
-// Long rows go through one threshold of Strassen's algorithm, which saves an eighth of the
+// Long rows go through one level of Strassen's algorithm, which saves an eighth of the
 // multiplications. In integers it is exact, so both routes give the same bits.
 #pragma once
 

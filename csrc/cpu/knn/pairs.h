@@ -1,8 +1,10 @@
-// Pairs of tokens whose exact distance is wanted, grouped by owner.
+// Pairs of tokens whose exact distance is wanted.
+//
+// Fetching a partner's row costs as much as comparing it with four rows, and tokens that lie close
+// together want nearly the same partners. So a *cohort* of four tokens shares one list of partners.
 #pragma once
 
 #include "knn/points.h"
-#include "runtime/keys.h"
 
 namespace maviseg {
 
@@ -10,53 +12,27 @@ namespace maviseg {
 // is why the plan, the thread count and the order of work never change a bit of the result.
 class Pairs {
  public:
-  // Room for `counts[i]` partners of the i-th owner.
-  Pairs(const Index* counts, Index owners) : starts_(owners + 1) {
-    starts_[0] = 0;
-    for (Index i = 0; i < owners; ++i)
-      starts_[i + 1] = starts_[i] + round_up(counts[i], kPairGroup);
-    size_ = starts_[owners];
-    owners_ = Buffer<int32_t>(size_ / kPairGroup);
-    partners_ = Buffer<int32_t>(size_);
-    sums_ = Buffer<float>(size_);
-  }
+  // `members` holds kCohort tokens for each cohort, and cohort c gets `counts[c]` partners.
+  Pairs(const int32_t* members, const Index* counts, Index cohorts);
 
-  // A last group that isn't full is padded with the owner itself.
-  void assign(Index i, int32_t owner, const int32_t* partners, Index count) {
-    std::copy_n(partners, count, partners_.at(starts_[i]));
-    std::fill(partners_.at(starts_[i] + count), partners_.at(starts_[i + 1]), owner);
-    std::fill(owners_.at(starts_[i] / kPairGroup), owners_.at(starts_[i + 1] / kPairGroup), owner);
-  }
+  void assign(Index cohort, const int32_t* partners);
 
-  void measure(const Context& context, const Points& points) {
-    const Index groups = size_ / kPairGroup;
-    // Slice by slice, so that the partners are found in the cache and not in memory.
-    for (Index s = 0; s < points.slices; ++s) {
-      context.for_affine_ranges(groups, 256, [&](Index first, Index last) {
-        if (s == 0) std::fill(sums_.at(first * kPairGroup), sums_.at(last * kPairGroup), 0.0f);
-        context.kernels.add_pair_distances(points.row(s, 0), points.width, owners_.at(first),
-                                           partners_.at(first * kPairGroup), last - first,
-                                           sums_.at(first * kPairGroup));
-      });
-    }
-  }
+  void measure(const Context& context, const Points& points);
 
-  // Calls visit(partner, cosine distance) for the i-th owner.
-  template <class Visit>
-  void visit(Index i, Visit visit) const {
-    const Index first = starts_[i];
-    Index last = starts_[i + 1];
-    while (last > first && partners_[last - 1] == owners_[first / kPairGroup]) --last;
-    for (Index e = first; e < last; ++e) visit(partners_[e], std::min(0.5f * sums_[e], 2.0f));
-  }
+  // An entry is one partner of one cohort. Those of a cohort are consecutive.
+  Index first_entry(Index cohort) const { return starts_[cohort]; }
+  Index count(Index cohort) const { return counts_[cohort]; }
+  const int32_t* partners(Index cohort) const { return partners_.at(starts_[cohort]); }
+  // The cosine distances from an entry's partner to each of the cohort's members.
+  const float* distances(Index entry) const { return distances_.at(entry * kCohort); }
 
-  Index size() const { return size_; }
+  Index size() const { return starts_.back() * kCohort; }
 
  private:
-  Buffer<Index> starts_;
-  Index size_;
+  const int32_t* members_;
+  std::vector<Index> counts_, starts_;
   Buffer<int32_t> owners_, partners_;
-  Buffer<float> sums_;
+  Buffer<float> distances_;
 };
 
 }  // namespace maviseg

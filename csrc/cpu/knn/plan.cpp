@@ -59,24 +59,19 @@ class Probe {
     const Embedding embedding = embed(context_, sample_, basis);
     const Index rank = std::clamp<Index>(std::lround(neighbors / tokens_per_row_), 2, count - 2);
     std::atomic<Index> survivors{0};
-    context_.for_each(kProbeQueries, 4, [&](Index q) {
-      std::vector<float> exact(count), bounds(round_up(count, kPairGroup));
-      std::vector<int32_t> owners(bounds.size() / kPairGroup, q), partners(bounds.size(), q);
-      for (Index i = 0; i < count; ++i) {
-        partners[i] = static_cast<int32_t>(i);
-        exact[i] =
-            sample_.squared_norms[q] + sample_.squared_norms[i] - 2 * dots_[i * kProbeQueries + q];
+    context_.for_ranges(kProbeQueries, kCohort, [&](Index first, Index) {
+      const Index padded = round_up(count, kCohort);
+      std::vector<float> bounds(padded * kCohort);
+      std::vector<int32_t> owners(padded), partners(padded);
+      for (Index i = 0; i < padded; ++i) {
+        owners[i] = static_cast<int32_t>(first + i % kCohort);
+        partners[i] = static_cast<int32_t>(std::min(i, count - 1));
       }
-      context_.kernels.add_pair_distances(embedding.values.data(), size, owners.data(),
-                                          partners.data(), owners.size(), bounds.data());
-      // The query itself takes rank 0.
-      std::nth_element(exact.begin(), exact.begin() + rank, exact.end());
-      const float search_radius = std::sqrt(std::max(exact[rank], 0.0f)) + embedding.errors[q];
-      Index found = 0;
-      for (Index i = 0; i < count; ++i) {
-        found += i != q && std::sqrt(bounds[i]) <= search_radius + embedding.errors[i];
+      context_.kernels.add_pair_distances(
+          {embedding.values.data(), size, owners.data(), partners.data(), padded, bounds.data()});
+      for (Index q = first; q < first + kCohort; ++q) {
+        survivors += survivors_of(q, rank, bounds.data() + q - first, embedding.errors.data());
       }
-      survivors += found;
     });
     double whole = 1e-30, rest = 0;
     for (Index i = 0; i < count; ++i) {
@@ -89,6 +84,25 @@ class Probe {
   }
 
  private:
+  // The query's squared bounds are kCohort apart. Near-duplicates that whole rows couldn't tell
+  // apart either cost the same under every plan, and aren't held against the basis.
+  Index survivors_of(Index query, Index rank, const float* bounds, const float* errors) const {
+    const float* norms = sample_.squared_norms.data();
+    std::vector<float> exact(sample_.count);
+    for (Index i = 0; i < sample_.count; ++i) {
+      exact[i] = norms[query] + norms[i] - 2 * dots_[i * kProbeQueries + query];
+    }
+    // The query itself takes rank 0.
+    std::nth_element(exact.begin(), exact.begin() + rank, exact.end());
+    if (exact[rank] < kNearDuplicate * kNearDuplicate * norms[query]) return rank;
+    const float search_radius = std::sqrt(exact[rank]) + errors[query];
+    Index found = 0;
+    for (Index i = 0; i < sample_.count; ++i) {
+      found += i != query && std::sqrt(bounds[i * kCohort]) <= search_radius + errors[i];
+    }
+    return found;
+  }
+
   const Context& context_;
   const Points sample_;
   const double tokens_per_row_;

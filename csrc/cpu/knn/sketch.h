@@ -1,8 +1,6 @@
-// The tokens rounded to int16, whole or embedded, with what it takes to turn their exact integer
-// dot products into certain lower bounds on the true distances.
+// Tokens rounded to int16, whole or embedded, with what it takes to turn their exact integer dot
+// products into certain lower bounds on the true distances.
 #pragma once
-
-#include <optional>
 
 #include "knn/basis.h"
 #include "knn/dots.h"
@@ -11,50 +9,41 @@ namespace maviseg {
 
 class Sketch {
  public:
-  // With an empty basis the whole rows are rounded.
-  Sketch(const Context& context, const Tokens& tokens, const Basis& basis);
+  // Holds the `chosen` tokens in that order. With an empty embedding the whole rows are rounded.
+  Sketch(const Context& context, const Tokens& tokens, const Embedding& embedding,
+         std::vector<int32_t> chosen);
 
-  // One thread's bounds, for up to kTile tokens against a block of kTile columns. Zero rows,
-  // and columns past the last token, are infinitely far.
-  class Tile {
-   public:
-    explicit Tile(const Sketch& sketch) : sketch_(sketch) {}
-
-    // On the diagonal, only the part above it holds bounds; the rest is infinite.
-    void compute(Index row_block, Index column_block);
-
-    void choose_rows(const int32_t* tokens, Index count);
-    void compute_chosen(Index column_block);
-
-    float* row(Index i) const { return bounds_.at(i * kTile); }
-
-   private:
-    void bound_row(Index i, Index token, Index column_block);
-
-    const Sketch& sketch_;
-    DotTile dots_;
-    Buffer<float> bounds_{kTile * kTile, 0};
-    std::vector<int32_t> chosen_;
-    std::optional<DotOperand> chosen_rows_;
-  };
-
-  Index blocks() const { return divide_up(points_.count, kTile); }
-  Index rows_in(Index block) const { return std::min(kTile, points_.count - block * kTile); }
+  int32_t token(Index place) const { return chosen_[place]; }
+  Index blocks() const { return divide_up(count_, kTile); }
+  Index rows_in(Index block) const { return std::min(kTile, count_ - block * kTile); }
 
  private:
-  // `scratch` and `integers` hold one row each.
-  Rounding round_token(Index token, float* scratch, int16_t* integers) const;
+  friend class BoundTile;
 
-  BoundTerms terms_at(Index token) const {
-    return {scales_.at(token), squared_norms_.at(token), errors_.at(token)};
+  BoundTerms terms_at(Index place) const {
+    return {scales_.at(place), squared_norms_.at(place), errors_.at(place)};
   }
 
   const Kernels& kernels_;
-  const Points& points_;
-  const Embedding embedding_;
-  const Index length_;
+  const std::vector<int32_t> chosen_;
+  const Index count_, length_;
   DotOperand rows_, columns_;
   Buffer<float> scales_, squared_norms_, errors_;
+};
+
+// One thread's bounds between two blocks of kTile tokens. Zero rows, and columns past the last
+// token, are infinitely far.
+class BoundTile {
+ public:
+  // For a block against itself, only the part above the diagonal holds bounds; the rest is
+  // infinite.
+  void compute(const Sketch& rows, Index row_block, const Sketch& columns, Index column_block);
+
+  float* row(Index i) const { return bounds_.at(i * kTile); }
+
+ private:
+  DotTile dots_;
+  Buffer<float> bounds_{kTile * kTile, 0};
 };
 
 }  // namespace maviseg

@@ -9,8 +9,9 @@ namespace maviseg::tuning {
 
 // Costs of one multiply-add, in units of the sweep's int16 one. Measured on Zen 3 with AVX2.
 constexpr double kFloatCost = 1.7;
-// A survivor is measured at memory speed, but for both of its tokens at once. Measured likewise.
-constexpr double kSurvivorCost = 4.0;
+// A survivor is measured for both of its tokens at once, and shares its loads with a cohort.
+// Chosen on Skylake, where 2 and 3 are as fast as each other on real features.
+constexpr double kSurvivorCost = 3.0;
 // What fitting a basis past the second size may spend, as a share of the best plan so far. Chosen,
 // not measured.
 constexpr double kFittingBudget = 0.12;
@@ -22,6 +23,11 @@ constexpr double kGainOfDoubling = 2.5;
 // A basis must hold this much more of the variance than its share of the channels. Gaussian
 // features hold no more than their share. Chosen, not measured.
 constexpr double kLeastExcessVariance = 0.2;
+
+// Rounding whole rows of 3072 channels to int16 blurs a distance by about 7e-4 of their norm, and
+// the distances within a cloud of noise differ by 1.3%. Below about this share of the norm, the
+// blur wins.
+constexpr float kNearDuplicate = 0.1f;
 
 // Tokens whose survivors are counted to judge a basis: one panel of a product.
 constexpr Index kProbeQueries = 32;

@@ -34,7 +34,7 @@ T high_half(Key key) {
 // Writes the `keep` smallest of distinct keys in order; `keys` has kMaxLanes of slack.
 inline void sort_smallest(const Kernels& kernels, Key* keys, Index count, Index keep, Key* out) {
   // Counting ranks is quadratic, and ahead of std::sort up to about this many keys.
-  const Index limit = 64 * kernels.lanes;
+  const Index limit = kMostRanked / kMaxLanes * kernels.lanes;
   if (count > limit / 2 && count > keep + keep / 2) {
     std::nth_element(keys, keys + keep, keys + count);
     count = keep;

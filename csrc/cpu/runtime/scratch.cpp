@@ -25,7 +25,8 @@ int kept_count = 0;
 size_t kept_bytes = 0;
 
 // Held across a fork, so that the child never inherits it locked by a thread that isn't there.
-const int fork_handlers = pthread_atfork([] { mutex.lock(); }, [] { mutex.unlock(); }, [] { mutex.unlock(); });
+const int fork_handlers =
+    pthread_atfork([] { mutex.lock(); }, [] { mutex.unlock(); }, [] { mutex.unlock(); });
 
 Block remove(int index) {
   const Block block = kept[index];
@@ -75,7 +76,8 @@ Block take_block(size_t bytes) {
 void return_block(Block block) noexcept {
   if (!is_kept(block.bytes)) return std::free(block.memory);
   const std::lock_guard<std::mutex> lock(mutex);
-  while (kept_count == kMostBlocks || kept_bytes + block.bytes > kMostBytes) std::free(remove(0).memory);
+  while (kept_count == kMostBlocks || kept_bytes + block.bytes > kMostBytes)
+    std::free(remove(0).memory);
   kept[kept_count++] = block;
   kept_bytes += block.bytes;
 }

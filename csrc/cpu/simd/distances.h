@@ -21,38 +21,43 @@ void lower_bounds(const int32_t* dots, BoundTerms row, BoundTerms columns, Index
 
 // Squared differences rather than 1 - dot: there is no cancellation between close rows,
 // duplicates give exactly 0, and swapping the two rows changes no bit.
-void add_pair_distances(const float* slice, Index width, const int32_t* owners,
-                        const int32_t* partners, Index groups, float* sums) {
-  constexpr Index kVectors = kLanes < kMaxLanes ? 2 : 1;
-  for (Index g = 0; g < groups; ++g, partners += kPairGroup, sums += kPairGroup) {
-    const float* owner = slice + owners[g] * width;
-    const float* partner[kPairGroup];
+void add_pair_distances(const PairSlice& pairs) {
+  const auto [slice, width, owners, partners, count, sums] = pairs;
+  // As many partners as leave the sums in registers.
+  constexpr Index kAtOnce = kLanes == kMaxLanes ? kCohort : kCohort / 2;
+  for (Index e = 0; e < count; e += kAtOnce) {
+    const float *owner[kCohort], *partner[kAtOnce], *next[kAtOnce];
     MAVISEG_UNROLL
-    for (Index i = 0; i < kPairGroup; ++i) partner[i] = slice + partners[i] * width;
-    // Partners are scattered, so the next group is fetched during this one.
-    const int32_t* upcoming = g + 1 < groups ? partners + kPairGroup : partners;
-    const float* next[kPairGroup];
+    for (Index i = 0; i < kCohort; ++i) owner[i] = slice + owners[e - e % kCohort + i] * width;
+    // Partners are scattered, so the next ones are fetched during these.
+    const Index upcoming = smaller(e + kAtOnce, count - kAtOnce);
     MAVISEG_UNROLL
-    for (Index i = 0; i < kPairGroup; ++i) next[i] = slice + upcoming[i] * width;
-    Floats sum[kVectors][kPairGroup] = {};
-    for (Index k = 0; k < width; k += kVectors * kLanes) {
+    for (Index j = 0; j < kAtOnce; ++j) {
+      partner[j] = slice + partners[e + j] * width;
+      next[j] = slice + partners[upcoming + j] * width;
+    }
+    Floats sum[kAtOnce][kCohort] = {};
+    for (Index line = 0; line < width; line += kMaxLanes) {
       MAVISEG_UNROLL
-      for (Index i = 0; i < kPairGroup; ++i) __builtin_prefetch(next[i] + k);
+      for (Index j = 0; j < kAtOnce; ++j) __builtin_prefetch(next[j] + line);
       MAVISEG_UNROLL
-      for (Index v = 0; v < kVectors; ++v) {
-        const Floats own = load(owner + k + v * kLanes);
+      for (Index k = line; k < line + kMaxLanes; k += kLanes) {
         MAVISEG_UNROLL
-        for (Index i = 0; i < kPairGroup; ++i) {
-          const Floats difference = own - load(partner[i] + k + v * kLanes);
-          sum[v][i] = multiply_add(difference, difference, sum[v][i]);
+        for (Index j = 0; j < kAtOnce; ++j) {
+          const Floats other = load(partner[j] + k);
+          MAVISEG_UNROLL
+          for (Index i = 0; i < kCohort; ++i) {
+            const Floats difference = load(owner[i] + k) - other;
+            sum[j][i] = multiply_add(difference, difference, sum[j][i]);
+          }
         }
       }
     }
-    if constexpr (kVectors == 2) {
-      MAVISEG_UNROLL
-      for (Index i = 0; i < kPairGroup; ++i) sum[0][i] += sum[kVectors - 1][i];
+    MAVISEG_UNROLL
+    for (Index j = 0; j < kAtOnce; ++j) {
+      float* to = sums + (e + j) * kCohort;
+      store(to, load_as<FourFloats>(to) + sum_each(sum[j][0], sum[j][1], sum[j][2], sum[j][3]));
     }
-    store(sums, load_as<FourFloats>(sums) + sum_each(sum[0][0], sum[0][1], sum[0][2], sum[0][3]));
   }
 }
 

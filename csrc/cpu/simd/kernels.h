@@ -16,8 +16,10 @@ constexpr Index kMaxLanes = 16;
 constexpr Index kMaxPanel = 32;
 // Pairs of int16 whose bytes `split_bytes` regroups together.
 constexpr Index kByteBlock = 32;
-// Partners that `add_pair_distances` takes at once.
-constexpr Index kPairGroup = 4;
+// `add_pair_distances` measures this many tokens against as many partners at once.
+constexpr Index kCohort = 4;
+// The longest list that `sort_smallest` takes.
+constexpr Index kMostRanked = 1024;
 // Concepts diffused together: their rows fill two cache lines, and the accumulators fit registers.
 constexpr Index kFieldPanel = 32;
 
@@ -46,6 +48,16 @@ struct Rounding {
 // Per-token terms that turn an integer dot product into a lower bound on a distance.
 struct BoundTerms {
   const float *scale, *squared_norm, *error;
+};
+
+// sums[e * kCohort + i] belongs to rows partners[e] and owners[e - e % kCohort + i], for
+// i < kCohort and e < count, which is a multiple of kCohort.
+struct PairSlice {
+  const float* rows;
+  Index width;
+  const int32_t *owners, *partners;
+  Index count;
+  float* sums;
 };
 
 struct Csr {
@@ -121,13 +133,15 @@ struct Kernels {
   // A threshold under `ceiling` that has at most `most` of the values below it, and at least
   // `least` unless ties forbid. Values are non-negative and below `ceiling`.
   float (*threshold_for)(const float* values, Index count, Index least, Index most, float ceiling);
-  // Writes the `keep` smallest of distinct keys in order. Needs kMaxLanes of slack after `keys`.
+  // Writes the `keep` smallest of up to kMostRanked distinct non-negative keys, in order. Needs
+  // kMaxLanes of slack after `keys`.
   void (*sort_smallest)(int64_t* keys, Index count, Index keep, int64_t* out);
 
-  // sums[e] += |slice[owner] - slice[partners[e]]|^2 for every group of kPairGroup partners.
-  void (*add_pair_distances)(const float* slice, Index width, const int32_t* owners,
-                             const int32_t* partners, Index groups, float* sums);
+  // Adds the pairs' squared distances to their sums.
+  void (*add_pair_distances)(const PairSlice&);
 
+  // values[i] = exp(values[i]), for values up to 0. Results under 1e-300 become 0.
+  void (*exponentiate)(double* values, Index count);
   void (*diffuse_step)(const DiffuseStep&, Index first_row, Index last_row);
 
   // Writes width x neighbors weights, in an order of its own, that sum to `pull` for each cell.

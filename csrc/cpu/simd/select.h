@@ -15,9 +15,10 @@ inline Floats load_tail(const float* values, Index first, Index count) {
 inline Index count_below(const float* values, Index count, float threshold) {
   Ints below{};
   Index j = 0;
-  _Pragma("GCC unroll 4") for (; j + kLanes <= count; j += kLanes) below -=
-      load(values + j) < threshold;
-  if (j < count) below -= load_tail(values, j, count) < threshold;
+  _Pragma("GCC unroll 4") for (; j + kLanes <= count; j += kLanes) {
+    below = add_one_where(load(values + j) < threshold, below);
+  }
+  if (j < count) below = add_one_where(load_tail(values, j, count) < threshold, below);
   return sum_lanes<int32_t>(below);
 }
 
@@ -81,26 +82,42 @@ float threshold_for(const float* values, Index count, Index least, Index most, f
   return low;
 }
 
-void sort_smallest(int64_t* keys, Index count, Index keep, int64_t* out) {
-  constexpr Index kWidth = sizeof(Longs) / sizeof(int64_t), kVectors = kMaxLanes / kWidth;
-  for (Index j = 0; j < kMaxLanes; ++j) keys[count + j] = INT64_MAX;
-  int64_t discarded;
+// ranks[i] = how many of the values are below values[i]. Returns the sum of the ranks.
+template <class T>
+Index count_ranks(T* values, Index count, T largest, T* ranks) {
+  constexpr Index kWidth = sizeof(Vector<T>) / sizeof(T), kVectors = kMaxLanes / kWidth;
+  for (Index j = 0; j < kMaxLanes; ++j) values[count + j] = largest;
   for (Index first = 0; first < count; first += kMaxLanes) {
-    Longs own[kVectors], rank[kVectors] = {};
+    Vector<T> own[kVectors], rank[kVectors] = {};
     MAVISEG_UNROLL
-    for (Index v = 0; v < kVectors; ++v) own[v] = load(keys + first + v * kWidth);
-    for (Index j = 0; j < count; ++j) {
-      const Longs other = splat(keys[j]);
+    for (Index v = 0; v < kVectors; ++v) own[v] = load(values + first + v * kWidth);
+    _Pragma("GCC unroll 4") for (Index j = 0; j < count; ++j) {
+      const Vector<T> other = splat(values[j]);
       MAVISEG_UNROLL
-      for (Index v = 0; v < kVectors; ++v) rank[v] -= own[v] > other;
+      for (Index v = 0; v < kVectors; ++v) rank[v] = add_one_where(own[v] > other, rank[v]);
     }
-    int64_t ranks[kMaxLanes];
     MAVISEG_UNROLL
-    for (Index v = 0; v < kVectors; ++v) store(ranks + v * kWidth, rank[v]);
-    for (Index i = 0; i < smaller(kMaxLanes, count - first); ++i) {
-      *(ranks[i] < keep ? out + ranks[i] : &discarded) = keys[first + i];
-    }
+    for (Index v = 0; v < kVectors; ++v) store(ranks + first + v * kWidth, rank[v]);
   }
+  Index sum = 0;
+  for (Index i = 0; i < count; ++i) sum += ranks[i];
+  return sum;
+}
+
+void sort_smallest(int64_t* keys, Index count, Index keep, int64_t* out) {
+  const auto scatter = [&](const auto* ranks) {
+    int64_t discarded;
+    for (Index i = 0; i < count; ++i) *(ranks[i] < keep ? out + ranks[i] : &discarded) = keys[i];
+  };
+  // The upper halves decide alone unless two are equal, which leaves the sum of the ranks short.
+  int32_t halves[kMostRanked + kMaxLanes], ranks[kMostRanked];
+  for (Index i = 0; i < count; ++i) halves[i] = static_cast<int32_t>(keys[i] >> 32);
+  if (2 * count_ranks<int32_t>(halves, count, INT32_MAX, ranks) == count * (count - 1)) {
+    return scatter(ranks);
+  }
+  int64_t whole_ranks[kMostRanked];
+  count_ranks<int64_t>(keys, count, INT64_MAX, whole_ranks);
+  scatter(whole_ranks);
 }
 
 }  // namespace

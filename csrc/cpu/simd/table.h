@@ -4,6 +4,7 @@
 
 #include "diffuse.h"
 #include "distances.h"
+#include "exponential.h"
 #include "multiply.h"
 #include "rows.h"
 #include "select.h"
@@ -28,6 +29,7 @@ constexpr Kernels make_table(const char* name) {
   table.threshold_for = threshold_for;
   table.sort_smallest = sort_smallest;
   table.add_pair_distances = add_pair_distances;
+  table.exponentiate = exponentiate;
   table.diffuse_step = diffuse_step;
   table.weigh_neighbors = weigh_neighbors;
   table.mean_field_step = mean_field_step;

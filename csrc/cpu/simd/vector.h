@@ -71,6 +71,13 @@ inline V add(V a, V b) {
 // Integer sums may wrap around.
 inline Ints add(Ints a, Ints b) { return (Ints)((Words)a + (Words)b); }
 
+// A comparison gives -1 where it holds, or on AVX-512 a mask, which an addition can take directly.
+template <class Condition, class V>
+inline V add_one_where(Condition holds, V counts) {
+  if constexpr (kLanes == kMaxLanes) return holds ? counts + 1 : counts;
+  return counts - (V)holds;
+}
+
 inline Ints lane_numbers() {
   static constexpr int32_t kNumbers[kMaxLanes] = {0, 1, 2,  3,  4,  5,  6,  7,
                                                   8, 9, 10, 11, 12, 13, 14, 15};

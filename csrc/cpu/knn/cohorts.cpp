@@ -1,0 +1,43 @@
+#include "knn/cohorts.h"
+
+#include <cmath>
+
+#include "runtime/keys.h"
+
+namespace maviseg {
+namespace {
+constexpr int32_t kUnplaced = -1;
+}
+
+// Each token that is still alone takes its three most promising candidates that are too.
+Cohorts::Cohorts(const Tokens& tokens, const Candidates& candidates)
+    : cohort_of_(tokens.points.count, kUnplaced) {
+  const Key nobody = make_key(INFINITY, 0);
+  for (int32_t token = 0; token < tokens.points.count; ++token) {
+    if (cohort_of_[token] != kUnplaced) continue;
+    Key best[kCohort - 1] = {nobody, nobody, nobody};
+    const int32_t* partners = candidates.partners(token);
+    const float* bounds = candidates.bounds(token);
+    for (Index i = 0; i < candidates.count(token); ++i) {
+      Key key = cohort_of_[partners[i]] == kUnplaced ? make_key(bounds[i], partners[i]) : nobody;
+      for (Key& held : best) {
+        const Key smaller = std::min(held, key);
+        key = std::max(held, key), held = smaller;
+      }
+    }
+    if (best[kCohort - 2] == nobody) continue;
+    place(token);
+    for (const Key key : best) place(low_half<int32_t>(key));
+  }
+  for (int32_t token = 0; token < tokens.points.count; ++token) {
+    if (cohort_of_[token] == kUnplaced && tokens.nonzero[token]) place(token);
+  }
+  while (members_.size() % kCohort) members_.push_back(members_.back());
+}
+
+void Cohorts::place(int32_t token) {
+  cohort_of_[token] = static_cast<int32_t>(placed_++ / kCohort);
+  members_.push_back(token);
+}
+
+}  // namespace maviseg

@@ -1,0 +1,34 @@
+// The exponential in double, for the graph's weights.
+#pragma once
+
+#include "vector.h"
+
+namespace maviseg {
+namespace {
+
+// exp(x) = 2^n exp(r), with |r| <= ln(2) / 2 and a Taylor series good to 3e-13 for exp(r).
+inline Vector<double> exponential(Vector<double> x) {
+  constexpr double kLowest = -690, kLog2 = 0.693147180559945309417, kRound = 0x1.8p52;
+  const Vector<double> clamped = larger(x, splat(kLowest));
+  const Vector<double> shifted = clamped * (1 / kLog2) + kRound;
+  const Vector<double> r = clamped - (shifted - kRound) * kLog2;
+  Vector<double> series = splat(1.0);
+  MAVISEG_UNROLL
+  for (int term = 10; term > 0; --term) series = multiply_add(series, r * (1.0 / term), splat(1.0));
+  // The last bits of `shifted` hold n.
+  const auto power = (Vector<double>)(((Vector<uint64_t>)shifted + 1023) << 52);
+  return x > kLowest ? series * power : Vector<double>{};
+}
+
+void exponentiate(double* values, Index count) {
+  constexpr Index kWidth = kLanes / 2;
+  Index i = 0;
+  for (; i + kWidth <= count; i += kWidth) store(values + i, exponential(load(values + i)));
+  double tail[kWidth] = {};
+  for (Index j = i; j < count; ++j) tail[j - i] = values[j];
+  store(tail, exponential(load(tail)));
+  for (Index j = i; j < count; ++j) values[j] = tail[j - i];
+}
+
+}  // namespace
+}  // namespace maviseg
