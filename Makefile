@@ -42,7 +42,7 @@ lint: $(VENV)/.installed-dev
 define rebuild
 	MAVISEG_BUILD_CUDA=0 CXXFLAGS="$(1)" LDFLAGS="$(2)" "$(BIN)/python" setup.py -q \
 		build --build-base build/$@ --build-lib build/$@/lib
-	rm -rf build/$@/lib/tests && cp -R tests pyproject.toml build/$@/lib
+	rm -rf build/$@/lib/tests build/$@/lib/bench && cp -R tests bench pyproject.toml build/$@/lib
 endef
 KERNEL_TESTS = "$(BIN)/python" -m pytest tests/core --capture=sys
 

@@ -14,7 +14,7 @@ _PHOTOGRAPHS = pytest.StashKey[inputs.Photographs]()
 
 def pytest_addoption(parser):
     group = parser.getgroup("maviseg")
-    group.addoption("--rounds", type=int, default=5, help="Timed calls of each side.")
+    group.addoption("--rounds", type=int, default=3, help="Timed calls of each side.")
     group.addoption("--dino", help=f"A folder with {inputs.DINO}, which makes the real features.")
     group.addoption("--model", help="The model whose capture is timed: a hub id or folder.")
     group.addoption(

@@ -45,7 +45,7 @@ class Case:
 
     @cached_property
     def _graph(self):
-        return maviseg.build_graph(self.tensors[1], backend=self._backend)
+        return maviseg.build_graph(self.tensors[1])
 
     def _sides(self, stage, check_finite):
         """Our call, the peers' calls, the right answer, and what turns a result into it."""
@@ -58,7 +58,7 @@ class Case:
 
         def diffuse(graph):
             ours = isinstance(graph, maviseg.Graph)
-            return (partial(maviseg.diffuse, **options) if ours else peers.diffuse)(graph, field)
+            return (maviseg.diffuse if ours else peers.diffuse)(graph, field)
 
         if stage == "fuse_scores":
             theirs = {
@@ -70,7 +70,12 @@ class Case:
             return ours, {n: partial(peer_graph, n) for n in self._peers}, self.refined, diffuse
         if stage == "diffuse":
             theirs = {name: partial(diffuse, peer_graph(name)) for name in self._peers}
-            return partial(diffuse, self._graph), theirs, self.refined, torch.clone
+            return (
+                partial(maviseg.diffuse, self._graph, field, **options),
+                theirs,
+                self.refined,
+                torch.clone,
+            )
         theirs = {name: partial(peers.refine, name, *self.tensors) for name in self._peers}
         return whole, theirs, self.refined, torch.clone
 

@@ -79,7 +79,9 @@ def dense_graph(unit, neighbors):
 def half_graph(unit, neighbors):
     """Stays on the tensors' device."""
     rows, tokens = unit.half(), len(unit)
-    cosines, indices = _best(rows @ rows.T, neighbors)
+    if not rows.is_cuda:  # a rehearsal: most CPUs take minutes over a float16 product
+        rows = rows.float()
+    cosines, indices = _best((rows @ rows.T).half(), neighbors)
     owners = torch.arange(tokens, device=unit.device)[:, None].expand_as(indices)
     keys = torch.cat([owners * tokens + indices, indices * tokens + owners]).flatten()
     keys, slots = keys.unique(return_inverse=True)

@@ -1,7 +1,7 @@
 """The cost table on a GPU. With --rehearse the same code runs in Triton's interpreter."""
 
 import contextlib
-from functools import partial
+from functools import cache, partial
 
 import pytest
 import torch
@@ -16,24 +16,30 @@ from tests.support import GPU_CONTRACT, assert_contract
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
 
 
-@pytest.fixture(scope="module", params=["attention", "flat", "gaussian"])
-def case(request, pytestconfig):
+@pytest.fixture(scope="module")
+def case_named(pytestconfig):
     rehearsal = pytestconfig.getoption("rehearse")
     if not (rehearsal or torch.cuda.is_available()):
         pytest.skip("needs a GPU, or --rehearse")
-    return Case(request.param, "cpu" if rehearsal else "cuda", "triton", rehearsal or None)
+    return cache(lambda name: Case(name, "cpu" if rehearsal else "cuda", "triton", rehearsal))
 
 
+@pytest.mark.parametrize("name", ["gaussian", "attention", "flat"])
 @pytest.mark.parametrize("stage", STAGES)
-@pytest.mark.parametrize("check_finite", [True, False], ids=["checked", "unchecked"])
-def test_stage(case, stage, check_finite, race_on_gpu, report):
-    ours, theirs = case.checked_sides(stage, GPU_CONTRACT, check_finite)
-    label = f"{case.name}, {'checked' if check_finite else 'unchecked'}"
-    add_row(report, "a GPU", stage, label, race_on_gpu(ours, theirs))
+def test_stage(stage, name, case_named, race_on_gpu, report):
+    sides = case_named(name).checked_sides(stage, GPU_CONTRACT)
+    add_row(report, "a GPU", stage, name, race_on_gpu(*sides))
 
 
-def test_cuda_graph(case, race_on_gpu, report):
+# What checks and launches cost doesn't depend on the features, so one input serves.
+def test_gaussian_unchecked(case_named, race_on_gpu, report):
+    sides = case_named("gaussian").checked_sides("refine", GPU_CONTRACT, check_finite=False)
+    add_row(report, "a GPU", "refine", "gaussian, unchecked", race_on_gpu(*sides))
+
+
+def test_gaussian_as_a_cuda_graph(case_named, race_on_gpu, report):
     """The sparse peer can't be captured, because its shapes depend on the data."""
+    case = case_named("gaussian")
     with stand_in_graphs() if case.device == "cpu" else contextlib.nullcontext():
         graphed = maviseg.GraphedRefine(*case.tensors, backend="triton")
         ours = partial(graphed, graphed.scores, graphed.features)

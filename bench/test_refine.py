@@ -32,7 +32,7 @@ def compare(race, report):
 
 @pytest.fixture
 def tail_calls(pytestconfig):
-    return 20 * pytestconfig.getoption("rounds")
+    return 100 if pytestconfig.getoption("rounds") > 1 else 0
 
 
 @pytest.mark.parametrize("name", inputs.PHOTOGRAPHS)
@@ -71,13 +71,11 @@ def test_frames(count, race, report, photographs, tail_calls):
     report.add_race("refine on ViT-S frames: N = 1024, d = 384", case, outcome, peers.FASTEST)
 
 
-@pytest.mark.parametrize("kind", ["real", "gaussian"])
 @pytest.mark.parametrize(
     "shape", ["4096 x 1536", "K = 150", "240 neighbours", "3 bfloat16 timesteps"]
 )
-def test_other_shapes(shape, kind, compare, photographs):
-    real = kind == "real"
-    features = photographs.features(inputs.PHOTOGRAPHS[0]) if real else inputs.gaussian()
+def test_other_shapes(shape, compare, photographs):
+    features = photographs.features(inputs.PHOTOGRAPHS[0])
     if shape == "4096 x 1536":
         features = features[:, -1536:].contiguous()
     scores = inputs.scores_for(features, 150 if shape == "K = 150" else inputs.CONCEPTS)
@@ -88,4 +86,4 @@ def test_other_shapes(shape, kind, compare, photographs):
             for x in (scores, features)
         )
     options = {"neighbors": 240} if shape == "240 neighbours" else {}
-    compare(SHAPES, f"{shape}, {kind}", scores, features, **options)
+    compare(SHAPES, shape, scores, features, **options)

@@ -35,13 +35,13 @@ ON_GPU = SimpleNamespace(
     distances=_tile(8, 3, SIDE=128, DEPTH=64),
     # Triton 3.9 fails to pipeline a product whose operand is a broadcast.
     select=_tile(1, ROWS=1, DEPTH=128),
-    settle=_tile(1, ROWS=1, CHANNELS=128),
+    settle=_tile(1, ROWS=1, CHANNELS=64),
     vector=_tile(4, LENGTH=1024),
     scores=_tile(4, ROWS=16, CONCEPTS=32),
     median=_tile(16, LENGTH=4096),
     diffuse=_tile(2, ROWS=2, EDGES=4, UNROLL=8, CONCEPTS=32),
     colours=_tile(4, CELLS=16, ACROSS=8),
-    mean_field=_tile(4, CELLS=32),
+    mean_field=_tile(4, CELLS=16),
     pixels=_tile(4, PIXELS=256),
 )
 # The interpreter pays for each operation and hardly for its size, so it gets taller tiles.

@@ -8,12 +8,14 @@ import diffusers
 import huggingface_hub
 import pytest
 import torch
-from safetensors.torch import load_file
+from safetensors.torch import load_file, save_file
 
 import maviseg
+from bench import inputs
 from maviseg.capture import t5_encoder
 from maviseg.evaluation.benchmarks import SHORT_NAMES
 from tests.capture.mock_hub import MockHub, fill_layout
+from tests.capture.test_loading import original_checkpoint
 from tests.capture.test_transformers import assert_near
 from tests.support import data_path
 
@@ -97,6 +99,28 @@ def test_what_loaded_once_loads_when_the_hub_is_down(hub, root, tiny):
     hub.shutdown()
     hub.server_close()
     assert maviseg.Segmenter("some/clip").source == source
+
+
+def test_a_single_file_transformer_from_the_hub(hub, root, tiny, photo):
+    stock = diffusers.FluxTransformer2DModel.from_pretrained(tiny("flux") / "transformer")
+    shutil.copytree(tiny("flux"), root / "some/flux", dirs_exist_ok=True)
+    (root / "some/files").mkdir()
+    save_file(original_checkpoint(stock), root / "some/files/one.safetensors")
+    found = maviseg.Segmenter("some/flux", transformer="some/files/one.safetensors", **SMALL)
+    expected = maviseg.Segmenter(tiny("flux"), **SMALL).capture(photo, WORDS).scores
+    assert torch.equal(found.capture(photo, WORDS).scores, expected)
+    assert "transformer/diffusion_pytorch_model.safetensors" not in hub.downloads()
+
+
+def test_the_benchmarks_fetch_their_model_or_say_what_is_missing(hub, root, monkeypatch):
+    model = data_path("dinov2-small")
+    expected = inputs.Photographs(None).features("coins.png", 56)
+    monkeypatch.delenv("MAVISEG_TEST_DATA")
+    assert next(inputs.Photographs(None).notices()).startswith("NO REAL FEATURES")
+    shutil.copytree(model, root / inputs.DINO, copy_function=shutil.copyfile)
+    photographs = inputs.Photographs(None)
+    assert len(list(photographs.notices())) == 1
+    assert torch.equal(photographs.features("coins.png", 56), expected)
 
 
 def test_second_run_never_loads_t5(real_layout, photo, monkeypatch):

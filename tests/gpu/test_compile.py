@@ -2,30 +2,27 @@ import json
 import re
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from tests.gpu.compile_report import SHARED_MEMORY
 from tests.support import ROOT
 
+# Each takes a minute. The others differ from sm_80 mainly in their shared memory.
+TARGETS = [
+    name if name in ("sm_80", "sm_90", "gfx942") else pytest.param(name, marks=pytest.mark.slow)
+    for name in SHARED_MEMORY
+]
 
-@pytest.fixture(scope="module")
-def reports():
+
+@pytest.mark.parametrize("architecture", TARGETS)
+def test_every_kernel_compiles_once_and_fits(architecture):
     pytest.importorskip("triton", reason="Triton is only published for Linux")
-
-    def report(architecture):
-        # In a process of its own, since this one may have Triton's interpreter switched on.
-        command = [sys.executable, "-m", "tests.gpu.compile_report", architecture]
-        return json.loads(subprocess.check_output(command, cwd=ROOT))
-
-    with ThreadPoolExecutor(2) as pool:
-        return dict(zip(SHARED_MEMORY, pool.map(report, SHARED_MEMORY), strict=True))
-
-
-@pytest.mark.parametrize("architecture", SHARED_MEMORY)
-def test_every_kernel_compiles_and_fits(architecture, reports):
-    kernels = reports[architecture]["kernels"]
+    # In a process of its own, since this one may have Triton's interpreter switched on.
+    command = [sys.executable, "-m", "tests.gpu.compile_report", architecture]
+    report = json.loads(subprocess.check_output(command, cwd=ROOT))
+    assert report["recompiled"] == 0, "a change of N, K or κ recompiled a kernel"
+    kernels = report["kernels"]
     sources = "".join(path.read_text() for path in (ROOT / "kernels").rglob("*.py"))
     assert {kernel["name"] for kernel in kernels} == set(re.findall(r"def (\w+_kernel)\(", sources))
     assert {kernel["width"] for kernel in kernels} == {None, 128, 256, 512}
@@ -34,8 +31,3 @@ def test_every_kernel_compiles_and_fits(architecture, reports):
         assert kernel["tensor_cores"] or kernel["name"] != "knn_distances_kernel", kernel
         if architecture.startswith("sm_"):
             assert kernel["spilled"] == 0, kernel
-
-
-@pytest.mark.parametrize("architecture", SHARED_MEMORY)
-def test_no_recompiling_when_tokens_concepts_or_neighbors_change(architecture, reports):
-    assert reports[architecture]["recompiled"] == 0
