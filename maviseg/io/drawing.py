@@ -10,6 +10,16 @@ from PIL import Image, ImageDraw
 from maviseg.io.fonts import font_for
 
 _OPACITY = 0.55
+# A short list gets colours that have names: red, yellow, blue, green, magenta, cyan and orange.
+_PLAIN_HUES = (
+    (255, 0, 0),
+    (255, 232, 0),
+    (0, 70, 255),
+    (0, 185, 0),
+    (232, 0, 255),
+    (0, 232, 255),
+    (255, 140, 0),
+)
 _LONGEST_CAPTION = 28
 _MOST_LEGEND_HEIGHT = 0.2  # of the picture's, though one line is always shown
 _CAPTION_HEIGHT, _GAP = 34, 8
@@ -30,10 +40,12 @@ def _distinct_colours() -> np.ndarray:
     # A tint lies over shading, which leaves less of a difference in lightness than in hue.
     looks = _oklab(cube) * [0.6, 1, 1]
     room = np.where(looks[:, 0] > 0.6 * 0.4, 4 * np.square(looks[:, 1:]).sum(1), 0)
-    chosen = [int(np.square(cube - [255, 0, 0]).sum(1).argmin())]
-    for _ in range(499):
+    chosen: list[int] = []
+    for number in range(500):
+        plain = number < len(_PLAIN_HUES)
+        fit = -np.square(cube - _PLAIN_HUES[number]).sum(1) if plain else room
+        chosen.append(int(fit.argmax()))
         room = np.minimum(room, np.square(looks - looks[chosen[-1]]).sum(1))
-        chosen.append(int(room.argmax()))
     return cube[chosen].astype(np.uint8)
 
 

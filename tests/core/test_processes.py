@@ -38,6 +38,7 @@ def test_an_interrupt_stops_a_call_that_would_take_minutes_and_frees_its_memory(
         f"""
 import os, signal, threading, torch, maviseg
 from bench.memory import resident_bytes
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 features = torch.randn(400_000, 64)
 graph = maviseg.build_graph(features[:9000])
 for attempt in range(3):

@@ -80,7 +80,10 @@ def command(tiny, anchors, tmp_path, set_threads, monkeypatch):
 
 @pytest.mark.parametrize(
     ("readout", "refined", "unrefined"),
-    [("nearest", (0.423, 0.810), (0.421, 0.809)), ("bilinear", (0.432, 0.813), None)],
+    [
+        ("nearest", (0.423, 0.810), (0.421, 0.809)),
+        pytest.param("bilinear", (0.432, 0.813), None, marks=pytest.mark.slow),
+    ],
 )
 def test_known_figures_on_the_voc_sample(readout, refined, unrefined, cli, tmp_path):
     model = (
