@@ -29,6 +29,7 @@ _NAME_KEYS = (
 _ID_KEYS = ("id", "idx", "index", "no", "number", "class_id", "category_id", "label_id", "trainid")
 _NUMBERED = re.compile(r"(\d{1,9})(\s*[):=]\s*|\.\s+|\.(?=\D)|\s+[-–]\s+|\s+)(\S.*)")
 _LONGEST_NAME = 2000
+_NO_NAMES = "it is a table with no names of classes in it"
 
 
 def _is_number(cell: str) -> bool:
@@ -45,6 +46,8 @@ def _heading(cell: Any) -> str:
 
 def _in_order(ids: Sequence[Any], names: Sequence[Any]) -> list[Any]:
     numbers = [int(each) for each in ids]
+    if blank := [n for n, name in zip(numbers, names, strict=True) if not str(name).strip()]:
+        raise ValueError(f"the id {blank[0]} has no name")
     if len(set(numbers)) < len(numbers):
         twice = next(number for number in numbers if numbers.count(number) > 1)
         raise ValueError(f"the id {twice} is given to two classes; join their words with |")
@@ -127,7 +130,9 @@ def _name_column(rows: list[list[str]], header: list[str] | None) -> list[str]:
     headings = [*map(_heading, header or []), *[""] * len(columns)]
     texts = [n for n, column in enumerate(columns) if any(c and not _is_number(c) for c in column)]
     named = [n for key in _NAME_KEYS for n in texts if headings[n] == key]
-    if len(texts) != 1 and not named:
+    if not texts:
+        raise ValueError(_NO_NAMES)
+    if len(texts) > 1 and not named:
         raise ValueError(
             f"it is a table with {len(texts)} columns of text; head the classes' one with `name`"
         )
@@ -148,6 +153,10 @@ def _from_table(rows: list[list[str]], suffix: str) -> list[str] | None:
     def has_numbers(body: list[list[str]]) -> bool:
         return any(all(map(_is_number, column)) for column in zip(*body, strict=False))
 
+    cells = [cell for row in rows for cell in row if cell]
+    headed = len(cells) > 1 and _heading(cells[0]) in _ID_KEYS
+    if tabular and headed and all(_is_id(c) or _heading(c) in _NAME_KEYS for c in cells[1:]):
+        raise ValueError(_NO_NAMES)
     for position, row in enumerate(rows[:-1][:5]):  # a title may stand above the header
         headings, body = set(map(_heading, row)), rows[position + 1 :]
         names, ids = headings & set(_NAME_KEYS), headings & set(_ID_KEYS)

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from maviseg.cli.options import ConceptOptions
+from maviseg.io.class_lists import parse_classes
 from maviseg.io.text import read_text
 from maviseg.vocabulary import Vocabulary
 
@@ -138,3 +139,17 @@ def test_quotes_and_yaml_keep_names_whole(read):
 def test_what_is_ambiguous_names_its_cause(name, text, message, read):
     with pytest.raises(ValueError, match=message):
         read(name, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "suffix", "message"),
+    [
+        ("id,name\n", ".csv", "no names"),
+        ("id\n0\n1\n", ".csv", "no names"),
+        ("id,name\n0,\n1,\n", ".csv", "no names"),
+        ("names:\n  0: dog\n  1:\n  2: cat\n", ".yaml", "the id 1 has no name"),
+    ],
+)
+def test_a_failed_export_is_not_read_as_classes(text, suffix, message):
+    with pytest.raises(ValueError, match=message):
+        parse_classes(text, suffix)
