@@ -35,7 +35,7 @@ ON_GPU = SimpleNamespace(
     distances=_tile(8, 3, SIDE=128, DEPTH=64),
     # Triton 3.9 fails to pipeline a product whose operand is a broadcast.
     select=_tile(1, ROWS=1, DEPTH=128),
-    settle=_tile(1, ROWS=1, CHANNELS=64),
+    settle=_tile(1, ROWS=1, CHANNELS=256),
     vector=_tile(4, LENGTH=1024),
     scores=_tile(4, ROWS=16, CONCEPTS=32),
     median=_tile(16, LENGTH=4096),
