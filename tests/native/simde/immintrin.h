@@ -6,6 +6,9 @@
 #include <simde/x86/avx512.h>
 #define __m512 simde__m512
 #define __m512i simde__m512i
+// SIMDe 0.7.4 gives this alias the arguments of the masked form.
+#undef _mm512_madd_epi16
+#define _mm512_madd_epi16 simde_mm512_madd_epi16
 #else
 #include_next <immintrin.h>
 #endif
