@@ -19,7 +19,10 @@ struct Scratch {
   int chunks;
   int32_t *arrivals, *chunk_arrivals;  // reverse edges, of each row and each chunk
   int32_t* places;                     // of each edge among its target's arrivals, or kMutual
-  int32_t *rows, *loose_columns;       // of each entry, before the rows are sorted
+  int32_t* rows;                       // of each entry, before the rows are sorted
+  // Its column above the number of its edge. Even if a list repeats a token, no two are equal in a
+  // row, so that counting gives each a place of its own.
+  int64_t* loose_keys;
   float* loose_distances;
   // Doubles, because an outlier's weights can all underflow float and still normalise to about 1.
   double *weights, *scales;
@@ -34,7 +37,7 @@ struct Scratch {
     const int64_t edges = int64_t{tokens} * neighbors;
     take(arrivals, tokens), take(chunk_arrivals, chunks);
     counter_bytes = size;
-    take(places, edges), take(rows, 2 * edges), take(loose_columns, 2 * edges);
+    take(places, edges), take(rows, 2 * edges), take(loose_keys, 2 * edges);
     take(loose_distances, 2 * edges), take(weights, 2 * edges), take(scales, tokens);
   }
 };
@@ -47,24 +50,52 @@ struct Place {
       : image(thread_number() / count), item(thread_number() % count) {}
 };
 
-// The rank of `wanted` in a token's list, or -1.
-__device__ int find(const GraphBuild& b, int64_t image, int token, int wanted) {
-  const int64_t* list = b.indices + (image * b.tokens + token) * b.neighbors;
+// Whether an edge's index names another token. One that doesn't becomes a loop of weight 0.
+__device__ bool is_sound(const GraphBuild& b, int64_t index, int source) {
+  return index >= 0 && index < b.tokens && index != source;
+}
+
+// Each token's list takes whole warps, with a lane for each edge.
+__host__ __device__ int lanes_a_list(int neighbors) {
+  return (neighbors + kWarp - 1) / kWarp * kWarp;
+}
+
+// The rank of `wanted` in the list of this lane's `target`, or -1. The whole warp reads each list
+// together, which touches a few cache lines where a lane on its own would touch one at every step.
+__device__ int find(const int64_t* lists, int neighbors, int target, int wanted) {
+  const int lane = threadIdx.x % kWarp;
   int rank = -1;
-  for (int i = 0; i < b.neighbors; ++i) rank = list[i] == wanted ? i : rank;
+  for (int first = 0; first < neighbors; first += kWarp) {
+    // Lanes past the list's end read its last entry, whose own lane comes before them.
+    const int64_t* entries = lists + min(first + lane, neighbors - 1);
+    unsigned matches = 0;
+#pragma unroll
+    for (int owner = 0; owner < kWarp; ++owner) {
+      const int list = __shfl_sync(kWholeWarp, target * neighbors, owner);
+      const unsigned found = __ballot_sync(kWholeWarp, entries[list] == wanted);
+      if (lane == owner) matches = found;
+    }
+    if (matches) rank = first + __ffs(matches) - 1;
+  }
   return rank;
 }
 
 // `places` keeps kMutual less the mutual edge's rank, so that the search needn't be repeated.
 __global__ void count_arrivals(GraphBuild b, Scratch s) {
-  const Place at(b.tokens * b.neighbors);
+  const int lanes = lanes_a_list(b.neighbors);
+  const Place at(b.tokens * lanes);
   if (at.image >= b.batch) return;
-  const int target = static_cast<int>(b.indices[thread_number()]);
-  const int rank = find(b, at.image, target, at.item / b.neighbors);
+  const int source = at.item / lanes, own_rank = at.item % lanes;
+  const int64_t lists = at.image * b.tokens * b.neighbors;
+  const int64_t edge = lists + source * b.neighbors + own_rank;
+  const int64_t index = own_rank < b.neighbors ? b.indices[edge] : -1;
+  const int target = is_sound(b, index, source) ? static_cast<int>(index) : source;
+  const int rank = find(b.indices + lists, b.neighbors, target, source);
+  if (target == source) return;
   if (rank >= 0) {
-    s.places[thread_number()] = kMutual - rank;
+    s.places[edge] = kMutual - rank;
   } else {
-    s.places[thread_number()] = atomicAdd(s.arrivals + at.image * b.tokens + target, 1);
+    s.places[edge] = atomicAdd(s.arrivals + at.image * b.tokens + target, 1);
     atomicAdd(s.chunk_arrivals + at.image * s.chunks + target / s.chunk, 1);
   }
 }
@@ -86,10 +117,13 @@ __global__ void place_edges(GraphBuild b, Scratch s) {
   const auto put = [&](int row, int place, int column, float distance) {
     const int64_t entry =
         at.image * 2 * edges + b.row_offsets[at.image * (b.tokens + 1) + row] + place;
-    s.rows[entry] = row, s.loose_columns[entry] = column, s.loose_distances[entry] = distance;
+    s.rows[entry] = row, s.loose_distances[entry] = distance;
+    s.loose_keys[entry] = int64_t{column} << 32 | at.item;
   };
-  const int source = at.item / b.neighbors, target = static_cast<int>(b.indices[thread_number()]);
-  const int place = s.places[thread_number()];
+  const int source = at.item / b.neighbors, rank = at.item % b.neighbors;
+  const int64_t index = b.indices[thread_number()];
+  if (!is_sound(b, index, source)) return put(source, rank, source, INFINITY);
+  const int target = static_cast<int>(index), place = s.places[thread_number()];
   float distance = b.distances[thread_number()];
   if (place >= 0) {
     put(target, b.neighbors + place, source, distance);
@@ -97,7 +131,7 @@ __global__ void place_edges(GraphBuild b, Scratch s) {
     distance =
         fminf(distance, b.distances[at.image * edges + target * b.neighbors + kMutual - place]);
   }
-  put(source, at.item % b.neighbors, target, distance);
+  put(source, rank, target, distance);
 }
 
 __global__ void sort_and_weigh(GraphBuild b, Scratch s) {
@@ -106,10 +140,11 @@ __global__ void sort_and_weigh(GraphBuild b, Scratch s) {
   const int32_t* offsets = b.row_offsets + at.image * (b.tokens + 1);
   if (at.item >= offsets[b.tokens]) return;
   const int64_t entry = thread_number(), image_start = entry - at.item;
-  const int row = s.rows[entry], column = s.loose_columns[entry];
+  const int64_t key = s.loose_keys[entry];
+  const int row = s.rows[entry], column = static_cast<int>(key >> 32);
   int64_t sorted = image_start + offsets[row];
   for (int i = offsets[row], end = offsets[row + 1]; i < end; ++i) {
-    sorted += s.loose_columns[image_start + i] < column;
+    sorted += s.loose_keys[image_start + i] < key;
   }
   const auto bandwidth = [&](int token) {
     const int64_t list = (at.image * b.tokens + token) * b.neighbors;
@@ -160,7 +195,7 @@ void build_graph(const GraphBuild& b, int device, void* stream_handle) {
   const Scratch s(b.workspace, b.batch, b.tokens, b.neighbors);
   const int64_t rows = b.batch * b.tokens, edges = rows * b.neighbors;
   check(cudaMemsetAsync(b.workspace, 0, s.counter_bytes, stream), "clear its counters");
-  launch("run count_arrivals", count_arrivals, edges, stream, b, s);
+  launch("run count_arrivals", count_arrivals, rows * lanes_a_list(b.neighbors), stream, b, s);
   launch("run find_offsets", find_offsets, rows + b.batch, stream, b, s);
   launch("run place_edges", place_edges, edges, stream, b, s);
   launch("run sort_and_weigh", sort_and_weigh, 2 * edges, stream, b, s);

@@ -10,7 +10,7 @@ namespace maviseg::gpu {
 // Every array has a batch axis in front.
 struct GraphBuild {
   const float* distances;  // tokens x neighbors
-  const int64_t* indices;  // likewise
+  const int64_t* indices;  // likewise; no value can take an access out of range
   int32_t* row_offsets;    // tokens + 1
   int32_t* columns;        // 2 * tokens * neighbors: sorted within a row, and zero past the last
   float* values;           // likewise

@@ -34,7 +34,10 @@ class DeviceScope {
 
 __device__ inline int64_t thread_number() { return int64_t{blockIdx.x} * blockDim.x + threadIdx.x; }
 
-// Runs at least `threads` threads; kernels ignore the surplus.
+constexpr int kWarp = 32;
+constexpr unsigned kWholeWarp = ~0u;
+
+// Runs at least `threads` threads, in whole warps; kernels ignore the surplus.
 template <class Kernel, class... Arguments>
 void launch(const char* step, Kernel kernel, int64_t threads, cudaStream_t stream,
             Arguments... arguments) {
