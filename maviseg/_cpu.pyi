@@ -70,6 +70,7 @@ def diffuse(
     shape: Sequence[int],
     definition: _Steps,
     series: _Steps,
+    limits: Sequence[float],
     result: _Address,
 ) -> tuple[bool, int]: ...
 def upsample_labels(

@@ -81,7 +81,7 @@ def _algorithm(
             stacklevel=2,
         )
     diffusing = iterations > 0 and alpha > 0 and blend > 0
-    stages = choice.choose(backend, features, max(neighbors, 1))
+    stages = choice.choose(backend, features)
     s, x = operators.batched(scores, 3), operators.batched(features, 3)
 
     distances, indices, similarities = stages.knn(x, prototypes, neighbors * diffusing, faults)

@@ -103,7 +103,7 @@ void bind_build_graph(const Context& context, Address distances, Address indices
 std::pair<bool, Index> bind_diffuse(const Context& context, MatrixAddresses matrix, Index graphs,
                                     Index capacity, Address field, Shape<3> shape,
                                     const Schedule& definition, const Schedule& series,
-                                    Address result) {
+                                    std::array<float, 3> limits, Address result) {
   const Index tokens = shape[1], size = tokens * shape[2];
   std::atomic<bool> finite{true};
   std::atomic<Index> unreached{0};
@@ -114,7 +114,7 @@ std::pair<bool, Index> bind_diffuse(const Context& context, MatrixAddresses matr
                   at<float>(matrix[2]) + graph * capacity};
     const DiffuseOutcome outcome =
         diffuse(team, csr, tokens, capacity, at<float>(field) + image * size, shape[2], definition,
-                series, at<float>(result) + image * size);
+                series, {limits[0], limits[1], limits[2]}, at<float>(result) + image * size);
     if (!outcome.finite) finite = false;
     unreached += outcome.unreached;
   });
@@ -169,7 +169,8 @@ PYBIND11_MODULE(_cpu, module) {
   module.def("build_graph", interruptible(bind_build_graph), "context"_a, "distances"_a,
              "indices"_a, "shape"_a, "bandwidth_rank"_a, "matrix"_a);
   module.def("diffuse", interruptible(bind_diffuse), "context"_a, "matrix"_a, "graphs"_a,
-             "capacity"_a, "field"_a, "shape"_a, "definition"_a, "series"_a, "result"_a);
+             "capacity"_a, "field"_a, "shape"_a, "definition"_a, "series"_a, "limits"_a,
+             "result"_a);
   module.def("upsample_labels", interruptible(bind_upsample_labels), "context"_a, "planes"_a,
              "shape"_a, "wins"_a, "pixels"_a, "size"_a, "strides"_a, "cells"_a, "settings"_a,
              "labels"_a);

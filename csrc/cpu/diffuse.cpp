@@ -43,17 +43,14 @@ class Contrast {
   bool finite() const { return finite_; }
   Index flat_tokens() const { return std::count(spreads_.begin(), spreads_.end(), 0.0f); }
 
-  // The series' error is small against the widest spread. It could still decide the label of a
-  // token whose scores are faint, as between sparse clicks, or whose leaders are dwarfed by a mask.
-  bool suits_series() const {
-    constexpr float kFaintSpread = 1e-3f, kFaintLead = 1e-4f;
-    constexpr float kLargest = 1e30f;  // the series' intermediate terms exceed the field's
+  bool suits_series(SeriesLimits limits) const {
     if (!finite_) return false;
     const auto [least, most] = std::minmax_element(spreads_.begin(), spreads_.end());
-    const float faint = kFaintLead * *most;
+    const float faint = limits.faint_lead * *most;
     const size_t close =
         std::count_if(leads_.begin(), leads_.end(), [=](float x) { return x < faint; });
-    return kFaintSpread * *most < *least && *most < kLargest && close <= leads_.size() / 4;
+    return limits.faint_spread * *most < *least && *most < limits.widest_spread &&
+           close <= leads_.size() / 4;
   }
 
  private:
@@ -108,10 +105,10 @@ void run_schedule(const Context& context, Csr matrix, Index tokens, const float*
 
 DiffuseOutcome diffuse(const Context& context, Csr matrix, Index tokens, Index capacity,
                        const float* field, Index concepts, const Schedule& definition,
-                       const Schedule& series, float* out) {
+                       const Schedule& series, SeriesLimits limits, float* out) {
   check_matrix(context, matrix, tokens, capacity);
   const Contrast contrast(context, field, tokens, concepts);
-  const Schedule& schedule = contrast.suits_series() ? series : definition;
+  const Schedule& schedule = contrast.suits_series(limits) ? series : definition;
   run_schedule(context, matrix, tokens, field, concepts, schedule, out);
   const bool may_be_unreached = concepts > 1 && contrast.flat_tokens() > 0;
   return {contrast.finite(),

@@ -12,16 +12,21 @@ namespace maviseg {
 // carry in the first step. Power iteration and Clenshaw's recurrence both take this form.
 using Schedule = std::vector<std::array<float, 3>>;
 
+// maviseg/backends/schedule.py explains these.
+struct SeriesLimits {
+  float faint_spread, faint_lead, widest_spread;
+};
+
 struct DiffuseOutcome {
   bool finite;      // of the field
   Index unreached;  // tokens that end with the same score for each of several concepts
 };
 
 // `series` is a shorter schedule that equals `definition` up to a small share of the field's norm.
-// It is used where that can decide no label.
+// It is used within its `limits`, where that can decide no label.
 // Throws std::invalid_argument if the matrix points outside itself or its `capacity` entries.
 DiffuseOutcome diffuse(const Context& context, Csr matrix, Index tokens, Index capacity,
                        const float* field, Index concepts, const Schedule& definition,
-                       const Schedule& series, float* out);
+                       const Schedule& series, SeriesLimits limits, float* out);
 
 }  // namespace maviseg

@@ -39,6 +39,15 @@ def magnitude(values: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def best_and_margin(best: tl.tensor, second: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """From each lane's two best, each row's best and its lead. A lone value leads by 0."""
+    highest = tl.max(best, 1, keep_dims=True)
+    runner_up = tl.max(tl.where(best == highest, second, best), 1, keep_dims=True)
+    alone = tl.sum((best == highest).to(tl.int32), 1, keep_dims=True) == 1
+    return highest, tl.where(alone & (highest - runner_up < INFINITY), highest - runner_up, 0.0)
+
+
+@triton.jit
 def report(fault: tl.tensor, found: tl.tensor) -> None:
     """Sets the flag that `fault` points to if any of `found` is true."""
     tl.store(fault + tl.zeros(found.shape, tl.int32), 1, found)

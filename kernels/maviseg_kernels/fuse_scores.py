@@ -7,23 +7,27 @@ range, each row's statistics, each channel's normaliser, and the field.
 import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from maviseg_kernels import tiles
 from maviseg_kernels.common import (
     INFINITY,
+    best_and_margin,
     image_and_block,
     largest_magnitude,
     mean_over_steps,
     only_if,
     report,
 )
-from maviseg_kernels.launching import launch
+from maviseg_kernels.launching import Array, launch, planned
 
 _SIZES = ["steps", "tokens", "concepts"]
+# Rows of K scores are never read as vectors, so their alignment isn't worth compiling for.
+_ROWS = ["scores", "similarities"]
 
 
-@triton.jit(do_not_specialize=[*_SIZES, "channels"])
+@triton.jit(
+    do_not_specialize=[*_SIZES, "channels"], do_not_specialize_on_alignment=["scores", "prototypes"]
+)
 def fuse_scores_columns_kernel(
     scores: tl.tensor,
     prototypes: tl.tensor,
@@ -55,7 +59,7 @@ def fuse_scores_columns_kernel(
         tl.store(out + 2, largest_magnitude(prototype, channels, LENGTH))
 
 
-@triton.jit(do_not_specialize=_SIZES)
+@triton.jit(do_not_specialize=_SIZES, do_not_specialize_on_alignment=_ROWS)
 def fuse_scores_rows_kernel(
     scores: tl.tensor,
     similarities: tl.tensor,
@@ -108,10 +112,7 @@ def fuse_scores_rows_kernel(
         value = tl.where(use, value, -INFINITY)
         best, second = tl.maximum(best, value), tl.maximum(second, tl.minimum(best, value))
 
-    highest = tl.max(best, 1, keep_dims=True)
-    runner_up = tl.max(tl.where(best == highest, second, best), 1, keep_dims=True)
-    alone = tl.sum((best == highest).to(tl.int32), 1, keep_dims=True) == 1
-    margin = tl.where(alone & (highest - runner_up < INFINITY), highest - runner_up, 0.0)
+    highest, margin = best_and_margin(best, second)
     out = rows + (image * 2 + channel) * 4 * tokens + token
     tl.store(out, tl.sum(total, 1, keep_dims=True), token < tokens)
     tl.store(out + tokens, margin, token < tokens)
@@ -188,7 +189,7 @@ def _normaliser(
     return origin, tl.load(fits + 4 * channel + 1), tl.load(fits + 4 * channel + 3)
 
 
-@triton.jit(do_not_specialize=_SIZES)
+@triton.jit(do_not_specialize=_SIZES, do_not_specialize_on_alignment=_ROWS)
 def fuse_scores_field_kernel(
     scores: tl.tensor,
     similarities: tl.tensor,
@@ -251,15 +252,16 @@ def fuse_scores_field_kernel(
         )
 
 
+@planned
 def fuse_scores(
-    scores: Tensor,
-    similarities: Tensor,
-    prototypes: Tensor | None,
+    scores: Array,
+    similarities: Array,
+    prototypes: Array | None,
     weight: float,
     limits: tuple[float, float, float, float],
-    scores_fault: Tensor,
-    range_fault: Tensor,
-) -> Tensor:
+    scores_fault: Array,
+    range_fault: Array,
+) -> tuple[Array]:
     """From contiguous arrays. `limits` is a maviseg.backends.interface.ScoreLimits."""
     batch, steps, tokens, concepts = scores.shape
     mask_value, mask_ratio, widest_offset, largest = limits
@@ -325,4 +327,4 @@ def fuse_scores(
         largest,
         tile=tile,
     )
-    return field
+    return (field,)

@@ -1,7 +1,6 @@
 """Launches the exact neighbour search. docs/gpu.md walks through its kernels."""
 
 import torch
-from torch import Tensor
 
 from maviseg_kernels import tiles
 from maviseg_kernels.knn_distances import KEPT, knn_distances_kernel
@@ -9,10 +8,10 @@ from maviseg_kernels.knn_narrow import NarrowRows, narrow, strides
 from maviseg_kernels.knn_norms import norms_and_similarities
 from maviseg_kernels.knn_select import knn_select_kernel
 from maviseg_kernels.knn_settle import knn_settle_kernel
-from maviseg_kernels.launching import launch
+from maviseg_kernels.launching import Array, launch, planned
 
 
-def _nearest_keys(rows: NarrowRows, half_norms: Tensor, neighbors: int) -> Tensor:
+def _nearest_keys(rows: NarrowRows, half_norms: Array, neighbors: int) -> Array:
     batch, positions, depth = rows.values.shape
     tile, select = tiles.TILES.distances, tiles.TILES.select
     band, width = min(positions, tiles.BAND), tiles.list_width(neighbors)
@@ -47,13 +46,14 @@ def _nearest_keys(rows: NarrowRows, half_norms: Tensor, neighbors: int) -> Tenso
     return lists
 
 
+@planned
 def knn(
-    features: Tensor,
-    prototypes: Tensor | None,
+    features: Array,
+    prototypes: Array | None,
     neighbors: int,
-    features_fault: Tensor,
-    bank_fault: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
+    features_fault: Array,
+    bank_fault: Array,
+) -> tuple[Array, Array, Array]:
     """Sorted distances, indices and prototype similarities, from batch × T × N × d features."""
     batch, steps, tokens, channels = features.shape
     rows = narrow(features, features_fault)
@@ -67,7 +67,15 @@ def knn(
             knn_settle_kernel,
             (batch * positions // tile["ROWS"],),
             *(features, rows.extents, rows.peaks, half_norms, lists, distances, indices),
-            *(tokens, positions, neighbors, steps, channels, *strides(features), width),
+            *(
+                tokens,
+                positions,
+                neighbors,
+                steps,
+                channels,
+                *strides(features.shape, features.strides),
+                width,
+            ),
             tile=tile,
         )
     return distances, indices, similarities

@@ -4,12 +4,12 @@ Real neighbours lie as close as δ = 1e-3, which 1 − dot in float16 cannot res
 are centred before they are rounded, and distances are ½‖a − b‖² between the rounded rows.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from maviseg_kernels import tiles
 from maviseg_kernels.common import (
@@ -17,29 +17,25 @@ from maviseg_kernels.common import (
     image_and_block,
     magnitude,
     mean_over_steps,
-    only_if,
     report,
 )
 from maviseg_kernels.knn_order import token_at
-from maviseg_kernels.launching import launch
+from maviseg_kernels.launching import Array, launch
 
 # Centred entries lie within ±2. This lifts the small ones clear of float16's subnormals.
 SCALE = tl.constexpr(8192.0)
-# Any centre gives the same distances, so the mean of a few rows serves.
-_SAMPLE = tl.constexpr(16)
 
 
 class NarrowRows(NamedTuple):
-    values: Tensor  # batch × positions × depth float16: (unit − centre) · SCALE, padded with zeros
-    extents: Tensor  # batch × positions: each row's largest magnitude; −1 if it has no direction
-    peaks: Tensor  # batch × tokens float64: each input row's largest magnitude, or 0
-    centres: Tensor  # batch × depth
+    values: Array  # batch × positions × depth float16: (unit − centre) · SCALE, padded with zeros
+    extents: Array  # batch × positions: each row's largest magnitude; −1 if it has no direction
+    peaks: Array  # batch × tokens float64: each input row's largest magnitude, or 0
+    centres: Array  # batch × depth
 
 
 @triton.jit(do_not_specialize=["tokens", "positions", "depth_blocks"])
 def knn_narrow_kernel(  # type: ignore[no-untyped-def]
     features: tl.tensor,
-    sample: tl.tensor,
     values: tl.tensor,
     extents: tl.tensor,
     peaks: tl.tensor,
@@ -54,18 +50,19 @@ def knn_narrow_kernel(  # type: ignore[no-untyped-def]
     step_stride,  # noqa: ANN001
     token_stride,  # noqa: ANN001
     channel_stride,  # noqa: ANN001
-    SAMPLING: tl.constexpr,
+    CENTRING: tl.constexpr,
     MULTIPLE: tl.constexpr,
     ROWS: tl.constexpr,
     CHANNELS: tl.constexpr,
 ) -> None:
-    """With SAMPLING it writes a few uncentred rows to `sample`; without, it centres on those."""
+    """With CENTRING, one program an image writes the mean of ROWS rows, which the others subtract.
+
+    Any centre gives the same distances, so a few rows serve.
+    """
     image, block = image_and_block(positions // ROWS)
     position = block * ROWS + tl.arange(0, ROWS)[:, None]
-    if SAMPLING:
-        token = (position * (tokens // _SAMPLE | 1)) % tokens  # odd, to stay off one image column
-    else:
-        token = token_at(position, positions)
+    sampled = (position * (tokens // ROWS | 1)) % tokens  # odd steps stay off one image column
+    token = sampled if CENTRING else token_at(position, positions)
     depth, lanes = depth_blocks * MULTIPLE, tl.arange(0, CHANNELS)[None, :]
     source = features + image * image_stride + token.to(tl.int64) * token_stride
     WIDE: tl.constexpr = tl.float64 if features.dtype.element_ty == tl.float64 else tl.float32
@@ -94,30 +91,25 @@ def knn_narrow_kernel(  # type: ignore[no-untyped-def]
         k = first + lanes
         at, mask = source + k.to(tl.int64) * channel_stride, nonzero & (k < channels)
         scaled = (mean_over_steps(at, mask, steps, step_stride, WIDE) / peak * scale).to(tl.float32)
-        if SAMPLING:
-            tl.store(sample + row * depth + k, scaled, k < depth)
+        centre = centres + image * depth + k
+        if CENTRING:
+            tl.store(centre, tl.sum(scaled, 0, keep_dims=True) / (ROWS * SCALE), k < depth)
         else:
-            # Each thread sums the sample for its own channels, which needs no exchange.
-            centre = tl.zeros((1, CHANNELS), tl.float32)
-            for i in tl.static_range(_SAMPLE):
-                centre += tl.load(sample + (image * _SAMPLE + i) * depth + k, k < depth, other=0.0)
-            centre /= _SAMPLE
-            tl.store(centres + image * depth + k, centre / SCALE, only_if(block == 0, k < depth))
-            centred = tl.where(nonzero, scaled - centre, 0.0)
+            centred = tl.where(nonzero, scaled - tl.load(centre, k < depth, other=0.0) * SCALE, 0.0)
             tl.store(values + row * depth + k, centred, k < depth)
             extent = tl.maximum(extent, tl.abs(centred))
-    if not SAMPLING:
+    if not CENTRING:
         tl.store(extents + row, tl.where(nonzero, tl.max(extent, 1, keep_dims=True) / SCALE, -1.0))
         tl.store(peaks + image * tokens + token, tl.where(nonzero, peak, 0.0), token < tokens)
 
 
-def strides(features: Tensor) -> tuple[int, ...]:
+def strides(shape: Sequence[int], given: Sequence[int]) -> tuple[int, ...]:
     """An axis of length 1 gets stride 0, so that its arbitrary stride causes no recompiling."""
-    (batch, steps, _, _), (image, step, token, channel) = features.shape, features.stride()
+    (batch, steps, _, _), (image, step, token, channel) = shape, given
     return image * (batch > 1), step * (steps > 1), token, channel
 
 
-def narrow(features: Tensor, fault: Tensor) -> NarrowRows:
+def narrow(features: Array, fault: Array) -> NarrowRows:
     """From batch × T × N × d features of any float type and strides."""
     batch, steps, tokens, channels = features.shape
     side, depth_blocks = (
@@ -125,30 +117,21 @@ def narrow(features: Tensor, fault: Tensor) -> NarrowRows:
         tiles.divide_up(channels, tiles.CHANNEL_MULTIPLE),
     )
     positions, depth = tiles.divide_up(tokens, side) * side, depth_blocks * tiles.CHANNEL_MULTIPLE
-    sample = features.new_empty((batch, _SAMPLE.value, depth), dtype=torch.float16)
     rows = NarrowRows(
-        sample.new_empty((batch, positions, depth)),
-        sample.new_empty((batch, positions), dtype=torch.float32),
-        sample.new_empty((batch, tokens), dtype=torch.float64),
-        sample.new_empty((batch, depth), dtype=torch.float32),
+        features.new_empty((batch, positions, depth), dtype=torch.float16),
+        features.new_empty((batch, positions), dtype=torch.float32),
+        features.new_empty((batch, tokens), dtype=torch.float64),
+        features.new_empty((batch, depth), dtype=torch.float32),
     )
-    layout = depth_blocks, steps, channels, *strides(features)
-    for sampling, count, tile in (
-        (True, _SAMPLE.value, tiles.TILES.sample),
+    layout = depth_blocks, steps, channels, *strides(features.shape, features.strides)
+    for centring, count, tile in (
+        (True, tiles.TILES.centre["ROWS"], tiles.TILES.centre),
         (False, positions, tiles.TILES.narrow),
     ):
         launch(
             knn_narrow_kernel,
             (batch * count // tile["ROWS"],),
-            features,
-            sample,
-            *rows,
-            fault,
-            tokens,
-            count,
-            *layout,
-            sampling,
-            tiles.CHANNEL_MULTIPLE,
+            *(features, *rows, fault, tokens, count, *layout, centring, tiles.CHANNEL_MULTIPLE),
             tile=tile,
         )
     return rows

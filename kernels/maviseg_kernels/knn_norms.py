@@ -1,19 +1,17 @@
 """One pass over the narrowed rows for their squared norms and their prototype similarities.
 
-Tensor cores truncate as they add. The norms come from the same `tl.dot` as the search's products,
+Array cores truncate as they add. The norms come from the same `tl.dot` as the search's products,
 so they are truncated alike, and two copies of a row lie at a distance of exactly 0.
 """
 
-import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from maviseg_kernels import tiles
 from maviseg_kernels.common import INFINITY, image_and_block, largest_magnitude, report
 from maviseg_kernels.knn_narrow import SCALE, NarrowRows
 from maviseg_kernels.knn_order import token_at
-from maviseg_kernels.launching import launch
+from maviseg_kernels.launching import Array, launch
 
 
 @triton.jit(do_not_specialize=["concepts", "channels", "depth"])
@@ -104,16 +102,16 @@ def knn_norms_kernel(  # type: ignore[no-untyped-def]
 
 
 def norms_and_similarities(
-    rows: NarrowRows, prototypes: Tensor | None, bank_fault: Tensor
-) -> tuple[Tensor, Tensor]:
+    rows: NarrowRows, prototypes: Array | None, bank_fault: Array
+) -> tuple[Array, Array]:
     """½‖row‖² by position, −1 for a zero row and infinite for padding; batch × N × K products."""
     (batch, positions, depth), tokens = rows.values.shape, rows.peaks.shape[1]
     concepts, channels = (0, 0) if prototypes is None else prototypes.shape
-    half_norms = torch.empty_like(rows.extents)
+    half_norms = rows.extents.new_empty((batch, positions))
     similarities = half_norms.new_empty((batch, tokens, concepts))
     peaks, centre_dots, tile = None, None, tiles.TILES.norms
     if prototypes is not None:
-        peaks, centre_dots = rows.peaks.new_empty(concepts), rows.peaks.new_empty((batch, concepts))
+        peaks, centre_dots = map(rows.peaks.new_empty, [(concepts,), (batch, concepts)])
         arrays = prototypes, rows.centres, peaks, centre_dots, bank_fault
         launch(
             knn_bank_kernel,

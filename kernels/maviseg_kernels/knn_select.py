@@ -82,12 +82,14 @@ def _measure_group(
     ROWS: tl.constexpr = position.shape[0]
     member, k = tl.arange(0, GROUP)[None, :], tl.arange(0, DEPTH)
     partner, depth = group * GROUP + member, depth_blocks.to(tl.int64) * DEPTH
-    others = values + (partner * depth)[:, :, None] + k[None, None, :]
-    own = values + (position * depth)[:, :, None] + k[None, :, None]
-    dots = tl.zeros((ROWS, GROUP, GROUP), tl.float32)
     if ROWS == 1:  # a plain product, which every target compiles well
-        others, own = tl.reshape(others, (GROUP, DEPTH)), tl.reshape(own, (DEPTH, 1))
+        others = values + (group * GROUP + tl.arange(0, GROUP)[:, None]) * depth + k[None, :]
+        own = values + position * depth + k[:, None]
         dots = tl.zeros((GROUP, GROUP), tl.float32)
+    else:
+        others = values + (partner * depth)[:, :, None] + k[None, None, :]
+        own = values + (position * depth)[:, :, None] + k[None, :, None]
+        dots = tl.zeros((ROWS, GROUP, GROUP), tl.float32)
     for step in range(depth_blocks):
         # Every column of the right-hand operand is the row itself.
         repeated, _ = tl.broadcast(tl.load(own + step * DEPTH), tl.arange(0, GROUP))
@@ -136,7 +138,8 @@ def knn_select_kernel(
     best = tl.load(lists + ranks, ranks < turn * WIDTH, other=NO_KEY)
     keys = tl.load(survivors + slot, slot < present * KEPT, other=NO_SURVIVOR)
     keys = _key(keys, first_group + slot // KEPT, positions)
-    chosen = keys < _threshold(keys, _last_wanted(best, wanted), wanted, WIDTH)
+    bound = _threshold(keys, _last_wanted(best, wanted), wanted, WIDTH)
+    chosen = keys < bound
     # The list's own memory serves to pack the newcomers, since `best` is held in registers.
     tl.debug_barrier()
     tl.store(lists + tl.cumsum(chosen.to(tl.int32), 1) - 1, keys, chosen)
@@ -145,10 +148,12 @@ def knn_select_kernel(
     group = tl.arange(0, GROUPS)[None, :]
     fourths = tl.load(survivors + group * KEPT + KEPT - 1, group < present, other=NO_SURVIVOR)
     fourths = _key(fourths, first_group + group, positions)
-    best = _merge(best, lists, filled)
-    limit = _last_wanted(best, wanted)
-    # Counted loops, because Triton 3.4 fails to compile a while loop that carries these tensors.
-    for _ in range(tl.cdiv(tl.max(_count(fourths < limit)), WIDTH // GROUP)):
+    # One loop makes the first merge and the later ones, since each copy takes seconds to compile.
+    # It is counted, because Triton 3.4 fails to compile a while loop that carries these tensors.
+    for _ in range(1 + tl.cdiv(tl.max(_count(fourths < bound)), WIDTH // GROUP)):
+        if tl.max(filled) > 0:
+            best = _merge(best, lists, filled)
+        limit = tl.minimum(_last_wanted(best, wanted), bound)
         rescans = tl.minimum(tl.max(_count(fourths < limit)), WIDTH // GROUP)
         for rescan in range(rescans):
             fourth = tl.min(fourths, 1, keep_dims=True)
@@ -162,6 +167,5 @@ def knn_select_kernel(
                 lists + rescan * GROUP + tl.arange(0, GROUP)[None, :],
                 _key(found, first_group + suspect, positions),
             )
-        best = _merge(best, lists, rescans * GROUP)
-        limit = _last_wanted(best, wanted)
+        filled = tl.full(filled.shape, GROUP, tl.int32) * rescans
     tl.store(lists + ranks, best)

@@ -15,6 +15,8 @@ from maviseg_kernels.knn_select import NO_KEY, TOKEN_BITS, key_distance
 
 _RANKS = tl.constexpr(tiles.SETTLED_RANKS)
 _TOKEN_MASK = tl.constexpr((1 << TOKEN_BITS.value) - 1)
+# Exact keys run from 0 to 2^62 plus a token, at a cosine of −1.
+_BEFORE_EVERY_KEY, _AFTER_EVERY_KEY = tl.constexpr(-1), tl.constexpr(2**63 - 1)
 # Rounding moves ½‖a − b‖² by a random amount. Its deviation is 3e-4·‖a − b‖·extent if the rows
 # differ only in their largest channel, and about a quarter of that on Gaussian rows.
 ROUNDING = tl.constexpr(7.5e-4)
@@ -84,7 +86,7 @@ def knn_settle_kernel(  # type: ignore[no-untyped-def]
     tolerance = ROUNDING * tl.sqrt(2 * last) * extent + SUMMING * magnitudes
     doubtful = tl.where(inside, runner_up - distance, distance - last) <= tolerance
     doubtful &= (window < NO_KEY) & (extent >= 0) & (runner_up > 0)
-    order = tl.where(inside, -1, 1 << 62).to(tl.int64)
+    order = tl.where(inside, _BEFORE_EVERY_KEY, _AFTER_EVERY_KEY).to(tl.int64)
 
     # Doubts come in pairs at least, and two at a time share the loads of the token's own row.
     own_scale = _inverse_peak(peaks, token)

@@ -1,53 +1,167 @@
 """Launching kernels with little work on the host.
 
 `kernel[grid](...)` works out which compiled variant it needs on every call, and that takes several
-times as long as the launch. Here the variant is remembered by the arguments' types and values.
+times as long as the launch. So a stage's launcher runs only once for each form of input, on arrays
+that hold no data, and leaves a *plan*. A call then allocates the plan's arrays and launches.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+import math
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import torch
 import triton
+from torch import Tensor
 
 from maviseg_kernels import INTERPRETED
+from maviseg_kernels.compiling import compile_variant
 
-_MOST_REMEMBERED = 4096
-_SCALARS = {int, float, bool, type(None)}
-_variants: dict[tuple, tuple[Any, list[int]]] = {}
+_MOST_PLANS = 1024
+
+
+class _Form(NamedTuple):
+    """All that a plan may depend on, of a tensor."""
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    strides: tuple[int, ...]
+    misalignment: int
+
+
+@dataclass(eq=False)
+class Array:
+    """A tensor, as a launcher sees it. Triton reads it as one too, to specialise a kernel."""
+
+    plan: "_Plan"
+    number: int
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    strides: tuple[int, ...]
+    misalignment: int
+
+    def new_empty(self, shape: tuple[int, ...], dtype: torch.dtype | None = None) -> "Array":
+        strides = tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+        return self.plan.add(_Form(shape, dtype or self.dtype, strides, 0))
+
+    def data_ptr(self) -> int:
+        return self.misalignment
+
+    def ptr_range(self) -> int:
+        """In bytes. On AMD's GPUs, arrays under 2 GiB get cheaper loads."""
+        last = sum(
+            (length - 1) * step for length, step in zip(self.shape, self.strides, strict=True)
+        )
+        return (last + 1) * self.dtype.itemsize
+
+
+class _Launch(NamedTuple):
+    kernel: Any
+    grid: tuple[int, ...]
+    arguments: tuple
+    tile: dict[str, int]
+    as_before: bool
 
 
 def launch(
-    kernel: Any, grid: tuple[int, ...], *arguments: Any, tile: dict[str, int]
-) -> Callable[..., None]:
-    """The tile's constants are the kernel's last parameters.
+    kernel: Any,
+    grid: tuple[int, ...],
+    *arguments: Any,
+    tile: dict[str, int],
+    as_before: bool = False,
+) -> None:
+    """Adds to the plan of the first argument. The tile's constants are the last parameters.
 
-    Returns a function that launches it again, with other values for its first few arguments. Those
-    must be tensors like the ones they replace, or floats.
+    `as_before` says that the last launch's compiled variant serves, which spares looking for one.
     """
-    if INTERPRETED:
-        kernel[grid](*arguments, **tile)
-        return lambda *first: kernel[grid](*first, *arguments[len(first) :], **tile)
-    driver = triton.runtime.driver.active
-    device = driver.get_current_device()
-    values, key = _addresses(arguments), [id(kernel), id(tile), device]
-    for argument, value in zip(arguments, values, strict=True):
-        if argument is not value:
-            key += argument.dtype, value % 16  # Triton specialises on a pointer's alignment
-        elif not isinstance(value, float):
-            key.append(value)
-    known = _variants.get(tuple(key))
-    if known is None:
-        if len(_variants) >= _MOST_REMEMBERED:
-            _variants.clear()
-        constants = [tile[name] for name in kernel.arg_names[len(arguments) :]]
-        compiled = kernel.run(*arguments, grid=grid, warmup=True, **tile)
-        known = _variants[tuple(key)] = compiled, constants
-    run = functools.partial(known[0][(*grid, 1, 1)[:3]], stream=driver.get_current_stream(device))
-    values += known[1]
-    run(*values)
-    return lambda *first: run(*_addresses(first), *values[len(first) :])
+    arguments[0].plan.launches.append(
+        _Launch(kernel, (*grid, 1, 1)[:3], arguments, tile, as_before)
+    )
 
 
-def _addresses(arguments: tuple) -> list[Any]:
-    return [each.data_ptr() if type(each) not in _SCALARS else each for each in arguments]
+class _Plan:
+    def __init__(self, launcher: Callable[..., Any], arguments: Sequence[Any]) -> None:
+        self.arrays: list[Array] = []
+        self.launches: list[_Launch] = []
+        given = [self.add(each) if isinstance(each, _Form) else each for each in arguments]
+        inputs = len(self.arrays)
+        self._results = [array.number for array in launcher(*given)]
+        self._new = [(array.shape, array.dtype) for array in self.arrays[inputs:]]
+        # Launches pick their arguments from one list: the addresses, the stream, and then these.
+        self._constants: list[Any] = []
+        self._compiled: list[tuple[Any, Any, Callable[[list], tuple]]] = []
+        for each in () if INTERPRETED else self.launches:
+            self._compile(each)
+
+    def add(self, form: _Form) -> Array:
+        self.arrays.append(Array(self, len(self.arrays), *form))
+        return self.arrays[-1]
+
+    def _compile(self, each: _Launch) -> None:
+        if each.as_before:
+            compiled = self._compiled[-1][0]
+        else:
+            compiled = compile_variant(each.kernel, each.arguments, each.tile)
+        constants = [each.tile[name] for name in each.kernel.arg_names[len(each.arguments) :]]
+        # The Nones stand for the launch's description, and for a profiler's two hooks.
+        handles = compiled.function, compiled.packed_metadata, None, None, None
+        places = [*map(self._place, each.grid), len(self.arrays)]
+        places += map(self._place, (*handles, *each.arguments, *constants))
+        self._compiled.append((compiled, compiled.run, operator.itemgetter(*places)))
+
+    def _place(self, argument: Any) -> int:
+        if isinstance(argument, Array):
+            return argument.number
+        self._constants.append(argument)
+        return len(self.arrays) + len(self._constants)
+
+    def run(self, tensors: list[Tensor], stream: int | None) -> list[Tensor]:
+        allocate = tensors[0].new_empty
+        tensors += [allocate(*shape, dtype=dtype) for shape, dtype in self._new]
+        if INTERPRETED:
+            for kernel, grid, arguments, tile, _ in self.launches:
+                given = (tensors[a.number] if isinstance(a, Array) else a for a in arguments)
+                kernel[grid](*given, **tile)
+        else:
+            self._launch_compiled(
+                [*(each.data_ptr() for each in tensors), stream, *self._constants]
+            )
+        return [tensors[number] for number in self._results]
+
+    def _launch_compiled(self, values: list) -> None:
+        hook = triton.knobs.runtime.launch_enter_hook  # in later Tritons, a chain of them
+        if getattr(hook, "calls", hook):  # a profiler is listening, so Triton's own way is taken
+            for compiled, _, pick in self._compiled:
+                x, y, z, stream, _, _, _, _, _, *arguments = pick(values)
+                compiled[x, y, z](*arguments, stream=stream)
+        else:
+            for _, run, pick in self._compiled:
+                run(*pick(values))
+
+
+@functools.lru_cache(maxsize=_MOST_PLANS)
+def _plan(launcher: Callable[..., Any], device: int | None, *arguments: Any) -> _Plan:
+    return _Plan(launcher, arguments)
+
+
+def planned(launcher: Callable[..., Sequence[Array]]) -> Callable[..., list[Tensor]]:
+    """Makes a function of tensors from one of `Array`s. Its other arguments must be hashable."""
+
+    @functools.wraps(launcher)
+    def call(*arguments: Any) -> list[Tensor]:
+        device = stream = None
+        if not INTERPRETED:
+            driver = triton.runtime.driver.active
+            device = driver.get_current_device()
+            stream = driver.get_current_stream(device)
+        tensors, forms = [], []
+        for each in arguments:
+            if isinstance(each, Tensor):
+                tensors.append(each)
+                each = _Form(each.shape, each.dtype, each.stride(), each.data_ptr() % 16)
+            forms.append(each)
+        return _plan(launcher, device, *forms).run(tensors, stream)
+
+    return call

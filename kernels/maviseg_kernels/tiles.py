@@ -24,12 +24,13 @@ def list_width(neighbors: int) -> int:
     return next(width for width in (128, 256, 512) if width >= neighbors + SETTLED_RANKS)
 
 
-def _tile(warps: int, stages: int = 1, **constants: int) -> dict[str, int]:
-    return constants | {"num_warps": warps, "num_stages": stages, "enable_fp_fusion": True}
+def _tile(warps: int, stages: int = 1, fusing: bool = True, **constants: int) -> dict[str, int]:
+    """Turn `fusing` off where several lanes store one sum of products, or their bits may differ."""
+    return constants | {"num_warps": warps, "num_stages": stages, "enable_fp_fusion": fusing}
 
 
 ON_GPU = SimpleNamespace(
-    sample=_tile(4, ROWS=1, CHANNELS=1024),
+    centre=_tile(16, fusing=False, ROWS=16, CHANNELS=256),
     narrow=_tile(4, ROWS=8, CHANNELS=128),
     norms=_tile(4, 3, ROWS=64, CONCEPTS=32, DEPTH=64),
     distances=_tile(8, 3, SIDE=128, DEPTH=64),
@@ -38,24 +39,26 @@ ON_GPU = SimpleNamespace(
     settle=_tile(1, ROWS=1, CHANNELS=256),
     vector=_tile(4, LENGTH=1024),
     scores=_tile(4, ROWS=16, CONCEPTS=32),
-    median=_tile(16, LENGTH=4096),
-    diffuse=_tile(2, ROWS=2, EDGES=4, UNROLL=8, CONCEPTS=32),
+    median=_tile(8, LENGTH=2048),
+    pack=_tile(4, ROWS=4, EDGES=32),
+    diffuse=_tile(1, ROWS=1, CHUNK=16, CONCEPTS=32, LENGTH=512),
     colours=_tile(4, CELLS=16, ACROSS=8),
-    mean_field=_tile(4, CELLS=16),
+    mean_field=_tile(4, fusing=False, CELLS=16),
     pixels=_tile(4, PIXELS=256),
 )
 # The interpreter pays for each operation and hardly for its size, so it gets taller tiles.
 IN_INTERPRETER = SimpleNamespace(
     **vars(ON_GPU)
     | {
-        "sample": _tile(4, ROWS=16, CHANNELS=1024),
+        "centre": _tile(4, ROWS=16, CHANNELS=1024),
         "narrow": _tile(4, ROWS=256, CHANNELS=512),
         "norms": _tile(4, ROWS=128, CONCEPTS=32, DEPTH=128),
         "distances": _tile(8, SIDE=256, DEPTH=128),
         "select": _tile(1, ROWS=256, DEPTH=128),
         "settle": _tile(1, ROWS=256, CHANNELS=512),
         "scores": _tile(4, ROWS=512, CONCEPTS=32),
-        "diffuse": _tile(2, ROWS=256, EDGES=32, UNROLL=1, CONCEPTS=32),
+        "pack": _tile(4, ROWS=256, EDGES=128),
+        "diffuse": _tile(1, ROWS=256, CHUNK=64, CONCEPTS=32, LENGTH=512),
         "colours": _tile(4, CELLS=4096, ACROSS=8),
         "mean_field": _tile(4, CELLS=4096),
         "pixels": _tile(4, PIXELS=16384),

@@ -3,11 +3,10 @@
 import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from maviseg_kernels import tiles
 from maviseg_kernels.common import INFINITY
-from maviseg_kernels.launching import launch
+from maviseg_kernels.launching import Array, launch, planned
 
 _GRIDS = ["rows", "columns", "height", "width"]
 _STRIDES = ["row_stride", "pixel_stride", "colour_stride"]
@@ -46,7 +45,7 @@ def _first_pixel(cell: tl.tensor, cells: tl.int32, pixels: tl.int32) -> tl.tenso
     return (2 * cell.to(tl.int64) * pixels + cells - 1) // (2 * cells)
 
 
-@triton.jit(do_not_specialize=_GRIDS + _STRIDES)
+@triton.jit(do_not_specialize=_GRIDS + _STRIDES, do_not_specialize_on_alignment=["pixels"])
 def upsample_labels_colours_kernel(
     pixels: tl.tensor,
     colours: tl.tensor,
@@ -144,7 +143,9 @@ def upsample_labels_step_kernel(
             tl.store(at, belief, real)
 
 
-@triton.jit(do_not_specialize=["concepts", *_GRIDS, *_STRIDES])
+@triton.jit(
+    do_not_specialize=["concepts", *_GRIDS, *_STRIDES], do_not_specialize_on_alignment=["pixels"]
+)
 def upsample_labels_pixels_kernel(
     planes: tl.tensor,
     winners: tl.tensor,
@@ -189,10 +190,10 @@ def upsample_labels_pixels_kernel(
     tl.store(labels + item, winner)
 
 
-def _label(planes: Tensor, guides: tuple, contrast: float, height: int, width: int) -> Tensor:
+def _label(planes: Array, guides: tuple, contrast: float, height: int, width: int) -> Array:
     labels, tile = planes.new_empty((height, width), dtype=torch.int32), tiles.TILES.pixels
     edges = guides[2] is not None
-    strides = guides[2].stride() if edges else (0, 0, 0)
+    strides = guides[2].strides if edges else (0, 0, 0)
     arguments = planes, *guides, labels, contrast, *planes.shape, height, width, *strides, edges
     launch(
         upsample_labels_pixels_kernel,
@@ -203,17 +204,19 @@ def _label(planes: Tensor, guides: tuple, contrast: float, height: int, width: i
     return labels
 
 
-def bilinear(planes: Tensor, height: int, width: int) -> Tensor:
-    return _label(planes, (None, None, None), 0.0, height, width)
+@planned
+def bilinear(planes: Array, height: int, width: int) -> tuple[Array]:
+    return (_label(planes, (None, None, None), 0.0, height, width),)
 
 
+@planned
 def along_edges(
-    planes: Tensor,
-    wins: Tensor,
-    pixels: Tensor,
+    planes: Array,
+    wins: Array,
+    pixels: Array,
     cells: tuple[int, int],
     settings: tuple[int, int, float, float, float],
-) -> Tensor:
+) -> tuple[Array]:
     """`settings` is a maviseg.backends.edge_filter.EdgeFilter."""
     steps, distances, pull, cell_contrast, pixel_contrast = settings
     (height, width, _), count, tile = pixels.shape, cells[0] * cells[1], tiles.TILES.colours
@@ -227,10 +230,10 @@ def along_edges(
         *cells,
         height,
         width,
-        *pixels.stride(),
+        *pixels.strides,
         tile=tile,
     )
-    before, beliefs = (planes.new_empty((len(planes), *cells)) for _ in range(2))
+    before, beliefs = (planes.new_empty((planes.shape[0], *cells)) for _ in range(2))
     tile = tiles.TILES.mean_field
     shared = planes, wins, colours, winners, pull, cell_contrast, *planes.shape, *cells
     for step in range(steps + 1):
@@ -246,4 +249,4 @@ def along_edges(
             distances,
             tile=tile,
         )
-    return _label(beliefs, (winners, colours, pixels), pixel_contrast, height, width)
+    return (_label(beliefs, (winners, colours, pixels), pixel_contrast, height, width),)

@@ -26,13 +26,11 @@ def load(name: str) -> Backend:
         raise BackendUnavailableError(message) from error
 
 
-def choose(name: str, array: Tensor, neighbors: int = 0) -> Backend:
-    """The backend for this array. A search also gives its `neighbors`, which decide its tile."""
+def choose(name: str, array: Tensor) -> Backend:
     device = array.device
     if name == "auto":
-        if device.type != "cuda":
-            return load(automatic_choice(device))
-        return load(automatic_choice(device) if not neighbors else _for_search(array, neighbors))
+        name = automatic_choice(device)
+        return load("checked_triton" if name == "triton" else name)
     if name not in NAMES:
         raise ValueError(f"backend must be 'auto', 'cpu', 'triton' or 'torch', not {name!r}")
     if name == "cpu" and device.type != "cpu":
@@ -47,22 +45,17 @@ def choose(name: str, array: Tensor, neighbors: int = 0) -> Backend:
 
 
 def name_of(backend: Backend) -> str:
-    return cast(ModuleType, backend).__name__.rpartition(".")[2]
+    """What has run, for a record. Under "auto" on a GPU that can be "triton and torch"."""
+    name = cast(ModuleType, backend).__name__.rpartition(".")[2]
+    if name != "checked_triton":
+        return name
+    return "triton and torch" if cast(ModuleType, backend).has_fallen_back() else "triton"
 
 
 def _triton_runs_on(device: torch.device) -> bool:
     from maviseg_kernels import INTERPRETED
 
     return device.type == "cuda" or (INTERPRETED and device.type == "cpu")
-
-
-def _for_search(features: Tensor, neighbors: int) -> str:
-    if automatic_choice(features.device) != "triton":
-        return "torch"
-    from maviseg_kernels import tiles
-
-    width = tiles.list_width(min(neighbors, tiles.MAX_NEIGHBORS))
-    return automatic_choice(features.device, (features.dtype, width))
 
 
 def _require_tensor_cores(device: torch.device) -> None:
@@ -74,38 +67,29 @@ def _require_tensor_cores(device: torch.device) -> None:
         )
 
 
-@functools.cache
-def obstacle(device: torch.device, search: tuple[torch.dtype, int] | None = None) -> str | None:
-    """Why "auto" can't use this device's kernels, or their search for a dtype and list width."""
-    if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
-        raise RuntimeError("make this maviseg call once before capturing it in a CUDA graph")
+def obstacle(device: torch.device) -> str | None:
+    """Why "auto" can't use any of this device's kernels."""
     try:
         if device.type == "cpu":
             load("cpu")
         elif device.type == "cuda":
-            from maviseg.backends import self_check
-
             _require_tensor_cores(device)
-            if search:
-                self_check.check_search(load("triton"), device, *search)
-            else:
-                self_check.check_other_stages(load("triton"), device)
-    except torch.OutOfMemoryError:
-        raise  # says nothing about the kernels, so it must not be remembered
+            load("triton")
     except BackendUnavailableError as error:
         return str(error)
-    except Exception as error:  # compilers and drivers raise all kinds
-        return f"its kernels failed their self-check: {type(error).__name__}: {error}"
+    except Exception as error:  # a broken Triton raises all kinds as it is imported
+        return f"its kernels failed to load: {type(error).__name__}: {error}"
     return None
 
 
+def warn_of_fallback(device: torch.device, reason: str) -> None:
+    message = f"maviseg is using its slower torch backend on {device}, because {reason}"
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
 @functools.cache
-def automatic_choice(device: torch.device, search: tuple[torch.dtype, int] | None = None) -> str:
-    if reason := obstacle(device, search):
-        warnings.warn(
-            f"maviseg is using its slower torch backend on {device}, because {reason}",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+def automatic_choice(device: torch.device) -> str:
+    if reason := obstacle(device):
+        warn_of_fallback(device, reason)
         return "torch"
     return {"cpu": "cpu", "cuda": "triton"}.get(device.type, "torch")

@@ -122,6 +122,7 @@ def diffuse(
         shape=field.shape,
         definition=schedule.power_iteration(alpha, blend, iterations),
         series=schedule.chebyshev_series(alpha, blend, iterations),
+        limits=schedule.SERIES_LIMITS,
         result=result.data_ptr(),
     )
     faults.report("field", not finite)

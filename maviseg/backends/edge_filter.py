@@ -43,7 +43,8 @@ def relative_scores(scores: Tensor, faults: Faults) -> tuple[Tensor, Tensor]:
     faults.report("scores", ~best.isfinite())
     gaps = wide - best
     margins = -gaps.scatter(0, winners[None], -math.inf).amax(0).nan_to_num(0, 0, 0).flatten()
-    median, mean = margins.median(0).values, (margins / len(margins)).sum()
+    # With no axis, because torch.use_deterministic_algorithms forbids the other form on CUDA.
+    median, mean = margins.median(), (margins / len(margins)).sum()
     margin = torch.where(median > 0, median, torch.where(mean > 0, mean, 1))
     planes = (gaps / margin).nan_to_num_(_LOWEST).clamp_(min=_LOWEST).float().contiguous()
     wins = torch.zeros(len(scores), dtype=torch.bool, device=scores.device)

@@ -74,7 +74,7 @@ def unbatched(array: Tensor, like: Tensor, axes: int) -> Tensor:
 def _knn(
     features: Tensor, prototypes: Tensor | None, neighbors: int, backend: str, faults: Faults
 ) -> Tensors:
-    stages = choice.choose(backend, features, neighbors)
+    stages = choice.choose(backend, features)
     results = stages.knn(batched(features, 3), prototypes, neighbors, faults)
     return tuple(unbatched(part, features, 3) for part in results)
 
@@ -107,9 +107,13 @@ def fake_field(scores: Tensor, *_: Any) -> Tensor:
 
 def _build_graph(distances: Tensor, indices: Tensor, bandwidth_rank: int, backend: str) -> Tensors:
     stages = choice.choose(backend, distances)
+    checks.require_same_device("distances", distances, "indices", indices)
+    if distances.shape != indices.shape:
+        raise ValueError("distances and indices must have the same shape")
     if distances.shape[-1] == 0:  # a lone token has no edges
         return tuple(part.zero_() for part in empty_matrix(distances))
-    lists = batched(distances, 2).contiguous(), batched(indices, 2).contiguous()
+    checks.require_integer("bandwidth_rank", bandwidth_rank, 1, distances.shape[-1])
+    lists = batched(distances, 2).float().contiguous(), batched(indices, 2).long().contiguous()
     return tuple(
         unbatched(part, distances, 2) for part in stages.build_graph(*lists, bandwidth_rank)
     )

@@ -4,7 +4,7 @@ With x[0] = S, both the power iteration and its shorter Chebyshev series take th
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,25 @@ SERIES_TOLERANCE = 2.0**-18
 _LONGEST_SERIES = 1024
 
 
+class SeriesLimits(NamedTuple):
+    """Which fields take the series, whose error is small against the widest spread of scores.
+
+    It could still decide the label of a token whose scores are faint, as between sparse clicks, or
+    whose leaders are dwarfed by a mask.
+    """
+
+    # Every token's scores must spread over this share of the widest spread...
+    faint_spread: float = 1e-3
+    # ...and three quarters of the tokens have a best score that leads by this share of it.
+    faint_lead: float = 1e-4
+    # The series' intermediate terms exceed the field's.
+    widest_spread: float = 1e30
+
+
+SERIES_LIMITS = SeriesLimits()
+
+
+@functools.lru_cache(maxsize=64)
 def power_iteration(alpha: float, blend: float, iterations: int) -> Schedule:
     """The definition, with the blend folded into the last step."""
     last = (blend * alpha, 1 - blend * alpha, 0.0)

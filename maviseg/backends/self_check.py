@@ -1,7 +1,8 @@
 """Small cases that a GPU's kernels must get right before "auto" relies on them.
 
-The right answers are computed on the CPU, and any product among them in float64, so that torch's
-matmul precision makes no difference.
+There is one for each stage. Its last arguments say what kind of input it stands for, and it
+launches just the compiled kernels that such input does. The right answers are computed on the CPU,
+and any product among them in float64, so that torch's matmul precision makes no difference.
 """
 
 import torch
@@ -11,15 +12,17 @@ from maviseg.backends import torch as torch_backend
 from maviseg.backends.edge_filter import relative_scores
 from maviseg.backends.faults import Faults
 from maviseg.backends.interface import Backend
+from maviseg.backends.layouts import Layout
 
-_CHANNELS, _CONCEPTS = 512, 5
+_TOKENS, _CONCEPTS = 150, 5
+_CHANNELS_OF_KIND = {1: 1, 2: 250, 16: 256}
 _UNCHECKED = Faults(False, torch.device("cpu"))
 
 
-def _require_close(stage: str, found: Tensor, expected: Tensor, tolerance: float) -> None:
-    error = (found.cpu().double() - expected.double()).abs().max()
-    if not error <= tolerance:
-        raise ArithmeticError(f"its {stage} are wrong by {error:.2g}")
+def _require_close(what: str, found: Tensor, expected: Tensor | float, tolerance: float) -> None:
+    errors = (found.cpu().double() - expected).abs()
+    if not (errors <= tolerance).all():
+        raise ArithmeticError(f"its {what} are wrong by {errors.max():.2g}")
 
 
 def _random(*shape: int) -> Tensor:
@@ -32,46 +35,82 @@ def _distances(features: Tensor) -> tuple[Tensor, Tensor]:
     return unit, (1 - unit @ unit.T).fill_diagonal_(torch.inf)
 
 
-def check_search(backend: Backend, device: torch.device, dtype: torch.dtype, width: int) -> None:
-    """Raises unless `knn` is right for features of this dtype, with lists of this width."""
-    tokens, neighbors = width + 22, width // 2
-    features = (_random(tokens, _CHANNELS) + _random(_CHANNELS)).to(dtype)
-    features[-1] = features[0]
-    prototypes = _random(_CONCEPTS, _CHANNELS) / 32
-    inputs = features[None, None].to(device), prototypes.to(device), neighbors
-    distances, indices, similarities = (x[0] for x in backend.knn(*inputs, Faults(False, device)))
-    unit, matrix = _distances(features)
+def _neighbor_lists() -> tuple[Tensor, ...]:
+    return _distances(_random(_TOKENS, 9))[1][None].float().topk(20, largest=False)
+
+
+def knn(
+    backend: Backend,
+    device: torch.device,
+    layout: Layout,
+    steps: int,
+    channel_kind: int,
+    bank: Layout | None,
+    width: int,
+) -> None:
+    """`width` is that of the search's lists, or 0 if no neighbours are wanted."""
+    tokens, neighbors, channels = width + 22, width // 2, _CHANNELS_OF_KIND[channel_kind]
+    # A lone image's stride counts as 0, which is a multiple of 16.
+    batch = 2 if layout.stride_kinds and layout.stride_kinds[0] != 16 else 1
+    values = _random(batch, steps, tokens, channels) + _random(channels)
+    values[..., -1, :] = values[..., 0, :]
+    features = layout.arrange(values, device)
+    prototypes = bank.arrange(_random(_CONCEPTS, channels) / 32, device) if bank else None
+    results = backend.knn(features, prototypes, neighbors, Faults(False, device))
+    distances, indices, similarities = (each[-1].cpu() for each in results)
+
+    unit, matrix = _distances(features[-1].cpu().double().mean(0))
     expected = matrix.topk(neighbors, largest=False).values
-    _require_close("distances", distances, expected, 3e-4)
-    _require_close("distances between duplicates", distances[0, 0], expected[0, 0], 1e-6)
-    _require_close("prototype similarities", similarities, unit @ prototypes.double().T, 1e-3)
+    rounding = 8e-3 / channels**0.5  # float16's, which averages out over the channels
+    _require_close("distances", distances, expected, rounding)
+    _require_close("distances between duplicates", distances[expected < 1e-12], 0, 1e-6)
     # Near ties may swap, so indices are judged by the distances that they stand for.
-    _require_close("neighbours", matrix.gather(1, indices.cpu()), expected, 6e-4)
+    _require_close("neighbours", matrix.gather(1, indices), expected, 2 * rounding)
+    if prototypes is not None:
+        expected = unit @ prototypes.cpu().double().T
+        _require_close("prototype similarities", similarities, expected, 1e-3)
 
 
-def check_other_stages(backend: Backend, device: torch.device) -> None:
-    """Raises on any disagreement with the torch backend. Each stage gets that backend's inputs."""
-    faults, prototypes = Faults(False, device), _random(_CONCEPTS, 9)
-    inputs = _random(1, 2, 150, _CONCEPTS), _random(1, 150, _CONCEPTS), prototypes
-    field = torch_backend.fuse_scores(*inputs, 0.5, _UNCHECKED)
-    scores, similarities, bank = (array.to(device) for array in inputs)
-    _require_close(
-        "fused scores", backend.fuse_scores(scores, similarities, bank, 0.5, faults), field, 1e-4
+def fuse_scores(
+    backend: Backend, device: torch.device, dtype: torch.dtype, bank_dtype: torch.dtype | None
+) -> None:
+    scores, similarities = (
+        _random(1, 2, _TOKENS, _CONCEPTS).to(dtype),
+        _random(1, _TOKENS, _CONCEPTS),
     )
+    bank = _random(_CONCEPTS, 9).to(bank_dtype) if bank_dtype else None
+    inputs = scores.to(device), similarities.to(device), bank if bank is None else bank.to(device)
+    found = backend.fuse_scores(*inputs, 0.5, Faults(False, device))
+    expected = torch_backend.fuse_scores(scores, similarities, bank, 0.5, _UNCHECKED)
+    _require_close("fused scores", found, expected, 1e-4)
 
-    distances, indices = _distances(_random(150, 9))[1][None].float().topk(20, largest=False)
-    matrix = torch_backend.build_graph(distances, indices, 7)
-    built = backend.build_graph(distances.to(device), indices.to(device), 7)
-    for part, expected in zip(built, matrix, strict=True):
+
+def build_graph(backend: Backend, device: torch.device) -> None:
+    distances, indices = _neighbor_lists()
+    found = backend.build_graph(distances.to(device), indices.to(device), 7)
+    for part, expected in zip(found, torch_backend.build_graph(distances, indices, 7), strict=True):
         _require_close("graph entries", part, expected, 1e-5)
-    diffused = backend.diffuse(built, field.to(device), 0.9, 0.98, 5, faults)
-    expected = torch_backend.diffuse(matrix, field, 0.9, 0.98, 5, _UNCHECKED)
-    _require_close("diffused scores", diffused, expected, 1e-4)
 
+
+def diffuse(backend: Backend, device: torch.device, most_steps: int) -> None:
+    """A first step, a last one and those between are each a kernel. `most_steps` is 1 to 3."""
+    distances, indices = _neighbor_lists()
+    matrix, fields = (
+        torch_backend.build_graph(distances, indices, 7),
+        _random(2, _TOKENS, _CONCEPTS),
+    )
+    fields[1, 3:] = 0  # like clicks, so that one field takes each schedule
+    settings = 0.9, 0.98, 30 if most_steps == 3 else most_steps
+    offsets, columns, values, start = (each.to(device) for each in (*matrix, fields))
+    found = backend.diffuse((offsets, columns, values), start, *settings, Faults(False, device))
+    expected = torch_backend.diffuse(matrix, fields, *settings, _UNCHECKED)
+    _require_close("diffused scores", found, expected, 1e-4)
+
+
+def upsample_labels(backend: Backend, device: torch.device, edges: bool) -> None:
     planes, wins = relative_scores(_random(_CONCEPTS, 4, 5), _UNCHECKED)
     pixels, sizes = (128 + 20 * _random(30, 40, 3)).byte(), ((30, 40), (15, 20))
-    for guide in (pixels, None):
-        on_device = guide if guide is None else guide.to(device)
-        labels = backend.upsample_labels(planes.to(device), wins.to(device), on_device, *sizes)
-        wrong = labels.cpu() != torch_backend.upsample_labels(planes, wins, guide, *sizes)
-        _require_close("labels", wrong.float().mean(), torch.tensor(0), 0.005)
+    inputs = planes.to(device), wins.to(device), pixels.to(device) if edges else None
+    found = backend.upsample_labels(*inputs, *sizes).cpu()
+    expected = torch_backend.upsample_labels(planes, wins, pixels if edges else None, *sizes)
+    _require_close("labels", (found != expected).float().mean(), 0, 0.005)

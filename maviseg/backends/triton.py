@@ -41,15 +41,18 @@ def knn(
         return torch_backend.knn(features, prototypes, neighbors, faults)
     flags = faults.flag("features"), faults.flag("bank")
     with _on_device_of(features):
-        return knn_kernels.knn(features, _contiguous(prototypes), neighbors, *flags)
+        found = knn_kernels.knn(features, _contiguous(prototypes), neighbors, *flags)
+    distances, indices, similarities = found
+    return distances, indices, similarities
 
 
 def fuse_scores(
     scores: Tensor, similarities: Tensor, prototypes: Tensor | None, weight: float, faults: Faults
 ) -> Tensor:
     inputs = scores.contiguous(), similarities, _contiguous(prototypes), weight, SCORE_LIMITS
+    flags = faults.flag("scores"), faults.flag("range")
     with _on_device_of(scores):
-        return fuse_scores_kernels.fuse_scores(*inputs, faults.flag("scores"), faults.flag("range"))
+        return fuse_scores_kernels.fuse_scores(*inputs, *flags)[0]
 
 
 def build_graph(distances: Tensor, indices: Tensor, bandwidth_rank: int) -> Matrix:
@@ -60,9 +63,11 @@ def build_graph(distances: Tensor, indices: Tensor, bandwidth_rank: int) -> Matr
 def diffuse(
     matrix: Matrix, field: Tensor, alpha: float, blend: float, iterations: int, faults: Faults
 ) -> Tensor:
-    steps = schedule.power_iteration(alpha, blend, iterations)
+    settings = alpha, blend, iterations
+    schedules = schedule.power_iteration(*settings), schedule.chebyshev_series(*settings)
+    inputs = *matrix, field, *schedules, schedule.SERIES_LIMITS, faults.flag("field")
     with _on_device_of(field):
-        return diffuse_kernels.diffuse(matrix, field, steps, faults.flag("field"))
+        return diffuse_kernels.diffuse(*inputs)[0]
 
 
 def upsample_labels(
@@ -74,5 +79,5 @@ def upsample_labels(
 ) -> Tensor:
     with _on_device_of(planes):
         if pixels is None:
-            return upsample_labels_kernels.bilinear(planes, *size)
-        return upsample_labels_kernels.along_edges(planes, wins, pixels, cells, EDGE_FILTER)
+            return upsample_labels_kernels.bilinear(planes, *size)[0]
+        return upsample_labels_kernels.along_edges(planes, wins, pixels, cells, EDGE_FILTER)[0]

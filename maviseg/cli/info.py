@@ -34,8 +34,15 @@ def _triton_status() -> str:
 
 def _gpu_status(index: int) -> str:
     device = torch.device("cuda", index)
-    reason = choice.obstacle(device) or choice.obstacle(device, (torch.float32, 128))
-    outcome = f'not used by "auto", because {reason}' if reason else "self-check passed"
+    if reason := choice.obstacle(device):
+        outcome = f'not used by "auto", because {reason}'
+    else:
+        from maviseg.backends import checked_triton
+
+        reasons = "; ".join(checked_triton.obstacles(device))
+        outcome = (
+            f'"auto" uses torch for some stages: {reasons}' if reasons else "self-check passed"
+        )
     return f"{device} ({torch.cuda.get_device_name(index)}): {outcome}"
 
 

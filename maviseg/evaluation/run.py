@@ -172,7 +172,7 @@ class Run:
                 "fingerprint": subjects.fingerprint(subject, sample, truth, digest),
                 "scores": {v.key: scorer(class_scores(v), labels) for v in self._variants},
             }
-        backend = choice.choose(self._backend, capture.features, self._base.neighbors)
+        backend = choice.choose(self._backend, capture.features)
         record["software"] = {
             "maviseg": maviseg.__version__,
             "backend": choice.name_of(backend),

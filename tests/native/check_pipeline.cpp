@@ -81,7 +81,7 @@ double run(const Context& context, Index channels, Index basis_size) {
   build_graph(context, distances.data(), indices.data(), kTokens, kNeighbors, kRank, offsets.data(),
               columns.data(), values.data());
   diffuse(context, {offsets.data(), columns.data(), values.data()}, kTokens, 2 * kEdges,
-          field.data(), kConcepts, Schedule(kSteps, {1, 1, 0}), Schedule(kSteps, {1, 1, 0}),
+          field.data(), kConcepts, Schedule(kSteps, {1, 1, 0}), Schedule(kSteps, {1, 1, 0}), {},
           found.data());
 
   const Doubles expected = dense_diffusion(dense_distances(x, channels), field);
