@@ -1,1 +1,1 @@
-pytest_plugins = ["tests.reporting"]
+pytest_plugins = ["tests.gpu.options", "tests.reporting"]

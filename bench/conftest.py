@@ -1,5 +1,4 @@
 import functools
-import os
 
 import pytest
 import torch
@@ -7,6 +6,7 @@ import torch
 from bench import inputs
 from bench import race as racing
 from bench.report import Report
+from tests.gpu import targets
 
 _REPORT = pytest.StashKey[Report]()
 _PHOTOGRAPHS = pytest.StashKey[inputs.Photographs]()
@@ -21,13 +21,13 @@ def pytest_addoption(parser):
         "--rehearse",
         type=int,
         metavar="TOKENS",
-        help="Run the GPU cases in Triton's interpreter, on about TOKENS of the 4096 tokens.",
+        help="Run the GPU cases in the emulator, on about TOKENS of the 4096 tokens.",
     )
 
 
 def pytest_configure(config):
     if config.getoption("rehearse"):
-        os.environ["TRITON_INTERPRET"] = "1"
+        targets.use_the_compiler()
     config.stash[_REPORT] = Report()
     config.stash[_PHOTOGRAPHS] = inputs.Photographs(config.getoption("dino"))
 
@@ -74,7 +74,7 @@ def race_on_gpu(race, pytestconfig):
         return functools.partial(race, device="cuda", calls=racing.CALLS_IN_A_ROW_ON_A_GPU)
 
     def rehearse(ours, peers):
-        # The interpreter has just run our side for its check, and its time would mean nothing.
+        # The emulator has just run our side for its check, and its time would mean nothing.
         race(lambda: None, peers, rounds=1, warm=False, calls=2)
 
     return rehearse

@@ -1,4 +1,4 @@
-"""The cost table on a GPU. With --rehearse the same code runs in Triton's interpreter."""
+"""The cost table on a GPU. With --rehearse the same code runs in the emulator."""
 
 import contextlib
 from functools import cache, partial
@@ -12,16 +12,19 @@ from bench.cost import STAGES, Case, add_row
 from tests.gpu.stand_in_graph import stand_in_graphs
 from tests.support import GPU_CONTRACT, assert_contract
 
-# The interpreter computes both sides of a `where` in NumPy, which warns about the unused one.
-pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
-
 
 @pytest.fixture(scope="module")
 def case_named(pytestconfig):
-    rehearsal = pytestconfig.getoption("rehearse")
-    if not (rehearsal or torch.cuda.is_available()):
+    if tokens := pytestconfig.getoption("rehearse"):
+        from tests.gpu.emulator.checking import checking_stages
+        from tests.gpu.emulator.gpu import EmulatedGpu
+
+        with checking_stages(EmulatedGpu("sm_80"), ["shuffled"]):
+            yield cache(lambda name: Case(name, "cpu", "triton", tokens))
+    elif torch.cuda.is_available():
+        yield cache(lambda name: Case(name, "cuda", "triton"))
+    else:
         pytest.skip("needs a GPU, or --rehearse")
-    return cache(lambda name: Case(name, "cpu" if rehearsal else "cuda", "triton", rehearsal))
 
 
 @pytest.mark.parametrize("name", ["gaussian", "attention", "flat"])

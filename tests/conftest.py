@@ -8,9 +8,6 @@ from hypothesis import HealthCheck, settings
 from PIL import Image
 from safetensors.torch import save_file
 
-# Without a GPU the Triton kernels run in the interpreter. This must precede their import.
-if not torch.cuda.is_available():
-    os.environ.setdefault("TRITON_INTERPRET", "1")
 os.environ["HF_HUB_OFFLINE"] = "1"
 
 settings.register_profile(
@@ -22,6 +19,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # Without a GPU the Triton kernels run in the interpreter. This must precede their import.
+    if not (torch.cuda.is_available() or config.getoption("emulate", None)):
+        os.environ.setdefault("TRITON_INTERPRET", "1")
 
 
 def _instruction_sets():
@@ -66,7 +69,7 @@ def fresh_backends():
     """Forgets which backends loaded, before and after the test."""
     from maviseg.backends import choice
 
-    caches = choice.load, choice.obstacle, choice.automatic_choice
+    caches = choice.load, choice.automatic_choice
     for cache in caches:
         cache.cache_clear()
     yield

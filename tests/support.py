@@ -30,7 +30,11 @@ def data_path(*parts):
 
 
 def real_capture(name):
-    tensors = load_file(data_path("captures", f"{name}.safetensors"))
+    """Everyone has "bundled", the demo's. The others are at the paper's size."""
+    bundled = ROOT / "maviseg/assets/demo.safetensors"
+    tensors = load_file(
+        bundled if name == "bundled" else data_path("captures", f"{name}.safetensors")
+    )
     return tensors["scores"], tensors["features"]
 
 
@@ -39,6 +43,12 @@ def clustered(tokens, channels, clusters=6, rank=8, spread=0.3, noise=0.02):
     centres = torch.randn(clusters, channels)[torch.randint(clusters, (tokens,))]
     within = torch.randn(tokens, rank) @ torch.randn(rank, channels) / rank**0.5
     return torch.randn(channels) + centres + spread * within + noise * torch.randn(tokens, channels)
+
+
+def few_directions(tokens):
+    """Rows of −1, 0 and 1 in up to three channels: full of ties, zero rows and opposites."""
+    used = int(torch.randint(1, 4, ()))
+    return torch.nn.functional.pad(torch.randint(-1, 2, (tokens, used)), (0, 16 - used)).float()
 
 
 def relative_error(found, expected):

@@ -1,1 +1,1 @@
-"""What `refine` would cost on a GPU, counted from its machine code without one."""
+"""What `refine` would cost on a GPU, counted by running its compiled code in the emulator."""

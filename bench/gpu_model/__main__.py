@@ -3,12 +3,15 @@
 import argparse
 import json
 import os
+import sys
 
 os.environ.pop("TRITON_INTERPRET", None)
 
 import maviseg
+from bench import inputs
 from bench.gpu_model import counts
 from bench.tables import markdown
+from tests.gpu.emulator import extension
 
 KINDS = ["tensor", "load", "shared", "shuffle", "float64"]
 
@@ -20,6 +23,7 @@ def table_row(kernel):
         "Launches": kernel["launches"],
         "Instructions, M": f"{counted['instructions'] / 1e6:.2f}",
         **{kind: f"{counted.get(kind, 0) / 1e6:.2f}" for kind in KINDS},
+        "Cache lines, M": f"{counted['cache_lines'] / 1e6:.2f}",
         "Loaded, MB": f"{counted['load_bytes'] / 1e6:.0f}",
         "Registers": kernel["registers"],
         "Occupancy": f"{kernel['occupancy']:.0%}",
@@ -27,18 +31,29 @@ def table_row(kernel):
     }
 
 
+def stored(path):
+    """A capture's first timestep, copied so that it is aligned as it would be on a GPU."""
+    return tuple(stack[0].clone() for stack in maviseg.Capture.load(path).stacks())
+
+
 def main():
-    parser = argparse.ArgumentParser(description="Counts what refine would launch on an A100.")
+    parser = argparse.ArgumentParser(description="Counts what refine would execute on an A100.")
     parser.add_argument("--json", action="store_true")
-    parser.add_argument("--capture", help="Count the data's loops on this 4096 × 3072 capture.")
+    parser.add_argument("--capture", help="Run on this capture, and not on Gaussian features.")
     arguments = parser.parse_args()
-    totals = counts.count(arguments.capture and maviseg.Capture.load(arguments.capture).features)
+    if not extension.can_be_built():
+        print(
+            "With no nvcc, torch builds the graph, and is counted only in launches.",
+            file=sys.stderr,
+        )
+    path = arguments.capture
+    scores, features = stored(path) if path else inputs.paper_shape("gaussian")
+    totals = counts.count(scores, features)
     if arguments.json:
         print(json.dumps(totals, indent=1))
         return
-    print(
-        "sm_80, N = 4096, d = 3072, K = 27, with a bank. Counted, not run: times are estimates.\n"
-    )
+    sizes = "N = {}, d = {}, K = {}".format(*features.shape, scores.shape[1])
+    print(f"sm_80, {sizes}, with a bank, on Triton {totals['triton']}. Times are estimates.\n")
     print(*markdown([table_row(kernel) for kernel in totals["kernels"]]), "", sep="\n")
     for key, value in totals.items():
         if isinstance(value, int | float):

@@ -8,6 +8,7 @@ import ctypes
 import os
 import statistics
 import subprocess
+import sys
 import tempfile
 import timeit
 from pathlib import Path
@@ -19,6 +20,7 @@ def use_idle_driver(folder):
     subprocess.run(
         ["cc", "-shared", "-fPIC", "-Wl,-soname,libcuda.so.1", source, "-o", library], check=True
     )
+    Path(folder, "libcuda.so").symlink_to(library)  # the name that Triton 3.4 links
     ctypes.CDLL(library, ctypes.RTLD_GLOBAL)  # before torch can load a real one
     os.environ.pop("TRITON_INTERPRET", None)
     os.environ["TRITON_LIBCUDA_PATH"] = folder
@@ -46,7 +48,10 @@ def median_milliseconds():
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         use_idle_driver(scratch)
-        from bench.gpu_model.recording import pretend_cpu_is_a_gpu
+        from tests.gpu.emulator import extension
+        from tests.gpu.emulator.gpu import cpu_tensors_as_a_gpus
 
-        pretend_cpu_is_a_gpu()
-        print(f"{median_milliseconds():.3f} ms a call on the host")
+        if not extension.can_be_built():
+            sys.exit("This needs nvcc, to build the CUDA extension's host code.")
+        with cpu_tensors_as_a_gpus(extension.Extension("sm_80")):
+            print(f"{median_milliseconds():.3f} ms a call on the host")

@@ -76,6 +76,7 @@ def test_skip_done_redoes_only_what_changed(segment, photos, photo, tmp_path):
     assert "3 of 3" in segment(photos, *WORDS, "--skip-done", "--alpha", 0.5)
 
 
+@pytest.mark.slow
 def test_segment_under_torchrun(segment, photos, photo, tiny, tmp_path):
     for name in ("b.png", "deeper/a.png"):
         photo.rotate(len(name)).save(photos / name)

@@ -98,6 +98,19 @@ def test_damaged_graph_is_refused(part, damage):
         )
 
 
+@pytest.mark.parametrize(
+    ("indices", "rank", "message"),
+    [
+        (torch.ones(9, 2, dtype=torch.int64), 1, "same shape"),
+        (torch.ones(9, 3, dtype=torch.int64), 0, "bandwidth_rank"),
+        (torch.ones(9, 3, dtype=torch.int64), 4, "bandwidth_rank"),
+    ],
+)
+def test_the_graph_operator_refuses_lists_that_it_would_overrun(indices, rank, message):
+    with pytest.raises(ValueError, match=message):
+        torch.ops.maviseg.build_graph(torch.rand(9, 3), indices, rank, "auto")
+
+
 def test_unknown_instruction_set(monkeypatch):
     monkeypatch.setenv("MAVISEG_CPU_ISA", "mmx")
     with pytest.raises(ValueError, match="MAVISEG_CPU_ISA"):

@@ -16,6 +16,14 @@ def test_matrix_matches_reference_with_sorted_columns(backend):
     torch.testing.assert_close(found.to_dense().double(), expected, rtol=1e-6, atol=1e-30)
 
 
+def test_the_operator_takes_lists_of_other_dtypes(backend):
+    distances, indices = maviseg.knn(clustered(30, 8), 5)
+    found = torch.ops.maviseg.build_graph(distances.double(), indices.int(), 3, backend)
+    assert all(
+        map(torch.equal, found, torch.ops.maviseg.build_graph(distances, indices, 3, backend))
+    )
+
+
 @pytest.mark.parametrize(("name", "degree"), [("attention", 76.33), ("flat", 77.47)])
 def test_mean_degree_of_real_captures(name, degree):
     graph = maviseg.build_graph(real_capture(name)[1])

@@ -5,6 +5,7 @@ import torch
 
 import maviseg
 from tests import reference
+from tests.gpu.targets import require_interpreter
 from tests.support import clustered, relative_error
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
@@ -14,6 +15,8 @@ FLOAT32_MIN = torch.finfo(torch.float32).min
 @pytest.fixture(params=["cpu", "torch", "triton"])
 def refine(request):
     """`refine`, with the stage under test on this backend. The interpreter's search is slow."""
+    if request.param == "triton":
+        require_interpreter()
     device = "cuda" if request.param == "triton" and torch.cuda.is_available() else "cpu"
 
     def run(scores, features, bank=None):

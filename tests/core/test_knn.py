@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import maviseg
 from maviseg.backends import cpu as cpu_backend
 from maviseg.backends.faults import Faults
-from tests.support import assert_exact_neighbors, clustered, real_capture
+from tests.support import assert_exact_neighbors, clustered, few_directions, real_capture
 
 
 def search(features, neighbors, basis_size=-1):
@@ -164,6 +164,13 @@ def test_zero_rows_lie_at_distance_one_from_everything(backend):
     distances, indices = maviseg.knn(features, backend=backend)
     assert indices[[0, 1]].tolist() == [[1, 2, 3, 4], [4, 0, 2, 3]]
     assert distances[0].tolist() == [1, 1, 1, 1]
+
+
+@given(tokens=st.integers(2, 90), neighbors=st.integers(1, 89), seed=st.integers(0, 99))
+def test_ties_zero_rows_and_opposites_together(backend, tokens, neighbors, seed):
+    torch.manual_seed(seed)
+    features = few_directions(tokens)
+    assert_exact_neighbors(features, *maviseg.knn(features, neighbors, backend=backend))
 
 
 def test_a_tie_in_float32_for_the_last_place_is_settled_in_float64(instruction_set):

@@ -18,7 +18,7 @@ def real_case(name):
     return scores, features, bank, [reference.diffuse(matrix, field) for field in fields]
 
 
-@pytest.mark.parametrize("name", ["attention", "flat"])
+@pytest.mark.parametrize("name", ["bundled", "attention", "flat"])
 def test_contract_on_real_captures(name, backend):
     scores, features, bank, (plain, with_bank) = real_case(name)
     assert_contract(maviseg.refine(scores, features, backend=backend), plain)

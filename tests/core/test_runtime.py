@@ -61,7 +61,9 @@ def test_gil_is_released(monkeypatch):
     assert seen_inside.is_set()
 
 
-@pytest.mark.parametrize("compiler", ["aot_eager", "inductor"])
+@pytest.mark.parametrize(
+    "compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)]
+)
 def test_torch_compile_traces_the_whole_call(compiler):
     def pipeline(scores, features, bank):
         return 2 * maviseg.refine(scores + 1, features, bank, time_dim=0, check_finite=False)

@@ -3,7 +3,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
@@ -45,14 +45,6 @@ def check(shape, size, packed, seed, edges, backend):
 @given(**CASES)
 def test_against_the_reference(backend, edges, shape, size, packed, seed):
     check(shape, size, packed, seed, edges, backend)
-
-
-@pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
-@pytest.mark.parametrize("edges", [False, True])
-@settings(max_examples=6)
-@given(**CASES)
-def test_triton_against_the_reference(edges, shape, size, packed, seed):
-    check(shape, size, packed, seed, edges, "triton")
 
 
 @pytest.mark.parametrize("edges", [False, True])

@@ -78,6 +78,7 @@ def command(tiny, anchors, tmp_path, set_threads, monkeypatch):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("readout", "refined", "unrefined"),
     [
@@ -197,6 +198,7 @@ def on_two_machines(commands, **environment):
             process.kill()
 
 
+@pytest.mark.slow
 def test_from_two_machines_to_one_and_back(command, cli, tmp_path):
     cli(*command, "--out", tmp_path / "one")
     both = [[*command, "--out", tmp_path / f"disk{rank}"] for rank in range(2)]
@@ -208,6 +210,7 @@ def test_from_two_machines_to_one_and_back(command, cli, tmp_path):
     assert results_in(tmp_path / "disk0") == results_in(tmp_path / "one")
 
 
+@pytest.mark.slow
 def test_a_harvest_cleans_every_disk(tiny, anchors, tmp_path):
     photos, model = trees.voc(tmp_path)[0], ("--model", tiny("dino"), "--anchors", anchors)
     both = [
@@ -218,6 +221,7 @@ def test_a_harvest_cleans_every_disk(tiny, anchors, tmp_path):
     assert maviseg.PrototypeBank.load(tmp_path / "disk0/bank").images == 12  # and no annotation
 
 
+@pytest.mark.slow
 def test_a_process_that_fails_at_start_up_stops_the_other(command, tmp_path):
     good = [*command, "--out", tmp_path / "out"]
     statuses, errors = on_two_machines([good, [*good, "--root", tmp_path / "absent"]])

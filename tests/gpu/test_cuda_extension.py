@@ -1,4 +1,4 @@
-"""The CUDA CSR build: on the GPU if there is one, and always from its own source on the host."""
+"""The CUDA extension's graph build, on a GPU or in the emulator."""
 
 import os
 import shutil
@@ -12,33 +12,31 @@ import maviseg
 from maviseg.backends import cpu as cpu_backend
 from maviseg.backends import cuda_extension
 from tests import reference
-from tests.support import GPU_CONTRACT, ROOT, assert_contract, clustered, real_capture
+from tests.support import ROOT, clustered, real_capture
 
-
-@pytest.fixture(scope="module")
-def host_extension():
-    from tests.gpu.host_extension import HostExtension
-
-    return HostExtension()
+serves = cuda_extension.serves  # before the emulator replaces it
 
 
 @pytest.fixture
-def on_host(host_extension, monkeypatch):
-    monkeypatch.setattr(cuda_extension, "_extension", lambda: host_extension.module)
-    monkeypatch.setattr(cuda_extension, "_placement", lambda device: host_extension.placement)
-    host_extension.state.calls = host_extension.state.failing_call = 0
-    return host_extension.state
+def build_graph(device):
+    if not cuda_extension.serves(device):
+        pytest.skip("needs the CUDA extension, and so nvcc")
+
+    def build(distances, indices, rank):
+        parts = torch.ops.maviseg.build_graph(
+            distances.to(device), indices.to(device), rank, "triton"
+        )
+        return [part.cpu() for part in parts]
+
+    return build
 
 
-@pytest.fixture(params=["host", "gpu"])
-def place(request):
-    if request.param == "host":
-        request.getfixturevalue("on_host")
-        return torch.device("cpu")
-    device = request.getfixturevalue("gpu")
-    if reason := cuda_extension.obstacle(device):
-        pytest.skip(reason)
-    return device
+@pytest.fixture
+def runtime(emulator):
+    if not emulator.extension:
+        pytest.skip("needs nvcc")
+    emulator.extension.runtime.calls = emulator.extension.runtime.failing_call = 0
+    return emulator.extension.runtime
 
 
 CASES = {
@@ -51,32 +49,51 @@ CASES = {
 }
 
 
+@pytest.mark.compiled
 @pytest.mark.parametrize("case", CASES)
-def test_gives_the_cpu_build(case, place):
+def test_gives_the_cpu_build(case, build_graph):
     features, neighbors = CASES[case]()
-    distances, indices = maviseg.knn(torch.stack([features, features.flip(0)]), neighbors)
-    rank = min(7, neighbors)
-    found = cuda_extension.build_graph(distances.to(place), indices.to(place), rank)
-    for part, expected in zip(
-        found, cpu_backend.build_graph(distances, indices, rank), strict=True
-    ):
-        torch.testing.assert_close(part.cpu(), expected, rtol=5e-7, atol=0)
+    lists = *maviseg.knn(torch.stack([features, features.flip(0)]), neighbors), min(7, neighbors)
+    for part, expected in zip(build_graph(*lists), cpu_backend.build_graph(*lists), strict=True):
+        torch.testing.assert_close(part, expected, rtol=5e-7, atol=0)
+
+
+@pytest.mark.compiled
+@pytest.mark.parametrize("index", [-1, 50, 2**31, 2**32 + 3, -(2**63), "own"])
+def test_an_index_that_names_no_other_token_is_an_edge_of_no_weight(index, build_graph):
+    distances, indices = maviseg.knn(clustered(50, 8), 6)
+    indices[:, -1] = torch.arange(50) if index == "own" else index
+    found = maviseg.Graph(*build_graph(distances, indices, 3))
+    rows = torch.arange(50).repeat_interleave(found.row_offsets.diff())
+    used = rows, found.columns[: len(rows)]
+    dense = torch.zeros(50, 50).index_put_(used, found.values[: len(rows)], accumulate=True)
+    expected = reference.build_graph(distances[:, :-1], indices[:, :-1], 3)
+    torch.testing.assert_close(dense.double(), expected, rtol=1e-6, atol=1e-30)
+
+
+@pytest.mark.compiled
+@pytest.mark.parametrize("choices", [1, 4, 44])
+def test_lists_of_any_indices_stay_in_range(choices, build_graph):
+    """With repeats, and lists longer than there are tokens."""
+    distances, indices = torch.rand(2, 40, 45), torch.randint(choices, (2, 40, 45)) - choices // 22
+    offsets, columns, values = build_graph(distances, indices, 7)
+    assert offsets.diff().min() >= 45 and offsets.max() <= 2 * 40 * 45
+    assert columns.min() >= 0 and columns.max() < 40 and values.isfinite().all()
 
 
 @pytest.mark.parametrize("step", range(1, 8))
-def test_every_launch_is_checked_and_a_failure_is_not_left_for_the_next(step, on_host):
-    on_host.failing_call, lists = step, (torch.ones(1, 2, 1), torch.tensor([[[1], [0]]]))
+def test_every_launch_is_checked_and_a_failure_is_not_left_for_the_next(step, runtime):
+    runtime.failing_call, lists = step, (torch.ones(1, 2, 1), torch.tensor([[[1], [0]]]))
     with pytest.raises(RuntimeError, match=r"failed to .*: invalid value"):
         cuda_extension.build_graph(*lists, 1)
     assert cuda_extension.build_graph(*lists, 1)[2].tolist() == [[1, 1, 0, 0]]
 
 
-def test_each_device_is_probed_and_only_this_stage_falls_back(on_host, monkeypatch):
-    for cached in ("obstacle", "serves"):
-        monkeypatch.setattr(cuda_extension, cached, getattr(cuda_extension, cached).__wrapped__)
+def test_each_device_is_probed_and_only_this_stage_falls_back(runtime, monkeypatch):
+    monkeypatch.setattr(cuda_extension, "obstacle", cuda_extension.obstacle.__wrapped__)
     with pytest.warns(RuntimeWarning, match="graph on cuda:0 with slower torch.*load its kernels"):
-        assert not cuda_extension.serves(torch.device("cuda", 0))
-    assert cuda_extension.serves(torch.device("cuda", on_host.device))
+        assert not serves.__wrapped__(torch.device("cuda", 0))
+    assert serves.__wrapped__(torch.device("cuda", runtime.device))
 
 
 @pytest.mark.parametrize("required", ["", "1"])
@@ -96,16 +113,6 @@ def test_an_nvcc_that_fails(required, tmp_path):
         text=True,
     )
     assert (build.returncode != 0, "goes without" in build.stderr) == (bool(required), not required)
-
-
-@pytest.mark.skipif(torch.cuda.is_available(), reason="test_refine.py covers this on a GPU")
-def test_refine_through_triton_and_the_extension(device, on_host, monkeypatch):
-    asked = []
-    monkeypatch.setattr(cuda_extension, "serves", lambda device: asked.append(device) or True)
-    inputs = torch.randn(70, 3), clustered(70, 60)
-    found = maviseg.refine(*inputs, iterations=3, backend="triton")
-    assert asked
-    assert_contract(found, reference.refine(*inputs, iterations=3), **GPU_CONTRACT)
 
 
 @pytest.mark.skipif(

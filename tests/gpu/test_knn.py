@@ -1,6 +1,5 @@
 """Tries to make the fused search drop, repeat or misorder a neighbour."""
 
-import numpy as np
 import pytest
 import torch
 from hypothesis import Phase, given, settings
@@ -8,7 +7,7 @@ from hypothesis import strategies as st
 
 import maviseg
 from tests import reference
-from tests.support import assert_exact_neighbors, clustered
+from tests.support import assert_exact_neighbors, clustered, few_directions
 
 
 def knn(device, features, neighbors):
@@ -83,18 +82,8 @@ def test_near_ties_for_the_last_place_are_settled_from_the_input(device):
     assert knn(device, torch.cat([own, *partners]), 1)[1][:40, 0].tolist() == list(range(80, 120))
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="real tensor cores truncate by themselves")
-def test_duplicates_tie_when_sums_are_truncated(device, monkeypatch):
-    from triton.runtime import interpreter
-
-    def truncating(_, a, b, total, *options):
-        sums = total.data
-        for k in range(0, a.data.shape[-1], 16):
-            exact = a.data[..., k : k + 16].astype(float) @ b.data[..., k : k + 16, :].astype(float)
-            sums = ((exact + sums).view(np.int64) >> 29 << 29).view(float).astype(np.float32)
-        return interpreter.TensorHandle(sums, total.dtype.scalar)
-
-    monkeypatch.setattr(interpreter.InterpreterBuilder, "create_dot", truncating)
+@pytest.mark.compiled
+def test_duplicates_tie_though_tensor_cores_truncate(device):
     features = clustered(30, 3072)[torch.arange(90) % 30]
     distances, indices = knn(device, features, 3)
     assert (distances[:, :2] == 0).all()
@@ -108,6 +97,42 @@ def test_duplicates_zero_rows_and_opposites(device):
     assert_exact_neighbors(features, *found, tolerance=5e-4)
     assert torch.equal(found[1][[0, 1, 7], :48], reference.knn(features, 48)[1][[0, 1, 7]])
     assert (found[0][0, :48] == 0).all() and (found[0][7] == 1).all()
+
+
+def test_a_last_place_at_cosine_minus_one(device):
+    v = torch.randn(384)
+    distances, indices = knn(device, torch.stack([v, v, -v]), 1)
+    assert indices.tolist() == [[1], [0], [0]]
+    torch.testing.assert_close(distances, torch.tensor([[0.0], [0], [2]]), rtol=0, atol=3e-4)
+
+
+@settings(max_examples=20, phases=[Phase.generate])
+@given(tokens=st.integers(2, 90), neighbors=st.integers(1, 89), seed=st.integers(0, 99))
+def test_ties_zero_rows_and_opposites_together(device, tokens, neighbors, seed):
+    torch.manual_seed(seed)
+    features = few_directions(tokens)
+    assert_exact_neighbors(features, *knn(device, features, neighbors), tolerance=2e-3)
+
+
+@pytest.mark.compiled
+@pytest.mark.parametrize(
+    ("make", "neighbors"),
+    [
+        *((lambda: clustered(1025, 100), count) for count in (1, 60, 120, 121)),
+        pytest.param(lambda: clustered(1025, 100), 256, marks=pytest.mark.large),
+        (lambda: crowded(1000, 16), 60),
+        (lambda: clustered(203, 100) * 1e-40, 60),
+        (lambda: clustered(203, 100) * 1e37, 60),
+        pytest.param(lambda: clustered(4300, 100), 60, marks=pytest.mark.large, id="two bands"),
+        pytest.param(lambda: crowded(8300, 16), 60, marks=pytest.mark.large, id="three bands"),
+    ],
+)
+def test_many_tokens(device, make, neighbors):
+    distances, indices = knn(device, features := make(), neighbors)
+    assert_exact_neighbors(features, distances, indices, tolerance=3e-4)
+    expected = reference.distance_matrix(features).topk(neighbors, largest=False).indices
+    differing = (indices.sort().values != expected.sort().values).any(1)
+    assert differing.sum() <= len(features) // 200
 
 
 def test_nan_is_refused_or_stays_in_range(device):

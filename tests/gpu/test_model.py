@@ -1,14 +1,24 @@
-"""The work that `refine` does on an A100, as counted by bench/gpu_model."""
+"""The work that `refine` does on an A100, as bench/gpu_model counts it in the emulator."""
 
 import json
+import re
 import subprocess
 import sys
 
 import pytest
 
-from tests.support import ROOT
+from tests.gpu import targets
+from tests.gpu.emulator import extension
+from tests.support import ROOT, data_path
 
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not extension.can_be_built(), reason="needs nvcc"),
+]
+# For any Triton. The lower limits catch a count that has gone blind.
 LIMITS = {
+    "instructions": (80e6, 160e6),
+    "cache_lines": (12e6, 30e6),
     "search_flop": (4096**2 * 3072, 60e9),
     "search_l2_bytes": (0.8e9, 1.1e9),
     "selection_instructions": (10e6, 40e6),
@@ -19,21 +29,37 @@ LIMITS = {
 }
 
 
-@pytest.fixture(scope="module")
-def counts():
+def count(*arguments):
+    """The command itself checks the result against float64, and fails on any finding."""
     pytest.importorskip("triton", reason="Triton is only published for Linux")
-    return json.loads(
-        subprocess.check_output([sys.executable, "-m", "bench.gpu_model", "--json"], cwd=ROOT)
-    )
+    command = [sys.executable, "-m", "bench.gpu_model", "--json", *arguments]
+    counts = json.loads(subprocess.check_output(command, cwd=ROOT))
+    for key, (least, most) in LIMITS.items():
+        assert least <= counts[key] <= most, key
+    return counts
 
 
-@pytest.mark.parametrize("key", LIMITS)
-def test_counts(key, counts):
-    """The lower limits catch a count that has gone blind."""
-    least, most = LIMITS[key]
-    assert least <= counts[key] <= most
-
-
-def test_machine_code_gives_the_flops_of_one_triangle(counts):
+def test_gaussian_features():
+    counts = count()
     (kernel,) = (each for each in counts["kernels"] if each["name"] == "knn_distances")
-    assert kernel["counts"]["flop"] == 32 * 33 // 2 * 2 * 128 * 128 * 3072
+    assert kernel["counts"]["flop"] == 32 * 33 // 2 * 2 * 128 * 128 * 3072  # one triangle
+    trips = counts["data_dependent_trips"]
+    assert trips["degree"] / 16 <= trips["for done in"] < trips["degree"] / 16 + 1
+
+
+def test_a_real_capture_gives_the_counts_in_the_docs():
+    counts = count("--capture", data_path("captures", "attention.safetensors"))
+    if counts["triton"] != targets.COUNTED_TRITON:
+        return
+    assert counts["instructions"] <= 145e6
+    page = (ROOT / "docs/gpu.md").read_text("utf-8")
+    rows = re.findall(r"^\| `(\w+)` \| (\d+) \| ([\d.]+) \| ([\d.]+) \|", page, re.MULTILINE)
+    assert sum(int(launches) for _, launches, *_ in rows) == counts["launches"] - 2
+    for stage, _, *figures in rows:
+        kernels = [each["counts"] for each in counts["kernels"] if each["name"].startswith(stage)]
+        found = [
+            sum(each[key] for each in kernels) / 1e6 for key in ("instructions", "cache_lines")
+        ]
+        # The graph's are nvcc's, whose version isn't fixed.
+        slack = {"rel": 0.25} if stage == "build_graph" else {"abs": 0.1}
+        assert found == pytest.approx(list(map(float, figures)), **slack), stage

@@ -1,0 +1,48 @@
+"""Holds every call of a stage to the emulator's findings, and to the same bits in any order."""
+
+import contextlib
+import functools
+from unittest import mock
+
+import pytest
+import torch
+
+from maviseg.backends import triton as triton_backend
+from tests.gpu.emulator.machine import RUNS
+
+STAGES = "knn", "fuse_scores", "build_graph", "diffuse", "upsample_labels"
+
+
+def _bytes(results):
+    parts = [results] if isinstance(results, torch.Tensor) else results
+    return [part.numpy().tobytes() for part in parts]
+
+
+def checked(stage, machine, runs):
+    @functools.wraps(stage)
+    def call(*arguments):
+        seen = []
+        for name in runs:
+            machine.start(RUNS[name])
+            results = stage(*arguments)
+            # Not an assertion, which the self-check would catch and turn into a fallback.
+            if findings := machine.take_findings():
+                pytest.fail("\n".join(map(str, findings)), pytrace=False)
+            seen.append(_bytes(results))
+            if seen[-1] != seen[0]:
+                pytest.fail(f"{stage.__name__} gives other bits {name} than {runs[0]}")
+        return results
+
+    return call
+
+
+@contextlib.contextmanager
+def checking_stages(gpu, runs, fusing=False):
+    """Attaches the GPU. Meanwhile each stage of the Triton backend makes all of these runs."""
+    stages = {name: checked(getattr(triton_backend, name), gpu.machine, runs) for name in STAGES}
+    with (
+        gpu.attached(),
+        mock.patch.object(gpu.machine, "fusing", fusing),
+        mock.patch.multiple(triton_backend, **stages),
+    ):
+        yield
