@@ -5,21 +5,39 @@ TORCH ?= torch
 ARM_CXX ?= aarch64-linux-gnu-g++
 ARGS ?=
 REPORT ?= maviseg-report.json
-TOKENS ?= 4096
+TOKENS ?= 256
+SM ?= sm_80
+TRITON ?=
 
 BIN := $(abspath $(VENV))/bin
 NATIVE := setup.py pyproject.toml $(shell find csrc -type f)
 CXX_SOURCES := $(shell find csrc tests -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 WITHOUT_AVX512 := -mno-avx512f -Wno-psabi -I$(CURDIR)/tests/native/simde -D'__builtin_cpu_supports(x)=1'
+OLDEST_TRITON := $(shell sed -n 's/^OLDEST_TRITON = (\(.*\), \(.*\))/\1.\2.0/p' kernels/*/__init__.py)
+OTHER_TRITON := $(if $(TRITON),build/triton-$(TRITON))
+FOR_TESTS := $(VENV)/.installed-dev $(OTHER_TRITON)
+# Each worker loads torch and some models, so there are few. Their idle threads must not spin.
+PYTEST := $(if $(TRITON),PYTHONPATH="$(CURDIR)/$(OTHER_TRITON)") OMP_WAIT_POLICY=passive \
+	"$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-gpu bench rehearse-gpu lint sanitize check-avx512 check-arm check-packages clean
+.PHONY: demo test test-slow test-emulated test-compile test-gpu bench rehearse-gpu lint sanitize
+.PHONY: check-avx512 check-arm check-packages clean
 
 demo: $(VENV)/.installed
 	"$(BIN)/maviseg" demo
 
-test: $(VENV)/.installed-dev
-	"$(BIN)/python" -m pytest $(ARGS)
+test: $(FOR_TESTS)
+	$(PYTEST) $(ARGS)
+
+test-slow: $(FOR_TESTS)
+	$(PYTEST) --dist worksteal -m slow $(ARGS)
+
+test-emulated: $(FOR_TESTS)
+	$(PYTEST) --dist worksteal tests/gpu --emulate $(SM) $(ARGS)
+
+test-compile: $(FOR_TESTS)
+	$(PYTEST) --dist worksteal tests/gpu/test_compile.py -m "" $(ARGS)
 
 test-gpu: $(VENV)/.installed-dev
 	"$(BIN)/python" -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU')"
@@ -69,6 +87,13 @@ check-packages: $(VENV)/.installed-dev
 
 clean:
 	rm -rf build dist maviseg/*.so $(VENV)/.installed*
+
+# Another Triton, to put before the one that torch came with: oldest, newest, or a version.
+build/triton-%: | $(VENV)/.torch
+	rm -rf $@.unfinished
+	"$(BIN)/python" -m pip install --quiet --no-deps --no-compile --target $@.unfinished \
+		"triton$(if $(filter newest,$*),,==$(subst oldest,$(OLDEST_TRITON),$*))"
+	mv $@.unfinished $@
 
 $(VENV)/.torch:
 	$(PYTHON) -m venv "$(VENV)"
