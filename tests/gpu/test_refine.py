@@ -80,6 +80,7 @@ def test_prototypes_too_alike_for_float16(device):
 def test_one_token_opposite_all_the_others(device):
     scores, features = torch.randn(64, 5), torch.randn(384).repeat(64, 1)
     features[-1] *= -1
+    assert maviseg.knn(features.to(device), backend="triton")[1][-1].tolist() == list(range(60))
     assert_contract(
         refine(device, scores, features), reference.refine(scores, features), **GPU_CONTRACT
     )
