@@ -37,7 +37,7 @@ test-emulated: $(FOR_TESTS)
 	$(PYTEST) --dist worksteal tests/gpu --emulate $(SM) $(ARGS)
 
 test-compile: $(FOR_TESTS)
-	$(PYTEST) --dist worksteal tests/gpu/test_compile.py -m "" $(ARGS)
+	$(PYTEST) --dist worksteal tests/gpu/test_compile.py -m slow $(ARGS)
 
 test-gpu: $(VENV)/.installed-dev
 	"$(BIN)/python" -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU')"
@@ -104,6 +104,7 @@ $(VENV)/.installed: $(VENV)/.torch $(NATIVE)
 	"$(BIN)/python" -m pip install -e .
 	touch $@
 
-$(VENV)/.installed-dev: $(VENV)/.torch $(NATIVE)
-	"$(BIN)/python" -m pip install -e ".[dev]"
-	touch $@ $(VENV)/.installed
+# pip reads the extra from the package that is already installed, and so doesn't compile it again.
+$(VENV)/.installed-dev: $(VENV)/.installed
+	"$(BIN)/python" -m pip install "maviseg[dev]"
+	touch $@

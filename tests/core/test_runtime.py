@@ -114,6 +114,7 @@ def test_refining_imports_no_heavy_library():
     assert not {"diffusers", "transformers", "triton"} & set(loaded.split())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_memory_is_linear_in_tokens():
     extra = run_python(

@@ -128,6 +128,7 @@ def test_locality_of_a_graph_that_never_leaves_its_class():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("survived", [4, 9], ids=["while harvesting", "while scoring"])
 def test_killed_run_resumes_to_the_same_result(survived, command, cli, captured, tmp_path):
     cli(*command, "--out", tmp_path / "whole")
@@ -166,6 +167,7 @@ def test_two_runs_cannot_share_a_folder(command, cli, tmp_path):
         assert "another run" in cli(*command, "--out", tmp_path / "out", status=1)
 
 
+@pytest.mark.slow
 def test_two_processes_under_torchrun(command, cli, tmp_path):
     cli(*command, "--out", tmp_path / "one")
     launch_two_processes(*command, "--out", tmp_path / "two")

@@ -65,8 +65,10 @@ def test_info_checks_every_stage(device, checks, monkeypatch):
 
 
 def call_with(shape=(1, 1), channels=64, layout=torch.clone, dtype=torch.float16, **options):
+    tokens = options.get("neighbors", 60) + 10
+
     def call():
-        scores, features = (torch.randn(*shape, 300, n).to(dtype) for n in (3, channels))
+        scores, features = (torch.randn(*shape, tokens, n).to(dtype) for n in (3, channels))
         bank = options.get("bank", lambda _: None)(torch.randn(3, channels))
         settings = {"iterations": 3} | options | {"bank": bank}
         maviseg.refine(layouts.unaligned(scores), layout(features), time_dim=1, **settings)

@@ -9,17 +9,13 @@ from tests.gpu import targets
 from tests.gpu.emulator import extension
 from tests.support import ROOT
 
-# Each takes most of a minute.
-TARGETS = [
-    pytest.param(name, marks=() if name == "sm_80" else pytest.mark.slow)
-    for name in targets.SHARED_MEMORY
-]
+pytestmark = pytest.mark.slow  # each target takes most of a minute
 # A few words spill or don't at the compiler's whim, and stay in L1. This much would be a tile that
 # doesn't fit: a thread has 1,020 bytes of registers.
 HARMFUL_SPILL = 512
 
 
-@pytest.mark.parametrize("architecture", TARGETS)
+@pytest.mark.parametrize("architecture", targets.SHARED_MEMORY)
 def test_every_kernel_compiles_once_and_fits(architecture):
     triton = pytest.importorskip("triton", reason="Triton is only published for Linux")
     # In a process of its own, since this one may have Triton's interpreter switched on.
@@ -42,7 +38,6 @@ def test_every_kernel_compiles_once_and_fits(architecture):
             assert not kernel.get("spilled"), kernel
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(not extension.can_be_built(), reason="needs nvcc")
 def test_tritons_own_launcher_takes_our_arguments():
     """It checks their number and types, and the driver under it does nothing."""

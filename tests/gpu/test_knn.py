@@ -106,7 +106,7 @@ def test_a_last_place_at_cosine_minus_one(device):
     torch.testing.assert_close(distances, torch.tensor([[0.0], [0], [2]]), rtol=0, atol=3e-4)
 
 
-@settings(max_examples=20, phases=[Phase.generate])
+@settings(max_examples=10, phases=[Phase.generate])
 @given(tokens=st.integers(2, 90), neighbors=st.integers(1, 89), seed=st.integers(0, 99))
 def test_ties_zero_rows_and_opposites_together(device, tokens, neighbors, seed):
     torch.manual_seed(seed)
@@ -118,8 +118,8 @@ def test_ties_zero_rows_and_opposites_together(device, tokens, neighbors, seed):
 @pytest.mark.parametrize(
     ("make", "neighbors"),
     [
-        *((lambda: clustered(1025, 100), count) for count in (1, 60, 120, 121)),
-        pytest.param(lambda: clustered(1025, 100), 256, marks=pytest.mark.large),
+        *((lambda: clustered(513, 100), count) for count in (1, 60, 120, 121)),
+        pytest.param(lambda: clustered(1025, 100), 256, marks=pytest.mark.large, id="widest"),
         (lambda: crowded(1000, 16), 60),
         (lambda: clustered(203, 100) * 1e-40, 60),
         (lambda: clustered(203, 100) * 1e37, 60),

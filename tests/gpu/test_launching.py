@@ -54,6 +54,7 @@ def test_a_profiler_still_hears_of_launches(device, monkeypatch):
 
     monkeypatch.setattr(CompiledKernel, "launch_metadata", listening)
     label(device)
+    assert not described
     monkeypatch.setattr("triton.knobs.runtime.launch_enter_hook", lambda _: None)
     label(device)
-    assert described == ["upsample_labels_pixels_kernel"]
+    assert set(described) == {"upsample_labels_pixels_kernel"}

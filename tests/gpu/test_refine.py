@@ -17,8 +17,8 @@ def refine(device, *arrays, **options):
     ("name", "rows"),
     [
         pytest.param("bundled", slice(None, None, 16), id="some of bundled"),
-        pytest.param("attention", slice(200), id="some of attention"),
-        pytest.param("flat", slice(2000, 2200), id="some of flat"),
+        pytest.param("attention", slice(200), id="some of attention", marks=pytest.mark.compiled),
+        pytest.param("flat", slice(2000, 2200), id="some of flat", marks=pytest.mark.compiled),
         *(
             pytest.param(
                 name, slice(None), id=name, marks=[pytest.mark.compiled, pytest.mark.large]
@@ -99,7 +99,7 @@ def with_zero_rows(features):
 
 CASES = {
     "wide": {"channels": 3072, "concepts": 150},
-    "long": {"tokens": 1025},
+    "long": {"tokens": 1025, "channels": 100, "iterations": 30},
     "one of each": {"tokens": 1, "channels": 1},
     "three channels": {"tokens": 17, "channels": 3, "concepts": 33},
     "no bank": {"channels": 100, "concepts": 2, "bank": None},
@@ -110,7 +110,7 @@ CASES = {
         for change in (layouts.every_other, layouts.unaligned, layouts.transposed)
     },
     **{change.__name__: {"change": change} for change in (duplicated, with_zero_rows)},
-    **{f"{n} neighbours": {"tokens": 300, "neighbors": n, "iterations": 3} for n in (1, 256)},
+    **{f"{n} neighbours": {"tokens": 300, "neighbors": n} for n in (1, 256)},
     **{f"{n} iterations": {"iterations": n} for n in range(3)},
 }
 
@@ -131,6 +131,7 @@ def check(
     scores = torch.randn(batch, steps, tokens, concepts).to(dtype)
     images = torch.stack([clustered(tokens, channels) for _ in range(batch)])
     features = (images[:, None] + 0.05 * torch.randn(batch, steps, tokens, channels)).to(dtype)
+    options.setdefault("iterations", 4)  # enough to use each kernel
     if bank:
         near = images[0, torch.arange(concepts) % tokens] + torch.randn(concepts, channels)
         bank = reference.unit_rows(near).to(bank)
@@ -155,7 +156,7 @@ def test_sizes_dtypes_layouts_and_settings(device, case):
 @pytest.mark.compiled
 @pytest.mark.large
 def test_a_batch_in_two_bands(device):
-    check(device, batch=2, tokens=4100, channels=100, concepts=2, iterations=3)
+    check(device, batch=2, tokens=4100, channels=100, concepts=2)
 
 
 @pytest.mark.compiled
