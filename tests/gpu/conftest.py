@@ -6,7 +6,7 @@ from tests.gpu import targets
 
 
 @pytest.fixture
-def device(request, emulated_runs, monkeypatch):
+def device(request, orders, fusing, monkeypatch):
     """The GPU if there is one. Otherwise the CPU, where Triton's interpreter runs the kernels.
 
     With --emulate it is the CPU too, and the emulator runs and checks the compiled code.
@@ -17,10 +17,10 @@ def device(request, emulated_runs, monkeypatch):
 
     launching._plan.cache_clear()  # some tests change the tiles
     monkeypatch.setattr(checked_triton, "_usable", {})
-    if emulated_runs:
+    if request.config.getoption("emulate"):
         from tests.gpu.emulator.checking import checking_stages
 
-        with checking_stages(request.getfixturevalue("emulated_gpu"), *emulated_runs):
+        with checking_stages(request.getfixturevalue("emulated_gpu"), orders, fusing):
             yield torch.device("cpu")
     elif torch.cuda.is_available():
         yield torch.device("cuda", 0)

@@ -26,26 +26,32 @@ def pytest_configure(config):
         targets.use_the_compiler()
 
 
-def _runs_once(node):
-    return node.config.getoption("one_run") or node.get_closest_marker("large")
-
-
 def pytest_generate_tests(metafunc):
-    if "emulated_runs" in metafunc.fixturenames and metafunc.config.getoption("emulate"):
+    if "fusing" in metafunc.fixturenames and metafunc.config.getoption("emulate"):
         # Fusing changes the bits, so it is a test of its own, held to the same reference.
-        cases = {"ordered": (ORDERS, False), "fused": (["shuffled"], True)}
-        cases = {"once": (["shuffled"], False)} if _runs_once(metafunc.definition) else cases
-        metafunc.parametrize("emulated_runs", cases.values(), ids=cases)
+        metafunc.parametrize("fusing", [False, True], ids=["unfused", "fused"])
 
 
 @pytest.fixture
-def emulated_runs():
-    """With --emulate, the orders in which each stage runs and whether to fuse."""
+def fusing():
+    """Whether the emulator joins every multiply and add that ptxas may."""
+    return False
+
+
+def _runs_once(item):
+    return item.config.getoption("one_run") or item.get_closest_marker("large")
+
+
+@pytest.fixture
+def orders(request, fusing):
+    """Those in which the emulator runs each stage."""
+    return ["shuffled"] if fusing or _runs_once(request.node) else ORDERS
 
 
 def _belongs(item, emulating):
     if emulating:
-        return {"device", "emulator"} & set(item.fixturenames)
+        fused = hasattr(item, "callspec") and item.callspec.params.get("fusing")
+        return {"device", "emulator"} & set(item.fixturenames) and not (fused and _runs_once(item))
     too_big = item.get_closest_marker("compiled") and not torch.cuda.is_available()
     return not too_big and "emulator" not in item.fixturenames
 

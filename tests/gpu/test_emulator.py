@@ -142,12 +142,12 @@ def test_instructions_that_only_the_extension_uses(body, expected, emulator):
     assert assemble(emulator, body) == expected
 
 
-@pytest.mark.parametrize(("fusing", "rounding"), [(False, ""), (True, ""), (True, ".rn")])
-def test_fusing_keeps_a_products_low_bits(fusing, rounding, emulator, monkeypatch):
-    monkeypatch.setattr(emulator.machine, "fusing", fusing)
+@pytest.mark.parametrize(("fused", "rounding"), [(False, ""), (True, ""), (True, ".rn")])
+def test_fusing_keeps_a_products_low_bits(fused, rounding, emulator, monkeypatch):
+    monkeypatch.setattr(emulator.machine, "fusing", fused)
     # (1 + 2^-12)² − (1 + 2^-11) is 2^-24, which rounding the square loses.
     body = f"mul{rounding}.f32 %x, 0f3F800800, 0f3F800800; sub.f32 %out, %x, 0f3F801000;"
-    assert assemble(emulator, body)[0] == (0x33800000 if fusing and not rounding else 0)
+    assert assemble(emulator, body)[0] == (0x33800000 if fused and not rounding else 0)
 
 
 def test_a_maximum_of_three(emulator):
