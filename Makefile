@@ -105,6 +105,8 @@ $(VENV)/.installed: $(VENV)/.torch $(NATIVE)
 	touch $@
 
 # pip reads the extra from the package that is already installed, and so doesn't compile it again.
+# If that were gone it would look the name up in the index, so `show` stops it first.
 $(VENV)/.installed-dev: $(VENV)/.installed
+	"$(BIN)/python" -m pip show --quiet maviseg
 	"$(BIN)/python" -m pip install "maviseg[dev]"
 	touch $@
