@@ -85,6 +85,7 @@ def count(scores, features):
     rows = [_row(*key, launches, features) for key, launches in kernels.items()]
     search = sum((Counter(row["counts"]) for row in rows if row["name"] in SEARCH), Counter())
     frames = torch.zeros(8, 1024, 27), torch.zeros(8, 1024, 384), torch.zeros(27, 384)
+    gpu.machine.memory.poison = 0  # idle kernels write no indices, and torch may be given them
     uncounted = recording.launches - len(recording.kernels)
     return {
         "triton": triton.__version__,
