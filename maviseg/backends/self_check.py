@@ -15,7 +15,7 @@ from maviseg.backends.interface import Backend
 from maviseg.backends.layouts import Layout
 
 _TOKENS, _CONCEPTS = 150, 5
-_CHANNELS_OF_KIND = {1: 1, 2: 250, 16: 256}
+_CHANNELS_OF_KIND = {1: 1, 2: 500, 16: 512}
 _UNCHECKED = Faults(False, torch.device("cpu"))
 
 
@@ -61,7 +61,7 @@ def knn(
 
     unit, matrix = _distances(features[-1].cpu().double().mean(0))
     expected = matrix.topk(neighbors, largest=False).values
-    rounding = 8e-3 / channels**0.5  # float16's, which averages out over the channels
+    rounding = 3e-4 if channels > 1 else 8e-3  # float16's, which one channel can't average out
     _require_close("distances", distances, expected, rounding)
     _require_close("distances between duplicates", distances[expected < 1e-12], 0, 1e-6)
     # Near ties may swap, so indices are judged by the distances that they stand for.
