@@ -13,6 +13,8 @@ import tempfile
 import timeit
 from pathlib import Path
 
+from tests.gpu import targets
+
 
 def use_idle_driver(folder):
     library = Path(folder, "libcuda.so.1")
@@ -22,7 +24,7 @@ def use_idle_driver(folder):
     )
     Path(folder, "libcuda.so").symlink_to(library)  # the name that Triton 3.4 links
     ctypes.CDLL(library, ctypes.RTLD_GLOBAL)  # before torch can load a real one
-    os.environ.pop("TRITON_INTERPRET", None)
+    targets.use_the_compiler()
     os.environ["TRITON_LIBCUDA_PATH"] = folder
 
     import triton

@@ -4,8 +4,7 @@ import pytest
 import torch
 
 from tests.gpu import targets
-
-ORDERS = ["forward", "backward", "shuffled"]
+from tests.gpu.emulator.machine import RUNS
 
 
 def pytest_addoption(parser):
@@ -45,7 +44,7 @@ def _runs_once(item):
 @pytest.fixture
 def orders(request, fusing):
     """Those in which the emulator runs each stage."""
-    return ["shuffled"] if fusing or _runs_once(request.node) else ORDERS
+    return ["shuffled"] if fusing or _runs_once(request.node) else list(RUNS)
 
 
 def _belongs(item, emulating):
