@@ -16,17 +16,27 @@ class Dtype(Enum):
     float64 = ...
 
 class Context:
-    def __init__(self, instruction_set: str, threads: int, openmp: bool = True) -> None: ...
+    def __init__(
+        self, instruction_set: str, threads: int, openmp: bool = True, paced: bool = True
+    ) -> None: ...
+
+class Pace:
+    def team(self, threads: int, now: float) -> int: ...
+    def record(self, team: int, working: float, waiting: float, now: float) -> None: ...
 
 class KnnReport:
     basis_size: int
     measured_pairs: int
+    float_pairs: int
     rescanned_tokens: int
     seconds: list[tuple[str, float]]
 
 def instruction_sets() -> list[str]: ...
 def release_scratch() -> int: ...
 def shares_openmp_runtime() -> bool: ...
+def own_pace() -> Pace: ...
+def paced_threads(threads: int) -> int: ...
+def set_openmp_threads(threads: int) -> None: ...
 def knn(
     context: Context,
     features: _Address,
@@ -37,6 +47,7 @@ def knn(
     prototypes: _Address,
     concepts: int,
     neighbors: int,
+    rounded: bool,
     basis_size: int,
     distances: _Address,
     indices: _Address,

@@ -75,7 +75,7 @@ def build_graph(
     """The features' graph, to diffuse any number of fields over. Arguments are as in `refine`."""
     x = _feature_stack(features, time_dim)
     neighbors, bandwidth_rank = checks.graph_settings(x.shape[-2], neighbors, bandwidth_rank)
-    distances, indices, _ = operators.knn(x, None, neighbors, backend, check_finite)
+    distances, indices, _ = operators.rounded_knn(x, None, neighbors, backend, check_finite)
     return Graph(*operators.build_graph(distances, indices, bandwidth_rank, backend))
 
 

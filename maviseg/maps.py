@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from maviseg.backends import checks, forks
+from maviseg.backends import checks, threads
 from maviseg.backends.arrays import Array, as_tensor, like
 from maviseg.prototypes import PrototypeBank
 from maviseg.refinement import refine
@@ -52,7 +52,7 @@ def refine_maps(
             )
         time_dim = int(time_dim) + 1
     grid = tuple(x.shape[-2:])
-    with forks.safe_torch():
+    with threads.limit_torch(options.get("backend", "auto")):
         s = s if s.shape[-2:] == grid else _resample(s, grid)
         rows = s.flatten(-2).mT, x.flatten(-2).mT
         return like(

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maviseg.backends import checks, forks
+from maviseg.backends import checks, threads
 from maviseg.backends.arrays import as_tensor
 from maviseg.io import files
 from maviseg.vocabulary import name_key, require_among, require_names
@@ -75,7 +75,7 @@ class PrototypeBank:
         placed, key = self._placed, (str(device), *(concepts or ()))  # type: ignore[attr-defined]
         if key in placed:
             return placed[key]
-        with forks.safe_torch():
+        with threads.limit_torch():
             rows = (self.prototypes if concepts is None else self.rows_for(concepts)).to(device)
         # Nothing is evicted, because a caller's CUDA graph may hold the address.
         if len(placed) < _MOST_PLACEMENTS and not torch.compiler.is_compiling():

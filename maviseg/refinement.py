@@ -84,7 +84,9 @@ def _algorithm(
     stages = choice.choose(backend, features)
     s, x = operators.batched(scores, 3), operators.batched(features, 3)
 
-    distances, indices, similarities = stages.knn(x, prototypes, neighbors * diffusing, faults)
+    distances, indices, similarities = stages.knn(
+        x, prototypes, neighbors * diffusing, faults, rounded=True
+    )
     field = stages.fuse_scores(s, similarities, prototypes, weight, faults)
     if diffusing and neighbors:
         matrix = stages.build_graph(distances, indices, bandwidth_rank)

@@ -58,7 +58,11 @@ def backend(request, monkeypatch):
 
 
 @pytest.fixture
-def set_threads():
+def set_threads(monkeypatch):
+    """The native kernels then use just that many, however busy the machine is."""
+    from maviseg import _cpu
+
+    monkeypatch.setattr(_cpu, "Context", functools.partial(_cpu.Context, paced=False))
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)

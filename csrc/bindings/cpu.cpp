@@ -7,6 +7,8 @@
 #include "diffuse.h"
 #include "fuse_scores.h"
 #include "knn/knn.h"
+#include "knn/prototypes.h"
+#include "runtime/pace.h"
 #include "runtime/stopwatch.h"
 #include "upsample_labels.h"
 
@@ -42,7 +44,7 @@ auto interruptible(Result (*stage)(const Context&, Arguments...)) {
 
 std::vector<KnnReport> bind_knn(const Context& context, Address features, Dtype dtype,
                                 Shape<4> shape, Shape<4> strides, bool check_finite,
-                                Address prototypes, Index concepts, Index neighbors,
+                                Address prototypes, Index concepts, Index neighbors, bool rounded,
                                 Index basis_size, Address distances, Address indices,
                                 Address similarities) {
   const Index count = shape[2];
@@ -64,7 +66,7 @@ std::vector<KnnReport> bind_knn(const Context& context, Address features, Dtype 
     KnnReport& report = reports[image];
     if (neighbors > 0) {
       const Index skipped = image * count * neighbors;
-      report = knn(team, tokens, neighbors, basis_size, at<float>(distances) + skipped,
+      report = knn(team, tokens, {neighbors, rounded, basis_size}, at<float>(distances) + skipped,
                    at<int64_t>(indices) + skipped);
     }
     report.seconds.insert(report.seconds.begin(), {{"read", reading}, {"prototypes", matching}});
@@ -137,10 +139,11 @@ void bind_upsample_labels(const Context& context, Address planes, Shape<3> shape
 
 PYBIND11_MODULE(_cpu, module) {
   py::class_<Context>(module, "Context", py::module_local())
-      .def(py::init([](const std::string& instruction_set, Index threads, bool openmp) {
-             return Context{kernels_named(instruction_set), std::max<Index>(threads, 1), openmp};
+      .def(py::init([](const std::string& instruction_set, Index threads, bool openmp, bool paced) {
+             return Context{kernels_named(instruction_set), std::max<Index>(threads, 1), openmp,
+                            paced};
            }),
-           "instruction_set"_a, "threads"_a, "openmp"_a = true);
+           "instruction_set"_a, "threads"_a, "openmp"_a = true, "paced"_a = true);
   py::enum_<Dtype>(module, "Dtype", py::module_local())
       .value("float16", Dtype::kFloat16)
       .value("bfloat16", Dtype::kBfloat16)
@@ -149,8 +152,12 @@ PYBIND11_MODULE(_cpu, module) {
   py::class_<KnnReport>(module, "KnnReport", py::module_local())
       .def_readonly("basis_size", &KnnReport::basis_size)
       .def_readonly("measured_pairs", &KnnReport::measured_pairs)
+      .def_readonly("float_pairs", &KnnReport::float_pairs)
       .def_readonly("rescanned_tokens", &KnnReport::rescanned_tokens)
       .def_readonly("seconds", &KnnReport::seconds);
+  py::class_<Pace>(module, "Pace", py::module_local())
+      .def("team", &Pace::team, "threads"_a, "now"_a)
+      .def("record", &Pace::record, "team"_a, "working"_a, "waiting"_a, "now"_a);
 
   module.attr("CHOOSE_BASIS") = kChooseBasis;
   module.def("instruction_sets", [] {
@@ -160,10 +167,13 @@ PYBIND11_MODULE(_cpu, module) {
   });
   module.def("release_scratch", release_scratch);
   module.def("shares_openmp_runtime", shares_openmp_runtime);
+  module.def("own_pace", own_pace, py::return_value_policy::reference);
+  module.def("paced_threads", paced_threads);
+  module.def("set_openmp_threads", set_openmp_threads);
 
   module.def("knn", interruptible(bind_knn), "context"_a, "features"_a, "dtype"_a, "shape"_a,
              "strides"_a, "check_finite"_a, "prototypes"_a, "concepts"_a, "neighbors"_a,
-             "basis_size"_a, "distances"_a, "indices"_a, "similarities"_a);
+             "rounded"_a, "basis_size"_a, "distances"_a, "indices"_a, "similarities"_a);
   module.def("fuse_scores", interruptible(bind_fuse_scores), "context"_a, "scores"_a, "dtype"_a,
              "shape"_a, "similarities"_a, "has_prototype"_a, "weight"_a, "limits"_a, "field"_a);
   module.def("build_graph", interruptible(bind_build_graph), "context"_a, "distances"_a,

@@ -26,6 +26,16 @@ Index merge_edges(const Key* a, const Key* a_end, const Key* b, const Key* b_end
   return std::copy(b, b_end, std::copy(a, a_end, next)) - out;
 }
 
+// Four sums at a time, since one would wait for each addition.
+double sum_of(const double* values, Index count) {
+  double sums[4] = {};
+  Index i = 0;
+  for (; i + 4 <= count; i += 4) {
+    for (Index lane = 0; lane < 4; ++lane) sums[lane] += values[i + lane];
+  }
+  return std::accumulate(values + i, values + count, (sums[0] + sums[1]) + (sums[2] + sums[3]));
+}
+
 }  // namespace
 
 void build_graph(const Context& context, const float* distances, const int64_t* indices,
@@ -65,16 +75,15 @@ void build_graph(const Context& context, const float* distances, const int64_t* 
         }
         const Index count = merge_edges(outgoing.data(), outgoing.at(neighbors),
                                         incoming.begin(token), incoming.end(token), edges.data());
-        for (Index i = 0, e = loose_start(token); i < count; ++i, ++e) {
-          const int32_t column = high_half<int32_t>(edges[i]);
+        int32_t* __restrict partners = loose_columns.at(loose_start(token));
+        double* __restrict row = weights.at(loose_start(token)), own = inverse_bandwidths[token];
+        for (Index i = 0; i < count; ++i) {
           const double distance = low_half<float>(edges[i]);
-          const double sharpness = inverse_bandwidths[token] * inverse_bandwidths[column];
-          loose_columns[e] = column;
-          weights[e] = -distance * distance * sharpness;
+          partners[i] = high_half<int32_t>(edges[i]);
+          row[i] = -distance * distance * (own * inverse_bandwidths[partners[i]]);
         }
-        double* row = weights.at(loose_start(token));
         context.kernels.exponentiate(row, count);
-        const double degree = std::accumulate(row, row + count, 0.0);
+        const double degree = sum_of(row, count);
         scales[token] = degree > 0 ? 1 / std::sqrt(degree) : 0;
         row_offsets[token + 1] = static_cast<int32_t>(count);
       }
@@ -83,16 +92,23 @@ void build_graph(const Context& context, const float* distances, const int64_t* 
 
   row_offsets[0] = 0;
   for (Index token = 0; token < tokens; ++token) row_offsets[token + 1] += row_offsets[token];
-  context.for_each(tokens, kGrain, [&](Index token) {
-    for (Index to = row_offsets[token], e = loose_start(token); to < row_offsets[token + 1];
-         ++to, ++e) {
-      const double value = weights[e] * scales[token] * scales[loose_columns[e]];
-      columns[to] = loose_columns[e];
-      values[to] = value < FLT_MIN ? 0 : static_cast<float>(value);  // subnormals are slow
+  const Index used = row_offsets[tokens], spare = capacity - used;
+  context.for_ranges(tokens, kGrain, [&](Index first, Index last) {
+    for (Index token = first; token < last; ++token) {
+      const Index start = row_offsets[token], count = row_offsets[token + 1] - start;
+      const int32_t* __restrict partners = loose_columns.at(loose_start(token));
+      const double* __restrict row = weights.at(loose_start(token)), own = scales[token];
+      std::copy_n(partners, count, columns + start);
+      for (Index i = 0; i < count; ++i) {
+        // Subnormals are slow, to make and to use.
+        const double value = row[i] * own * scales[partners[i]];
+        values[start + i] = static_cast<float>(value < FLT_MIN ? 0 : value);
+      }
     }
+    const Index from = used + spare * first / tokens, to = used + spare * last / tokens;
+    std::fill(columns + from, columns + to, 0);
+    std::fill(values + from, values + to, 0.0f);
   });
-  std::fill(columns + row_offsets[tokens], columns + capacity, 0);
-  std::fill(values + row_offsets[tokens], values + capacity, 0.0f);
 }
 
 }  // namespace maviseg

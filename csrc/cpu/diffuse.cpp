@@ -1,32 +1,18 @@
 #include "diffuse.h"
 
 #include <cmath>
-#include <stdexcept>
+
+#include "tour.h"
 
 namespace maviseg {
 namespace {
-
-void check_matrix(const Context& context, Csr matrix, Index tokens, Index capacity) {
-  const int32_t* offsets = matrix.row_offsets;
-  if (offsets[0] != 0 || offsets[tokens] > capacity ||
-      !std::is_sorted(offsets, offsets + tokens + 1)) {
-    throw std::invalid_argument("graph has row offsets out of order or out of range");
-  }
-  context.for_ranges(offsets[tokens], 1 << 15, [&](Index first, Index last) {
-    uint32_t outside = 0;
-    for (Index e = first; e < last; ++e) {
-      outside |= static_cast<uint32_t>(matrix.columns[e]) >= static_cast<uint32_t>(tokens);
-    }
-    if (outside) throw std::invalid_argument("graph has a column out of range");
-  });
-}
 
 // How far apart each token's scores lie.
 class Contrast {
  public:
   Contrast(const Context& context, const float* field, Index tokens, Index concepts)
       : spreads_(tokens), leads_(tokens) {
-    context.for_each(tokens, 512, [&](Index token) {
+    context.for_each(tokens, 256, [&](Index token) {
       const float* row = field + token * concepts;
       float low = INFINITY, best = -INFINITY, second = -INFINITY;
       bool finite = true;
@@ -58,46 +44,81 @@ class Contrast {
   std::atomic<bool> finite_{true};
 };
 
-void run_schedule(const Context& context, Csr matrix, Index tokens, const float* field,
-                  Index concepts, const Schedule& schedule, float* out) {
-  const Index widest = std::min(kFieldPanel, round_up(concepts, context.kernels.lanes));
-  const Index panels = divide_up(concepts, kFieldPanel);
-  // Whole steps of one panel run back to back, so that its rows stay in the cache.
-  const auto run_panel = [&](const Context& team, Index panel, float* start) {
-    const Index first = panel * kFieldPanel, used = std::min(kFieldPanel, concepts - first);
-    const Index width = round_up(used, context.kernels.lanes);
-    // The same share of rows in every step tends to stay with one thread, and in its cache.
-    const Index grain = std::max<Index>(divide_up(tokens, team.threads), 128);
-    float *current = start + tokens * widest, *previous = current + tokens * widest;
-    team.for_each(tokens, grain, [&](Index token) {
-      float* row = start + token * width;
-      std::fill(std::copy_n(field + token * concepts + first, used, row), row + width, 0.0f);
-      std::copy_n(row, width, current + token * width);
-    });
-    for (size_t t = 0; t < schedule.size(); ++t) {
-      const auto [spread, restart, carry] = schedule[t];
-      const DiffuseStep step{matrix,   width,  current, start,
-                             previous, spread, restart, t ? carry : 0};
-      team.for_affine_ranges(tokens, 256, [&](Index first_row, Index last_row) {
-        context.kernels.diffuse_step(step, first_row, last_row);
-      });
-      std::swap(current, previous);
+// Some of the field's concepts, with the tokens in the tour's order.
+class Panel {
+ public:
+  Panel(const Kernels& kernels, const Tour& tour, Index tokens, Index first, Index used)
+      : kernels_(kernels),
+        tour_(tour),
+        first_(first),
+        used_(used),
+        width_(round_up(used, kernels.lanes)),
+        size_(tokens * width_),
+        values_(3 * size_) {}
+
+  void load(const float* field, Index concepts, Index first, Index last) const {
+    for (Index place = first; place < last; ++place) {
+      float* row = values_.at(place * width_);
+      const float* from = field + tour_.token_at(place) * concepts + first_;
+      std::fill(std::copy_n(from, used_, row), row + width_, 0.0f);
     }
-    team.for_each(tokens, grain, [&](Index token) {
-      std::copy_n(current + token * width, used, out + token * concepts + first);
+    std::copy(values_.at(first * width_), values_.at(last * width_), after(0) + first * width_);
+  }
+
+  void step(const Schedule& schedule, size_t t, Index first, Index last) const {
+    const auto [spread, restart, carry] = schedule[t];
+    kernels_.diffuse_step({tour_.matrix(), width_, after(t), values_.data(), after(t + 1), spread,
+                           restart, t ? carry : 0},
+                          first, last);
+  }
+
+  void store(size_t steps, float* out, Index concepts, Index first, Index last) const {
+    for (Index place = first; place < last; ++place) {
+      std::copy_n(after(steps) + place * width_, used_,
+                  out + tour_.token_at(place) * concepts + first_);
+    }
+  }
+
+ private:
+  float* after(size_t steps) const { return values_.at((1 + steps % 2) * size_); }
+
+  const Kernels& kernels_;
+  const Tour& tour_;
+  const Index first_, used_, width_, size_;
+  Buffer<float> values_;  // the start, and the last two steps
+};
+
+void run_schedule(const Context& context, const Tour& tour, Index tokens, const float* field,
+                  Index concepts, const Schedule& schedule, float* out) {
+  // On a small graph, handing rows between cores costs more than reading the entries twice. So its
+  // panels are narrow, and more threads can have their own.
+  const bool small = tokens <= kMostTokensAlone;
+  const Index widest = small ? kFieldPanel / 2 : kFieldPanel, count = divide_up(concepts, widest);
+  // All steps of these panels run back to back, so that their rows stay in the cache.
+  const auto run = [&](const Context& team, Index first_panel, Index last_panel) {
+    std::vector<Panel> panels;
+    for (Index k = first_panel * widest; k < std::min(last_panel * widest, concepts); k += widest) {
+      panels.emplace_back(context.kernels, tour, tokens, k, std::min(widest, concepts - k));
+    }
+    const auto for_rows = [&](auto body) {
+      team.for_ranges(tokens, 128, [&](Index first, Index last) {
+        for (const Panel& panel : panels) body(panel, first, last);
+      });
+    };
+    for_rows([&](const Panel& panel, auto... rows) { panel.load(field, concepts, rows...); });
+    for (size_t t = 0; t < schedule.size(); ++t) {
+      for_rows([&](const Panel& panel, auto... rows) { panel.step(schedule, t, rows...); });
+    }
+    for_rows([&](const Panel& panel, auto... rows) {
+      panel.store(schedule.size(), out, concepts, rows...);
     });
   };
 
   // Panels are independent. While there are enough, each thread takes its own and waits for nobody.
-  const Index unshared = panels - panels % context.threads;
-  if (unshared > 0) {
-    context.share(unshared, 1, [&](Ranges& ranges) {
-      const Buffer<float> scratch(3 * tokens * widest);
-      ranges.drain([&](Index panel, Index) { run_panel(context.alone(), panel, scratch.data()); });
-    });
-  }
-  for (Index panel = unshared; panel < panels; ++panel) {
-    run_panel(context, panel, Buffer<float>(3 * tokens * widest).data());
+  const Index unshared = count - count % context.threads, together = small ? count : 1;
+  context.for_each(unshared, 1, [&](Index panel) { run(context.alone(), panel, panel + 1); });
+  for (Index panel = unshared; panel < count; panel += together) {
+    run(context, panel, panel + together);
   }
 }
 
@@ -106,10 +127,10 @@ void run_schedule(const Context& context, Csr matrix, Index tokens, const float*
 DiffuseOutcome diffuse(const Context& context, Csr matrix, Index tokens, Index capacity,
                        const float* field, Index concepts, const Schedule& definition,
                        const Schedule& series, SeriesLimits limits, float* out) {
-  check_matrix(context, matrix, tokens, capacity);
+  const Tour tour(context, matrix, tokens, capacity);
   const Contrast contrast(context, field, tokens, concepts);
   const Schedule& schedule = contrast.suits_series(limits) ? series : definition;
-  run_schedule(context, matrix, tokens, field, concepts, schedule, out);
+  run_schedule(context, tour, tokens, field, concepts, schedule, out);
   const bool may_be_unreached = concepts > 1 && contrast.flat_tokens() > 0;
   return {contrast.finite(),
           may_be_unreached ? Contrast(context, out, tokens, concepts).flat_tokens() : 0};

@@ -135,7 +135,7 @@ const BorderedPlanes& run_mean_field(const Context& context, const EdgeFilter& f
   const Buffer<float> weights(unary.rows * row.width * row.neighbors);
   for (Index step = 0; step <= filter.steps; ++step) {
     std::swap(before, beliefs);
-    context.for_affine_ranges(unary.rows, 8, [&](Index first, Index last) {
+    context.for_ranges(unary.rows, 8, [&](Index first, Index last) {
       for (Index y = first; y < last; ++y) {
         float* own = weights.at(y * row.width * row.neighbors);
         if (step == 0)

@@ -67,7 +67,11 @@ def _run(stage: str, device: torch.device, kind: tuple, *arguments: Any) -> Any:
 
 
 def knn(
-    features: Tensor, prototypes: Tensor | None, neighbors: int, faults: Faults
+    features: Tensor,
+    prototypes: Tensor | None,
+    neighbors: int,
+    faults: Faults,
+    rounded: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor]:
     if neighbors > tiles.MAX_NEIGHBORS:  # no kernel would run, so none is checked
         return triton_backend.knn(features, prototypes, neighbors, faults)

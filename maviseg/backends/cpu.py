@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 import maviseg._cpu as kernels
-from maviseg.backends import forks, schedule
+from maviseg.backends import schedule, threads
 from maviseg.backends import torch as torch_backend
 from maviseg.backends.edge_filter import EDGE_FILTER
 from maviseg.backends.faults import Faults
@@ -15,6 +15,8 @@ from maviseg.backends.interface import SCORE_LIMITS, Matrix, empty_matrix
 
 _DTYPES = {getattr(torch, name): dtype for name, dtype in kernels.Dtype.__members__.items()}
 _SUPPORTED = kernels.instruction_sets()
+# Shorter rows lose the most by rounding, and are quick to measure in float.
+_FEWEST_CHANNELS_ROUNDED = 128
 
 
 def instruction_set() -> str:
@@ -25,7 +27,9 @@ def instruction_set() -> str:
 
 
 def _context() -> kernels.Context:
-    return kernels.Context(instruction_set(), forks.native_threads(), openmp=not forks.in_child())
+    return kernels.Context(
+        instruction_set(), threads.native_threads(), openmp=not threads.in_forked_child()
+    )
 
 
 def knn_with_reports(
@@ -34,6 +38,7 @@ def knn_with_reports(
     neighbors: int,
     faults: Faults,
     basis_size: int = kernels.CHOOSE_BASIS,
+    rounded: bool = False,
 ) -> tuple[tuple[Tensor, Tensor, Tensor], list[kernels.KnnReport]]:
     """`knn`, and what each search did. Tests force a plan with `basis_size`; 0 is whole rows."""
     rows, concepts = (
@@ -58,6 +63,7 @@ def knn_with_reports(
         prototypes=0 if prototypes is None else prototypes.data_ptr(),
         concepts=concepts,
         neighbors=neighbors,
+        rounded=rounded,
         basis_size=basis_size,
         distances=distances.data_ptr(),
         indices=indices.data_ptr(),
@@ -69,9 +75,14 @@ def knn_with_reports(
 
 
 def knn(
-    features: Tensor, prototypes: Tensor | None, neighbors: int, faults: Faults
+    features: Tensor,
+    prototypes: Tensor | None,
+    neighbors: int,
+    faults: Faults,
+    rounded: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    return knn_with_reports(features, prototypes, neighbors, faults)[0]
+    rounded &= features.shape[-1] >= _FEWEST_CHANNELS_ROUNDED
+    return knn_with_reports(features, prototypes, neighbors, faults, rounded=rounded)[0]
 
 
 def fuse_scores(

@@ -42,11 +42,17 @@ class BackendUnavailableError(RuntimeError):
 
 class Backend(Protocol):
     def knn(
-        self, features: Tensor, prototypes: Tensor | None, neighbors: int, faults: Faults
+        self,
+        features: Tensor,
+        prototypes: Tensor | None,
+        neighbors: int,
+        faults: Faults,
+        rounded: bool = False,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """All that needs the T×N×d features: N×κ distances and indices, and N×K similarities.
 
-        κ may be 0, and K is 0 without prototypes.
+        κ may be 0, and K is 0 without prototypes. `rounded` is for distances that will only weigh
+        edges: a backend may then take them between rounded rows, within the contract on H.
         """
 
     def fuse_scores(

@@ -3,13 +3,14 @@
 Here a backend is chosen, batch axes become one, and a checking call waits for its faults.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from maviseg.backends import checks, choice, edge_filter, forks
+from maviseg.backends import checks, choice, edge_filter, threads
 from maviseg.backends.faults import Faults
 from maviseg.backends.interface import empty_matrix
 
@@ -28,7 +29,7 @@ _WAITS = [torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") 
 
 
 def register(schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Callable[..., Any]:
-    """If the last argument is `check_finite`, `run` gets a `Faults` in its place.
+    """The last argument is `backend`, or `check_finite` after it, which `run` gets as a `Faults`.
 
     A call that checks goes to the overload `checking`, which is marked as waiting for the device.
     """
@@ -36,7 +37,7 @@ def register(schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> 
     checks_faults = "bool check_finite)" in signature
 
     def call(first: Tensor, *rest: Any) -> Any:
-        with forks.safe_torch():
+        with threads.limit_torch(backend=rest[-2] if checks_faults else rest[-1]):
             if not checks_faults:
                 return run(first, *rest)
             faults = Faults(rest[-1], first.device)
@@ -72,10 +73,15 @@ def unbatched(array: Tensor, like: Tensor, axes: int) -> Tensor:
 
 
 def _knn(
-    features: Tensor, prototypes: Tensor | None, neighbors: int, backend: str, faults: Faults
+    features: Tensor,
+    prototypes: Tensor | None,
+    neighbors: int,
+    backend: str,
+    faults: Faults,
+    rounded: bool = False,
 ) -> Tensors:
     stages = choice.choose(backend, features)
-    results = stages.knn(batched(features, 3), prototypes, neighbors, faults)
+    results = stages.knn(batched(features, 3), prototypes, neighbors, faults, rounded)
     return tuple(unbatched(part, features, 3) for part in results)
 
 
@@ -173,12 +179,12 @@ def _fake_upsample_labels(scores: Tensor, _: Any, height: int, width: int, *__: 
     return scores.new_empty((height, width), dtype=torch.int32)
 
 
-knn = register(
-    "knn(Tensor features, Tensor? prototypes, SymInt neighbors, str backend, bool check_finite)"
-    " -> (Tensor, Tensor, Tensor)",
-    _knn,
-    _fake_knn,
+_KNN = (
+    "(Tensor features, Tensor? prototypes, SymInt neighbors, str backend, bool check_finite)"
+    " -> (Tensor, Tensor, Tensor)"
 )
+knn = register(f"knn{_KNN}", _knn, _fake_knn)
+rounded_knn = register(f"_rounded_knn{_KNN}", functools.partial(_knn, rounded=True), _fake_knn)
 fuse_scores = register(
     "fuse_scores(Tensor scores, Tensor similarities, Tensor? prototypes, float weight,"
     " str backend, bool check_finite) -> Tensor",

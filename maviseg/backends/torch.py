@@ -75,7 +75,11 @@ def scaled_prototypes(prototypes: Tensor, faults: Faults) -> tuple[Tensor, Tenso
 
 
 def knn(
-    features: Tensor, prototypes: Tensor | None, neighbors: int, faults: Faults
+    features: Tensor,
+    prototypes: Tensor | None,
+    neighbors: int,
+    faults: Faults,
+    rounded: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor]:
     rows, scale = (None, 1) if prototypes is None else scaled_prototypes(prototypes, faults)
     faults.report_non_finite("features", features)

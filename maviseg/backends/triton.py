@@ -29,7 +29,11 @@ def _contiguous(prototypes: Tensor | None) -> Tensor | None:
 
 
 def knn(
-    features: Tensor, prototypes: Tensor | None, neighbors: int, faults: Faults
+    features: Tensor,
+    prototypes: Tensor | None,
+    neighbors: int,
+    faults: Faults,
+    rounded: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor]:
     if neighbors > tiles.MAX_NEIGHBORS:
         warnings.warn(

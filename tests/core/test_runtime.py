@@ -24,6 +24,16 @@ def test_same_bits_at_any_thread_count(make, instruction_set, set_threads):
     assert all(torch.equal(results[0], result) for result in results)
 
 
+@pytest.mark.parametrize("tokens", [700, 2200])
+def test_diffusion_gives_the_same_bits_however_its_panels_are_shared(tokens, set_threads):
+    graph, field = maviseg.build_graph(clustered(tokens, 9)), torch.randn(tokens, 75)
+    results = []
+    for threads in (1, 2, 3, 8):
+        set_threads(threads)
+        results.append(maviseg.diffuse(graph, field, iterations=4))
+    assert all(torch.equal(results[0], result) for result in results)
+
+
 def test_concurrent_calls():
     cases = [(torch.randn(400 + i, 6), clustered(400 + i, 200)) for i in range(12)]
     with ThreadPoolExecutor(4) as pool:
@@ -98,6 +108,7 @@ def test_opcheck(backend):
     ops, settings = torch.ops.maviseg, (0.9, 0.98, 3)
     for op, arguments in [
         (ops.knn.default, (features, bank, 5, backend, False)),
+        (ops._rounded_knn.default, (features, None, 5, backend, False)),
         (ops.fuse_scores.default, (scores, similarities, bank, 0.5, backend, False)),
         (ops.build_graph.default, (distances, indices, 3, backend)),
         (ops.diffuse.default, (*matrix, scores[:, 0], *settings, backend, False)),

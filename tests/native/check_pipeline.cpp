@@ -65,7 +65,7 @@ Doubles dense_diffusion(const Doubles& distances, const std::vector<float>& fiel
 }
 
 // The largest error in the result.
-double run(const Context& context, Index channels, Index basis_size) {
+double run(const Context& context, Index channels, const Request& request) {
   std::mt19937 random;
   std::vector<float> x = gaussian(kTokens * channels, random);
   for (size_t e = 0; e < x.size(); ++e) x[e] /= 1 + e % channels;
@@ -76,8 +76,7 @@ double run(const Context& context, Index channels, Index basis_size) {
   std::vector<int64_t> indices(kEdges);
   std::vector<int32_t> offsets(kTokens + 1), columns(2 * kEdges);
   const FeatureView view{x.data(), Dtype::kFloat32, 1, kTokens, channels, 0, channels, 1};
-  knn(context, read_tokens(context, view), kNeighbors, basis_size, distances.data(),
-      indices.data());
+  knn(context, read_tokens(context, view), request, distances.data(), indices.data());
   build_graph(context, distances.data(), indices.data(), kTokens, kNeighbors, kRank, offsets.data(),
               columns.data(), values.data());
   diffuse(context, {offsets.data(), columns.data(), values.data()}, kTokens, 2 * kEdges,
@@ -100,10 +99,12 @@ int main() {
   for (const Kernels* kernels : supported_kernels()) {
     for (const int channels : {70, 1030}) {
       for (const int basis_size : {0, 32}) {
-        const double error = run({*kernels, 2}, channels, basis_size);
-        std::printf("%s, d = %d, basis %d: error %.1e\n", kernels->name, channels, basis_size,
-                    error);
-        ++(error < 1e-4 ? passed : failed);
+        for (const bool rounded : {false, true}) {
+          const double error = run({*kernels, 2}, channels, {kNeighbors, rounded, basis_size});
+          std::printf("%s, d = %d, basis %d, %s: error %.1e\n", kernels->name, channels, basis_size,
+                      rounded ? "rounded" : "float", error);
+          ++(error < (rounded ? 2e-3 : 1e-4) ? passed : failed);
+        }
       }
     }
   }

@@ -3,6 +3,7 @@
 #include <cmath>
 #include <type_traits>
 
+#include "knn/dots.h"
 #include "knn/tuning.h"
 
 namespace maviseg {
@@ -74,84 +75,99 @@ Buffer<float> orthonormalise(const Context& context, const Buffer<float>& m, Ind
   return out;
 }
 
-// The Frobenius norm bounds the spectral norm, and double makes the measurement's own error vanish.
-float measure_skew(const Context& context, const Basis& basis, Index depth) {
-  const Buffer<double> g = gram<double>(context, basis.directions.data(), depth, basis.size);
+// Rounds the columns of a depth x size matrix, and measures how far from orthonormal that leaves
+// them.
+Basis rounded_basis(const Context& context, const Buffer<float>& columns, Index depth, Index size) {
+  Basis basis{Rows(size, depth)};
+  const Rows& directions = basis.directions;
+  context.for_ranges(size, 16, [&](Index first, Index last) {
+    const Buffer<float> rows(16 * depth);
+    context.kernels.transpose(columns.at(first), depth, 16, size, rows.data(), depth);
+    for (Index j = first; j < last; ++j) {
+      directions.roundings[j] =
+          context.kernels.round_row(rows.at((j - first) * depth), nullptr, directions.row(j));
+    }
+  });
+  // The Frobenius norm bounds the spectral norm. The second term is the measurement's own error.
+  const Buffer<float> g = project(context, directions, directions, size);
   double sum = 0;
-  for (Index i = 0; i < basis.size; ++i) {
-    const double diagonal = g[i * basis.size + i];
-    if (diagonal != 0) sum += (diagonal - 1) * (diagonal - 1);
-    for (Index j = i + 1; j < basis.size; ++j) sum += 2 * std::pow(g[i * basis.size + j], 2);
+  for (Index i = 0; i < size; ++i) {
+    if (g[i * size + i] != 0) g[i * size + i] -= 1;
+    for (Index j = 0; j < size; ++j) sum += double{g[i * size + j]} * g[i * size + j];
   }
-  return static_cast<float>(std::sqrt(sum) + 1e-7);
+  basis.skew = static_cast<float>(std::sqrt(sum) + 1.1 * size * projection_error(directions));
+  return basis;
 }
 
 }  // namespace
 
 // One step of subspace iteration, started from sample rows. On the real captures it leaves a
 // quarter to a third fewer survivors than no step.
-Basis fit_basis(const Context& context, const Points& sample, Index size) {
-  const Index depth = sample.depth(), width = sample.width;
-  Buffer<float> directions(depth * size, 0);
-  context.for_each(depth / kMaxLanes, 16, [&](Index block) {
-    const Index first = block * kMaxLanes;
-    for (Index j = 0; j < std::min(size - 1, sample.count); ++j) {
-      const float* from = sample.row(first / width, j) + first % width;
-      for (Index k = 0; k < kMaxLanes; ++k) directions[(first + k) * size + j] = from[k];
-    }
-  });
+Basis fit_basis(const Context& context, const Selection& sample, Index size) {
+  const Index depth = sample.rows.depth(), width = sample.rows.width;
   // The lengths of these columns fall off like the squared singular values. That range is too wide
   // to orthonormalise in float.
   const Buffer<float> weights = orthonormalise<double>(
-      context, project(context, sample, directions.data(), size), sample.count, size);
-  context.for_each(sample.slices, 1, [&](Index s) {
+      context, project(context, sample, sample.first(size - 1), size), sample.count, size);
+  Buffer<float> columns(depth * size, 0);
+  context.for_each(sample.rows.slices, 1, [&](Index s) {
     // Short runs, since rows a slice apart share few cache sets.
     constexpr Index kRun = 32;
+    const Buffer<float> run(kRun * width);
     for (Index first = 0; first < sample.count; first += kRun) {
-      context.kernels.multiply_float({width, size, std::min(kRun, sample.count - first),
-                                      sample.row(s, first), 1, width, weights.at(first * size),
-                                      context.panel(), size, directions.at(s * width * size), size,
-                                      first > 0});
+      const Index last = std::min(first + kRun, sample.count);
+      sample.restore(context.kernels, s, first, last, run.data());
+      context.kernels.multiply_float({width, size, last - first, run.data(), 1, width,
+                                      weights.at(first * size), context.panel(), size,
+                                      columns.at(s * width * size), size, first > 0});
     }
   });
 
-  Basis basis{size, std::move(directions)};
+  Basis basis;
   // Cholesky QR needs a second pass only on ill-conditioned input.
-  for (int pass = 0; pass < 2 && (pass == 0 || !(basis.skew < tuning::kSkewWorthAnotherPass));
-       ++pass) {
-    basis.directions = orthonormalise<float>(context, basis.directions, depth, size);
-    basis.skew = measure_skew(context, basis, depth);
+  for (int pass = 0; pass < 2; ++pass) {
+    columns = orthonormalise<float>(context, columns, depth, size);
+    basis = rounded_basis(context, columns, depth, size);
+    if (basis.skew < tuning::kSkewWorthAnotherPass * size) break;
   }
-  if (!(basis.skew < tuning::kUselessSkew)) return {size, Buffer<float>(depth * size, 0)};
-  return basis;
+  if (basis.skew < tuning::kUselessSkew) return basis;
+  return rounded_basis(context, Buffer<float>(depth * size, 0), depth, size);
 }
 
-Embedding embed(const Context& context, const Points& points, const Basis& basis) {
-  const Index size = basis.size;
-  Embedding embedding{size, project(context, points, basis.directions.data(), size),
-                      Buffer<float>(points.count)};
+Rows embed(const Context& context, const Selection& selection, const Basis& basis) {
+  const Index size = basis.size(), count = selection.count;
+  const Buffer<float> coordinates = project(context, selection, basis.directions, size);
   // r comes from a difference of squares, whose error blows up as r nears 0. sqrt(r^2 + floor)
   // changes no faster than r, so it keeps the bound, and it stays clear of 0.
   double total = 0;
-  for (Index i = 0; i < points.count; ++i) total += points.squared_norms[i];
-  const double floor = tuning::kResidualFloor * total / points.count + 1e-24;
-  // Relative to the point's norm: the sums' rounding, and the basis not being quite orthonormal.
-  const double drift = points.sum_error() * std::sqrt(size) * (1 + basis.skew) + basis.skew;
+  for (Index i = 0; i < count; ++i) total += selection.rounding(i).squared_norm;
+  const double floor = tuning::kResidualFloor * total / count + 1e-24;
+  // Relative to the row's norm: the sums' rounding, and the basis not being quite orthonormal.
+  const double sum_error = projection_error(selection.rows);
+  const double drift = sum_error * std::sqrt(size) * (1 + basis.skew) + basis.skew;
 
-  context.for_each(points.count, 256, [&](Index i) {
-    float* y = embedding.values.at(i * size);
-    double sums[4] = {};
-    for (Index k = 0; k < size; k += 4) {
-      for (Index lane = 0; lane < 4; ++lane) sums[lane] += double{y[k + lane]} * y[k + lane];
-    }
-    const double whole = points.squared_norms[i];
-    const double rest = std::max(whole - (sums[0] + sums[1] + sums[2] + sums[3]), 0.0) + floor;
-    const double rest_error = (2 * drift + drift * drift + points.sum_error()) * whole;
-    const double r = std::sqrt(rest);
-    const double r_error = rest_error / (r + std::sqrt(std::max(rest - rest_error, floor)));
-    y[size - 1] = static_cast<float>(r);
-    embedding.errors[i] =
-        static_cast<float>(1.01 * std::sqrt(drift * drift * whole + r_error * r_error) + 1e-7 * r);
+  Rows embedding(count, size);
+  context.share(count, kTile, [&](Ranges& ranges) {
+    const Buffer<float> y(embedding.depth(), 0);
+    ranges.drain([&](Index first, Index last) {
+      for (Index i = first; i < last; ++i) {
+        std::copy_n(coordinates.at(i * size), size, y.data());
+        double sums[4] = {};
+        for (Index k = 0; k < size; k += 4) {
+          for (Index lane = 0; lane < 4; ++lane) sums[lane] += double{y[k + lane]} * y[k + lane];
+        }
+        const double whole = selection.rounding(i).squared_norm;
+        const double rest = std::max(whole - (sums[0] + sums[1] + sums[2] + sums[3]), 0.0) + floor;
+        const double rest_error = (2 * drift + drift * drift + sum_error) * whole;
+        const double r = std::sqrt(rest);
+        const double r_error = rest_error / (r + std::sqrt(std::max(rest - rest_error, floor)));
+        y[size - 1] = static_cast<float>(r);
+        Rounding& rounding = embedding.roundings[i];
+        rounding = context.kernels.round_row(y.data(), nullptr, embedding.row(i));
+        rounding.error += selection.rounding(i).error + 1e-7 * r +
+                          1.01 * std::sqrt(drift * drift * whole + r_error * r_error);
+      }
+    });
   });
   return embedding;
 }

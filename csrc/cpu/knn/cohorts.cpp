@@ -11,15 +11,15 @@ constexpr int32_t kUnplaced = -1;
 
 // Each token that is still alone takes its three most promising candidates that are too.
 Cohorts::Cohorts(const Tokens& tokens, const Candidates& candidates)
-    : cohort_of_(tokens.points.count, kUnplaced) {
+    : cohort_of_(tokens.rows.count, kUnplaced) {
   const Key nobody = make_key(INFINITY, 0);
-  for (int32_t token = 0; token < tokens.points.count; ++token) {
+  for (int32_t token = 0; token < tokens.rows.count; ++token) {
     if (cohort_of_[token] != kUnplaced) continue;
     Key best[kCohort - 1] = {nobody, nobody, nobody};
-    const int32_t* partners = candidates.partners(token);
-    const float* bounds = candidates.bounds(token);
-    for (Index i = 0; i < candidates.count(token); ++i) {
-      Key key = cohort_of_[partners[i]] == kUnplaced ? make_key(bounds[i], partners[i]) : nobody;
+    const auto [bounds, partners, count, cutoff] = candidates[token];
+    for (Index i = 0; i < count; ++i) {
+      Key key = make_key(bounds[i], partners[i]);
+      if (!((key < best[kCohort - 2]) & (cohort_of_[partners[i]] == kUnplaced))) continue;
       for (Key& held : best) {
         const Key smaller = std::min(held, key);
         key = std::max(held, key), held = smaller;
@@ -29,7 +29,7 @@ Cohorts::Cohorts(const Tokens& tokens, const Candidates& candidates)
     place(token);
     for (const Key key : best) place(low_half<int32_t>(key));
   }
-  for (int32_t token = 0; token < tokens.points.count; ++token) {
+  for (int32_t token = 0; token < tokens.rows.count; ++token) {
     if (cohort_of_[token] == kUnplaced && tokens.nonzero[token]) place(token);
   }
   while (members_.size() % kCohort) members_.push_back(members_.back());

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "knn/candidates.h"
+#include "knn/tokens.h"
 
 namespace maviseg {
 

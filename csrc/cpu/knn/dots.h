@@ -1,56 +1,43 @@
-// Exact dot products between rows of int16, a tile at a time.
-//
-// Long rows go through one level of Strassen's algorithm, which saves an eighth of the
-// multiplications. In integers it is exact, so both routes give the same bits.
+// Dot products between rounded rows, a tile at a time. Each slice's is exact.
 #pragma once
 
-#include "runtime/context.h"
+#include "knn/rows.h"
 
 namespace maviseg {
 
-// Rows along each side of a tile: a multiple of every kernel's block and panel, and of kGroup.
+// Rows along each side of a tile: a multiple of every kernel's block and panel.
 constexpr Index kTile = 192;
-// Rows that are stored together.
-constexpr Index kGroup = 64;
 
 enum class Side { kRows, kColumns };
 
-// One side of the products, laid out for the kernel.
+// One side of the products, laid out for the kernel. It may point into the selection's rows.
 class DotOperand {
  public:
-  DotOperand(const Kernels& kernels, Side side, Index count, Index length);
+  DotOperand(const Context& context, Side side, const Selection& selection);
 
-  // The largest magnitude that a row may hold.
-  float limit() const { return split_ == 2 ? 16382 : 32766; }
-
-  // Stores kGroup x length integers as the rows from `first`, a multiple of kGroup.
-  void store_group(Index first, const int16_t* integers);
+  // out = the integers' products between `rows` rows from `top`, and kTile of `columns` from
+  // `left`, as far as there are any. The three are multiples of kMaxPanel, and the result is padded
+  // to one. With `upper_only`, entries below the diagonal are left unspecified.
+  void multiply(Index top, Index rows, const DotOperand& columns, Index left, bool upper_only,
+                float* out, Index stride) const;
 
  private:
-  friend class DotTile;
-
-  int32_t* at(Index product, Index row) const {
-    return data_.at((product * count_ + row) / split_ * stride_);
-  }
+  const int32_t* at(Index slice, Index row) const { return start_ + offset(slice, row); }
+  Index offset(Index slice, Index row) const { return (slice * count_ + row) * pairs_; }
 
   const Kernels& kernels_;
-  const Side side_;
-  const Index count_, length_, split_, pairs_, stride_;
-  Buffer<int32_t> data_;  // two int16 to an element
+  const Index slices_, pairs_;
+  Index count_;
+  Buffer<int32_t> copy_;  // two int16 to an element
+  const int32_t* start_;
 };
 
-class DotTile {
- public:
-  // With `upper_only`, entries below the diagonal are left unspecified.
-  void compute(const DotOperand& rows, Index row_block, const DotOperand& columns,
-               Index column_block, bool upper_only);
+// The dot products of the rounded rows, as rows.count x `columns`. Those past onto.count are 0, and
+// `columns` is a multiple of kMaxPanel.
+Buffer<float> project(const Context& context, const Selection& rows, const Selection& onto,
+                      Index columns);
 
-  const int32_t* row(Index i) const { return dots_.at(i * kTile); }
-
- private:
-  void combine_products(Index rows, Index columns);
-
-  Buffer<int32_t> dots_{kTile * kTile, 0}, products_;
-};
+// Bounds the error of each of those, as a share of the product of the two norms.
+inline double projection_error(const Rows& rows) { return (rows.slices + 4) * 0x1p-24; }
 
 }  // namespace maviseg

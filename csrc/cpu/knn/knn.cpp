@@ -1,43 +1,75 @@
 #include "knn/knn.h"
 
-#include <numeric>
-
 #include "knn/rescan.h"
 #include "knn/rounds.h"
-#include "runtime/stopwatch.h"
+#include "knn/shortlists.h"
+#include "knn/tuning.h"
 
 namespace maviseg {
+namespace {
 
-KnnReport knn(const Context& context, const Tokens& tokens, Index neighbors, Index basis_size,
+// A sweep that starts with no cutoffs keeps several times what it ends with. So where the products
+// are cheap, each token's cutoff is first guessed from its bounds to a sample.
+Candidates sweep(const Context& context, const Tokens& tokens, const Sketch& sketch,
+                 const Plan& plan) {
+  const Index count = sketch.count(), length = plan.list_length;
+  if (plan.basis.size() == 0 || count <= tuning::kMostTokensWhole) {
+    return {context, sketch, sketch, length};
+  }
+  const std::vector<int32_t> chosen = sample_tokens(tokens, tuning::kCutoffRank * count / length);
+  const Sketch sample(context, {sketch.source(), chosen.data(), Index(chosen.size())},
+                      tokens.nonzero.data());
+  return {context, sketch, sketch, length + length / 2,
+          Candidates(context, sketch, sample, tuning::kCutoffRank).cutoffs()};
+}
+
+}  // namespace
+
+KnnReport knn(const Context& context, const Tokens& tokens, const Request& request,
               float* distances, int64_t* indices) {
   KnnReport report;
   Stopwatch stopwatch;
-  const Plan plan = make_plan(context, tokens, neighbors, basis_size);
+  const Plan plan = make_plan(context, tokens, request);
+  report.basis_size = plan.basis.size();
   report.seconds.emplace_back("plan", stopwatch.lap());
 
-  const Embedding embedding =
-      plan.basis.size > 0 ? embed(context, tokens.points, plan.basis) : Embedding{};
-  std::vector<int32_t> everyone(tokens.points.count);
-  std::iota(everyone.begin(), everyone.end(), 0);
-  const Sketch sketch(context, tokens, embedding, std::move(everyone));
+  const bool whole = plan.basis.size() == 0;
+  const Rows embedding = whole ? Rows() : embed(context, tokens.rows, plan.basis);
+  const Sketch sketch(context, whole ? tokens.rows : embedding, tokens.nonzero.data());
   report.seconds.emplace_back("sketch", stopwatch.lap());
 
-  const Candidates candidates(context, sketch, tokens.points.count, plan.list_length);
+  const Candidates candidates = sweep(context, tokens, sketch, plan);
   report.seconds.emplace_back("sweep", stopwatch.lap());
 
-  Nearest nearest(context, tokens, neighbors);
-  const Rounds rounds(context, tokens, candidates, plan.first_batch, nearest);
-  report.seconds.emplace_back("measure", rounds.measuring_seconds);
-  report.seconds.emplace_back("select", stopwatch.lap() - rounds.measuring_seconds);
+  Nearest nearest(context, tokens, request.neighbors);
+  Shortlists shortlists(context, tokens, request.neighbors);
+  Findings& findings = request.rounded ? static_cast<Findings&>(shortlists) : nearest;
+  Progress progress;
+  if (request.rounded && whole) {
+    shortlists.take(candidates);
+    progress.thresholds = candidates.cutoffs();
+  } else {
+    progress = measure_in_rounds(context, tokens, sketch, candidates, plan, findings);
+  }
+  report.seconds.emplace_back("measure", progress.measuring_seconds);
+  report.seconds.emplace_back("select", stopwatch.lap() - progress.measuring_seconds);
 
-  const RescanReport rescanned =
-      rescan(context, tokens, embedding, sketch, rounds.thresholds(), nearest);
+  if (request.rounded) shortlists.settle(progress.thresholds, nearest);
+  std::vector<int32_t> unsettled;
+  for (int32_t token = 0; token < tokens.rows.count; ++token) {
+    if (progress.thresholds[token] < findings.search_radius(token)) unsettled.push_back(token);
+  }
+  report.rescanned_tokens = unsettled.size();
+  report.seconds.emplace_back("settle", stopwatch.lap());
+
+  const Index rescanned_pairs =
+      rescan(context, tokens, sketch, std::move(unsettled), findings, nearest);
   nearest.finish(distances, indices);
   report.seconds.emplace_back("rescan", stopwatch.lap());
 
-  report.basis_size = plan.basis.size;
-  report.measured_pairs = rounds.measured_pairs + rescanned.measured_pairs;
-  report.rescanned_tokens = rescanned.tokens;
+  const Index late_pairs = shortlists.remeasured_pairs + rescanned_pairs;
+  report.measured_pairs = progress.measured_pairs + late_pairs;
+  report.float_pairs = request.rounded ? late_pairs : report.measured_pairs;
   return report;
 }
 

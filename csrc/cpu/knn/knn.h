@@ -11,13 +11,14 @@ namespace maviseg {
 
 // What a search did, for benchmarks and tests.
 struct KnnReport {
-  Index basis_size = 0, measured_pairs = 0, rescanned_tokens = 0;
+  Index basis_size = 0, rescanned_tokens = 0;
+  Index measured_pairs = 0, float_pairs = 0;  // the first includes the second
   std::vector<std::pair<std::string, double>> seconds;
 };
 
 // Writes tokens x neighbors results, nearest first and ties to the lower index.
 // 0 < neighbors < tokens.
-KnnReport knn(const Context& context, const Tokens& tokens, Index neighbors, Index basis_size,
+KnnReport knn(const Context& context, const Tokens& tokens, const Request& request,
               float* distances, int64_t* indices);
 
 }  // namespace maviseg

@@ -8,6 +8,31 @@ namespace {
 constexpr Index kRunnersUp = 3;
 // Distances within this share of each other may have been put in the wrong order by rounding.
 constexpr float kTieWidth = 0x1p-21f;
+
+// Whether `a` has the larger cosine with `token`, in double and by more than its rounding.
+bool clearly_nearer(const Kernels& kernels, const Tokens& tokens, int32_t token, int32_t a,
+                    int32_t b) {
+  const int32_t three[] = {token, a, b};
+  const Index width = tokens.rows.width;
+  const Buffer<float> slice(3 * width);
+  double dot_a = 0, dot_b = 0, norm_a = 0, norm_b = 0, squared_terms = 0;
+  for (Index s = 0; s < tokens.rows.slices; ++s) {
+    Selection(tokens.rows, three, 3).restore(kernels, s, 0, 3, slice.data());
+    for (Index k = 0; k < width; ++k) {
+      const double centre = tokens.centre[s * width + k], u = slice[k] + centre;
+      const double v = slice[width + k] + centre, w = slice[2 * width + k] + centre;
+      dot_a += u * v, norm_a += v * v;
+      dot_b += u * w, norm_b += w * w;
+      squared_terms += u * u * (v * v + w * w);
+    }
+  }
+  // What storing the rows does to a true tie, which must stay with the lower index.
+  const auto step = [&](int32_t each) { return tokens.rows.roundings[each].step; };
+  const double noise = 0x1p-23 * std::sqrt(squared_terms) +
+                       kRemainderUnit * (step(token) + step(a) + step(b)) + 1e-12;
+  return dot_a / std::sqrt(norm_a) > dot_b / std::sqrt(norm_b) + noise;
+}
+
 }  // namespace
 
 Nearest::Nearest(const Context& context, const Tokens& tokens, Index neighbors)
@@ -15,8 +40,8 @@ Nearest::Nearest(const Context& context, const Tokens& tokens, Index neighbors)
       tokens_(tokens),
       neighbors_(neighbors),
       slots_(neighbors + kRunnersUp),
-      keys_(tokens.points.count * slots_),
-      counts_(tokens.points.count, 0) {
+      keys_(tokens.rows.count * slots_),
+      counts_(tokens.rows.count, 0) {
   offer_zero_rows();
 }
 
@@ -24,7 +49,7 @@ Nearest::Nearest(const Context& context, const Tokens& tokens, Index neighbors)
 void Nearest::offer_zero_rows() {
   std::vector<int32_t> zero_rows, first_rows(neighbors_ + 1);
   std::iota(first_rows.begin(), first_rows.end(), 0);
-  const Index count = tokens_.points.count;
+  const Index count = tokens_.rows.count;
   for (int32_t token = 0; token < count && Index(zero_rows.size()) < neighbors_; ++token) {
     if (!tokens_.nonzero[token]) zero_rows.push_back(token);
   }
@@ -41,38 +66,40 @@ void Nearest::offer_zero_rows() {
   });
 }
 
-void Nearest::merge(Index token, Offers& offers, bool may_repeat) {
+void Nearest::merge(Index token, Offers& offers) {
   const Kernels& kernels = context_.kernels;
   const Key limit = key_at(token, slots_ - 1);
-  float* distances = offers.distances_.data();
-  int32_t* partners = offers.partners_.data();
-  const float ceiling = high_half<float>(limit) * (1 + 0x1p-22f) + 1e-37f;
+  float* distances = offers.values.data();
+  int32_t* partners = offers.partners.data();
+  const float ceiling = just_above(high_half<float>(limit));
   Index count =
-      kernels.keep_below(distances, partners, 0, offers.count_, ceiling, distances, partners);
+      kernels.keep_below(distances, partners, 0, offers.count, ceiling, distances, partners);
   // Sorting is quadratic, so a long list is cut first. One of the offers may be the token itself.
   if (const Index needed = slots_ + 1; count > needed + 8) {
     const float threshold = kernels.threshold_for(distances, count, needed, needed + 2, ceiling);
-    const Index half = offers.partners_.size() / 2;
+    const Index half = offers.half();
     const Index kept = kernels.keep_below(distances, partners, 0, count, threshold,
                                           distances + half, partners + half);
     if (kept >= needed) distances += half, partners += half, count = kept;
   }
 
-  offers.keys_.resize(std::max<size_t>(offers.keys_.size(), count + slots_ + kMaxLanes));
-  Key *pool = offers.keys_.data(), *end = pool;
+  offers.keys.resize(std::max<size_t>(offers.keys.size(), count + slots_ + kMaxLanes));
+  Key *pool = offers.keys.data(), *end = pool;
   Key *held = keys_.at(token * slots_), *held_end = held + counts_[token];
   for (Index i = 0; i < count; ++i) {
     *end = make_key(distances[i], partners[i]);
     end += (*end < limit) & (partners[i] != token);
   }
-  if (may_repeat) {
-    end =
-        std::remove_if(pool, end, [&](Key key) { return std::binary_search(held, held_end, key); });
-  }
+  end = std::remove_if(pool, end, [&](Key key) { return std::binary_search(held, held_end, key); });
   if (end == pool) return;
   count = std::copy(held, held_end, end) - pool;
   sort_smallest(kernels, pool, count, slots_, held);
   counts_[token] = std::min(count, slots_);
+}
+
+void Nearest::assign(Index token, const Key* keys, Index count) {
+  counts_[token] = std::min(count, slots_);
+  std::copy_n(keys, counts_[token], keys_.at(token * slots_));
 }
 
 Key Nearest::key_at(Index token, Index rank) const {
@@ -81,7 +108,7 @@ Key Nearest::key_at(Index token, Index rank) const {
 
 float Nearest::search_radius(Index token) const {
   if (!tokens_.nonzero[token]) return 0;
-  return std::sqrt(2 * high_half<float>(worst(token))) * (1 + tokens_.points.sum_error()) + 1e-15f;
+  return std::sqrt(2 * high_half<float>(worst(token))) * (1 + tokens_.rows.sum_error()) + 1e-15f;
 }
 
 // Only the last place decides whether an edge exists, so near ties for it are settled in double.
@@ -93,7 +120,7 @@ void Nearest::settle_last_place(Index token) {
   const auto nearer = [&](Key a, Key b) {
     const int32_t first = low_half<int32_t>(a), second = low_half<int32_t>(b);
     return tokens_.nonzero[first] && tokens_.nonzero[second] &&
-           clearly_nearer(tokens_, token, first, second);
+           clearly_nearer(context_.kernels, tokens_, token, first, second);
   };
   for (Key* rival = end; rival < keys + counts_[token]; ++rival) {
     if (!(high_half<float>(*rival) < last + width)) break;
@@ -109,7 +136,7 @@ void Nearest::settle_last_place(Index token) {
 }
 
 void Nearest::finish(float* distances, int64_t* indices) {
-  context_.for_each(tokens_.points.count, 256, [&](Index token) {
+  context_.for_each(tokens_.rows.count, 128, [&](Index token) {
     settle_last_place(token);
     for (Index i = 0; i < neighbors_; ++i) {
       distances[token * neighbors_ + i] = high_half<float>(keys_[token * slots_ + i]);

@@ -2,34 +2,61 @@
 
 namespace maviseg {
 
-Pairs::Pairs(const int32_t* members, const Index* counts, Index cohorts)
-    : members_(members), counts_(counts, counts + cohorts), starts_(cohorts + 1) {
+Pairs::Pairs(const Index* counts, Index cohorts)
+    : counts_(counts, counts + cohorts), starts_(cohorts + 1) {
   for (Index c = 0; c < cohorts; ++c) starts_[c + 1] = starts_[c] + round_up(counts[c], kCohort);
   owners_ = Buffer<int32_t>(starts_.back());
   partners_ = Buffer<int32_t>(starts_.back());
-  distances_ = Buffer<float>(size());
+  values_ = Buffer<float>(size());
 }
 
 // The kernel takes kCohort partners at a time, so the list is padded with its last.
-void Pairs::assign(Index cohort, const int32_t* partners) {
+void Pairs::assign(Index cohort, const int32_t* members, const int32_t* partners) {
   const Index first = starts_[cohort], count = counts_[cohort];
   for (Index i = 0; i < round_up(count, kCohort); ++i) {
     partners_[first + i] = partners[std::min(i, count - 1)];
-    owners_[first + i] = members_[cohort * kCohort + i % kCohort];
+    owners_[first + i] = members[i % kCohort];
   }
 }
 
-void Pairs::measure(const Context& context, const Points& points) {
-  // Slice by slice, so that the partners are found in the cache and not in memory.
-  for (Index s = 0; s < points.slices; ++s) {
-    context.for_affine_ranges(starts_.back(), 128 * kCohort, [&](Index first, Index last) {
-      float *sums = distances_.at(first * kCohort), *end = distances_.at(last * kCohort);
-      if (s == 0) std::fill(sums, end, 0.0f);
-      context.kernels.add_pair_distances({points.row(s, 0), points.width, owners_.at(first),
-                                          partners_.at(first), last - first, sums});
-      if (s + 1 < points.slices) return;
-      for (; sums < end; ++sums) *sums = std::min(0.5f * *sums, 2.0f);
+// Work goes slice by slice, so that the partners are found in the cache and not in memory. After
+// the last, finish(entry, sums) turns each entry's sums into its values.
+template <class T, class Finish>
+void Pairs::add_slice(const Context& context, void (*add)(const PairSlice<T>&), const T* slice,
+                      const Rows& rows, Index s, Finish finish) {
+  context.for_ranges(starts_.back(), 128 * kCohort, [&](Index first, Index last) {
+    float* sums = values_.at(first * kCohort);
+    if (s == 0) std::fill(sums, values_.at(last * kCohort), 0.0f);
+    add({slice, rows.width, owners_.at(first), partners_.at(first), last - first, sums});
+    if (s + 1 < rows.slices) return;
+    for (Index entry = first; entry < last; ++entry) finish(entry, values_.at(entry * kCohort));
+  });
+}
+
+void Pairs::measure_floats(const Context& context, const Selection& selection) {
+  const Rows& rows = selection.rows;
+  const Buffer<float> slice(selection.count * rows.width);
+  for (Index s = 0; s < rows.slices; ++s) {
+    context.for_ranges(selection.count, 256, [&](Index first, Index last) {
+      selection.restore(context.kernels, s, first, last, slice.at(first * rows.width));
     });
+    add_slice(context, context.kernels.add_pair_distances, slice.data(), rows, s,
+              [](Index, float* sums) {
+                for (Index i = 0; i < kCohort; ++i) sums[i] = std::min(0.5f * sums[i], 2.0f);
+              });
+  }
+}
+
+void Pairs::measure_rounded(const Context& context, const Rows& rows) {
+  for (Index s = 0; s < rows.slices; ++s) {
+    add_slice(context, context.kernels.add_pair_dots, rows.slice(s, 0).integers, rows, s,
+              [&](Index entry, float* dots) {
+                const Rounding partner = rows.roundings[partners_[entry]];
+                const int32_t* owners = owners_.at(entry - entry % kCohort);
+                for (Index i = 0; i < kCohort; ++i) {
+                  dots[i] = rows.lower_bound(rows.roundings[owners[i]], partner, dots[i]);
+                }
+              });
   }
 }
 

@@ -1,7 +1,6 @@
 #include "knn/plan.h"
 
-#include <cmath>
-
+#include "knn/shortlists.h"
 #include "knn/tuning.h"
 
 namespace maviseg {
@@ -14,23 +13,14 @@ Index fitting_rows(Index tokens, Index size) {
                                          kMostRowsPerDirection * size));
 }
 
-// Tokens that no basis is fitted to, with exact distances from the first few to the rest.
+// Tokens that no basis is fitted to, with the distances from the first few to the rest.
 class Probe {
  public:
-  Probe(const Context& context, const Points& points, const int32_t* chosen, Index count)
+  Probe(const Context& context, const Selection& sample)
       : context_(context),
-        sample_(gather_points(context, points, chosen, count)),
-        tokens_per_row_(static_cast<double>(points.count) / (count - 1)) {
-    Buffer<float> queries(points.depth() * kProbeQueries);
-    for (Index s = 0; s < points.slices; ++s) {
-      for (Index k = 0; k < points.width; ++k) {
-        for (Index q = 0; q < kProbeQueries; ++q) {
-          queries[(s * points.width + k) * kProbeQueries + q] = sample_.row(s, q)[k];
-        }
-      }
-    }
-    dots_ = project(context, sample_, queries.data(), kProbeQueries);
-  }
+        sample_(sample),
+        tokens_per_row_(static_cast<double>(sample.rows.count) / (sample.count - 1)),
+        dots_(dots_with_queries(sample)) {}
 
   // No `size` directions hold more than this share of the variance. The mean squared dot product
   // estimates the sum of squared eigenvalues, and Cauchy-Schwarz does the rest.
@@ -42,7 +32,7 @@ class Probe {
       for (Index i = kProbeQueries; i < sample_.count; ++i) {
         const double dot = dots_[i * kProbeQueries + q];
         sum += dot, squares += dot * dot;
-        norms += double{sample_.squared_norms[q]} * sample_.squared_norms[i];
+        norms += double{sample_.rounding(q).squared_norm} * sample_.rounding(i).squared_norm;
       }
       spread += squares - sum * sum / rows;
     }
@@ -55,28 +45,19 @@ class Probe {
   };
 
   Outcome try_basis(const Basis& basis, Index neighbors) const {
-    const Index count = sample_.count, size = basis.size;
-    const Embedding embedding = embed(context_, sample_, basis);
+    const Index count = sample_.count;
+    const Rows embedding = embed(context_, sample_, basis);
+    const Buffer<float> embedded_dots = dots_with_queries(embedding), y(embedding.depth());
     const Index rank = std::clamp<Index>(std::lround(neighbors / tokens_per_row_), 2, count - 2);
-    std::atomic<Index> survivors{0};
-    context_.for_ranges(kProbeQueries, kCohort, [&](Index first, Index) {
-      const Index padded = round_up(count, kCohort);
-      std::vector<float> bounds(padded * kCohort);
-      std::vector<int32_t> owners(padded), partners(padded);
-      for (Index i = 0; i < padded; ++i) {
-        owners[i] = static_cast<int32_t>(first + i % kCohort);
-        partners[i] = static_cast<int32_t>(std::min(i, count - 1));
-      }
-      context_.kernels.add_pair_distances(
-          {embedding.values.data(), size, owners.data(), partners.data(), padded, bounds.data()});
-      for (Index q = first; q < first + kCohort; ++q) {
-        survivors += survivors_of(q, rank, bounds.data() + q - first, embedding.errors.data());
-      }
-    });
+    Index survivors = 0;
+    for (Index q = 0; q < kProbeQueries; ++q) {
+      survivors += survivors_of(q, rank, embedding, embedded_dots);
+    }
     double whole = 1e-30, rest = 0;
     for (Index i = 0; i < count; ++i) {
-      whole += sample_.squared_norms[i];
-      rest += std::pow(embedding.values[(i + 1) * size - 1], 2);
+      context_.kernels.restore_row(embedding.row(i), embedding.roundings[i].step, y.data());
+      whole += sample_.rounding(i).squared_norm;
+      rest += std::pow(y[basis.size() - 1], 2);
     }
     const double per_neighbor =
         std::max(static_cast<double>(survivors) / (kProbeQueries * rank), 1.0);
@@ -84,29 +65,37 @@ class Probe {
   }
 
  private:
-  // The query's squared bounds are kCohort apart. Near-duplicates that whole rows couldn't tell
-  // apart either cost the same under every plan, and aren't held against the basis.
-  Index survivors_of(Index query, Index rank, const float* bounds, const float* errors) const {
-    const float* norms = sample_.squared_norms.data();
+  Buffer<float> dots_with_queries(const Selection& rows) const {
+    return project(context_, rows, rows.first(kProbeQueries), kProbeQueries);
+  }
+
+  static float distance(const Selection& rows, const Buffer<float>& dots, Index query, Index i) {
+    const float norms = rows.rounding(query).squared_norm + rows.rounding(i).squared_norm;
+    return std::sqrt(std::max(norms - 2 * dots[i * kProbeQueries + query], 0.0f));
+  }
+
+  // Near-duplicates that whole rows couldn't tell apart either cost the same under every plan, and
+  // aren't held against the basis.
+  Index survivors_of(Index query, Index rank, const Rows& embedding,
+                     const Buffer<float>& embedded_dots) const {
     std::vector<float> exact(sample_.count);
-    for (Index i = 0; i < sample_.count; ++i) {
-      exact[i] = norms[query] + norms[i] - 2 * dots_[i * kProbeQueries + query];
-    }
+    for (Index i = 0; i < sample_.count; ++i) exact[i] = distance(sample_, dots_, query, i);
     // The query itself takes rank 0.
     std::nth_element(exact.begin(), exact.begin() + rank, exact.end());
-    if (exact[rank] < kNearDuplicate * kNearDuplicate * norms[query]) return rank;
-    const float search_radius = std::sqrt(exact[rank]) + errors[query];
+    if (exact[rank] < kNearDuplicate * std::sqrt(sample_.rounding(query).squared_norm)) return rank;
+    const float search_radius = exact[rank] + embedding.roundings[query].error;
     Index found = 0;
     for (Index i = 0; i < sample_.count; ++i) {
-      found += i != query && std::sqrt(bounds[i * kCohort]) <= search_radius + errors[i];
+      found += i != query && distance(embedding, embedded_dots, query, i) <=
+                                 search_radius + embedding.roundings[i].error;
     }
     return found;
   }
 
   const Context& context_;
-  const Points sample_;
+  const Selection sample_;
   const double tokens_per_row_;
-  Buffer<float> dots_;
+  const Buffer<float> dots_;
 };
 
 Plan screened_plan(Basis basis, Index neighbors, double survivors) {
@@ -118,38 +107,41 @@ Plan screened_plan(Basis basis, Index neighbors, double survivors) {
 
 }  // namespace
 
-Plan make_plan(const Context& context, const Tokens& tokens, Index neighbors, Index basis_size) {
-  const Points& points = tokens.points;
-  const double n = static_cast<double>(points.count), d = static_cast<double>(points.depth());
+Plan make_plan(const Context& context, const Tokens& tokens, const Request& request) {
+  const auto [neighbors, rounded, basis_size] = request;
+  const Rows& rows = tokens.rows;
+  const double n = static_cast<double>(rows.count), d = static_cast<double>(rows.depth());
   const Index probe_rows =
-      std::clamp<Index>(points.count / kProbeFraction, kFewestProbeRows, kMostProbeRows);
+      std::clamp<Index>(rows.count / kProbeFraction, kFewestProbeRows, kMostProbeRows);
   const std::vector<int32_t> sample =
-      sample_tokens(tokens, probe_rows + fitting_rows(points.count, kLargestBasis));
+      sample_tokens(tokens, probe_rows + fitting_rows(rows.count, kLargestBasis));
   const Index sampled = sample.size();
   const auto fit = [&](Index size, Index skip) {
-    const Index rows = std::min(fitting_rows(points.count, size), sampled - skip);
-    return fit_basis(context, gather_points(context, points, sample.data() + skip, rows), size);
+    const Index count = std::min(fitting_rows(rows.count, size), sampled - skip);
+    return fit_basis(context, {rows, sample.data() + skip, count}, size);
   };
 
-  Plan best{Basis{}, neighbors + neighbors / 8 + 2, neighbors + neighbors / 2 + 16};
+  Plan best{Basis{}, neighbors + neighbors / 8 + 2, Shortlists::slots_for(neighbors)};
   if (basis_size > 0) return screened_plan(fit(basis_size, 0), neighbors, 0);
   if (basis_size == 0 || sampled < 2 * probe_rows) return best;
 
   // All costs are per token.
+  const double survivor_cost = kSurvivorCost * d * (rounded ? 1 : kFloatCost) + kListingCost;
   const auto cost_of = [&](double size, double survivors) {
-    return kFloatCost * d * size + n / 2 * size + kSurvivorCost * d * survivors;
+    return d * size + n / 2 * size + survivor_cost * survivors;
   };
   const auto fitting_cost = [&](Index size) {
-    return kFloatCost * d * size * (2 * fitting_rows(points.count, size) + probe_rows + 3 * size) /
-           n;
+    return d * size *
+           ((1 + kFloatCost) * (fitting_rows(rows.count, size) + 2 * size) + probe_rows) / n;
   };
-  double best_cost = n / 2 * d + kSurvivorCost * d * best.first_batch;
+  double best_cost = n / 2 * d + (rounded ? 0 : survivor_cost * best.first_batch);
   double hoped_survivors = static_cast<double>(neighbors);
   std::unique_ptr<Probe> probe;
   for (Index size = kSmallestBasis; size <= kLargestBasis && size <= d / 2; size *= 2) {
     if (fitting_cost(size) > kFittingBudget * best_cost && size > kSmallestBasis * 2) break;
     if (fitting_cost(size) + cost_of(size, hoped_survivors) > best_cost) break;
-    if (!probe) probe = std::make_unique<Probe>(context, points, sample.data(), probe_rows);
+    if (!probe)
+      probe = std::make_unique<Probe>(context, Selection(rows, sample.data(), probe_rows));
     // A basis that holds little more than its share of the variance rules nothing out.
     const double needed = kLeastExcessVariance + size / d;
     if (probe->most_explained(size) < needed) break;
@@ -161,7 +153,7 @@ Plan make_plan(const Context& context, const Tokens& tokens, Index neighbors, In
     } else if (outcome.explained < needed) {
       break;
     }
-    if (best.basis.size > 0)
+    if (best.basis.size() > 0)
       hoped_survivors = neighbors + (outcome.survivors - neighbors) / kGainOfDoubling;
   }
   return best;

@@ -2,10 +2,19 @@
 #pragma once
 
 #include "knn/basis.h"
+#include "knn/tokens.h"
 
 namespace maviseg {
 
 constexpr Index kChooseBasis = -1;
+
+struct Request {
+  Index neighbors;
+  // Whether the distances may be those between the rounded rows. The neighbours are the same.
+  bool rounded;
+  // Tests force the plan with 0, for whole rows, or a multiple of kMaxPanel.
+  Index basis_size = kChooseBasis;
+};
 
 struct Plan {
   Basis basis;        // size 0 for whole rows
@@ -13,7 +22,6 @@ struct Plan {
   Index list_length;  // candidates per token kept from the sweep; tokens that need more rescan
 };
 
-// `basis_size` is kChooseBasis, or 0 or a multiple of kMaxPanel to force the choice in tests.
-Plan make_plan(const Context& context, const Tokens& tokens, Index neighbors, Index basis_size);
+Plan make_plan(const Context& context, const Tokens& tokens, const Request& request);
 
 }  // namespace maviseg

@@ -1,40 +1,38 @@
 #include "knn/rescan.h"
 
-#include <cmath>
 #include <mutex>
 #include <optional>
-
-#include "knn/pairs.h"
 
 namespace maviseg {
 namespace {
 
 constexpr Index kTileCohorts = kTile / kCohort;
 
-// The rows or the columns of a tile. A pair is wanted if its bound is under either token's radius,
-// and under neither's threshold.
+// The rows or the columns of a tile. A pair is wanted if its bound is under either token's radius.
 struct Edge {
-  Edge(const Sketch& sketch, Index block) : count(sketch.rows_in(block)) {
-    for (Index i = 0; i < kTile; ++i)
-      tokens[i] = sketch.token(block * kTile + std::min(i, count - 1));
-    std::fill_n(thresholds, kTile, INFINITY);
+  Edge(const Sketch& sketch, Index block)
+      : sketch(sketch), block(block), count(sketch.rows_in(block)) {
+    for (Index i = 0; i < count; ++i) tokens[i] = sketch.token(block * kTile + i);
+    std::fill_n(open, count, 1);
   }
 
-  int32_t lowest_token() const { return *std::min_element(tokens, tokens + kTile); }
-  float lowest_threshold() const { return *std::min_element(thresholds, thresholds + kTile); }
-  float widest_radius() const { return *std::max_element(radii, radii + kTile); }
+  int32_t lowest_token() const { return *std::min_element(tokens, tokens + count); }
+  float widest_radius() const { return *std::max_element(radii, radii + count); }
 
-  const Index count;
+  const Sketch& sketch;
+  const Index block, count;
   int32_t tokens[kTile];
-  float thresholds[kTile], radii[kTile] = {};
+  int32_t open[kTile] = {};  // whether the token takes part
+  float radii[kTile] = {};
 };
 
 // What the threads share.
 struct Job {
   const Context& context;
-  const Points& points;
+  const Rows& rows;
   const Sketch &unsettled, &everyone;
-  const float *thresholds, *settled_thresholds;
+  const int32_t* settled;  // whether each token is
+  const Findings& earlier;
   Nearest& nearest;
   std::vector<std::mutex> locks;  // for the lists of each block of unsettled tokens
   std::atomic<Index> measured_pairs{0};
@@ -46,103 +44,114 @@ class TileScanner {
 
   void among_unsettled(Index row_block, Index column_block) {
     Edge rows(job_.unsettled, row_block), columns(job_.unsettled, column_block);
-    read_progress(rows, row_block, columns);
-    read_progress(columns, column_block, rows);
-    if (const auto pairs = measure(rows, row_block, job_.unsettled, columns, column_block)) {
-      offer_to_rows(*pairs, rows, row_block);
-      offer_to_columns(*pairs, rows, columns, column_block);
+    read_radii(rows, columns);
+    read_radii(columns, rows);
+    if (const auto pairs = measure(rows, columns)) {
+      offer_to_rows(*pairs, rows, columns);
+      offer_to_columns(*pairs, rows, columns);
     }
   }
 
   void against_settled(Index row_block, Index column_block) {
     Edge rows(job_.unsettled, row_block), columns(job_.everyone, column_block);
-    read_progress(rows, row_block, columns);
-    std::copy_n(job_.settled_thresholds + column_block * kTile, columns.count, columns.thresholds);
-    if (const auto pairs = measure(rows, row_block, job_.everyone, columns, column_block)) {
-      offer_to_rows(*pairs, rows, row_block);
-    }
+    read_radii(rows, columns);
+    std::copy_n(job_.settled + column_block * kTile, columns.count, columns.open);
+    if (const auto pairs = measure(rows, columns)) offer_to_rows(*pairs, rows, columns);
   }
 
  private:
-  void read_progress(Edge& edge, Index block, const Edge& facing) {
+  void read_radii(Edge& edge, const Edge& facing) {
     // Among many duplicates, the lowest indices have soon won.
     const Key best_on_offer = make_key(0.0f, facing.lowest_token());
-    const std::lock_guard<std::mutex> lock(job_.locks[block]);
+    const std::lock_guard<std::mutex> lock(job_.locks[edge.block]);
     for (Index i = 0; i < edge.count; ++i) {
       const int32_t token = edge.tokens[i];
-      edge.thresholds[i] = job_.thresholds[token];
-      if (best_on_offer < job_.nearest.worst(token))
-        edge.radii[i] = job_.nearest.search_radius(token);
+      if (job_.nearest.worst(token) <= best_on_offer) continue;
+      edge.radii[i] =
+          std::min(job_.nearest.search_radius(token), job_.earlier.search_radius(token));
     }
   }
 
-  std::optional<Pairs> measure(const Edge& rows, Index row_block, const Sketch& sketch,
-                               const Edge& columns, Index column_block) {
-    if (std::max(rows.lowest_threshold(), columns.lowest_threshold()) >=
-        std::max(rows.widest_radius(), columns.widest_radius())) {
-      return {};
-    }
-    bounds_.compute(job_.unsettled, row_block, sketch, column_block);
-    const Index cohorts = divide_up(rows.count, kCohort);
-    for (Index cohort = 0; cohort < cohorts; ++cohort) {
+  // Sets `chosen_` and `counts_`.
+  void choose_columns(const Edge& rows, const Edge& columns) {
+    rows.sketch.bound_tile(rows.block, columns.sketch, columns.block, bounds_.data());
+    for (Index first = 0; first < rows.count; first += kCohort) {
       int32_t wanted[kTile] = {};
-      for (Index i = cohort * kCohort; i < std::min((cohort + 1) * kCohort, rows.count); ++i) {
-        const float *bounds = bounds_.row(i), threshold = rows.thresholds[i],
-                    radius = rows.radii[i];
+      for (Index i = first; i < std::min(first + kCohort, rows.count); ++i) {
+        const float *bounds = bounds_.at(i * kTile), radius = rows.radii[i];
         for (Index j = 0; j < kTile; ++j) {
-          wanted[j] |= (bounds[j] >= threshold) & (bounds[j] >= columns.thresholds[j]) &
-                       ((bounds[j] < radius) | (bounds[j] < columns.radii[j]));
+          wanted[j] |= (bounds[j] < radius) | (bounds[j] < columns.radii[j]);
         }
       }
       Index count = 0;
       for (Index j = 0; j < columns.count; ++j) {
-        chosen_[cohort][count] = static_cast<uint8_t>(j);
-        count += wanted[j];
+        chosen_[first / kCohort][count] = static_cast<uint8_t>(j);
+        count += wanted[j] & columns.open[j];
       }
-      counts_[cohort] = count;
+      counts_[first / kCohort] = count;
     }
-    Pairs pairs(rows.tokens, counts_, cohorts);
-    if (pairs.size() == 0) return {};
+  }
+
+  std::optional<Pairs> measure(const Edge& rows, const Edge& columns) {
+    if (rows.widest_radius() == 0 && columns.widest_radius() == 0) return {};
+    if (std::count(columns.open, columns.open + kTile, 1) == 0) return {};
+    choose_columns(rows, columns);
+
+    // Only the tokens in some pair are restored to floats, so the pairs hold places among those.
+    int32_t used[2 * kTile], members[kTile] = {}, places[kTile], count = 0;
+    const Index cohorts = divide_up(rows.count, kCohort);
+    for (Index i = 0; i < cohorts * kCohort; ++i) {
+      if (counts_[i / kCohort] == 0) continue;
+      members[i] = count, used[count++] = rows.tokens[std::min(i, rows.count - 1)];
+    }
+    if (count == 0) return {};
+    Pairs pairs(counts_, cohorts);
+    std::fill_n(places, kTile, -1);
     for (Index cohort = 0; cohort < cohorts; ++cohort) {
       int32_t partners[kTile];
-      for (Index i = 0; i < counts_[cohort]; ++i) partners[i] = columns.tokens[chosen_[cohort][i]];
-      pairs.assign(cohort, partners);
+      for (Index i = 0; i < counts_[cohort]; ++i) {
+        const Index j = chosen_[cohort][i];
+        if (places[j] < 0) places[j] = count, used[count++] = columns.tokens[j];
+        partners[i] = places[j];
+      }
+      pairs.assign(cohort, members + cohort * kCohort, partners);
     }
-    pairs.measure(job_.context.alone(), job_.points);
+    pairs.measure_floats(job_.context.alone(), {job_.rows, used, count});
     job_.measured_pairs += pairs.size();
     return pairs;
   }
 
-  void offer_to_rows(const Pairs& pairs, const Edge& rows, Index block) {
-    const std::lock_guard<std::mutex> lock(job_.locks[block]);
+  void offer_to_rows(const Pairs& pairs, const Edge& rows, const Edge& columns) {
+    int32_t partners[kTile];
+    const std::lock_guard<std::mutex> lock(job_.locks[rows.block]);
     for (Index i = 0; i < rows.count; ++i) {
-      const Index cohort = i / kCohort;
+      const Index cohort = i / kCohort, count = counts_[cohort];
+      for (Index e = 0; e < count; ++e) partners[e] = columns.tokens[chosen_[cohort][e]];
       offers_.reset(kTile);
-      offers_.add(pairs.distances(pairs.first_entry(cohort)) + i % kCohort, kCohort,
-                  pairs.partners(cohort), pairs.count(cohort));
-      job_.nearest.merge(rows.tokens[i], offers_, true);
+      offers_.add(pairs.values(pairs.first_entry(cohort)) + i % kCohort, kCohort, partners, count);
+      job_.nearest.merge(rows.tokens[i], offers_);
     }
   }
 
-  void offer_to_columns(const Pairs& pairs, const Edge& rows, const Edge& columns, Index block) {
+  void offer_to_columns(const Pairs& pairs, const Edge& rows, const Edge& columns) {
     Index passed[kTileCohorts] = {};
-    const std::lock_guard<std::mutex> lock(job_.locks[block]);
+    const std::lock_guard<std::mutex> lock(job_.locks[columns.block]);
     for (Index j = 0; j < columns.count; ++j) {
       offers_.reset(kTile);
       for (Index first = 0; first < rows.count; first += kCohort) {
         const Index cohort = first / kCohort;
         if (passed[cohort] == counts_[cohort] || chosen_[cohort][passed[cohort]] != j) continue;
-        offers_.add(pairs.distances(pairs.first_entry(cohort) + passed[cohort]++), 1,
+        offers_.add(pairs.values(pairs.first_entry(cohort) + passed[cohort]++), 1,
                     rows.tokens + first, std::min(kCohort, rows.count - first));
       }
-      job_.nearest.merge(columns.tokens[j], offers_, true);
+      job_.nearest.merge(columns.tokens[j], offers_);
     }
   }
 
   static_assert(kTile <= 256, "a column's place in its tile is kept in a byte");
 
   Job& job_;
-  BoundTile bounds_;
+  Buffer<float> bounds_{kTile * kTile};
   Offers offers_;
   uint8_t chosen_[kTileCohorts][kTile];  // for each cohort of rows, the columns that it wants
   Index counts_[kTileCohorts];
@@ -150,47 +159,37 @@ class TileScanner {
 
 }  // namespace
 
-RescanReport rescan(const Context& context, const Tokens& tokens, const Embedding& embedding,
-                    const Sketch& sketch, const float* thresholds, Nearest& nearest) {
-  const Points& points = tokens.points;
-  std::vector<int32_t> waiting;
-  std::vector<float> settled_thresholds(thresholds, thresholds + points.count);
-  for (int32_t token = 0; token < points.count; ++token) {
-    if (thresholds[token] < nearest.search_radius(token)) {
-      waiting.push_back(token);
-      settled_thresholds[token] = INFINITY;
-    }
-    if (!tokens.nonzero[token]) settled_thresholds[token] = INFINITY;
-  }
-  const Index count = waiting.size();
-  if (count == 0) return {};
+Index rescan(const Context& context, const Tokens& tokens, const Sketch& sketch,
+             std::vector<int32_t> unsettled, const Findings& earlier, Nearest& nearest) {
+  if (unsettled.empty()) return 0;
+  const Rows& rows = tokens.rows;
+  std::vector<int32_t> settled(tokens.nonzero.data(), tokens.nonzero.at(rows.count));
+  for (const int32_t token : unsettled) settled[token] = 0;
   // Near-duplicates have nearly equal norms, so this gathers them in the same tiles.
-  std::stable_sort(waiting.begin(), waiting.end(), [&](int32_t a, int32_t b) {
-    return points.squared_norms[a] < points.squared_norms[b];
+  std::stable_sort(unsettled.begin(), unsettled.end(), [&](int32_t a, int32_t b) {
+    return rows.roundings[a].squared_norm < rows.roundings[b].squared_norm;
   });
-  const Sketch unsettled(context, tokens, embedding, std::move(waiting));
-  const Index blocks = unsettled.blocks();
-  Job job{context,    points,
-          unsettled,  sketch,
-          thresholds, settled_thresholds.data(),
-          nearest,    std::vector<std::mutex>(blocks)};
-  const auto for_tiles = [&](Index tiles, auto scan) {
-    context.share(tiles, 1, [&](Ranges& ranges) {
-      TileScanner scanner(job);
-      ranges.drain([&](Index number, Index) { scan(scanner, number); });
-    });
-  };
+  const Sketch waiting(context, {sketch.source(), unsettled.data(), Index(unsettled.size())},
+                       tokens.nonzero.data());
+  const Index blocks = waiting.blocks();
+  Job job{context,        rows,    waiting, sketch,
+          settled.data(), earlier, nearest, std::vector<std::mutex>(blocks)};
   // The likeliest neighbours come first, since every radius that shrinks spares later tiles.
-  for_tiles(blocks,
-            [](TileScanner& scanner, Index block) { scanner.among_unsettled(block, block); });
-  for_tiles(blocks * blocks, [&](TileScanner& scanner, Index number) {
-    if (number / blocks < number % blocks)
-      scanner.among_unsettled(number / blocks, number % blocks);
+  const Index among = blocks * blocks;
+  context.share_in_order(blocks + among + blocks * sketch.blocks(), [&](Ranges& ranges) {
+    TileScanner scanner(job);
+    ranges.drain([&](Index number, Index) {
+      const Index row = number / blocks - 1, column = number % blocks;
+      if (row < 0) {
+        scanner.among_unsettled(column, column);
+      } else if (row < column) {
+        scanner.among_unsettled(row, column);
+      } else if (row >= blocks) {
+        scanner.against_settled(column, row - blocks);
+      }
+    });
   });
-  for_tiles(blocks * sketch.blocks(), [&](TileScanner& scanner, Index number) {
-    scanner.against_settled(number % blocks, number / blocks);
-  });
-  return {count, job.measured_pairs};
+  return job.measured_pairs;
 }
 
 }  // namespace maviseg

@@ -1,4 +1,4 @@
-// Finishes the tokens whose list of candidates ran out, by going through their bounds again.
+// Finishes, in float, the tokens whose lists proved too short, by going through their bounds again.
 //
 // That is a few tokens of most images, and all of a blank background, where no bound tells one
 // token from the next. Work goes tile by tile, so memory stays bounded. Where the bounds rule
@@ -10,12 +10,9 @@
 
 namespace maviseg {
 
-struct RescanReport {
-  Index tokens = 0, measured_pairs = 0;
-};
-
-// `sketch` holds every token, and `thresholds` are those that rounds.h describes.
-RescanReport rescan(const Context& context, const Tokens& tokens, const Embedding& embedding,
-                    const Sketch& sketch, const float* thresholds, Nearest& nearest);
+// `sketch` holds every token, and `earlier` their search radii so far. Returns how many pairs it
+// measured.
+Index rescan(const Context& context, const Tokens& tokens, const Sketch& sketch,
+             std::vector<int32_t> unsettled, const Findings& earlier, Nearest& nearest);
 
 }  // namespace maviseg

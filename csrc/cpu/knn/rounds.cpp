@@ -1,49 +1,88 @@
 #include "knn/rounds.h"
 
+#include <optional>
+
+#include "knn/cohorts.h"
+#include "knn/tuning.h"
 #include "runtime/buckets.h"
-#include "runtime/stopwatch.h"
 
 namespace maviseg {
 namespace {
-constexpr Index kGrain = 64;
-}
 
-Rounds::Rounds(const Context& context, const Tokens& tokens, const Candidates& candidates,
-               Index first_batch, Nearest& nearest)
-    : context_(context),
-      tokens_(tokens),
-      candidates_(candidates),
-      nearest_(nearest),
-      cohorts_(tokens, candidates),
-      count_(tokens.points.count),
-      thresholds_(count_, 0) {
-  const Pairs first = run(first_batch, nullptr);
-  run(candidates.capacity(), &first);
-}
+constexpr Index kGrain = 64;
+
+class Rounds {
+ public:
+  Rounds(const Context& context, const Tokens& tokens, const Candidates& candidates,
+         Findings& findings)
+      : progress{std::vector<float>(tokens.rows.count)},
+        context_(context),
+        tokens_(tokens),
+        findings_(findings),
+        cohorts_(tokens, candidates),
+        count_(tokens.rows.count) {
+    for (Index token = 0; token < count_; ++token) lists_.push_back(candidates[token]);
+  }
+
+  // `earlier` is null in the first round.
+  Pairs run(Index batch, const Pairs* earlier);
+  void lengthen_short_lists(const Sketch& sketch, Index length);
+
+  Progress progress;
+
+ private:
+  Pairs newly_covered(const std::vector<float>& raised, const Pairs* earlier) const;
+  void offer_to_both(const Pairs& pairs) const;
+
+  const Context& context_;
+  const Tokens& tokens_;
+  Findings& findings_;
+  const Cohorts cohorts_;
+  const Index count_;
+  std::vector<CandidateList> lists_;
+  std::optional<Candidates> longer_;
+};
 
 // Raises each threshold to cover about `batch` candidates, or as many as could matter if fewer.
 Pairs Rounds::run(Index batch, const Pairs* earlier) {
-  Buffer<float> raised(count_);
+  std::vector<float> raised(count_);
   context_.for_each(count_, kGrain, [&](Index token) {
-    const float threshold =
-        context_.kernels.threshold_for(candidates_.bounds(token), candidates_.count(token), batch,
-                                       batch + batch / 16, candidates_.cutoff(token));
+    const CandidateList& list = lists_[token];
+    const float threshold = context_.kernels.threshold_for(list.bounds, list.count, batch,
+                                                           batch + batch / 16, list.cutoff);
     raised[token] =
-        std::max(thresholds_[token], std::min(threshold, nearest_.search_radius(token)));
+        std::max(progress.thresholds[token], std::min(threshold, findings_.search_radius(token)));
   });
   Pairs pairs = newly_covered(raised, earlier);
-  thresholds_ = std::move(raised);
+  progress.thresholds = std::move(raised);
   Stopwatch stopwatch;
-  pairs.measure(context_, tokens_.points);
-  measuring_seconds += stopwatch.lap();
-  measured_pairs += pairs.size();
+  findings_.measure(pairs);
+  progress.measuring_seconds += stopwatch.lap();
+  progress.measured_pairs += pairs.size();
   offer_to_both(pairs);
   return pairs;
 }
 
+void Rounds::lengthen_short_lists(const Sketch& sketch, Index length) {
+  std::vector<int32_t> tokens;
+  std::vector<float> radii;
+  for (int32_t token = 0; token < count_; ++token) {
+    // A cutoff of 0 means a crowd that no bound tells apart.
+    const float radius = findings_.search_radius(token), cutoff = lists_[token].cutoff;
+    if (0 < cutoff && cutoff < radius) tokens.push_back(token), radii.push_back(radius);
+  }
+  const Index count = tokens.size();
+  if (count == 0) return;
+  const Sketch some(context_, {sketch.source(), tokens.data(), count}, tokens_.nonzero.data());
+  longer_.emplace(context_, some, sketch, length, std::move(radii));
+  for (Index place = 0; place < count; ++place) lists_[tokens[place]] = (*longer_)[place];
+}
+
 // A pair belongs to the earlier of its tokens' cohorts, so it is measured once.
-Pairs Rounds::newly_covered(const Buffer<float>& raised, const Pairs* earlier) const {
-  const Index capacity = candidates_.capacity(), cohorts = cohorts_.count();
+Pairs Rounds::newly_covered(const std::vector<float>& raised, const Pairs* earlier) const {
+  const Index cohorts = cohorts_.count();
+  Index capacity = 0;
+  for (const CandidateList& list : lists_) capacity = std::max(capacity, list.count + kMaxLanes);
   std::vector<std::vector<Key>> wanted(divide_up(count_, kGrain));  // (cohort, partner)
   context_.share(count_, kGrain, [&](Ranges& ranges) {
     Buffer<float> bounds(capacity);
@@ -52,11 +91,16 @@ Pairs Rounds::newly_covered(const Buffer<float>& raised, const Pairs* earlier) c
     ranges.drain([&](Index first, Index last) {
       Key* end = found.data();
       for (int32_t token = first; token < last; ++token) {
-        const float before = thresholds_[token];
+        const float before = progress.thresholds[token];
         if (raised[token] == before) continue;
-        const Index covered = context_.kernels.keep_below(
-            candidates_.bounds(token), candidates_.partners(token), 0, candidates_.count(token),
-            raised[token], bounds.data(), partners.data());
+        const CandidateList &list = lists_[token],
+                            &next = lists_[std::min<Index>(token + 1, last - 1)];
+        for (Index i = 0; i < next.count; i += kMaxLanes) {
+          __builtin_prefetch(next.bounds + i), __builtin_prefetch(next.partners + i);
+        }
+        const Index covered =
+            context_.kernels.keep_below(list.bounds, list.partners, 0, list.count, raised[token],
+                                        bounds.data(), partners.data());
         const int32_t own = cohorts_.of(token);
         for (Index i = 0; i < covered; ++i) {
           const int32_t partner = partners[i], other = cohorts_.of(partner);
@@ -96,8 +140,10 @@ Pairs Rounds::newly_covered(const Buffer<float>& raised, const Pairs* earlier) c
       }
     });
   });
-  Pairs pairs(cohorts_.members(0), counts.data(), cohorts);
-  context_.for_each(cohorts, kGrain, [&](Index cohort) { pairs.assign(cohort, list_of(cohort)); });
+  Pairs pairs(counts.data(), cohorts);
+  context_.for_each(cohorts, kGrain, [&](Index cohort) {
+    pairs.assign(cohort, cohorts_.members(cohort), list_of(cohort));
+  });
   return pairs;
 }
 
@@ -118,21 +164,35 @@ void Rounds::offer_to_both(const Pairs& pairs) const {
       for (Index cohort = first; cohort < last; ++cohort) {
         for (Index place = 0; place < cohorts_.size(cohort); ++place) {
           const int32_t token = cohorts_.members(cohort)[place];
-          offers.reset(pairs.count(cohort) +
+          offers.reset(findings_.slots() + pairs.count(cohort) +
                        kCohort * (listings.end(token) - listings.begin(token)));
-          offers.add(pairs.distances(pairs.first_entry(cohort)) + place, kCohort,
+          offers.add(pairs.values(pairs.first_entry(cohort)) + place, kCohort,
                      pairs.partners(cohort), pairs.count(cohort));
+          // The first round lists the members first. Nobody is their own partner.
+          if (place < offers.count && offers.partners[place] == token)
+            offers.values[place] = INFINITY;
           // These cohorts come before another, so they are full.
           std::for_each(listings.begin(token), listings.end(token), [&](Key key) {
             const int32_t other = high_half<int32_t>(key);
-            offers.add(pairs.distances(pairs.first_entry(other) + low_half<int32_t>(key)), 1,
+            offers.add(pairs.values(pairs.first_entry(other) + low_half<int32_t>(key)), 1,
                        cohorts_.members(other), kCohort);
           });
-          nearest_.merge(token, offers);
+          findings_.merge(token, offers);
         }
       }
     });
   });
+}
+
+}  // namespace
+
+Progress measure_in_rounds(const Context& context, const Tokens& tokens, const Sketch& sketch,
+                           const Candidates& candidates, const Plan& plan, Findings& findings) {
+  Rounds rounds(context, tokens, candidates, findings);
+  const Pairs first = rounds.run(plan.first_batch, nullptr);
+  rounds.lengthen_short_lists(sketch, tuning::kLongerLists * plan.list_length);
+  rounds.run(tokens.rows.count, &first);
+  return std::move(rounds.progress);
 }
 
 }  // namespace maviseg

@@ -8,37 +8,22 @@
 // partner can enter its list.
 #pragma once
 
-#include "knn/cohorts.h"
-#include "knn/nearest.h"
-#include "knn/pairs.h"
+#include "knn/candidates.h"
+#include "knn/findings.h"
+#include "knn/plan.h"
 
 namespace maviseg {
 
-class Rounds {
- public:
-  // Two rounds: one measures about `first_batch` candidates a token, which gives a near-final
-  // search radius, and the other measures the candidates that still lie within it.
-  Rounds(const Context& context, const Tokens& tokens, const Candidates& candidates,
-         Index first_batch, Nearest& nearest);
-
-  const float* thresholds() const { return thresholds_.data(); }
-
+struct Progress {
+  std::vector<float> thresholds;
   Index measured_pairs = 0;
   double measuring_seconds = 0;
-
- private:
-  // `earlier` is null in the first round.
-  Pairs run(Index batch, const Pairs* earlier);
-  Pairs newly_covered(const Buffer<float>& raised, const Pairs* earlier) const;
-  void offer_to_both(const Pairs& pairs) const;
-
-  const Context& context_;
-  const Tokens& tokens_;
-  const Candidates& candidates_;
-  Nearest& nearest_;
-  const Cohorts cohorts_;
-  const Index count_;
-  Buffer<float> thresholds_;
 };
+
+// Two rounds: one measures the plan's first batch, which gives a near-final search radius, and the
+// other measures the candidates that still lie within it. Between them, the tokens whose lists end
+// before their radius are swept again for longer ones.
+Progress measure_in_rounds(const Context& context, const Tokens& tokens, const Sketch& sketch,
+                           const Candidates& candidates, const Plan& plan, Findings& findings);
 
 }  // namespace maviseg

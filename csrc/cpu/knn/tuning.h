@@ -1,4 +1,5 @@
-// The constants behind the search's plan. They affect its speed, and never its result.
+// The constants behind the search's plan. They affect its speed, and never which neighbours it
+// finds.
 //
 // "Real features" are DINOv2's at N = 4096 and d = 3072, as docs/performance.md describes them.
 #pragma once
@@ -7,11 +8,16 @@
 
 namespace maviseg::tuning {
 
+// Up to this many tokens the sweep stores its whole triangle of bounds.
+constexpr Index kMostTokensWhole = 2048;
+// There, a row's cutoff is first sought under this multiple of the row before's.
+constexpr float kCeilingOverLastCutoff = 1.3f;
+
 // Costs of one multiply-add, in units of the sweep's int16 one. Measured on Zen 3 with AVX2.
 constexpr double kFloatCost = 1.7;
 // A survivor is measured for both of its tokens at once, and shares its loads with a cohort.
-// Chosen on Skylake, where 2 and 3 are as fast as each other on real features.
-constexpr double kSurvivorCost = 3.0;
+// Listing it and passing it on cost the same at any number of channels.
+constexpr double kSurvivorCost = 1.8, kListingCost = 2500;
 // What fitting a basis past the second size may spend, as a share of the best plan so far. Chosen,
 // not measured.
 constexpr double kFittingBudget = 0.12;
@@ -37,15 +43,21 @@ constexpr Index kProbeFraction = 32, kFewestProbeRows = 128, kMostProbeRows = 10
 constexpr Index kFewestRowsPerDirection = 4, kMostRowsPerDirection = 16, kFittingFraction = 16;
 
 // Of the expected survivors: how many are measured first, and how many the sweep keeps. On real
-// features, with Zen 3, these leave few tokens to rescan.
-constexpr double kFirstBatchShare = 0.7, kListShare = 2.2;
+// features, with Zen 3, these leave few lists too short.
+constexpr double kFirstBatchShare = 0.7, kListShare = 2.8;
+// Those get this many times the room.
+constexpr Index kLongerLists = 8;
+// A guessed cutoff is the bound of this rank in a sample, which gets a list's length right to about
+// a quarter.
+constexpr Index kCutoffRank = 14;
 
 // In Cholesky QR, a column whose squared length falls to this share is taken as dependent. Each is
 // about a thousand times its type's rounding of the Gram matrix, or more.
 constexpr double kDependentInFloat = 1e-4, kDependentInDouble = 1e-11;
-// A basis this far from orthonormal gets a second pass, and one past the second limit is dropped.
-// The departure is measured and enters the bounds, so it only loosens them.
-constexpr float kSkewWorthAnotherPass = 2e-4f, kUselessSkew = 0.1f;
+// A basis this far from orthonormal for each direction gets a second pass, and one past the second
+// limit in all is dropped. The departure is measured and enters the bounds, so it only loosens
+// them.
+constexpr float kSkewWorthAnotherPass = 1.5e-5f, kUselessSkew = 0.1f;
 // Of the mean squared norm: what is added to a squared residual to keep its root clear of 0.
 constexpr double kResidualFloor = 0.003;
 

@@ -7,8 +7,7 @@
 #include <string>
 #include <vector>
 
-#include "runtime/buffer.h"
-#include "runtime/interruption.h"
+#include "runtime/ranges.h"
 #include "simd/kernels.h"
 
 namespace maviseg {
@@ -19,91 +18,37 @@ std::vector<const Kernels*> supported_kernels();
 const Kernels& kernels_named(const std::string& name);
 
 bool shares_openmp_runtime();
-// Runs `work` on up to `threads` threads, the caller's included, and rethrows the first exception.
-// Throws std::bad_alloc if they can't be started. Without `openmp` they are always plain threads.
-void run_team(Index threads, bool openmp, const std::function<void()>& work);
+// How many of `threads` the calling thread's steps would start on now. See pace.h.
+Index paced_threads(Index threads);
+// Sets the size of the teams that the calling thread starts, torch's included. No other is
+// affected.
+void set_openmp_threads(Index threads);
 
-// Hands out consecutive ranges of [0, count) to whichever thread asks next.
-class Ranges {
- public:
-  Ranges(Index count, Index grain, Interruption* interruption)
-      : count_(count), grain_(grain), interruption_(interruption) {}
-
-  template <class Body>
-  void drain(Body body) {
-    for (Index first; (first = next_.fetch_add(grain_, std::memory_order_relaxed)) < count_;) {
-      if (interruption_) interruption_->check();
-      body(first, std::min(first + grain_, count_));
-    }
-  }
-
- private:
-  const Index count_, grain_;
-  Interruption* const interruption_;
-  std::atomic<Index> next_{0};
-};
-
-// The same with affinity and work stealing, for data that should stay in one core's cache. Each
-// thread begins on a contiguous share of its own, and takes from the others' when that is done.
-class AffineRanges {
- public:
-  AffineRanges(Index count, Index grain, Index threads, Interruption* interruption)
-      : count_(count),
-        grain_(grain),
-        length_(round_up(divide_up(count, threads), grain)),
-        interruption_(interruption),
-        cursors_(threads) {}
-
-  template <class Body>
-  void drain(Body body) {
-    const Index shares = cursors_.size(), own = arrivals_++;
-    for (Index turn = own; turn < own + shares; ++turn) {
-      const Index start = turn % shares * length_, end = std::min(start + length_, count_);
-      std::atomic<Index>& taken = cursors_[turn % shares].taken;
-      const auto next = [&] { return start + taken.fetch_add(grain_, std::memory_order_relaxed); };
-      for (Index first;
-           start + taken.load(std::memory_order_relaxed) < end && (first = next()) < end;) {
-        if (interruption_) interruption_->check();
-        body(first, std::min(first + grain_, end));
-      }
-    }
-  }
-
- private:
-  struct alignas(64) Cursor {
-    std::atomic<Index> taken{0};
-  };
-  const Index count_, grain_, length_;
-  Interruption* const interruption_;
-  std::vector<Cursor> cursors_;
-  std::atomic<Index> arrivals_{0};
-};
+// Up to this many tokens, a piece of work stays in one core's cache and is best left to one thread.
+constexpr Index kMostTokensAlone = 2048;
 
 struct Context {
   const Kernels& kernels;
   Index threads;
-  bool openmp = true;
+  bool openmp = true;  // without, the team is always made of plain threads
+  bool paced = true;   // without, it never rests
   Interruption* interruption = nullptr;
 
-  Context alone() const { return {kernels, 1, openmp, interruption}; }
+  Context alone() const { return {kernels, 1, openmp, paced, interruption}; }
 
-  // Calls worker(ranges) once per thread, for work that needs scratch memory of its own.
+  // One parallel step, in which the caller takes part. Rethrows the workers' first exception, and
+  // throws std::bad_alloc if threads can't be started.
+  void run(Shares&& shares, const std::function<void(Ranges&)>& worker) const;
+
+  // Calls worker(ranges) in each thread, for work that needs scratch memory of its own.
   template <class Worker>
   void share(Index count, Index grain, Worker worker) const {
-    Ranges ranges(count, grain, interruption);
-    run_team(std::min(threads, divide_up(count, grain)), openmp, [&] { worker(ranges); });
+    run(Shares(count, grain, threads), std::ref(worker));
   }
 
   template <class Worker>
-  void share_affine(Index count, Index grain, Worker worker) const {
-    const Index team = std::clamp<Index>(divide_up(count, grain), 1, threads);
-    AffineRanges ranges(count, grain, team, interruption);
-    run_team(team, openmp, [&] { worker(ranges); });
-  }
-
-  template <class Body>
-  void for_affine_ranges(Index count, Index grain, Body body) const {
-    share_affine(count, grain, [&](AffineRanges& ranges) { ranges.drain(body); });
+  void share_in_order(Index count, Worker worker) const {
+    run(Shares(count, 1, 1), std::ref(worker));
   }
 
   // Calls body(first, last) for each range.
@@ -123,7 +68,6 @@ struct Context {
   // nobody and keeps its data in its own cache. Large ones would multiply the memory.
   template <class Body>
   void for_images(Index batch, Index tokens, Body body) const {
-    constexpr Index kMostTokensAlone = 2048;
     const Index unshared = tokens <= kMostTokensAlone ? batch - batch % threads : 0;
     for_each(unshared, 1, [&](Index image) { body(alone(), image); });
     for (Index image = unshared; image < batch; ++image) body(*this, image);

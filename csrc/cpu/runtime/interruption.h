@@ -2,8 +2,9 @@
 #pragma once
 
 #include <atomic>
-#include <chrono>
 #include <thread>
+
+#include "runtime/stopwatch.h"
 
 namespace maviseg {
 
@@ -24,7 +25,6 @@ class Interruption {
   }
 
  private:
-  using Clock = std::chrono::steady_clock;
   static constexpr std::chrono::milliseconds kInterval{100};
 
   bool (*const requested_)();

@@ -31,6 +31,9 @@ T high_half(Key key) {
   return low_half<T>(key >> 32);
 }
 
+// The next few floats up, clear of subnormals.
+inline float just_above(float value) { return value * (1 + 0x1p-22f) + 1e-37f; }
+
 // Writes the `keep` smallest of distinct keys in order; `keys` has kMaxLanes of slack.
 inline void sort_smallest(const Kernels& kernels, Key* keys, Index count, Index keep, Key* out) {
   // Counting ranks is quadratic, and ahead of std::sort up to about this many keys.

@@ -5,16 +5,21 @@
 
 namespace maviseg {
 
+using Clock = std::chrono::steady_clock;
+
+inline double seconds(Clock::duration duration) {
+  return std::chrono::duration<double>(duration).count();
+}
+
 class Stopwatch {
  public:
   // Seconds since the last lap, or since construction.
   double lap() {
     const Clock::time_point previous = std::exchange(last_, Clock::now());
-    return std::chrono::duration<double>(last_ - previous).count();
+    return seconds(last_ - previous);
   }
 
  private:
-  using Clock = std::chrono::steady_clock;
   Clock::time_point last_ = Clock::now();
 };
 

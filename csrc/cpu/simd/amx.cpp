@@ -23,8 +23,6 @@ namespace {
 
 // A tile register is 16 x 16 elements of four bytes.
 constexpr Index kSide = 16, kLineBytes = 64;
-// Elements of depth per pass: a strip of a, kSide * kRun * 4 bytes, stays in L1.
-constexpr Index kRun = 256;
 static_assert(kByteBlock == 2 * kSide);
 
 // Each block becomes a cache line of low bytes, then one of high bytes.
@@ -39,28 +37,24 @@ void split_bytes(int16_t* row, Index pairs) {
   }
 }
 
-// Walks through rows x length elements, a cache line at a time.
+// Walks through `length` elements, a cache line at a time.
 struct Fetcher {
-  const int32_t* row;
-  Index rows, length, stride, at = 0;
+  const int32_t* from;
+  Index length, at = 0;
 
   void fetch(Index lines) {
-    for (; lines > 0 && rows > 0; --lines) {
-      __builtin_prefetch(row + at, 0, 2);
-      if ((at += kSide) >= length) at = 0, row += stride, --rows;
-    }
+    for (; lines > 0 && at < length; --lines, at += kSide) __builtin_prefetch(from + at, 0, 2);
   }
 };
 
-MAVISEG_AMX inline void multiply_block(const Product<int32_t>& p, const int32_t* a,
-                                       const int32_t* b, Index depth, int32_t* c, bool accumulate,
-                                       Fetcher& next_a, Fetcher& next_b) {
+MAVISEG_AMX inline void multiply_block(const PairProduct& p, const int32_t* a, const int32_t* b,
+                                       float* c, Fetcher& next_a, Fetcher& next_b) {
   const Index a_stride = 4 * p.a_row, b_stride = 4 * p.b_depth;
   _tile_zero(0);
   _tile_zero(1);
   _tile_zero(2);
   _tile_zero(3);
-  for (Index k = 0; k < depth; k += kByteBlock) {
+  for (Index k = 0; k < p.depth; k += kByteBlock) {
     _tile_loadd(4, a + k, a_stride);
     _tile_stream_loadd(6, b + k * p.b_depth, b_stride);
     _tile_dpbuud(0, 4, 6);
@@ -79,7 +73,8 @@ MAVISEG_AMX inline void multiply_block(const Product<int32_t>& p, const int32_t*
   _tile_stored(3, parts[3], kLineBytes);
   for (Index i = 0; i < kSide; ++i, c += p.c_row) {
     const Ints sum = (Ints)(parts[0][i] + ((parts[1][i] + parts[2][i]) << 8) + (parts[3][i] << 16));
-    store(c, accumulate ? add(sum, load(c)) : sum);
+    const Floats dots = __builtin_convertvector(sum, Floats);
+    store(c, p.accumulate ? dots + load(c) : dots);
   }
 }
 
@@ -90,24 +85,17 @@ struct alignas(64) TileShapes {
 };
 constexpr TileShapes kTileShapes;
 
-MAVISEG_AMX void multiply_pairs(const Product<int32_t>& p) {
+MAVISEG_AMX void multiply_pairs(const PairProduct& p) {
   // GCC's tile loads don't tell it that they read memory.
   asm volatile("" ::: "memory");
   _tile_loadconfig(&kTileShapes);
-  for (Index k = 0; k < p.depth; k += kRun) {
-    const Index depth = smaller(kRun, p.depth - k), rest = smaller(kRun, p.depth - k - depth);
-    Fetcher next_b{p.b + (k + depth) * p.b_depth, rest ? p.columns / kMaxPanel : 0,
-                   rest * p.b_depth, p.b_panel};
-    for (Index row = 0; row < p.rows; row += kSide) {
-      const int32_t* a = p.a + row * p.a_row + k;
-      Fetcher next_a = row + kSide < p.rows
-                           ? Fetcher{a + kSide * p.a_row, kSide, depth, p.a_row}
-                           : Fetcher{p.a + k + depth, rest ? kSide : 0, rest, p.a_row};
-      for (Index column = p.upper_only ? row : 0; column < p.columns; column += kSide) {
-        const int32_t* b = p.b + column / kMaxPanel * p.b_panel + column % kMaxPanel;
-        multiply_block(p, a, b + k * p.b_depth, depth, p.c + row * p.c_row + column,
-                       p.accumulate || k > 0, next_a, next_b);
-      }
+  Fetcher next_b{p.upcoming, p.upcoming ? p.columns * p.depth : 0};
+  for (Index row = 0; row < p.rows; row += kSide) {
+    const int32_t* a = p.a + row * p.a_row;
+    Fetcher next_a{a + kSide * p.a_row, row + kSide < p.rows ? kSide * p.a_row : 0};
+    for (Index column = p.upper_only ? row : 0; column < p.columns; column += kSide) {
+      const int32_t* b = p.b + column / kMaxPanel * p.b_panel + column % kMaxPanel;
+      multiply_block(p, a, b, p.c + row * p.c_row + column, next_a, next_b);
     }
   }
   _tile_release();

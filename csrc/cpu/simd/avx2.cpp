@@ -27,6 +27,12 @@ inline Ints multiply_add(Ints a, Ints b, Ints c) {
 
 inline Floats square_root(Floats v) { return _mm256_sqrt_ps(v); }
 
+inline void splat_four(const float* from, Floats* out) {
+  const __m256 four = _mm256_broadcast_ps(reinterpret_cast<const __m128*>(from));
+  out[0] = _mm256_permute_ps(four, 0x00), out[1] = _mm256_permute_ps(four, 0x55);
+  out[2] = _mm256_permute_ps(four, 0xaa), out[3] = _mm256_permute_ps(four, 0xff);
+}
+
 inline FourFloats sum_each(Floats a, Floats b, Floats c, Floats d) {
   const __m256 ab = _mm256_unpacklo_ps(a, b) + _mm256_unpackhi_ps(a, b);
   const __m256 cd = _mm256_unpacklo_ps(c, d) + _mm256_unpackhi_ps(c, d);
@@ -47,9 +53,13 @@ struct CompressOrders {
 };
 constexpr CompressOrders kCompressOrders;
 
+inline uint64_t mask_below(Floats values, Floats threshold) {
+  return _mm256_movemask_ps(_mm256_cmp_ps(values, threshold, _CMP_LT_OQ));
+}
+
 inline Index compress_below(Floats values, Ints ids, Floats threshold, float* out_values,
                             int32_t* out_ids) {
-  const int mask = _mm256_movemask_ps(_mm256_cmp_ps(values, threshold, _CMP_LT_OQ));
+  const uint32_t mask = mask_below(values, threshold);
   const __m256i order = (__m256i)load(kCompressOrders.lanes[mask]);
   store(out_values, _mm256_permutevar8x32_ps(values, order));
   store(out_ids, _mm256_permutevar8x32_epi32((__m256i)ids, order));

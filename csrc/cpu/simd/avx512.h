@@ -41,12 +41,21 @@ inline Ints multiply_add(Ints a, Ints b, Ints c) {
 
 inline Floats square_root(Floats v) { return _mm512_sqrt_ps(v); }
 
+// Shuffles would take turns with the multiply-adds, which can broadcast an operand themselves.
+inline void splat_four(const float* from, Floats* out) {
+  for (Index i = 0; i < 4; ++i) out[i] = splat(from[i]);
+}
+
 inline FourFloats sum_each(Floats a, Floats b, Floats c, Floats d) {
   const __m512 ab = _mm512_unpacklo_ps(a, b) + _mm512_unpackhi_ps(a, b);
   const __m512 cd = _mm512_unpacklo_ps(c, d) + _mm512_unpackhi_ps(c, d);
   const __m512 all = _mm512_shuffle_ps(ab, cd, 0x44) + _mm512_shuffle_ps(ab, cd, 0xee);
   return (_mm512_extractf32x4_ps(all, 0) + _mm512_extractf32x4_ps(all, 1)) +
          (_mm512_extractf32x4_ps(all, 2) + _mm512_extractf32x4_ps(all, 3));
+}
+
+inline uint64_t mask_below(Floats values, Floats threshold) {
+  return _mm512_cmp_ps_mask(values, threshold, _CMP_LT_OQ);
 }
 
 inline Index compress_below(Floats values, Ints ids, Floats threshold, float* out_values,

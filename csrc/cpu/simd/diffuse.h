@@ -6,29 +6,34 @@
 namespace maviseg {
 namespace {
 
+constexpr bool kLittleEndian = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__;
+
 template <int kVectors>
 void diffuse_rows(const DiffuseStep& step, Index first_row, Index last_row) {
   constexpr Index kWidth = kVectors * kLanes;
   // Enough independent sums to hide the multiply-add's latency.
   constexpr int kChains = kVectors > 4 ? 1 : kVectors > 2 ? 2 : 4;
+  constexpr Index kColumnBytes = kWidth * sizeof(float) / kColumnScale;
   const DiffuseStep s = step;
   for (Index row = first_row; row < last_row; ++row) {
     Floats sum[kChains][kVectors] = {};
-    const auto add_edge = [&](Index edge, int chain) {
-      const Floats weight = splat(s.matrix.values[edge]);
-      const float* from = s.in + s.matrix.columns[edge] * kWidth;
-      MAVISEG_UNROLL
-      for (int v = 0; v < kVectors; ++v) {
-        sum[chain][v] = multiply_add(weight, load(from + v * kLanes), sum[chain][v]);
-      }
-    };
-    Index edge = s.matrix.row_offsets[row];
     const Index end = s.matrix.row_offsets[row + 1];
-    for (; edge + 4 <= end; edge += 4) {
+    for (Index entry = s.matrix.row_offsets[row]; entry < end; entry += kEntryGroup) {
+      // Loads are what limits this loop, so the weights and columns share theirs.
+      Floats weights[kEntryGroup];
+      splat_four(s.matrix.values + entry, weights);
       MAVISEG_UNROLL
-      for (int i = 0; i < 4; ++i) add_edge(edge + i, i % kChains);
+      for (int i = 0; i < kEntryGroup; ++i) {
+        const uint64_t two = load_as<uint64_t>(s.matrix.columns + entry + i / 2 * 2);
+        const Index column = (i % 2 == kLittleEndian ? two >> 32 : two) & UINT32_MAX;
+        const char* from = reinterpret_cast<const char*>(s.in) + column * kColumnBytes;
+        MAVISEG_UNROLL
+        for (int v = 0; v < kVectors; ++v) {
+          Floats& chain = sum[i % kChains][v];
+          chain = multiply_add(weights[i], load_as<Floats>(from + v * sizeof(Floats)), chain);
+        }
+      }
     }
-    for (; edge < end; ++edge) add_edge(edge, 0);
     MAVISEG_UNROLL
     for (int v = 0; v < kVectors; ++v) {
       MAVISEG_UNROLL

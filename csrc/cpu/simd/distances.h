@@ -1,4 +1,4 @@
-// Lower bounds on distances, and the exact distances of chosen pairs.
+// Lower bounds on distances, and the sums over chosen pairs that measure them.
 #pragma once
 
 #include "vector.h"
@@ -6,57 +6,62 @@
 namespace maviseg {
 namespace {
 
-void lower_bounds(const int32_t* dots, BoundTerms row, BoundTerms columns, Index count,
-                  float* out) {
+void lower_bounds(BoundTerms row, BoundTerms columns, Index count, float* dots) {
   const Floats scale = splat(-*row.scale), norm = splat(*row.squared_norm);
   const Floats error = splat(*row.error), zero{};
   for (Index j = 0; j < count; j += kLanes) {
-    const Floats squared = multiply_add(scale * load(columns.scale + j),
-                                        __builtin_convertvector(load(dots + j), Floats),
+    const Floats squared = multiply_add(scale * load(columns.scale + j), load(dots + j),
                                         norm + load(columns.squared_norm + j));
     const Floats bound = square_root(larger(squared, zero)) - (error + load(columns.error + j));
-    store(out + j, larger(bound, zero));
+    store(dots + j, larger(bound, zero));
   }
 }
 
 // Squared differences rather than 1 - dot: there is no cancellation between close rows,
 // duplicates give exactly 0, and swapping the two rows changes no bit.
-void add_pair_distances(const PairSlice& pairs) {
+inline Floats add_terms(Floats a, Floats b, Floats sum) { return multiply_add(a - b, a - b, sum); }
+
+inline Ints add_terms(Ints a, Ints b, Ints sum) { return multiply_add(a, b, sum); }
+
+template <class T, class Sums>
+void add_pair_sums(const PairSlice<T>& pairs) {
+  constexpr Index kWidth = sizeof(Sums) / sizeof(T), kLine = 64 / sizeof(T);
   const auto [slice, width, owners, partners, count, sums] = pairs;
   // As many partners as leave the sums in registers.
   constexpr Index kAtOnce = kLanes == kMaxLanes ? kCohort : kCohort / 2;
   for (Index e = 0; e < count; e += kAtOnce) {
-    const float *owner[kCohort], *partner[kAtOnce], *next[kAtOnce];
+    const T *owner[kCohort], *partner[kAtOnce], *next[kAtOnce];
     MAVISEG_UNROLL
     for (Index i = 0; i < kCohort; ++i) owner[i] = slice + owners[e - e % kCohort + i] * width;
-    // Partners are scattered, so the next ones are fetched during these.
-    const Index upcoming = smaller(e + kAtOnce, count - kAtOnce);
+    // Partners are scattered, so later ones are fetched during these.
+    const Index upcoming = smaller(e + 2 * kCohort, count - kAtOnce);
     MAVISEG_UNROLL
     for (Index j = 0; j < kAtOnce; ++j) {
       partner[j] = slice + partners[e + j] * width;
       next[j] = slice + partners[upcoming + j] * width;
     }
-    Floats sum[kAtOnce][kCohort] = {};
-    for (Index line = 0; line < width; line += kMaxLanes) {
+    Sums sum[kAtOnce][kCohort] = {};
+    for (Index line = 0; line < width; line += kLine) {
       MAVISEG_UNROLL
       for (Index j = 0; j < kAtOnce; ++j) __builtin_prefetch(next[j] + line);
       MAVISEG_UNROLL
-      for (Index k = line; k < line + kMaxLanes; k += kLanes) {
+      for (Index k = 0; k < kLine; k += kWidth) {
+        Sums others[kAtOnce];
         MAVISEG_UNROLL
-        for (Index j = 0; j < kAtOnce; ++j) {
-          const Floats other = load(partner[j] + k);
+        for (Index j = 0; j < kAtOnce; ++j) others[j] = in_register<Sums>(partner[j] + line + k);
+        MAVISEG_UNROLL
+        for (Index i = 0; i < kCohort; ++i) {
+          const Sums own = in_register<Sums>(owner[i] + line + k);
           MAVISEG_UNROLL
-          for (Index i = 0; i < kCohort; ++i) {
-            const Floats difference = load(owner[i] + k) - other;
-            sum[j][i] = multiply_add(difference, difference, sum[j][i]);
-          }
+          for (Index j = 0; j < kAtOnce; ++j) sum[j][i] = add_terms(own, others[j], sum[j][i]);
         }
       }
     }
     MAVISEG_UNROLL
     for (Index j = 0; j < kAtOnce; ++j) {
       float* to = sums + (e + j) * kCohort;
-      store(to, load_as<FourFloats>(to) + sum_each(sum[j][0], sum[j][1], sum[j][2], sum[j][3]));
+      const auto of = [&](Index i) { return __builtin_convertvector(sum[j][i], Floats); };
+      store(to, load_as<FourFloats>(to) + sum_each(of(0), of(1), of(2), of(3)));
     }
   }
 }

@@ -12,9 +12,11 @@ inline Vector<double> exponential(Vector<double> x) {
   const Vector<double> clamped = larger(x, splat(kLowest));
   const Vector<double> shifted = clamped * (1 / kLog2) + kRound;
   const Vector<double> r = clamped - (shifted - kRound) * kLog2;
-  Vector<double> series = splat(1.0);
+  double coefficient = 1 / 3628800.0;  // of r^10
+  Vector<double> series = splat(coefficient);
   MAVISEG_UNROLL
-  for (int term = 10; term > 0; --term) series = multiply_add(series, r * (1.0 / term), splat(1.0));
+  for (int term = 10; term > 0; --term)
+    series = multiply_add(series, r, splat(coefficient *= term));
   // The last bits of `shifted` hold n.
   const auto power = (Vector<double>)(((Vector<uint64_t>)shifted + 1023) << 52);
   return x > kLowest ? series * power : Vector<double>{};

@@ -25,14 +25,14 @@ constexpr Index kFieldPanel = 32;
 
 // c (rows x columns) = or += a * b. Strides are in elements. Element (k, j) of b lies at
 // b[j / panel * b_panel + k * b_depth + j % panel], which covers packed and row-major storage.
-template <class T>
+template <class T, class Sum = T>
 struct Product {
   Index rows, columns, depth;
   const T* a;
   Index a_row, a_depth;
   const T* b;
   Index b_panel, b_depth;
-  T* c;
+  Sum* c;
   Index c_row;
   bool accumulate = false;
   bool upper_only = false;  // blocks wholly below the diagonal may be left unwritten
@@ -40,10 +40,22 @@ struct Product {
   const T* upcoming = nullptr;
 };
 
+// Each element is a pair of int16, and a product of elements is the pair's dot product. The sums of
+// one call are exact, and must fit int32.
+using PairProduct = Product<int32_t, float>;
+
 // A row rounded to int16: row = step * integers, to within `error` in Euclidean norm.
 struct Rounding {
   float step, squared_norm, error;
 };
+
+// Where a rounded row lies: its integers are `slices` runs of `width`, `stride` apart. Adding its
+// remainders, which are contiguous and in units of kRemainderUnit, gives it to float's precision.
+struct SlicedRow {
+  int16_t *integers, *remainders;
+  Index slices, width, stride;
+};
+constexpr float kRemainderUnit = 0x1p-15f;
 
 // Per-token terms that turn an integer dot product into a lower bound on a distance.
 struct BoundTerms {
@@ -52,8 +64,9 @@ struct BoundTerms {
 
 // sums[e * kCohort + i] belongs to rows partners[e] and owners[e - e % kCohort + i], for
 // i < kCohort and e < count, which is a multiple of kCohort.
+template <class T>
 struct PairSlice {
-  const float* rows;
+  const T* rows;
   Index width;
   const int32_t *owners, *partners;
   Index count;
@@ -65,7 +78,10 @@ struct Csr {
   const float* values;
 };
 
-// out = spread * P * in + restart * start + carry * out, on rows of `width` floats.
+// out = spread * P * in + restart * start + carry * out, on rows of `width` floats. Each row of P
+// has a multiple of kEntryGroup entries. Its columns are multiplied by kColumnScale, which leaves a
+// factor that an address can take for free.
+constexpr Index kEntryGroup = 4, kColumnScale = 8;
 struct DiffuseStep {
   Csr matrix;
   Index width;
@@ -107,22 +123,23 @@ struct Kernels {
   // Returns 1, or 0 for an all-zero row, or -1 for a non-finite one.
   int (*unit_row)(const void* row, Dtype dtype, Index length, Index steps, Index step_stride,
                   float* out);
-  // out = row - centre; returns the squared norm of out.
-  float (*centre_row)(const float* row, const float* centre, Index length, float* out);
-  // No integer exceeds `limit`, and any two results have a dot product that fits int32.
-  Rounding (*round_row)(const float* row, Index length, float limit, int16_t* out);
+  // Rounds row - centre, where `centre` may be null. Any two results' slices have a dot product
+  // that fits int32. Overwrites `row`.
+  Rounding (*round_row)(float* row, const float* centre, const SlicedRow& out);
+  void (*restore_row)(const SlicedRow& row, float step, float* out);
+  // The squared distance from the restored row to `other`.
+  float (*squared_distance)(const SlicedRow& row, float step, const float* other);
 
   void (*multiply_float)(const Product<float>&);
   void (*multiply_double)(const Product<double>&);
-  // Each element is a pair of int16, and a product of elements is the pair's dot product.
-  void (*multiply_pairs)(const Product<int32_t>&);
+  void (*multiply_pairs)(const PairProduct&);
   // Null, unless `multiply_pairs` runs on a matrix unit. Then the rows of both operands go through
   // this first, and a product's rows, columns and depth are multiples of kByteBlock.
   void (*split_bytes)(int16_t* row, Index pairs);
 
-  // Symmetric to the bit in its two tokens, which the search relies on.
-  void (*lower_bounds)(const int32_t* dots, BoundTerms row, BoundTerms columns, Index count,
-                       float* out);
+  // Turns dot products into bounds. Symmetric to the bit in its two tokens, which the search
+  // relies on.
+  void (*lower_bounds)(BoundTerms row, BoundTerms columns, Index count, float* dots);
   // Transposes 32-bit elements; `rows` and `columns` are multiples of 8.
   void (*transpose)(const void* in, Index rows, Index columns, Index in_stride, void* out,
                     Index out_stride);
@@ -130,15 +147,17 @@ struct Kernels {
   // null. Works in place. May read and write up to kMaxLanes past the ends. Returns how many.
   Index (*keep_below)(const float* values, const int32_t* ids, int32_t first_id, Index count,
                       float threshold, float* out_values, int32_t* out_ids);
-  // A threshold under `ceiling` that has at most `most` of the values below it, and at least
-  // `least` unless ties forbid. Values are non-negative and below `ceiling`.
+  // A threshold with from `least` to `most` of the non-negative values below it. Where ties forbid
+  // that, it is the tied value. It is `ceiling` if no more than `most` lie below that.
   float (*threshold_for)(const float* values, Index count, Index least, Index most, float ceiling);
   // Writes the `keep` smallest of up to kMostRanked distinct non-negative keys, in order. Needs
   // kMaxLanes of slack after `keys`.
   void (*sort_smallest)(int64_t* keys, Index count, Index keep, int64_t* out);
 
   // Adds the pairs' squared distances to their sums.
-  void (*add_pair_distances)(const PairSlice&);
+  void (*add_pair_distances)(const PairSlice<float>&);
+  // Adds their dot products. The width is a multiple of 2 * kMaxLanes.
+  void (*add_pair_dots)(const PairSlice<int16_t>&);
 
   // values[i] = exp(values[i]), for values up to 0. Results under 1e-300 become 0.
   void (*exponentiate)(double* values, Index count);

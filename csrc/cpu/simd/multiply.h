@@ -6,9 +6,9 @@
 namespace maviseg {
 namespace {
 
-template <class T, int kRows>
-__attribute__((noinline)) void multiply_block(const Product<T>& p, const T* a, const T* b, T* c,
-                                              const T* fetch_a, const T* fetch_b) {
+template <int kRows, class T, class Sum>
+__attribute__((noinline)) void multiply_block(const Product<T, Sum>& p, const T* a, const T* b,
+                                              Sum* c, const T* fetch_a, const T* fetch_b) {
   constexpr Index kWidth = sizeof(Vector<T>) / sizeof(T);
   const Index a_row = p.a_row, a_depth = p.a_depth, b_depth = p.b_depth, c_row = p.c_row;
   Vector<T> left[kRows] = {}, right[kRows] = {};
@@ -27,21 +27,24 @@ __attribute__((noinline)) void multiply_block(const Product<T>& p, const T* a, c
   for (; k >= 8; k -= 8, fetch_a += 64 / sizeof(T), fetch_b += 64 / sizeof(T)) {
     __builtin_prefetch(fetch_a, 0, 2);
     __builtin_prefetch(fetch_b, 0, 2);
-    _Pragma("GCC unroll 2") for (int i = 0; i < 8; ++i) step();
+    MAVISEG_UNROLL
+    for (int i = 0; i < 8; ++i) step();
   }
   for (; k > 0; --k) step();
   // Adding c last keeps each sum's chain of roundings as short as one call's depth.
   const bool accumulate = p.accumulate;
   MAVISEG_UNROLL
   for (int i = 0; i < kRows; ++i, c += c_row) {
-    store(c, accumulate ? add(left[i], load(c)) : left[i]);
-    store(c + kWidth, accumulate ? add(right[i], load(c + kWidth)) : right[i]);
+    const Vector<Sum> first = __builtin_convertvector(left[i], Vector<Sum>);
+    const Vector<Sum> second = __builtin_convertvector(right[i], Vector<Sum>);
+    store(c, accumulate ? first + load(c) : first);
+    store(c + kWidth, accumulate ? second + load(c + kWidth) : second);
   }
 }
 
 // A strip of a stays in L1 while b streams past it from L2.
-template <class T, int kRows>
-void multiply_strip(const Product<T>& p, Index row) {
+template <int kRows, class T, class Sum>
+void multiply_strip(const Product<T, Sum>& p, Index row) {
   constexpr Index kPanel = 2 * sizeof(Vector<T>) / sizeof(T);
   const Index panels = (p.columns + kPanel - 1) / kPanel;
   const Index fetched = p.depth / 8 * (64 / sizeof(T));  // elements, by each block
@@ -54,17 +57,17 @@ void multiply_strip(const Product<T>& p, Index row) {
         p.a_depth == 1 && row + 2 * kRows <= p.rows && next_a + fetched <= 2 * kRows * p.a_row;
     const Index next_b = (row / kProductRows * panels + panel) * fetched;
     const bool more_b = p.upcoming && next_b + fetched <= p.columns * p.depth;
-    multiply_block<T, kRows>(p, a, b, p.c + row * p.c_row + panel * kPanel, more_a ? a + next_a : b,
-                             more_b ? p.upcoming + next_b : b);
+    multiply_block<kRows>(p, a, b, p.c + row * p.c_row + panel * kPanel, more_a ? a + next_a : b,
+                          more_b ? p.upcoming + next_b : b);
   }
 }
 
-template <class T>
-void multiply(const Product<T>& p) {
+template <class T, class Sum>
+void multiply(const Product<T, Sum>& p) {
   Index row = 0;
-  for (; row + kProductRows <= p.rows; row += kProductRows) multiply_strip<T, kProductRows>(p, row);
-  for (; row + 2 <= p.rows; row += 2) multiply_strip<T, 2>(p, row);
-  if (row < p.rows) multiply_strip<T, 1>(p, row);
+  for (; row + kProductRows <= p.rows; row += kProductRows) multiply_strip<kProductRows>(p, row);
+  for (; row + 2 <= p.rows; row += 2) multiply_strip<2>(p, row);
+  if (row < p.rows) multiply_strip<1>(p, row);
 }
 
 }  // namespace

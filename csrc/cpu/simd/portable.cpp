@@ -46,9 +46,17 @@ inline Floats square_root(Floats v) {
   return v;
 }
 
+inline void splat_four(const float* from, Floats* out) {
+  for (Index i = 0; i < 4; ++i) out[i] = splat(from[i]);
+}
+
 inline FourFloats sum_each(Floats a, Floats b, Floats c, Floats d) {
   return FourFloats{sum_lanes<float>(a), sum_lanes<float>(b), sum_lanes<float>(c),
                     sum_lanes<float>(d)};
+}
+
+inline uint64_t mask_below(Floats values, Floats threshold) {
+  return sum_lanes<int32_t>((values < threshold) & Ints{1, 2, 4, 8});
 }
 
 inline Index compress_below(Floats values, Ints ids, Floats threshold, float* out_values,

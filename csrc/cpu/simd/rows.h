@@ -1,4 +1,4 @@
-// Reading, normalising and rounding one row.
+// Reading and normalising one row.
 #pragma once
 
 #include "vector.h"
@@ -78,9 +78,10 @@ inline float peak_magnitude(const float* row, Index length) {
   return load_as<float>(&bits);
 }
 
-// Sums runs of the row in float and the runs in double, so the error doesn't grow with length.
+// Sums runs of the row in float and the runs in double, so the error doesn't grow with length. Runs
+// are short enough for the processor to overlap them.
 inline double sum_of_squares(const float* row, Index length, float scale) {
-  constexpr Index kRun = 32 * kLanes;
+  constexpr Index kRun = 16 * kLanes;
   double total = 0;
   for (Index first = 0; first < length; first += kRun) {
     Floats sum{};
@@ -120,43 +121,6 @@ int unit_row(const void* row, Dtype dtype, Index length, Index steps, Index step
   const float inverse = static_cast<float>(1 / __builtin_sqrt(sum_of_squares(out, padded, range)));
   for (Index k = 0; k < padded; k += kLanes) store(out + k, load(out + k) * range * inverse);
   return 1;
-}
-
-float centre_row(const float* row, const float* centre, Index length, float* out) {
-  Floats sum{};
-  for (Index k = 0; k < length; k += kLanes) {
-    const Floats centred = load(row + k) - load(centre + k);
-    store(out + k, centred);
-    sum = multiply_add(centred, centred, sum);
-  }
-  return sum_lanes<float>(sum);
-}
-
-Rounding round_row(const float* row, Index length, float limit, int16_t* out) {
-  // Rows shorter than this are stored as zero, since their squares would underflow.
-  constexpr float kNegligible = 1e-12f;
-  const float norm = static_cast<float>(__builtin_sqrt(sum_of_squares(row, length, 1)));
-  if (!(norm > kNegligible)) {
-    __builtin_memset(out, 0, length * sizeof(int16_t));
-    return {0, 0, 2 * kNegligible};
-  }
-  // 46340^2 < 2^31, and rounding lengthens a row by at most sqrt(length) / 2.
-  const float longest = 46330 - __builtin_sqrtf(length) / 2;
-  const float scale = smaller(longest / norm, limit / peak_magnitude(row, length));
-  Floats error{};
-  Ints squares{};
-  for (Index k = 0; k < length; k += kLanes) {
-    const Floats exact = load(row + k) * scale;
-    const Floats rounded = (exact + kRoundToNearest) - kRoundToNearest;
-    const Ints integers = __builtin_convertvector(rounded, Ints);
-    store(out + k, __builtin_convertvector(integers, Shorts));
-    error = multiply_add(exact - rounded, exact - rounded, error);
-    squares += integers * integers;
-  }
-  const float step = 1 / scale;
-  // The last two factors cover the float rounding of the error's own sum and of row * scale.
-  return {step, static_cast<float>(sum_lanes<int32_t>(squares)) * step * step,
-          __builtin_sqrtf(sum_lanes<float>(error)) * step * 1.01f + 1e-6f * norm};
 }
 
 }  // namespace

@@ -34,52 +34,68 @@ void transpose(const void* in, Index rows, Index columns, Index in_stride, void*
 
 Index keep_below(const float* values, const int32_t* ids, int32_t first_id, Index count,
                  float threshold, float* out_values, int32_t* out_ids) {
-  // Late in a sweep most runs hold nothing, and skipping them leaves the list out of the cache.
-  if (ids == nullptr && count_below(values, count, threshold) == 0) return 0;
   const Floats thresholds = splat(threshold);
-  const auto ids_at = [&](Index j) {
-    return ids ? load(ids + j) : lane_numbers() + static_cast<int32_t>(first_id + j);
-  };
   Index kept = 0, j = 0;
-  for (; j + kLanes <= count; j += kLanes) {
-    kept +=
-        compress_below(load(values + j), ids_at(j), thresholds, out_values + kept, out_ids + kept);
+  const auto compress = [&](Floats v, Index at) {
+    const Ints own = ids ? load(ids + at) : lane_numbers() + static_cast<int32_t>(first_id + at);
+    kept += compress_below(v, own, thresholds, out_values + kept, out_ids + kept);
+  };
+  // Few of a whole row are kept. Up to this many of a run are quicker to copy one by one, unless
+  // the processor compresses in one instruction.
+  constexpr Index kRun = 64, kFew = kLanes == kMaxLanes ? 0 : 32;
+  for (; !ids && j + kRun <= count; j += kRun) {
+    uint64_t mask = 0;
+    MAVISEG_UNROLL
+    for (Index i = 0; i < kRun; i += kLanes)
+      mask |= mask_below(load(values + j + i), thresholds) << i;
+    if (__builtin_popcountll(mask) > kFew) {
+      for (Index at = j; at < j + kRun; at += kLanes) compress(load(values + at), at);
+      continue;
+    }
+    for (; mask; mask &= mask - 1, ++kept) {
+      const Index at = j + __builtin_ctzll(mask);
+      out_values[kept] = values[at], out_ids[kept] = static_cast<int32_t>(first_id + at);
+    }
   }
-  if (j < count) {
-    kept += compress_below(load_tail(values, j, count), ids_at(j), thresholds, out_values + kept,
-                           out_ids + kept);
-  }
+  for (; j + kLanes <= count; j += kLanes) compress(load(values + j), j);
+  if (j < count) compress(load_tail(values, j, count), j);
   return kept;
 }
 
 float threshold_for(const float* values, Index count, Index least, Index most, float ceiling) {
   if (count <= most) return ceiling;
-  Floats peak = splat(values[0]), trough = peak;
-  for (Index j = 0; j + kLanes <= count; j += kLanes) {
-    peak = larger(peak, load(values + j));
-    trough = smaller(trough, load(values + j));
-  }
-  float low = -largest_lane<float>(-trough), high = largest_lane<float>(peak);
-  for (Index j = count - count % kLanes; j < count; ++j) {
-    low = smaller(low, values[j]);
-    high = larger(high, values[j]);
-  }
-  Index below_low = 0, below_high = count;
-  for (int attempt = 0; attempt < 24; ++attempt) {
-    // Interpolation usually lands in a few tries; every third is a plain halving for safety.
+  // Non-negative floats order as their bits do.
+  const auto bits = [](float value) { return load_as<int32_t>(&value); };
+  Ints peak{}, trough = splat(bits(ceiling)), below{};
+  const auto survey = [&](Ints v) {
+    const auto counts = v < bits(ceiling);
+    peak = larger(peak, v & counts), trough = smaller(trough, v);
+    below = add_one_where(counts, below);
+  };
+  Index j = 0;
+  for (; j + kLanes <= count; j += kLanes) survey((Ints)load(values + j));
+  if (j < count) survey((Ints)load_tail(values, j, count));
+  Index below_low = 0, below_high = sum_lanes<int32_t>(below);
+  if (below_high <= most) return ceiling;
+
+  int32_t low = -largest_lane<int32_t>(-trough), high = largest_lane<int32_t>(peak) + 1;
+  for (int attempt = 0; low + 1 < high; ++attempt) {
+    // Interpolation, with some halving, usually lands in a few tries. Halving the bits is sure to.
     const float wanted = (0.5f * (least + most) - below_low) / (below_high - below_low);
-    const float threshold = low + (high - low) * (attempt % 3 == 2 ? 0.5f : wanted);
-    const Index below = count_below(values, count, threshold);
-    if (below > most) {
-      high = threshold, below_high = below;
-    } else if (below < least) {
-      if (threshold == low) break;
-      low = threshold, below_low = below;
+    const float share = attempt % 3 == 2 ? 0.5f : wanted;
+    const float from = load_as<float>(&low), to = load_as<float>(&high);
+    const int32_t guess = attempt > 15 ? low + (high - low) / 2 : bits(from + (to - from) * share);
+    const int32_t tried = smaller(larger(guess, low + 1), high - 1);
+    const Index found = count_below(values, count, load_as<float>(&tried));
+    if (found > most) {
+      high = tried, below_high = found;
+    } else if (found < least) {
+      low = tried, below_low = found;
     } else {
-      return smaller(threshold, ceiling);
+      return load_as<float>(&tried);
     }
   }
-  return low;
+  return load_as<float>(&low);
 }
 
 // ranks[i] = how many of the values are below values[i]. Returns the sum of the ranks.

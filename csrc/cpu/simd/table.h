@@ -1,11 +1,13 @@
 // Instantiates every kernel. Include it after defining an instruction set's primitives:
-// kProductRows, multiply_add, square_root, sum_each, compress_below and transpose_block.
+// kProductRows, multiply_add, square_root, splat_four, sum_each, mask_below, compress_below and
+// transpose_block.
 #pragma once
 
 #include "diffuse.h"
 #include "distances.h"
 #include "exponential.h"
 #include "multiply.h"
+#include "rounding.h"
 #include "rows.h"
 #include "select.h"
 #include "upsample_labels.h"
@@ -18,17 +20,19 @@ constexpr Kernels make_table(const char* name) {
   table.name = name;
   table.lanes = kLanes;
   table.unit_row = unit_row;
-  table.centre_row = centre_row;
   table.round_row = round_row;
-  table.multiply_float = multiply<float>;
-  table.multiply_double = multiply<double>;
-  table.multiply_pairs = multiply<int32_t>;
+  table.restore_row = restore_row;
+  table.squared_distance = squared_distance;
+  table.multiply_float = multiply<float, float>;
+  table.multiply_double = multiply<double, double>;
+  table.multiply_pairs = multiply<int32_t, float>;
   table.lower_bounds = lower_bounds;
   table.transpose = transpose;
   table.keep_below = keep_below;
   table.threshold_for = threshold_for;
   table.sort_smallest = sort_smallest;
-  table.add_pair_distances = add_pair_distances;
+  table.add_pair_distances = add_pair_sums<float, Floats>;
+  table.add_pair_dots = add_pair_sums<int16_t, Ints>;
   table.exponentiate = exponentiate;
   table.diffuse_step = diffuse_step;
   table.weigh_neighbors = weigh_neighbors;

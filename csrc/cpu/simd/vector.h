@@ -43,6 +43,16 @@ inline Vector<T> load(const T* from) {
   return load_as<Vector<T>>(from);
 }
 
+// A load that GCC won't repeat as an operand of each instruction that uses it.
+template <class V>
+inline V in_register(const void* from) {
+  V v = load_as<V>(from);
+#if defined(__AVX512F__) || (defined(__AVX2__) && MAVISEG_VECTOR_BYTES == 32)
+  asm("" : "+v"(v));
+#endif
+  return v;
+}
+
 template <class V>
 inline void store(void* to, V v) {
   __builtin_memcpy(to, &v, sizeof v);
@@ -61,11 +71,6 @@ inline V larger(V a, V b) {
 template <class V>
 inline V smaller(V a, V b) {
   return a < b ? a : b;
-}
-
-template <class V>
-inline V add(V a, V b) {
-  return a + b;
 }
 
 // Integer sums may wrap around.

@@ -1,0 +1,55 @@
+// Where a search keeps the partners that it has measured.
+#pragma once
+
+#include <vector>
+
+#include "knn/pairs.h"
+#include "runtime/keys.h"
+
+namespace maviseg {
+
+// One thread's measured partners of one token, on their way into its list.
+struct Offers {
+  Index count = 0;
+  std::vector<float> values;
+  std::vector<int32_t> partners;
+  std::vector<Key> keys;  // scratch
+
+  // Empties the list, and makes room for `most`. The second half of each array is scratch.
+  void reset(Index most) {
+    count = 0;
+    if (half() >= most + kMaxLanes) return;
+    values.resize(2 * (most + kMaxLanes));
+    partners.resize(2 * (most + kMaxLanes));
+  }
+
+  Index half() const { return partners.size() / 2; }
+
+  // `added` values, `stride` floats apart.
+  void add(const float* from, Index stride, const int32_t* whose, Index added) {
+    float* to_values = values.data() + count;
+    int32_t* to_partners = partners.data() + count;
+    for (Index i = 0; i < added; ++i) to_values[i] = from[i * stride];
+    for (Index i = 0; i < added; ++i) to_partners[i] = whose[i];
+    count += added;
+  }
+};
+
+// `Nearest` measures in float, and `Shortlists` between the rounded rows.
+class Findings {
+ public:
+  virtual void measure(Pairs& pairs) const = 0;
+
+  // Takes what `measure` gave, for partners that are neither the token nor offered before. The
+  // offers need room for `slots()` more.
+  virtual void merge(Index token, Offers& offers) = 0;
+  virtual Index slots() const = 0;
+
+  // A Euclidean distance beyond which a partner can't even tie with the token's last neighbour.
+  virtual float search_radius(Index token) const = 0;
+
+ protected:
+  ~Findings() = default;
+};
+
+}  // namespace maviseg

@@ -1,0 +1,158 @@
+#include "knn/shortlists.h"
+
+namespace maviseg {
+namespace {
+
+constexpr Index kGrain = 32;
+constexpr int32_t kOverflowed = -1;
+// Rounding typically moves a distance by up to 1e-5 of the row's norm. One that is under this share
+// of the norm is taken in float, so that the others are right to a few parts in 10,000.
+constexpr float kClose = 1.0f / 32;
+
+void widen(Rounding& widest, const Rounding& other) {
+  widest.squared_norm = std::max(widest.squared_norm, other.squared_norm);
+  widest.error = std::max(widest.error, other.error);
+}
+
+// For keys that are all but in order.
+void insertion_sort(Key* first, Key* last) {
+  for (Key* next = first; next < last; ++next) {
+    for (Key* key = next; key > first && key[0] < key[-1]; --key) std::swap(key[0], key[-1]);
+  }
+}
+
+}  // namespace
+
+Shortlists::Shortlists(const Context& context, const Tokens& tokens, Index neighbors)
+    : context_(context),
+      tokens_(tokens),
+      neighbors_(neighbors),
+      slots_(slots_for(neighbors)),
+      bounds_(tokens.rows.count * slots_),
+      radii_(tokens.rows.count),
+      partners_(tokens.rows.count * slots_),
+      counts_(tokens.rows.count, 0) {
+  for (Index token = 0; token < tokens.rows.count; ++token) {
+    radii_[token] = tokens.nonzero[token] ? INFINITY : 0;
+  }
+}
+
+void Shortlists::merge(Index token, Offers& offers) {
+  if (counts_[token] == kOverflowed) return;
+  const Kernels& kernels = context_.kernels;
+  const Rows& rows = tokens_.rows;
+  offers.add(bounds_.at(token * slots_), 1, partners_.at(token * slots_), counts_[token]);
+  float *bounds = offers.values.data() + offers.half(), &radius = radii_[token];
+  int32_t* partners = offers.partners.data() + offers.half();
+  const auto keep_below = [&](float threshold) {
+    return kernels.keep_below(offers.values.data(), offers.partners.data(), 0, offers.count,
+                              threshold, bounds, partners);
+  };
+
+  // Any `neighbors` partners show how far the last neighbour can be at most.
+  const float threshold =
+      kernels.threshold_for(offers.values.data(), offers.count, neighbors_, neighbors_ + 2, radius);
+  if (const Index count = keep_below(just_above(threshold)); count >= neighbors_) {
+    Rounding widest{};
+    float farthest = 0;
+    for (Index i = 0; i < count; ++i) {
+      widen(widest, rows.roundings[partners[i]]);
+      farthest = std::max(farthest, bounds[i]);
+    }
+    radius =
+        std::min(radius, just_above(rows.upper_bound(rows.roundings[token], widest, farthest)));
+  }
+  const Index count = keep_below(radius);
+  counts_[token] = count > slots_ ? kOverflowed : count;
+  std::copy_n(bounds, std::min(count, slots_), bounds_.at(token * slots_));
+  std::copy_n(partners, std::min(count, slots_), partners_.at(token * slots_));
+}
+
+void Shortlists::take(const Candidates& candidates) {
+  context_.share(tokens_.rows.count, kGrain, [&](Ranges& ranges) {
+    Offers offers;
+    ranges.drain([&](Index first, Index last) {
+      for (Index token = first; token < last; ++token) {
+        const CandidateList list = candidates[token];
+        offers.reset(list.count);
+        offers.add(list.bounds, 1, list.partners, list.count);
+        merge(token, offers);
+      }
+    });
+  });
+}
+
+void Shortlists::settle(std::vector<float>& thresholds, Nearest& nearest) {
+  const Index count = tokens_.rows.count;
+  // Zero rows are in no list, and lie just past this.
+  const bool* nonzero = tokens_.nonzero.data();
+  const float farthest = std::count(nonzero, nonzero + count, false) ? 1.414f : 4;
+  context_.share(count, kGrain, [&](Ranges& ranges) {
+    const Buffer<Key> keys(slots_), scratch(slots_ + kMaxLanes);
+    const Buffer<float> own_row(tokens_.rows.depth());
+    ranges.drain([&](Index first, Index last) {
+      Index remeasured = 0;
+      for (Index token = first; token < last; ++token) {
+        if (counts_[token] == kOverflowed || radii_[token] > farthest) thresholds[token] = 0;
+        if (!nonzero[token] || thresholds[token] < radii_[token]) continue;
+        remeasured += settle_token(token, keys.data(), scratch.data(), own_row.data());
+        nearest.assign(token, keys.data(), counts_[token]);
+      }
+      remeasured_pairs += remeasured;
+    });
+  });
+}
+
+// Writes the token's list as sorted (cosine distance, partner) keys. The distances are those
+// between the rounded rows, except where that could be the wrong side of the last place, or is
+// close to 0. Returns how many it measured in float.
+Index Shortlists::settle_token(Index token, Key* keys, Key* scratch, float* own_row) const {
+  const Kernels& kernels = context_.kernels;
+  const Rows& rows = tokens_.rows;
+  const Rounding own = rows.roundings[token];
+  const Index count = counts_[token];
+  const auto key_of = [](float squared, int32_t partner) {
+    return make_key(std::min(0.5f * squared, 2.0f), partner);
+  };
+  Rounding widest{};
+  for (Index i = 0, at = token * slots_; i < count; ++i, ++at) {
+    const Rounding& other = rows.roundings[partners_[at]];
+    widen(widest, other);
+    scratch[i] = key_of(rows.squared_estimate(own, other, bounds_[at]), partners_[at]);
+  }
+  sort_smallest(kernels, scratch, count, count, keys);
+
+  Index remeasured = 0;
+  const auto remeasure = [&](Key* first, Key* last) {
+    for (Key* key = first; key < last; ++key) {
+      if (remeasured++ == 0) kernels.restore_row(rows.row(token), own.step, own_row);
+      const int32_t partner = low_half<int32_t>(*key);
+      const float step = rows.roundings[partner].step;
+      *key = key_of(kernels.squared_distance(rows.row(partner), step, own_row), partner);
+    }
+  };
+  Key *const end = keys + count, *const rivals = keys + neighbors_;
+  const Key close = key_of(kClose * kClose * own.squared_norm + 1e-18f, 0);
+  remeasure(keys, std::find_if(keys, end, [=](Key key) { return key >= close; }));
+  if (remeasured > 0) insertion_sort(keys, end);
+  if (rivals == end) return remeasured;
+
+  // Once all within the blur of the line after the last place are measured, everyone is on the
+  // right side of it. Measuring moves the line a little, so the window may have to grow.
+  const auto length = [](Key key) { return std::sqrt(2 * high_half<float>(key)); };
+  for (Key *first = rivals, *last = rivals;;) {
+    const float line = 0.5f * (length(rivals[-1]) + length(rivals[0])) + 1e-18f;
+    const float blur = own.error + widest.error +
+                       2 * rows.slack() * (own.squared_norm + widest.squared_norm) / line;
+    Key *from = first, *to = last;
+    while (from > keys && length(from[-1]) >= line - blur) --from;
+    while (to < end && length(*to) <= line + blur) ++to;
+    if (from == first && to == last) break;
+    remeasure(from, first), remeasure(last, to);
+    insertion_sort(first = from, last = to);
+  }
+  if (remeasured > 0) insertion_sort(keys, end);
+  return remeasured;
+}
+
+}  // namespace maviseg

@@ -1,0 +1,143 @@
+#include "knn/tokens.h"
+
+#include <cmath>
+#include <cstring>
+#include <random>
+
+namespace maviseg {
+namespace {
+
+// Any centre gives the same distances, so the mean of a few rows serves.
+constexpr Index kCentreRows = 32;
+constexpr Index kBlockRows = 16;
+
+// Reads unit rows from any layout. Rows with gaps between channels are first gathered a block at
+// a time, so that a channels-first array is still read in whole cache lines.
+class RowReader {
+ public:
+  RowReader(const Kernels& kernels, const FeatureView& features)
+      : kernels_(kernels),
+        features_(features),
+        bytes_(element_bytes(features.dtype)),
+        block_(contiguous() ? 0 : kBlockRows * features.steps * features.channels * bytes_) {}
+
+  void open_block(Index first, Index last) {
+    first_ = first;
+    if (contiguous()) return;
+    if (bytes_ == 2) gather<2>(last - first);
+    if (bytes_ == 4) gather<4>(last - first);
+    if (bytes_ == 8) gather<8>(last - first);
+  }
+
+  int read(Index token, float* out) const {
+    const FeatureView& f = features_;
+    const char* row = contiguous() ? element(0, token, 0)
+                                   : block_.at((token - first_) * f.steps * f.channels * bytes_);
+    return kernels_.unit_row(row, f.dtype, f.channels, f.steps,
+                             contiguous() ? f.step_stride : f.channels, out);
+  }
+
+ private:
+  bool contiguous() const { return features_.channel_stride == 1; }
+
+  const char* element(Index step, Index token, Index channel) const {
+    const FeatureView& f = features_;
+    return static_cast<const char*>(f.data) +
+           (step * f.step_stride + token * f.token_stride + channel * f.channel_stride) * bytes_;
+  }
+
+  template <Index kBytes>
+  void gather(Index rows) {
+    const Index steps = features_.steps, channels = features_.channels;
+    const Index from_stride = features_.token_stride * kBytes,
+                to_stride = steps * channels * kBytes;
+    const bool transposes = kBytes == 4 && features_.token_stride == 1 && rows % 8 == 0;
+    const Index done = transposes ? channels - channels % 8 : 0;
+    for (Index step = 0; step < steps; ++step) {
+      kernels_.transpose(element(step, first_, 0), done, rows, features_.channel_stride,
+                         block_.at(step * channels * kBytes), steps * channels);
+      for (Index start = done; start < channels; start += 8) {
+        const Index run = std::min<Index>(8, channels - start);
+        const Index gap = features_.channel_stride * kBytes;
+        const char* from = element(step, first_, start);
+        char* to = block_.at((step * channels + start) * kBytes);
+        for (Index i = 0; i < rows; ++i, from += from_stride, to += to_stride) {
+          for (Index k = 0; k < run; ++k) std::memcpy(to + k * kBytes, from + k * gap, kBytes);
+        }
+      }
+    }
+  }
+
+  const Kernels& kernels_;
+  const FeatureView& features_;
+  const Index bytes_;
+  Buffer<char> block_;
+  Index first_ = 0;
+};
+
+Buffer<float> find_centre(const Kernels& kernels, const FeatureView& features, Index depth) {
+  Buffer<float> centre(depth, 0), row(depth, 0);
+  RowReader reader(kernels, features);
+  std::minstd_rand random;
+  const Index rows = std::min(kCentreRows, features.tokens), spacing = features.tokens / rows;
+  Index used = 0;
+  for (Index i = 0; i < rows; ++i) {
+    // Jittered, since an even spacing could follow one column of the image.
+    const Index token = i * spacing + random() % spacing;
+    reader.open_block(token, token + 1);
+    if (reader.read(token, row.data()) != 1) continue;
+    for (Index k = 0; k < depth; ++k) centre[k] += row[k];
+    ++used;
+  }
+  double squared_norm = 0;
+  for (Index k = 0; k < depth; ++k) {
+    centre[k] /= std::max<Index>(used, 1);
+    squared_norm += double{centre[k]} * centre[k];
+  }
+  // Channels that are equal would be rounded alike, and their errors would add up where those of
+  // others cancel. Moving each by a hundredth of the typical spread makes them independent.
+  const double dither = 0.01 * std::sqrt(std::max(1 - squared_norm, 0.0) / features.channels);
+  for (Index k = 0; k < features.channels; ++k) {
+    centre[k] += static_cast<float>(dither * (2.0 * random() / random.max() - 1));
+  }
+  return centre;
+}
+
+}  // namespace
+
+Tokens read_tokens(const Context& context, const FeatureView& features) {
+  Tokens tokens{Rows(features.tokens, features.channels), {}, Buffer<bool>(features.tokens), true};
+  const Rows& rows = tokens.rows;
+  tokens.centre = find_centre(context.kernels, features, rows.depth());
+  std::atomic<bool> all_finite{true};
+  context.for_ranges(rows.count, 4 * kBlockRows, [&](Index first, Index last) {
+    RowReader reader(context.kernels, features);
+    Buffer<float> row(rows.depth(), 0);
+    for (Index token = first; token < last; ++token) {
+      if (token % kBlockRows == 0) reader.open_block(token, std::min(token + kBlockRows, last));
+      const int status = reader.read(token, row.data());
+      if (status < 0) all_finite = false;
+      tokens.nonzero[token] = status > 0;
+      if (status <= 0) std::copy_n(tokens.centre.data(), rows.depth(), row.data());
+      rows.roundings[token] =
+          context.kernels.round_row(row.data(), tokens.centre.data(), rows.row(token));
+    }
+  });
+  tokens.all_finite = all_finite;
+  return tokens;
+}
+
+std::vector<int32_t> sample_tokens(const Tokens& tokens, Index count) {
+  std::vector<int32_t> nonzero;
+  for (int32_t token = 0; token < tokens.rows.count; ++token) {
+    if (tokens.nonzero[token]) nonzero.push_back(token);
+  }
+  count = std::min<Index>(count, nonzero.size());
+  std::minstd_rand random;
+  for (Index i = 0; i < count; ++i)
+    std::swap(nonzero[i], nonzero[i + random() % (nonzero.size() - i)]);
+  nonzero.resize(count);
+  return nonzero;
+}
+
+}  // namespace maviseg

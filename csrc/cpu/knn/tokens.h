@@ -1,0 +1,30 @@
+// The features as the search sees them: averaged over timesteps, scaled to unit length and
+// centred. Centring moves no distance, and keeps rounding errors in scale with the differences.
+#pragma once
+
+#include "knn/rows.h"
+
+namespace maviseg {
+
+// The caller's steps x tokens x channels array. Strides are in elements.
+struct FeatureView {
+  const void* data;
+  Dtype dtype;
+  Index steps, tokens, channels;
+  Index step_stride, token_stride, channel_stride;
+};
+
+struct Tokens {
+  Rows rows;
+  Buffer<float> centre;
+  // False for rows that are all zero or not finite. They have cosine 0 to everything.
+  Buffer<bool> nonzero;
+  bool all_finite;
+};
+
+Tokens read_tokens(const Context& context, const FeatureView& features);
+
+// Up to `count` distinct nonzero tokens in a fixed pseudo-random order.
+std::vector<int32_t> sample_tokens(const Tokens& tokens, Index count);
+
+}  // namespace maviseg

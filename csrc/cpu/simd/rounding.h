@@ -1,0 +1,123 @@
+// Rounding one row to int16, and getting it back.
+#pragma once
+
+#include "vector.h"
+
+namespace maviseg {
+namespace {
+
+// Rows shorter than this are stored as zero.
+constexpr float kNegligible = 1e-12f;
+
+// Two vectors of floats fill one of int16. Within each such vector the first's values take the low
+// halves of the words and the second's the high halves, so that nothing crosses a lane. The order
+// is the same in every row, and changes no dot product.
+inline Ints pack_halves(Ints low, Ints high) {
+  return (Ints)(((Words)low & 0xffff) | (Words)high << 16);
+}
+
+inline Floats low_halves(Ints words) {
+  return __builtin_convertvector((Ints)((Words)words << 16) >> 16, Floats);
+}
+
+inline Floats high_halves(Ints words) { return __builtin_convertvector(words >> 16, Floats); }
+
+// The smallest step that keeps each integer in int16 and each slice's square in int32, rounded up
+// to eight bits so that its products with the integers are exact. 0 for a row whose squares
+// underflow.
+inline float step_for(float* row, const float* centre, Index slices, Index width) {
+  Ints peak{};
+  float longest = 0;
+  for (Index first = 0; first < slices * width; first += width) {
+    Floats squares[2] = {};
+    for (Index k = first; k < first + width; k += 2 * kLanes) {
+      MAVISEG_UNROLL
+      for (Index half = 0; half < 2; ++half) {
+        const Index at = k + half * kLanes;
+        const Floats v = centre ? load(row + at) - load(centre + at) : load(row + at);
+        store(row + at, v);
+        squares[half] = multiply_add(v, v, squares[half]);
+        peak = larger(peak, magnitude_bits(v));
+      }
+    }
+    longest = larger(longest, sum_lanes<float>(squares[0] + squares[1]));
+  }
+  if (!(longest > kNegligible * kNegligible / slices)) return 0;
+  const int32_t peak_bits = largest_lane<int32_t>(peak);
+  // 46340^2 < 2^31, and rounding lengthens a slice by at most sqrt(width) / 2.
+  const float step = larger(__builtin_sqrtf(longest) / (46330 - __builtin_sqrtf(width) / 2),
+                            load_as<float>(&peak_bits) / 32766);
+  const int32_t bits = (load_as<int32_t>(&step) + 0xffff) & ~0xffff;
+  return load_as<float>(&bits);
+}
+
+Rounding round_row(float* row, const float* centre, const SlicedRow& out) {
+  const auto [integers, remainders, slices, width, stride] = out;
+  const float step = step_for(row, centre, slices, width), scale = step > 0 ? 1 / step : 0;
+  int64_t squares = 0;
+  float error = 0;
+  for (Index s = 0; s < slices; ++s, row += width) {
+    Ints slice_squares{};
+    Floats slice_error[2] = {};
+    for (Index k = 0; k < width; k += 2 * kLanes) {
+      Ints whole[2], rest[2];
+      MAVISEG_UNROLL
+      for (Index half = 0; half < 2; ++half) {
+        // The last bits of a shifted value are its nearest integer.
+        const Floats v = load(row + k + half * kLanes);
+        const Floats shifted = multiply_add(v, splat(scale), splat(kRoundToNearest));
+        const Floats left = multiply_add(shifted - kRoundToNearest, splat(-step), v) * scale;
+        whole[half] = (Ints)shifted;
+        rest[half] = (Ints)(left + kRoundToNearest * kRemainderUnit);
+        slice_error[half] = multiply_add(left, left, slice_error[half]);
+      }
+      const Ints pairs = pack_halves(whole[0], whole[1]);
+      store(integers + s * stride + k, pairs);
+      store(remainders + s * width + k, pack_halves(rest[0], rest[1]));
+      slice_squares = multiply_add(pairs, pairs, slice_squares);
+    }
+    squares += sum_lanes<int32_t>(slice_squares);
+    error += sum_lanes<float>(slice_error[0] + slice_error[1]);
+  }
+  // The error is widened for its own sum's rounding, and for that of the remainders.
+  return {step, static_cast<float>(squares) * step * step,
+          __builtin_sqrtf(error) * step * 1.01f + 2 * kNegligible};
+}
+
+// Calls use(k, first, second) with the row's floats from k on, two vectors at a time.
+template <class Use>
+inline void for_restored(const SlicedRow& row, float step, Use use) {
+  const auto [integers, remainders, slices, width, stride] = row;
+  const Floats steps = splat(step), units = steps * kRemainderUnit;
+  for (Index s = 0; s < slices; ++s) {
+    // Slices lie far apart, so later ones are fetched during this one.
+    const Index ahead = smaller(s + 2, slices - 1);
+    for (Index k = 0; k < width; k += 2 * kLanes) {
+      __builtin_prefetch(integers + ahead * stride + k);
+      __builtin_prefetch(remainders + ahead * width + k);
+      const Ints whole = load_as<Ints>(integers + s * stride + k);
+      const Ints rest = load_as<Ints>(remainders + s * width + k);
+      use(s * width + k, multiply_add(low_halves(whole), steps, low_halves(rest) * units),
+          multiply_add(high_halves(whole), steps, high_halves(rest) * units));
+    }
+  }
+}
+
+void restore_row(const SlicedRow& row, float step, float* out) {
+  for_restored(row, step, [=](Index k, Floats first, Floats second) {
+    store(out + k, first), store(out + k + kLanes, second);
+  });
+}
+
+float squared_distance(const SlicedRow& row, float step, const float* other) {
+  Floats sums[2] = {};
+  for_restored(row, step, [&](Index k, Floats first, Floats second) {
+    first -= load(other + k), second -= load(other + k + kLanes);
+    sums[0] = multiply_add(first, first, sums[0]);
+    sums[1] = multiply_add(second, second, sums[1]);
+  });
+  return sum_lanes<float>(sums[0] + sums[1]);
+}
+
+}  // namespace
+}  // namespace maviseg

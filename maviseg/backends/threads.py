@@ -1,0 +1,60 @@
+"""How many threads the few torch operations around the native kernels may use.
+
+GNU OpenMP's threads don't survive a fork, and the child waits for them for ever. There the native
+kernels start plain threads, and torch runs on one.
+
+On a busy machine the native kernels go on with fewer threads (csrc/cpu/runtime/pace.h), and torch
+follows them. Otherwise each of its operations could wait for a thread that has lost its core.
+"""
+
+import contextlib
+import contextvars
+import os
+import sys
+from collections.abc import Callable, Iterator
+
+import torch
+
+_forked = False
+_held_threads: contextvars.ContextVar[int] = contextvars.ContextVar("threads", default=0)
+
+
+def _note_fork() -> None:
+    global _forked
+    _forked = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def in_forked_child() -> bool:
+    return _forked
+
+
+def native_threads() -> int:
+    return _held_threads.get() or torch.get_num_threads()
+
+
+@contextlib.contextmanager
+def _holding_back(set_threads: Callable[[int], None], fewer: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    token = _held_threads.set(native_threads())
+    set_threads(fewer)
+    try:
+        yield
+    finally:
+        set_threads(before)
+        _held_threads.reset(token)
+
+
+def limit_torch(backend: str = "torch") -> contextlib.AbstractContextManager[None]:
+    """The torch backend keeps its threads on a busy machine, since its bits depend on them."""
+    if torch.compiler.is_compiling() or (threads := torch.get_num_threads()) == 1:
+        return contextlib.nullcontext()
+    if _forked:
+        return _holding_back(torch.set_num_threads, 1)
+    kernels = sys.modules.get("maviseg._cpu")
+    if kernels and backend != "torch" and (fewer := kernels.paced_threads(threads)) < threads:
+        return _holding_back(kernels.set_openmp_threads, fewer)
+    return contextlib.nullcontext()
