@@ -69,6 +69,12 @@ def race(benchmark, pytestconfig, record_property):
 
 
 @pytest.fixture
+def tail_calls(pytestconfig):
+    """How many calls a percentile is taken from. With one round, none is."""
+    return 100 if pytestconfig.getoption("rounds") > 1 else 0
+
+
+@pytest.fixture
 def race_on_gpu(race, pytestconfig):
     if not pytestconfig.getoption("rehearse"):
         return functools.partial(race, device="cuda", calls=racing.CALLS_IN_A_ROW_ON_A_GPU)

@@ -28,6 +28,10 @@ def add_row(report, device, stage, case, outcome):
     row = {"stage": stage, "input": case, "the paper's": PAPER[stage], OURS: cost(outcome, OURS)}
     for peer in list(outcome.milliseconds)[1:]:
         row[peer] = f"{cost(outcome, peer)} ({outcome.speedup(peer):.1f}×)"
+        if (
+            stage in ("build_graph", "refine") and peer in outcome.winners
+        ):  # the rest have no search
+            row[peer] += f", {outcome.winners[peer]}"
     report.add(title, row)
 
 
@@ -92,4 +96,4 @@ class Case:
         for name, call in theirs.items():
             # Plain float16 cosines are too coarse for the contract, but must still do the same job.
             assert relative_error(finish(call()), expected) < (5e-2 if name == peers.HALF else 1e-3)
-        return ours, theirs
+        return ours, peers.as_sides(theirs)

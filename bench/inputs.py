@@ -4,6 +4,7 @@ import functools
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch.nn import functional
@@ -56,6 +57,14 @@ def paper_shape(name):
     return scores, features.float()
 
 
+def _photograph(name):
+    import skimage
+    import sklearn
+
+    folders = Path(skimage.data_dir), Path(sklearn.__file__).parent / "datasets/images"
+    return images.read_image(next(f / name for f in folders if (f / name).exists()))
+
+
 class Photographs:
     """Real features, made as the stored captures were: DINOv2's attention outputs, side by side."""
 
@@ -86,25 +95,34 @@ class Photographs:
             yield "The stored captures and the VOC sample are skipped: MAVISEG_TEST_DATA isn't set."
 
     @functools.cached_property
-    def _model(self):
+    def model(self):
         if isinstance(self._folder, Exception):
             pytest.skip(f"needs {DINO}; see the notice at the top")
         from transformers import AutoModel
 
         return AutoModel.from_pretrained(self._folder, dtype=torch.float32, use_safetensors=True)
 
-    def _features(self, name, side=896, blocks=range(4, 12)):
-        import skimage
-        import sklearn
+    def frame(self, name=PHOTOGRAPHS[0]):
+        """1024 × 27 scores and 1024 × 384 features."""
+        features = self.features(name, (448, 448), (11,))
+        return scores_for(features), features
 
-        folders = Path(skimage.data_dir), Path(sklearn.__file__).parent / "datasets/images"
-        image = images.read_image(next(f / name for f in folders if (f / name).exists()))
-        pixels = capturer.normalised_pixels(image, (side, side), dino.IMAGENET_STATISTICS)
+    def video_frame(self):
+        """Score maps and feature maps on a 24 × 43 grid, channels first, and 720 × 1280 pixels."""
+        name = "motorcycle_left.png"
+        features = self.features(name, (43 * 14, 24 * 14), (11,))
+        maps = [
+            rows.T.reshape(-1, 24, 43).contiguous() for rows in (scores_for(features), features)
+        ]
+        return *maps, np.asarray(_photograph(name).resize((1280, 720)))
+
+    def _features(self, name, size=(896, 896), blocks=range(4, 12)):
+        pixels = capturer.normalised_pixels(_photograph(name), size, dino.IMAGENET_STATISTICS)
         outputs = []
-        with hooks.listening(self._model) as listener:
+        with hooks.listening(self.model) as listener:
             for block in blocks:
-                attention = self._model.encoder.layer[block].attention
+                attention = self.model.encoder.layer[block].attention
                 *_, projection = (m for m in attention.modules() if isinstance(m, torch.nn.Linear))
                 listener.before(projection, lambda args, _: outputs.append(args[0][0, 1:]))
-            self._model(pixels)
+            self.model(pixels)
         return torch.cat(outputs, dim=1)

@@ -1,11 +1,16 @@
 """The same job from public libraries, each written as its own users would for speed."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import torch
 from scipy import sparse
 from torch.nn import functional
 
 ALPHA, BLEND, ITERATIONS, BANDWIDTH_RANK, PROTOTYPE_WEIGHT = 0.9, 0.98, 30, 7, 0.5
+CONTRACT = {"error": 2e-3, "labels": 0.995}  # what a peer is held to
+# Rows at a time.
+TRIANGLE_BAND, SELECTION_BAND = 512, 128
 
 
 def unit_rows(features):
@@ -55,10 +60,36 @@ def scipy_matrix(cosines, indices):
     return torch.sparse_csr_tensor(*parts, both.shape, check_invariants=False)
 
 
-def fastest_graph(unit, neighbors):
+def _syrk(unit):
     rows = unit.numpy()
     # NumPy sees the transpose and calls BLAS syrk, which computes one triangle.
-    return scipy_matrix(*_best(torch.from_numpy(rows @ rows.T), neighbors))
+    return torch.from_numpy(rows @ rows.T)
+
+
+def _triangle(unit):
+    tokens, gram = len(unit), unit.new_empty(len(unit), len(unit))
+    for top in range(0, tokens, TRIANGLE_BAND):
+        end = top + TRIANGLE_BAND
+        torch.mm(unit[top:end], unit[top:].T, out=gram[top:end, top:])
+        gram[end:, top:end] = gram[top:end, end:].T
+    return gram
+
+
+def _partitioned(gram, neighbors):
+    """`_best` by NumPy's vectorised selection, which leaves the threads to its caller."""
+
+    def select(rows):
+        return np.argpartition(rows, -neighbors)[:, -neighbors:].copy()
+
+    bands = [band.numpy() for band in gram.fill_diagonal_(-2).split(SELECTION_BAND)]
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        indices = torch.from_numpy(np.concatenate(list(pool.map(select, bands))))
+    cosines, order = gram.gather(1, indices).sort(descending=True)
+    return cosines, indices.gather(1, order)
+
+
+def _composed(gram, best):
+    return lambda unit, neighbors: scipy_matrix(*best(gram(unit), neighbors))
 
 
 def faiss_graph(unit, neighbors):
@@ -95,13 +126,22 @@ def half_graph(unit, neighbors):
 
 
 FASTEST, HALF, DENSE = "fastest peer", "float16 GEMM + topk + CSR", "dense PyTorch"
-GRAPHS = {
-    FASTEST: fastest_graph,
-    "FAISS": faiss_graph,
-    DENSE: dense_graph,
-    HALF: half_graph,
+# Which of these is the fastest peer depends on the size and the processor, so all are timed.
+COMPOSITIONS = {
+    "syrk": _composed(_syrk, _best),
+    "syrk + argpartition": _composed(_syrk, _partitioned),
+    "torch product": _composed(lambda unit: unit @ unit.T, _best),
+    "torch triangle": _composed(_triangle, _best),
 }
-OF_BACKEND = {"cpu": [FASTEST, "FAISS", DENSE], "triton": [HALF, DENSE]}
+GRAPHS = {**COMPOSITIONS, "FAISS": faiss_graph, DENSE: dense_graph, HALF: half_graph}
+OF_BACKEND = {"cpu": [*COMPOSITIONS, "FAISS", DENSE], "triton": [HALF, DENSE]}
+
+
+def as_sides(calls):
+    """For `race`, in which the compositions stand as one peer."""
+    ways = {name: call for name, call in calls.items() if name in COMPOSITIONS}
+    others = {name: call for name, call in calls.items() if name not in ways}
+    return {FASTEST: ways, **others} if ways else others
 
 
 def refine(peer, scores, features, bank=None, neighbors=60):

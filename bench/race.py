@@ -13,6 +13,8 @@ OURS = "maviseg"
 PAUSE_SECONDS = 0.25
 # A GPU that has idled runs at a lower clock, and one call is too short to time.
 CALLS_IN_A_ROW_ON_A_GPU = 100
+# A call this long gains nothing from an untimed one before it.
+LONG_SECONDS = 0.4
 
 
 @dataclass
@@ -20,9 +22,19 @@ class Outcome:
     milliseconds: dict[str, float]  # each side's median
     peak_bytes: dict[str, int | None]
     tail_milliseconds: dict[str, float] = field(default_factory=dict)  # the 99th percentile
+    winners: dict[str, str] = field(default_factory=dict)  # the way that each such peer stands for
 
     def speedup(self, peer):
         return self.milliseconds[peer] / self.milliseconds[OURS]
+
+
+def percentile(times, rank):
+    return statistics.quantiles(times, n=100, method="inclusive")[rank - 1]
+
+
+def milliseconds_of_each(call, calls, device="cpu"):
+    """Back to back, as in a user's loop."""
+    return [1e3 * _seconds(call, 1, device) for _ in range(calls)]
 
 
 def _seconds(call, calls=1, device="cpu"):
@@ -37,28 +49,37 @@ def _seconds(call, calls=1, device="cpu"):
 def race(benchmark, ours, peers, rounds, device="cpu", warm=True, calls=1, tail_calls=0):
     """Each turn is a pause, a run of `calls` untimed unless `warm` is off, and a timed run.
 
-    Our 99th percentile comes from `tail_calls` more calls, made back to back as in a user's loop.
+    A peer may be a dictionary of several ways to do the job. All take turns, and the quickest
+    counts. Our 99th percentile comes from `tail_calls` more calls.
     """
-    seconds = {name: [] for name in (OURS, *peers)}
+    sides = {OURS: ours, **peers}
+    ways = {name: side if isinstance(side, dict) else {name: side} for name, side in sides.items()}
+    seconds = {name: {way: [] for way in ways[name]} for name in sides}
 
-    def prepare(call):
+    def prepare(call, earlier):
         time.sleep(PAUSE_SECONDS if device == "cpu" else 0)
-        if warm:
+        if warm and not (earlier and min(earlier) > LONG_SECONDS):
             _seconds(call, calls, device)
 
     def peers_turns():
-        for name, call in peers.items():
-            prepare(call)
-            seconds[name].append(_seconds(call, calls, device))
-        prepare(ours)
+        for name in peers:
+            for way, call in ways[name].items():
+                prepare(call, seconds[name][way])
+                seconds[name][way].append(_seconds(call, calls, device))
+        prepare(ours, seconds[OURS][OURS])
 
     def our_turn():
-        seconds[OURS].append(_seconds(ours, calls, device))
+        seconds[OURS][OURS].append(_seconds(ours, calls, device))
 
     benchmark.pedantic(our_turn, setup=peers_turns, rounds=rounds)
-    tail = [1e3 * _seconds(ours, 1, device) for _ in range(tail_calls)]
+    tail = milliseconds_of_each(ours, tail_calls, device)
+    best = {
+        name: min((statistics.median(times), way) for way, times in seconds[name].items())
+        for name in sides
+    }
     return Outcome(
-        {name: 1e3 * statistics.median(times) for name, times in seconds.items()},
-        {name: peak_extra_bytes(call, device) for name, call in {OURS: ours, **peers}.items()},
-        {OURS: statistics.quantiles(tail, n=100, method="inclusive")[-1]} if tail else {},
+        {name: 1e3 * median for name, (median, _) in best.items()},
+        {name: peak_extra_bytes(ways[name][way], device) for name, (_, way) in best.items()},
+        {OURS: percentile(tail, 99)} if tail else {},
+        {name: way for name, (_, way) in best.items() if way != name},
     )

@@ -11,6 +11,12 @@ def _probabilities(scores, pixels):
     ]
 
 
+def among_winners(read_out, scores, pixels):
+    """`read_out` with only the classes that win some token, which is all that ours works on."""
+    winners = scores.max(0).indices.unique()
+    return winners[read_out(scores[winners], pixels)]
+
+
 def dense_crf(scores, pixels):
     """Krähenbühl and Koltun's, with DeepLab's settings for VOC."""
     from pydensecrf import densecrf

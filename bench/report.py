@@ -26,8 +26,10 @@ class Report:
     def add_race(self, title, case, outcome, peer):
         speedup = outcome.speedup(peer)
         row = {"case": case, OURS: cost(outcome, OURS), peer: cost(outcome, peer)}
+        if peer in outcome.winners:
+            row["which is"] = outcome.winners[peer]
         if outcome.tail_milliseconds:
-            row["99th percentile"] = f"{outcome.tail_milliseconds[OURS]:.1f} ms"
+            row["our 99th percentile"] = f"{outcome.tail_milliseconds[OURS]:.1f} ms"
         row["speed-up"] = f"{speedup:.1f}×"
         self.add(title, row)
 

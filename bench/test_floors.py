@@ -39,25 +39,25 @@ def ceilings():
 def least_work(features, concepts, search, entries):
     """Multiply-adds or bytes. Planning and rescanning could in principle be free."""
     (tokens, channels), basis = features.shape, search.basis_size
-    projected, rounded = (tokens * channels * basis, "float32"), (6 * features.numel(), "bytes")
-    after_strassen = 1 if has_matrix_unit() else 7 / 8
+    projected, packed = (tokens * channels * basis, "int16"), (4 * features.numel(), "bytes")
     steps = len(schedule.chebyshev_series(0.9, 0.98, 30))
+    rounded_pairs = search.measured_pairs - search.float_pairs
     return {
         "read": (2 * features.nbytes, "bytes"),
-        "sketch": projected if basis else rounded,
-        "sweep": (tokens**2 / 2 * (basis or channels * after_strassen), "int16"),
-        # A subtraction takes the place of a second multiply-add.
-        "measure": (2 * search.measured_pairs * channels, "float32"),
-        "select": (2 * 8 * search.measured_pairs + 12 * 60 * tokens, "bytes"),
+        "sketch": projected if basis else packed,
+        "sweep": (tokens**2 / 2 * (basis or channels), "int16"),
+        "measure": (rounded_pairs * channels, "int16"),
+        "select": (2 * 8 * rounded_pairs + 8 * 60 * tokens, "bytes"),
+        "settle": (4 * search.float_pairs * channels + 16 * 60 * tokens, "bytes"),
         "fuse_scores": (8 * tokens * concepts, "bytes"),
         "build_graph": (12 * 60 * tokens + 8 * entries, "bytes"),
         "diffuse": (steps * entries * concepts, "float32"),
     }
 
 
-@pytest.mark.parametrize("name", ["attention", "gaussian"])
-def test_floors(name, benchmark, report, ceilings):
-    scores, features = inputs.paper_shape(name)
+@pytest.mark.parametrize("name", ["attention", "gaussian", "a frame"])
+def test_floors(name, benchmark, report, ceilings, photographs):
+    scores, features = photographs.frame() if name == "a frame" else inputs.paper_shape(name)
     seconds = defaultdict(list)
 
     def timed(stage, call, *arguments):
@@ -69,7 +69,7 @@ def test_floors(name, benchmark, report, ceilings):
     def stages():
         faults = Faults(True, features.device)
         (distances, indices, none), (search,) = cpu_backend.knn_with_reports(
-            features[None, None], None, 60, faults
+            features[None, None], None, 60, faults, rounded=True
         )
         for stage, spent in search.seconds:
             seconds[stage].append(spent)
@@ -86,12 +86,13 @@ def test_floors(name, benchmark, report, ceilings):
     work = least_work(features, scores.shape[1], search, entries)
     title = (
         f"Native stages, {name}: {search.basis_size or 'no'} directions, "
-        f"{search.measured_pairs / len(features):.0f} exact distances a token. Ceilings a second: "
+        f"{search.measured_pairs / len(features):.0f} pairs measured a token, "
+        f"{search.float_pairs / len(features):.1f} of them in float. Ceilings a second: "
         + ", ".join(f"{rate / 1e9:.0f} G {kind}" for kind, rate in ceilings.items())
     )
     del seconds["prototypes"]
     for stage, times in seconds.items():
-        row = {"stage": stage, "ms": f"{1e3 * statistics.median(times):.1f}"}
+        row = {"stage": stage, "ms": f"{1e3 * statistics.median(times):.2f}"}
         if stage in work:
             amount, kind = work[stage]
             unit = "MB" if kind == "bytes" else f"M {kind} multiply-adds"

@@ -19,20 +19,19 @@ def compare(race, report):
     def run(title, case, scores, features, tail_calls=0, **options):
         time_dim = 0 if features.ndim == 3 else None
         ours = partial(maviseg.refine, scores, features, time_dim=time_dim, **options)
-        theirs = partial(peers.refine, peers.FASTEST, scores, features, **options)
+        theirs = {
+            way: partial(peers.refine, way, scores, features, **options)
+            for way in peers.COMPOSITIONS
+        }
         expected = reference.refine(scores, features, **options)
         assert_contract(ours(), expected)
         if not case.startswith("half"):  # 1 - cosine in float32 can't tell those tokens apart
-            assert_contract(theirs(), expected, error=2e-3, labels=0.995)
+            for call in theirs.values():
+                assert_contract(call(), expected, **peers.CONTRACT)
         outcome = race(ours, {peers.FASTEST: theirs}, tail_calls=tail_calls)
         report.add_race(title, case, outcome, peers.FASTEST)
 
     return run
-
-
-@pytest.fixture
-def tail_calls(pytestconfig):
-    return 100 if pytestconfig.getoption("rounds") > 1 else 0
 
 
 @pytest.mark.parametrize("name", inputs.PHOTOGRAPHS)
@@ -52,23 +51,6 @@ def test_blank_half(noise, compare, photographs):
     features = inputs.with_blank_half(photographs.features(inputs.PHOTOGRAPHS[1]), noise)
     case = "half the tokens nearly identical" if noise else "half the tokens identical"
     compare(PAPER_SHAPE, case, inputs.scores_for(features), features)
-
-
-@pytest.mark.parametrize("count", [1, 16])
-def test_frames(count, race, report, photographs, tail_calls):
-    frames = [photographs.features(name, 448, (11,)) for name in (2 * inputs.PHOTOGRAPHS)[:count]]
-    pairs = [(inputs.scores_for(features), features) for features in frames]
-    ours = partial(maviseg.refine, *map(torch.stack, zip(*pairs, strict=True)))
-
-    def theirs():
-        return [peers.refine(peers.FASTEST, *pair) for pair in pairs]
-
-    for pair, own, other in zip(pairs, ours(), theirs(), strict=True):
-        assert_contract(own, expected := reference.refine(*pair))
-        assert_contract(other, expected, error=2e-3, labels=0.995)
-    outcome = race(ours, {peers.FASTEST: theirs}, tail_calls=tail_calls)
-    case = f"a batch of {count} frames" if count > 1 else "one frame"
-    report.add_race("refine on ViT-S frames: N = 1024, d = 384", case, outcome, peers.FASTEST)
 
 
 @pytest.mark.parametrize(

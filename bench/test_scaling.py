@@ -10,6 +10,7 @@ import maviseg
 from bench import inputs
 from bench.race import OURS
 from bench.report import cost
+from bench.threads import on_threads
 from tests import reference
 
 
@@ -43,15 +44,8 @@ def test_tokens(case, race, report, photographs):
 @pytest.mark.skipif(os.cpu_count() < 2, reason="needs two processors")
 @pytest.mark.parametrize("name", ["attention", "gaussian"])
 def test_threads(name, race, report):
-    arguments, before = inputs.paper_shape(name), torch.get_num_threads()
-
-    def refine_on(threads):
-        torch.set_num_threads(threads)
-        return maviseg.refine(*arguments)
-
-    try:
-        assert torch.equal(refine_on(1), refine_on(2))
-        outcome = race(partial(refine_on, 2), {"one thread": partial(refine_on, 1)}, rounds=7)
-    finally:
-        torch.set_num_threads(before)
+    refine = partial(maviseg.refine, *inputs.paper_shape(name))
+    one, two = on_threads(1, refine), on_threads(2, refine)
+    assert torch.equal(one(), two())
+    outcome = race(two, {"one thread": one}, rounds=7)
     report.add_race("refine on two threads", name, outcome, "one thread")

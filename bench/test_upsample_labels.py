@@ -12,9 +12,11 @@ import maviseg
 from bench import readout_peers, voc_sample
 from bench.race import OURS
 from bench.report import cost
+from bench.threads import on_threads
 from maviseg.cli.demo import ASSETS
 
 PHOTOGRAPHS = 8
+ALONE = "on one thread"
 
 
 def demo_case():
@@ -38,15 +40,17 @@ def test_against_peers(name, race, report):
 
     ours = partial(over_all, maviseg.upsample_labels)
     theirs = {"DenseCRF": readout_peers.dense_crf, "PAMR": readout_peers.pamr}
-    theirs = {peer: partial(over_all, read_out) for peer, read_out in theirs.items()}
+    theirs = {
+        peer: partial(over_all, partial(readout_peers.among_winners, read_out))
+        for peer, read_out in theirs.items()
+    }
     for call in theirs.values():
         assert (ours() == call()).float().mean() > 0.9, "they aren't doing the same job"
-    outcome = race(ours, theirs, rounds=3)
-    row = {"input": name, OURS: f"{outcome.milliseconds[OURS] / len(cases):.1f} ms"}
-    for peer in theirs:
-        row[peer] = (
-            f"{outcome.milliseconds[peer] / len(cases):.0f} ms ({outcome.speedup(peer):.0f}×)"
-        )
+    times = race(ours, {ALONE: on_threads(1, ours), **theirs}, rounds=5).milliseconds
+    row = {"input": name} | {side: f"{times[side] / len(cases):.1f} ms" for side in (OURS, ALONE)}
+    # DenseCRF has only one thread, so it is held against us on one.
+    for peer, rival in ("DenseCRF", ALONE), ("PAMR", OURS):
+        row[peer] = f"{times[peer] / len(cases):.0f} ms ({times[peer] / times[rival]:.0f}×)"
     report.add("upsample_labels with edges, for one photograph", row)
 
 

@@ -42,12 +42,16 @@ void build_graph(const Context& context, const float* distances, const int64_t* 
                  Index tokens, Index neighbors, Index bandwidth_rank, int32_t* row_offsets,
                  int32_t* columns, float* values) {
   const Buckets incoming(context, tokens, tokens, [&](Index first, Index last, auto send) {
+    // Copies, which what `send` stores can't be taken to change.
+    const int64_t* index = indices + first * neighbors;
+    const float* distance = distances + first * neighbors;
+    const uint64_t limit = tokens, length = neighbors;
     for (int32_t token = first; token < last; ++token) {
-      for (Index e = token * neighbors; e < (token + 1) * neighbors; ++e) {
-        if (indices[e] < 0 || indices[e] >= tokens) {
+      for (const int64_t* end = index + length; index < end; ++index, ++distance) {
+        if (uint64_t(*index) >= limit) {
           throw std::invalid_argument("indices holds a token number out of range");
         }
-        send(indices[e], make_key(token, distances[e]));
+        send(*index, make_key(token, *distance));
       }
     }
   });

@@ -90,10 +90,10 @@ class Panel {
 
 void run_schedule(const Context& context, const Tour& tour, Index tokens, const float* field,
                   Index concepts, const Schedule& schedule, float* out) {
-  // On a small graph, handing rows between cores costs more than reading the entries twice. So its
-  // panels are narrow, and more threads can have their own.
-  const bool small = tokens <= kMostTokensAlone;
-  const Index widest = small ? kFieldPanel / 2 : kFieldPanel, count = divide_up(concepts, widest);
+  // Handing rows between cores after each step can cost more than reading the entries twice. So a
+  // few concepts get narrow panels, and more threads can have their own.
+  const bool few = concepts <= 2 * kFieldPanel;
+  const Index widest = few ? kFieldPanel / 2 : kFieldPanel, count = divide_up(concepts, widest);
   // All steps of these panels run back to back, so that their rows stay in the cache.
   const auto run = [&](const Context& team, Index first_panel, Index last_panel) {
     std::vector<Panel> panels;
@@ -115,7 +115,7 @@ void run_schedule(const Context& context, const Tour& tour, Index tokens, const 
   };
 
   // Panels are independent. While there are enough, each thread takes its own and waits for nobody.
-  const Index unshared = count - count % context.threads, together = small ? count : 1;
+  const Index unshared = count - count % context.threads, together = few ? count : 1;
   context.for_each(unshared, 1, [&](Index panel) { run(context.alone(), panel, panel + 1); });
   for (Index panel = unshared; panel < count; panel += together) {
     run(context, panel, panel + together);

@@ -24,9 +24,9 @@ def test_same_bits_at_any_thread_count(make, instruction_set, set_threads):
     assert all(torch.equal(results[0], result) for result in results)
 
 
-@pytest.mark.parametrize("tokens", [700, 2200])
-def test_diffusion_gives_the_same_bits_however_its_panels_are_shared(tokens, set_threads):
-    graph, field = maviseg.build_graph(clustered(tokens, 9)), torch.randn(tokens, 75)
+@pytest.mark.parametrize("concepts", [43, 75])
+def test_diffusion_gives_the_same_bits_however_its_panels_are_shared(concepts, set_threads):
+    graph, field = maviseg.build_graph(clustered(700, 9)), torch.randn(700, concepts)
     results = []
     for threads in (1, 2, 3, 8):
         set_threads(threads)

@@ -138,9 +138,10 @@ void Nearest::settle_last_place(Index token) {
 void Nearest::finish(float* distances, int64_t* indices) {
   context_.for_each(tokens_.rows.count, 128, [&](Index token) {
     settle_last_place(token);
-    for (Index i = 0; i < neighbors_; ++i) {
-      distances[token * neighbors_ + i] = high_half<float>(keys_[token * slots_ + i]);
-      indices[token * neighbors_ + i] = low_half<int32_t>(keys_[token * slots_ + i]);
+    const Key* __restrict keys = keys_.at(token * slots_);
+    for (Index i = 0, count = neighbors_, start = token * count; i < count; ++i) {
+      distances[start + i] = high_half<float>(keys[i]);
+      indices[start + i] = low_half<int32_t>(keys[i]);
     }
   });
 }

@@ -14,6 +14,8 @@ struct Rows {
   static constexpr Index kWidestSlice = 256;
 
   Index count = 0, slices = 0, width = 0;
+  // Bounds what float does to |a|^2 + |b|^2 - 2 a.b of rounded rows, as a share of |a|^2 + |b|^2.
+  float slack = 0;
   Buffer<int16_t> integers, remainders;
   Buffer<Rounding> roundings;
 
@@ -22,6 +24,7 @@ struct Rows {
       : count(count),
         slices(divide_up(length, kWidestSlice)),
         width(round_up(divide_up(length, slices), 2 * kMaxLanes)),
+        slack((slices + 32) * 0x1p-24f),
         integers(count * depth()),
         remainders(count * depth()),
         roundings(count) {}
@@ -47,25 +50,22 @@ struct Rows {
   // Bounds the relative rounding error of a float sum over one row, taken slice by slice.
   float sum_error() const { return (width + slices + 8) * 0x1p-24f; }
 
-  // Bounds what float does to |a|^2 + |b|^2 - 2 a.b of rounded rows, as a share of |a|^2 + |b|^2.
-  float slack() const { return (slices + 32) * 0x1p-24f; }
-
   // A certain lower bound on the distance between two rows, from their integers' dot product.
   // The kernel `lower_bounds` does the same for a tile.
   float lower_bound(const Rounding& a, const Rounding& b, float dot) const {
     const float squared =
-        (a.squared_norm + b.squared_norm) * (1 - slack()) - 2 * a.step * b.step * dot;
+        (a.squared_norm + b.squared_norm) * (1 - slack) - 2 * a.step * b.step * dot;
     return std::max(std::sqrt(std::max(squared, 0.0f)) - (a.error + b.error), 0.0f);
   }
 
   // The squared distance between the rounded rows that gave a `bound` above 0.
   float squared_estimate(const Rounding& a, const Rounding& b, float bound) const {
     const float shrunk = bound + (a.error + b.error);
-    return shrunk * shrunk + slack() * (a.squared_norm + b.squared_norm);
+    return shrunk * shrunk + slack * (a.squared_norm + b.squared_norm);
   }
 
   float upper_bound(const Rounding& a, const Rounding& b, float bound) const {
-    const float cancelled = slack() * (a.squared_norm + b.squared_norm);
+    const float cancelled = slack * (a.squared_norm + b.squared_norm);
     return std::sqrt(squared_estimate(a, b, bound) + cancelled) + (a.error + b.error);
   }
 };

@@ -116,7 +116,7 @@ Index Shortlists::settle_token(Index token, Key* keys, Key* scratch, float* own_
   };
   Rounding widest{};
   for (Index i = 0, at = token * slots_; i < count; ++i, ++at) {
-    const Rounding& other = rows.roundings[partners_[at]];
+    const Rounding other = rows.roundings[partners_[at]];
     widen(widest, other);
     scratch[i] = key_of(rows.squared_estimate(own, other, bounds_[at]), partners_[at]);
   }
@@ -135,6 +135,7 @@ Index Shortlists::settle_token(Index token, Key* keys, Key* scratch, float* own_
   const Key close = key_of(kClose * kClose * own.squared_norm + 1e-18f, 0);
   remeasure(keys, std::find_if(keys, end, [=](Key key) { return key >= close; }));
   if (remeasured > 0) insertion_sort(keys, end);
+  const Index close_ones = remeasured;
   if (rivals == end) return remeasured;
 
   // Once all within the blur of the line after the last place are measured, everyone is on the
@@ -142,8 +143,8 @@ Index Shortlists::settle_token(Index token, Key* keys, Key* scratch, float* own_
   const auto length = [](Key key) { return std::sqrt(2 * high_half<float>(key)); };
   for (Key *first = rivals, *last = rivals;;) {
     const float line = 0.5f * (length(rivals[-1]) + length(rivals[0])) + 1e-18f;
-    const float blur = own.error + widest.error +
-                       2 * rows.slack() * (own.squared_norm + widest.squared_norm) / line;
+    const float blur =
+        own.error + widest.error + 2 * rows.slack * (own.squared_norm + widest.squared_norm) / line;
     Key *from = first, *to = last;
     while (from > keys && length(from[-1]) >= line - blur) --from;
     while (to < end && length(*to) <= line + blur) ++to;
@@ -151,7 +152,7 @@ Index Shortlists::settle_token(Index token, Key* keys, Key* scratch, float* own_
     remeasure(from, first), remeasure(last, to);
     insertion_sort(first = from, last = to);
   }
-  if (remeasured > 0) insertion_sort(keys, end);
+  if (remeasured > close_ones) insertion_sort(keys, end);
   return remeasured;
 }
 

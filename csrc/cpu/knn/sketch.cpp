@@ -14,7 +14,7 @@ Sketch::Sketch(const Context& context, const Selection& selection, const bool* n
     if (!nonzero[token(place)]) continue;
     const Rounding& rounding = selection.rounding(place);
     scales_[place] = std::sqrt(2.0f) * rounding.step;
-    squared_norms_[place] = rounding.squared_norm * (1 - selection.rows.slack());
+    squared_norms_[place] = rounding.squared_norm * (1 - selection.rows.slack);
     errors_[place] = rounding.error;
   }
 }

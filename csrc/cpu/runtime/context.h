@@ -24,9 +24,6 @@ Index paced_threads(Index threads);
 // affected.
 void set_openmp_threads(Index threads);
 
-// Up to this many tokens, a piece of work stays in one core's cache and is best left to one thread.
-constexpr Index kMostTokensAlone = 2048;
-
 struct Context {
   const Kernels& kernels;
   Index threads;
@@ -68,6 +65,7 @@ struct Context {
   // nobody and keeps its data in its own cache. Large ones would multiply the memory.
   template <class Body>
   void for_images(Index batch, Index tokens, Body body) const {
+    constexpr Index kMostTokensAlone = 2048;
     const Index unshared = tokens <= kMostTokensAlone ? batch - batch % threads : 0;
     for_each(unshared, 1, [&](Index image) { body(alone(), image); });
     for (Index image = unshared; image < batch; ++image) body(*this, image);

@@ -19,10 +19,9 @@ inline Vector<double> multiply_add(Vector<double> a, Vector<double> b, Vector<do
 }
 
 inline Ints multiply_add(Ints a, Ints b, Ints c) {
-  Ints sum = (Ints)_mm256_add_epi32((__m256i)c, _mm256_madd_epi16((__m256i)a, (__m256i)b));
-  // Without this GCC hoists the products above the sums and spills the accumulators.
-  asm("" : "+x"(sum));
-  return sum;
+  // Left to itself GCC hoists the products above the sums, and copies or spills the accumulators.
+  asm("vpaddd %1, %0, %0" : "+x"(c) : "x"(_mm256_madd_epi16((__m256i)a, (__m256i)b)));
+  return c;
 }
 
 inline Floats square_root(Floats v) { return _mm256_sqrt_ps(v); }

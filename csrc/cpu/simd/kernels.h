@@ -41,7 +41,7 @@ struct Product {
 };
 
 // Each element is a pair of int16, and a product of elements is the pair's dot product. The sums of
-// one call are exact, and must fit int32.
+// one call are exact, and must fit int32. a_depth is 1, and b_depth a panel.
 using PairProduct = Product<int32_t, float>;
 
 // A row rounded to int16: row = step * integers, to within `error` in Euclidean norm.

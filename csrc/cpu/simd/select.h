@@ -122,6 +122,10 @@ Index count_ranks(T* values, Index count, T largest, T* ranks) {
 
 void sort_smallest(int64_t* keys, Index count, Index keep, int64_t* out) {
   const auto scatter = [&](const auto* ranks) {
+    if (count <= keep) {
+      _Pragma("GCC unroll 4") for (Index i = 0; i < count; ++i) out[ranks[i]] = keys[i];
+      return;
+    }
     int64_t discarded;
     for (Index i = 0; i < count; ++i) *(ranks[i] < keep ? out + ranks[i] : &discarded) = keys[i];
   };
