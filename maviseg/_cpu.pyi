@@ -6,6 +6,10 @@ from typing import TypeAlias
 
 _Address: TypeAlias = int
 _Steps: TypeAlias = Sequence[Sequence[float]]
+_Features: TypeAlias = tuple[_Address, Dtype, Sequence[int], Sequence[int]]  # shape, strides
+_Scores: TypeAlias = tuple[_Address, Dtype, Sequence[int]]
+_Prototypes: TypeAlias = tuple[_Address, Sequence[int], float]  # shape, scale
+_Schedules: TypeAlias = tuple[_Steps, _Steps, Sequence[float]]  # definition, series, its limits
 
 CHOOSE_BASIS: int
 
@@ -19,6 +23,14 @@ class Context:
     def __init__(
         self, instruction_set: str, threads: int, openmp: bool = True, paced: bool = True
     ) -> None: ...
+
+class FuseOutcome:
+    finite: bool
+    in_range: bool
+
+class DiffuseOutcome:
+    finite: bool
+    unreached: int
 
 class Pace:
     def team(self, threads: int, now: float) -> int: ...
@@ -39,13 +51,9 @@ def paced_threads(threads: int) -> int: ...
 def set_openmp_threads(threads: int) -> None: ...
 def knn(
     context: Context,
-    features: _Address,
-    dtype: Dtype,
-    shape: Sequence[int],
-    strides: Sequence[int],
+    features: _Features,
     check_finite: bool,
-    prototypes: _Address,
-    concepts: int,
+    prototypes: _Prototypes,
     neighbors: int,
     rounded: bool,
     basis_size: int,
@@ -55,15 +63,13 @@ def knn(
 ) -> list[KnnReport]: ...
 def fuse_scores(
     context: Context,
-    scores: _Address,
-    dtype: Dtype,
-    shape: Sequence[int],
+    scores: _Scores,
     similarities: _Address,
     has_prototype: _Address,
     weight: float,
     limits: Sequence[float],
     field: _Address,
-) -> tuple[bool, bool]: ...
+) -> list[FuseOutcome]: ...
 def build_graph(
     context: Context,
     distances: _Address,
@@ -79,11 +85,24 @@ def diffuse(
     capacity: int,
     field: _Address,
     shape: Sequence[int],
-    definition: _Steps,
-    series: _Steps,
-    limits: Sequence[float],
+    schedules: _Schedules,
     result: _Address,
-) -> tuple[bool, int]: ...
+) -> list[DiffuseOutcome]: ...
+def refine(
+    context: Context,
+    scores: _Scores,
+    features: _Features,
+    check_finite: bool,
+    neighbors: int,
+    rounded: bool,
+    bandwidth_rank: int,
+    prototypes: _Prototypes,
+    has_prototype: _Address,
+    weight: float,
+    limits: Sequence[float],
+    schedules: _Schedules,
+    result: _Address,
+) -> list[tuple[FuseOutcome, DiffuseOutcome]]: ...
 def upsample_labels(
     context: Context,
     planes: _Address,

@@ -83,6 +83,11 @@ def _algorithm(
     diffusing = iterations > 0 and alpha > 0 and blend > 0
     stages = choice.choose(backend, features)
     s, x = operators.batched(scores, 3), operators.batched(features, 3)
+    if diffusing and neighbors and hasattr(stages, "all_stages"):
+        settings = (neighbors, bandwidth_rank), (alpha, blend, iterations), weight
+        return operators.unbatched(
+            stages.all_stages(s, x, prototypes, *settings, faults), scores, 3
+        )
 
     distances, indices, similarities = stages.knn(
         x, prototypes, neighbors * diffusing, faults, rounded=True

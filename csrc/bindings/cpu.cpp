@@ -4,10 +4,7 @@
 
 #include "address.h"
 #include "build_graph.h"
-#include "diffuse.h"
-#include "fuse_scores.h"
-#include "knn/knn.h"
-#include "knn/prototypes.h"
+#include "refine.h"
 #include "runtime/pace.h"
 #include "runtime/stopwatch.h"
 #include "upsample_labels.h"
@@ -21,6 +18,36 @@ namespace {
 template <size_t kAxes>
 using Shape = std::array<Index, kAxes>;
 using MatrixAddresses = std::array<Address, 3>;
+using FeatureArray = std::tuple<Address, Dtype, Shape<4>, Shape<4>>;
+using ScoreArray = std::tuple<Address, Dtype, Shape<4>>;
+using PrototypeArray = std::tuple<Address, Shape<2>, float>;
+using ScheduleLists = std::tuple<Schedule, Schedule, std::array<float, 3>>;
+
+FeatureView view_of(const FeatureArray& features, Index image) {
+  const auto& [address, dtype, shape, strides] = features;
+  const char* first = at<char>(address) + image * strides[0] * element_bytes(dtype);
+  return {first, dtype, shape[1], shape[2], shape[3], strides[1], strides[2], strides[3]};
+}
+
+ScoreView view_of(const ScoreArray& scores, Index image) {
+  const auto& [address, dtype, shape] = scores;
+  const Index bytes = shape[1] * shape[2] * shape[3] * element_bytes(dtype);
+  return {at<char>(address) + image * bytes, dtype, shape[1], shape[2], shape[3]};
+}
+
+Prototypes unpack(const PrototypeArray& prototypes) {
+  const auto& [address, shape, scale] = prototypes;
+  return {at<float>(address), shape[0], shape[1], scale};
+}
+
+ScoreLimits unpack(const std::array<double, 4>& limits) {
+  return {limits[0], limits[1], limits[2], limits[3]};
+}
+
+Schedules unpack(const ScheduleLists& schedules) {
+  const auto& [definition, series, limits] = schedules;
+  return {definition, series, {limits[0], limits[1], limits[2]}};
+}
 
 bool python_is_interrupted() {
   const py::gil_scoped_acquire gil;
@@ -42,25 +69,19 @@ auto interruptible(Result (*stage)(const Context&, Arguments...)) {
   };
 }
 
-std::vector<KnnReport> bind_knn(const Context& context, Address features, Dtype dtype,
-                                Shape<4> shape, Shape<4> strides, bool check_finite,
-                                Address prototypes, Index concepts, Index neighbors, bool rounded,
+std::vector<KnnReport> bind_knn(const Context& context, FeatureArray features, bool check_finite,
+                                PrototypeArray prototypes, Index neighbors, bool rounded,
                                 Index basis_size, Address distances, Address indices,
                                 Address similarities) {
-  const Index count = shape[2];
-  std::vector<KnnReport> reports(shape[0]);
-  context.for_images(shape[0], count, [&](const Context& team, Index image) {
+  const Index batch = std::get<2>(features)[0], count = std::get<2>(features)[2];
+  const Prototypes bank = unpack(prototypes);
+  std::vector<KnnReport> reports(batch);
+  context.for_images(batch, count, [&](const Context& team, Index image) {
     Stopwatch stopwatch;
-    const char* first = at<char>(features) + image * strides[0] * element_bytes(dtype);
-    const Tokens tokens = read_tokens(
-        team, {first, dtype, shape[1], count, shape[3], strides[1], strides[2], strides[3]});
-    if (check_finite && !tokens.all_finite) {
-      throw std::invalid_argument("features contains NaN or infinity");
-    }
+    const Tokens tokens = read_tokens(team, view_of(features, image), check_finite);
     const double reading = stopwatch.lap();
-    if (concepts > 0) {
-      match_prototypes(team, tokens, at<float>(prototypes), concepts, shape[3],
-                       at<float>(similarities) + image * count * concepts);
+    if (bank.count > 0) {
+      match_prototypes(team, tokens, bank, at<float>(similarities) + image * count * bank.count);
     }
     const double matching = stopwatch.lap();
     KnnReport& report = reports[image];
@@ -74,21 +95,20 @@ std::vector<KnnReport> bind_knn(const Context& context, Address features, Dtype 
   return reports;
 }
 
-std::pair<bool, bool> bind_fuse_scores(const Context& context, Address scores, Dtype dtype,
-                                       Shape<4> shape, Address similarities, Address has_prototype,
-                                       double weight, std::array<double, 4> limits, Address field) {
+std::vector<FuseOutcome> bind_fuse_scores(const Context& context, ScoreArray scores,
+                                          Address similarities, Address has_prototype,
+                                          double weight, std::array<double, 4> limits,
+                                          Address field) {
+  const Shape<4> shape = std::get<2>(scores);
   const Index size = shape[2] * shape[3];
-  std::atomic<bool> finite{true}, in_range{true};
+  std::vector<FuseOutcome> outcomes(shape[0]);
   context.for_images(shape[0], shape[2], [&](const Context& team, Index image) {
-    const char* first = at<char>(scores) + image * shape[1] * size * element_bytes(dtype);
-    const FuseOutcome outcome = fuse_scores(
-        team, {first, dtype, shape[1], shape[2], shape[3]},
-        similarities ? at<float>(similarities) + image * size : nullptr, at<bool>(has_prototype),
-        weight, {limits[0], limits[1], limits[2], limits[3]}, at<float>(field) + image * size);
-    if (!outcome.finite) finite = false;
-    if (!outcome.in_range) in_range = false;
+    outcomes[image] = fuse_scores(team, view_of(scores, image),
+                                  similarities ? at<float>(similarities) + image * size : nullptr,
+                                  at<bool>(has_prototype), weight, unpack(limits),
+                                  at<float>(field) + image * size);
   });
-  return {finite, in_range};
+  return outcomes;
 }
 
 void bind_build_graph(const Context& context, Address distances, Address indices, Shape<3> shape,
@@ -102,25 +122,38 @@ void bind_build_graph(const Context& context, Address distances, Address indices
   });
 }
 
-std::pair<bool, Index> bind_diffuse(const Context& context, MatrixAddresses matrix, Index graphs,
-                                    Index capacity, Address field, Shape<3> shape,
-                                    const Schedule& definition, const Schedule& series,
-                                    std::array<float, 3> limits, Address result) {
+std::vector<DiffuseOutcome> bind_diffuse(const Context& context, MatrixAddresses matrix,
+                                         Index graphs, Index capacity, Address field,
+                                         Shape<3> shape, ScheduleLists schedules, Address result) {
   const Index tokens = shape[1], size = tokens * shape[2];
-  std::atomic<bool> finite{true};
-  std::atomic<Index> unreached{0};
+  std::vector<DiffuseOutcome> outcomes(shape[0]);
   context.for_images(shape[0], tokens, [&](const Context& team, Index image) {
     const Index graph = image % graphs;
     const Csr csr{at<int32_t>(matrix[0]) + graph * (tokens + 1),
                   at<int32_t>(matrix[1]) + graph * capacity,
                   at<float>(matrix[2]) + graph * capacity};
-    const DiffuseOutcome outcome =
-        diffuse(team, csr, tokens, capacity, at<float>(field) + image * size, shape[2], definition,
-                series, {limits[0], limits[1], limits[2]}, at<float>(result) + image * size);
-    if (!outcome.finite) finite = false;
-    unreached += outcome.unreached;
+    outcomes[image] = diffuse(team, csr, tokens, capacity, at<float>(field) + image * size,
+                              shape[2], unpack(schedules), at<float>(result) + image * size);
   });
-  return {finite, unreached};
+  return outcomes;
+}
+
+std::vector<RefineOutcome> bind_refine(const Context& context, ScoreArray scores,
+                                       FeatureArray features, bool check_finite, Index neighbors,
+                                       bool rounded, Index bandwidth_rank,
+                                       PrototypeArray prototypes, Address has_prototype,
+                                       double weight, std::array<double, 4> limits,
+                                       ScheduleLists schedules, Address result) {
+  const Shape<4> shape = std::get<2>(scores);
+  const RefineSettings settings{check_finite,       {neighbors, rounded},    bandwidth_rank,
+                                unpack(prototypes), at<bool>(has_prototype), weight,
+                                unpack(limits),     unpack(schedules)};
+  std::vector<RefineOutcome> outcomes(shape[0]);
+  context.for_images(shape[0], shape[2], [&](const Context& team, Index image) {
+    outcomes[image] = refine(team, view_of(scores, image), view_of(features, image), settings,
+                             at<float>(result) + image * shape[2] * shape[3]);
+  });
+  return outcomes;
 }
 
 void bind_upsample_labels(const Context& context, Address planes, Shape<3> shape, Address wins,
@@ -155,6 +188,12 @@ PYBIND11_MODULE(_cpu, module) {
       .def_readonly("float_pairs", &KnnReport::float_pairs)
       .def_readonly("rescanned_tokens", &KnnReport::rescanned_tokens)
       .def_readonly("seconds", &KnnReport::seconds);
+  py::class_<FuseOutcome>(module, "FuseOutcome", py::module_local())
+      .def_readonly("finite", &FuseOutcome::finite)
+      .def_readonly("in_range", &FuseOutcome::in_range);
+  py::class_<DiffuseOutcome>(module, "DiffuseOutcome", py::module_local())
+      .def_readonly("finite", &DiffuseOutcome::finite)
+      .def_readonly("unreached", &DiffuseOutcome::unreached);
   py::class_<Pace>(module, "Pace", py::module_local())
       .def("team", &Pace::team, "threads"_a, "now"_a)
       .def("record", &Pace::record, "team"_a, "working"_a, "waiting"_a, "now"_a);
@@ -171,16 +210,18 @@ PYBIND11_MODULE(_cpu, module) {
   module.def("paced_threads", paced_threads);
   module.def("set_openmp_threads", set_openmp_threads);
 
-  module.def("knn", interruptible(bind_knn), "context"_a, "features"_a, "dtype"_a, "shape"_a,
-             "strides"_a, "check_finite"_a, "prototypes"_a, "concepts"_a, "neighbors"_a,
-             "rounded"_a, "basis_size"_a, "distances"_a, "indices"_a, "similarities"_a);
-  module.def("fuse_scores", interruptible(bind_fuse_scores), "context"_a, "scores"_a, "dtype"_a,
-             "shape"_a, "similarities"_a, "has_prototype"_a, "weight"_a, "limits"_a, "field"_a);
+  module.def("knn", interruptible(bind_knn), "context"_a, "features"_a, "check_finite"_a,
+             "prototypes"_a, "neighbors"_a, "rounded"_a, "basis_size"_a, "distances"_a, "indices"_a,
+             "similarities"_a);
+  module.def("fuse_scores", interruptible(bind_fuse_scores), "context"_a, "scores"_a,
+             "similarities"_a, "has_prototype"_a, "weight"_a, "limits"_a, "field"_a);
   module.def("build_graph", interruptible(bind_build_graph), "context"_a, "distances"_a,
              "indices"_a, "shape"_a, "bandwidth_rank"_a, "matrix"_a);
   module.def("diffuse", interruptible(bind_diffuse), "context"_a, "matrix"_a, "graphs"_a,
-             "capacity"_a, "field"_a, "shape"_a, "definition"_a, "series"_a, "limits"_a,
-             "result"_a);
+             "capacity"_a, "field"_a, "shape"_a, "schedules"_a, "result"_a);
+  module.def("refine", interruptible(bind_refine), "context"_a, "scores"_a, "features"_a,
+             "check_finite"_a, "neighbors"_a, "rounded"_a, "bandwidth_rank"_a, "prototypes"_a,
+             "has_prototype"_a, "weight"_a, "limits"_a, "schedules"_a, "result"_a);
   module.def("upsample_labels", interruptible(bind_upsample_labels), "context"_a, "planes"_a,
              "shape"_a, "wins"_a, "pixels"_a, "size"_a, "strides"_a, "cells"_a, "settings"_a,
              "labels"_a);

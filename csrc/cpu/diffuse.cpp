@@ -125,11 +125,11 @@ void run_schedule(const Context& context, const Tour& tour, Index tokens, const 
 }  // namespace
 
 DiffuseOutcome diffuse(const Context& context, Csr matrix, Index tokens, Index capacity,
-                       const float* field, Index concepts, const Schedule& definition,
-                       const Schedule& series, SeriesLimits limits, float* out) {
+                       const float* field, Index concepts, const Schedules& schedules, float* out) {
   const Tour tour(context, matrix, tokens, capacity);
   const Contrast contrast(context, field, tokens, concepts);
-  const Schedule& schedule = contrast.suits_series(limits) ? series : definition;
+  const Schedule& schedule =
+      contrast.suits_series(schedules.limits) ? schedules.series : schedules.definition;
   run_schedule(context, tour, tokens, field, concepts, schedule, out);
   const bool may_be_unreached = concepts > 1 && contrast.flat_tokens() > 0;
   return {contrast.finite(),

@@ -17,16 +17,20 @@ struct SeriesLimits {
   float faint_spread, faint_lead, widest_spread;
 };
 
+// `series` is a shorter schedule that equals `definition` up to a small share of the field's norm.
+// It is used within its `limits`, where that can decide no label.
+struct Schedules {
+  Schedule definition, series;
+  SeriesLimits limits;
+};
+
 struct DiffuseOutcome {
   bool finite;      // of the field
   Index unreached;  // tokens that end with the same score for each of several concepts
 };
 
-// `series` is a shorter schedule that equals `definition` up to a small share of the field's norm.
-// It is used within its `limits`, where that can decide no label.
 // Throws std::invalid_argument if the matrix points outside itself or its `capacity` entries.
 DiffuseOutcome diffuse(const Context& context, Csr matrix, Index tokens, Index capacity,
-                       const float* field, Index concepts, const Schedule& definition,
-                       const Schedule& series, SeriesLimits limits, float* out);
+                       const float* field, Index concepts, const Schedules& schedules, float* out);
 
 }  // namespace maviseg

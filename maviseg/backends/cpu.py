@@ -2,6 +2,8 @@
 
 import os
 import warnings
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,6 +34,62 @@ def _context() -> kernels.Context:
     )
 
 
+class _Bank:
+    """Holds the arrays whose addresses it gives."""
+
+    def __init__(self, prototypes: Tensor | None, faults: Faults) -> None:
+        self.prototypes: tuple[int, Sequence[int], float] = 0, (0, 0), 1
+        self.has_prototype = 0
+        if prototypes is not None:
+            self._rows, scale = torch_backend.scaled_prototypes(prototypes, faults)
+            self._matched = _matched(prototypes)
+            self.prototypes = self._rows.data_ptr(), self._rows.shape, float(scale)
+            self.has_prototype = self._matched.data_ptr()
+
+
+def _matched(prototypes: Tensor) -> Tensor:
+    return prototypes.any(dim=1).contiguous()
+
+
+def _described(array: Tensor) -> tuple[int, kernels.Dtype, Sequence[int]]:
+    return array.data_ptr(), _DTYPES[array.dtype], array.shape
+
+
+def _scores_and_field(scores: Tensor) -> tuple[Tensor, Tensor]:
+    scores = (scores if scores.dtype == torch.float64 else scores.float()).contiguous()
+    batch, _, tokens, concepts = scores.shape
+    return scores, scores.new_empty((batch, tokens, concepts), dtype=torch.float32)
+
+
+def _schedules(
+    *settings: Any,
+) -> tuple[schedule.Schedule, schedule.Schedule, schedule.SeriesLimits]:
+    return (
+        schedule.power_iteration(*settings),
+        schedule.chebyshev_series(*settings),
+        schedule.SERIES_LIMITS,
+    )
+
+
+def _worth_rounding(features: Tensor) -> bool:
+    return features.shape[-1] >= _FEWEST_CHANNELS_ROUNDED
+
+
+def _report_fusing(outcomes: Sequence[kernels.FuseOutcome], faults: Faults) -> None:
+    faults.report("scores", not all(each.finite for each in outcomes))
+    faults.report("range", not all(each.in_range for each in outcomes))
+
+
+def _report_diffusing(outcomes: Sequence[kernels.DiffuseOutcome], faults: Faults) -> None:
+    faults.report("field", not all(each.finite for each in outcomes))
+    if faults.checking and (unreached := sum(each.unreached for each in outcomes)):
+        warnings.warn(
+            f"{unreached:,} tokens score the same for every concept, as when no click reaches "
+            "them, so their argmax is label 0. Add clicks, or raise neighbors",
+            stacklevel=3,
+        )
+
+
 def knn_with_reports(
     features: Tensor,
     prototypes: Tensor | None,
@@ -51,17 +109,12 @@ def knn_with_reports(
     results = distances, indices, similarities
     if not (neighbors or concepts or faults.checking):
         return results, []
-    if prototypes is not None:
-        prototypes, scale = torch_backend.scaled_prototypes(prototypes, faults)
+    bank = _Bank(prototypes, faults)
     reports = kernels.knn(
         _context(),
-        features=features.data_ptr(),
-        dtype=_DTYPES[features.dtype],
-        shape=features.shape,
-        strides=features.stride(),
+        features=(*_described(features), features.stride()),
         check_finite=faults.checking,
-        prototypes=0 if prototypes is None else prototypes.data_ptr(),
-        concepts=concepts,
+        prototypes=bank.prototypes,
         neighbors=neighbors,
         rounded=rounded,
         basis_size=basis_size,
@@ -69,8 +122,6 @@ def knn_with_reports(
         indices=indices.data_ptr(),
         similarities=similarities.data_ptr(),
     )
-    if prototypes is not None:
-        similarities *= scale
     return results, reports
 
 
@@ -81,29 +132,25 @@ def knn(
     faults: Faults,
     rounded: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    rounded &= features.shape[-1] >= _FEWEST_CHANNELS_ROUNDED
+    rounded &= _worth_rounding(features)
     return knn_with_reports(features, prototypes, neighbors, faults, rounded=rounded)[0]
 
 
 def fuse_scores(
     scores: Tensor, similarities: Tensor, prototypes: Tensor | None, weight: float, faults: Faults
 ) -> Tensor:
-    scores = (scores if scores.dtype == torch.float64 else scores.float()).contiguous()
-    field = scores.new_empty((len(scores), *scores.shape[2:]), dtype=torch.float32)
-    matched = None if prototypes is None else prototypes.any(dim=1).contiguous()
-    finite, in_range = kernels.fuse_scores(
+    scores, field = _scores_and_field(scores)
+    matched = None if prototypes is None else _matched(prototypes)
+    outcomes = kernels.fuse_scores(
         _context(),
-        scores=scores.data_ptr(),
-        dtype=_DTYPES[scores.dtype],
-        shape=scores.shape,
+        scores=_described(scores),
         similarities=0 if matched is None else similarities.data_ptr(),
         has_prototype=0 if matched is None else matched.data_ptr(),
         weight=weight,
         limits=SCORE_LIMITS,
         field=field.data_ptr(),
     )
-    faults.report("scores", not finite)
-    faults.report("range", not in_range)
+    _report_fusing(outcomes, faults)
     return field
 
 
@@ -124,25 +171,47 @@ def diffuse(
     matrix: Matrix, field: Tensor, alpha: float, blend: float, iterations: int, faults: Faults
 ) -> Tensor:
     result = torch.empty_like(field, memory_format=torch.contiguous_format)
-    finite, unreached = kernels.diffuse(
+    outcomes = kernels.diffuse(
         _context(),
         matrix=[part.data_ptr() for part in matrix],
         graphs=matrix[1].shape[0],
         capacity=matrix[1].shape[1],
         field=field.data_ptr(),
         shape=field.shape,
-        definition=schedule.power_iteration(alpha, blend, iterations),
-        series=schedule.chebyshev_series(alpha, blend, iterations),
-        limits=schedule.SERIES_LIMITS,
+        schedules=_schedules(alpha, blend, iterations),
         result=result.data_ptr(),
     )
-    faults.report("field", not finite)
-    if unreached and faults.checking:
-        warnings.warn(
-            f"{unreached:,} tokens score the same for every concept, as when no click reaches "
-            "them, so their argmax is label 0. Add clicks, or raise neighbors",
-            stacklevel=2,
-        )
+    _report_diffusing(outcomes, faults)
+    return result
+
+
+def all_stages(
+    scores: Tensor,
+    features: Tensor,
+    prototypes: Tensor | None,
+    graph: tuple[int, int],
+    diffusion: tuple[float, float, int],
+    weight: float,
+    faults: Faults,
+) -> Tensor:
+    (scores, result), bank = _scores_and_field(scores), _Bank(prototypes, faults)
+    outcomes = kernels.refine(
+        _context(),
+        scores=_described(scores),
+        features=(*_described(features), features.stride()),
+        check_finite=faults.checking,
+        neighbors=graph[0],
+        rounded=_worth_rounding(features),
+        bandwidth_rank=graph[1],
+        prototypes=bank.prototypes,
+        has_prototype=bank.has_prototype,
+        weight=weight,
+        limits=SCORE_LIMITS,
+        schedules=_schedules(*diffusion),
+        result=result.data_ptr(),
+    )
+    _report_fusing([fused for fused, _ in outcomes], faults)
+    _report_diffusing([diffused for _, diffused in outcomes], faults)
     return result
 
 

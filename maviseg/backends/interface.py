@@ -41,6 +41,8 @@ class BackendUnavailableError(RuntimeError):
 
 
 class Backend(Protocol):
+    """One may also have `all_stages`, which `refine` calls in place of the first four."""
+
     def knn(
         self,
         features: Tensor,

@@ -103,11 +103,12 @@ def test_the_contract_holds_however_close_the_neighbors_are(spread, repeats):
 
 
 def test_the_stages_give_the_bits_of_refine_and_knn_keeps_float_precision():
-    scores, features = torch.randn(300, 5), clustered(300, 200)
+    scores, features, bank = torch.randn(300, 5), clustered(300, 200), 7 * torch.randn(5, 200)
+    bank[2] = 0
     staged = maviseg.diffuse(
-        maviseg.build_graph(features), maviseg.refine(scores, features, iterations=0)
+        maviseg.build_graph(features), maviseg.refine(scores, features, bank, iterations=0)
     )
-    assert torch.equal(staged, maviseg.refine(scores, features))
+    assert torch.equal(staged, maviseg.refine(scores, features, bank))
     assert_exact_neighbors(features, *maviseg.knn(features), tolerance=3e-7)
 
 

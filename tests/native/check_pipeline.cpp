@@ -76,12 +76,11 @@ double run(const Context& context, Index channels, const Request& request) {
   std::vector<int64_t> indices(kEdges);
   std::vector<int32_t> offsets(kTokens + 1), columns(2 * kEdges);
   const FeatureView view{x.data(), Dtype::kFloat32, 1, kTokens, channels, 0, channels, 1};
-  knn(context, read_tokens(context, view), request, distances.data(), indices.data());
+  knn(context, read_tokens(context, view, true), request, distances.data(), indices.data());
   build_graph(context, distances.data(), indices.data(), kTokens, kNeighbors, kRank, offsets.data(),
               columns.data(), values.data());
   diffuse(context, {offsets.data(), columns.data(), values.data()}, kTokens, 2 * kEdges,
-          field.data(), kConcepts, Schedule(kSteps, {1, 1, 0}), Schedule(kSteps, {1, 1, 0}), {},
-          found.data());
+          field.data(), kConcepts, {Schedule(kSteps, {1, 1, 0}), {}, {}}, found.data());
 
   const Doubles expected = dense_diffusion(dense_distances(x, channels), field);
   double worst = 0;

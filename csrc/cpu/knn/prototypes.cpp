@@ -2,8 +2,9 @@
 
 namespace maviseg {
 
-void match_prototypes(const Context& context, const Tokens& tokens, const float* prototypes,
-                      Index count, Index channels, float* out) {
+void match_prototypes(const Context& context, const Tokens& tokens, const Prototypes& prototypes,
+                      float* out) {
+  const Index count = prototypes.count, channels = prototypes.channels;
   constexpr Index kGrain = 96;
   const Selection everyone(tokens.rows);
   const Index panel = context.panel(), columns = round_up(count, panel);
@@ -13,8 +14,8 @@ void match_prototypes(const Context& context, const Tokens& tokens, const float*
     float* column = panels.at(j / panel * panel * depth + j % panel);
     double dot = 0;
     for (Index k = 0; k < channels; ++k) {
-      column[k * panel] = prototypes[j * channels + k];
-      dot += double{prototypes[j * channels + k]} * tokens.centre[k];
+      column[k * panel] = prototypes.values[j * channels + k];
+      dot += double{column[k * panel]} * tokens.centre[k];
     }
     centre_part[j] = static_cast<float>(dot);
   });
@@ -30,7 +31,8 @@ void match_prototypes(const Context& context, const Tokens& tokens, const float*
       for (Index token = first; token < last; ++token) {
         const float* own = dots.at((token - first) * columns);
         for (Index j = 0; j < count; ++j) {
-          out[token * count + j] = tokens.nonzero[token] ? own[j] + centre_part[j] : 0;
+          out[token * count + j] =
+              tokens.nonzero[token] ? (own[j] + centre_part[j]) * prototypes.scale : 0;
         }
       }
     });

@@ -5,8 +5,15 @@
 
 namespace maviseg {
 
-// out (tokens x count) = the unit rows' dot products with count x channels prototypes, in float.
-void match_prototypes(const Context& context, const Tokens& tokens, const float* prototypes,
-                      Index count, Index channels, float* out);
+// count x channels values, times `scale`.
+struct Prototypes {
+  const float* values;
+  Index count, channels;
+  float scale;
+};
+
+// out (tokens x count) = the unit rows' dot products with the prototypes, in float.
+void match_prototypes(const Context& context, const Tokens& tokens, const Prototypes& prototypes,
+                      float* out);
 
 }  // namespace maviseg

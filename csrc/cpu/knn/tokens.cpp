@@ -3,6 +3,7 @@
 #include <cmath>
 #include <cstring>
 #include <random>
+#include <stdexcept>
 
 namespace maviseg {
 namespace {
@@ -105,25 +106,24 @@ Buffer<float> find_centre(const Kernels& kernels, const FeatureView& features, I
 
 }  // namespace
 
-Tokens read_tokens(const Context& context, const FeatureView& features) {
-  Tokens tokens{Rows(features.tokens, features.channels), {}, Buffer<bool>(features.tokens), true};
+Tokens read_tokens(const Context& context, const FeatureView& features, bool check_finite) {
+  Tokens tokens{Rows(features.tokens, features.channels), {}, Buffer<bool>(features.tokens)};
   const Rows& rows = tokens.rows;
   tokens.centre = find_centre(context.kernels, features, rows.depth());
-  std::atomic<bool> all_finite{true};
   context.for_ranges(rows.count, 4 * kBlockRows, [&](Index first, Index last) {
     RowReader reader(context.kernels, features);
     Buffer<float> row(rows.depth(), 0);
     for (Index token = first; token < last; ++token) {
       if (token % kBlockRows == 0) reader.open_block(token, std::min(token + kBlockRows, last));
       const int status = reader.read(token, row.data());
-      if (status < 0) all_finite = false;
+      if (status < 0 && check_finite)
+        throw std::invalid_argument("features contains NaN or infinity");
       tokens.nonzero[token] = status > 0;
       if (status <= 0) std::copy_n(tokens.centre.data(), rows.depth(), row.data());
       rows.roundings[token] =
           context.kernels.round_row(row.data(), tokens.centre.data(), rows.row(token));
     }
   });
-  tokens.all_finite = all_finite;
   return tokens;
 }
 

@@ -19,10 +19,10 @@ struct Tokens {
   Buffer<float> centre;
   // False for rows that are all zero or not finite. They have cosine 0 to everything.
   Buffer<bool> nonzero;
-  bool all_finite;
 };
 
-Tokens read_tokens(const Context& context, const FeatureView& features);
+// With `check_finite`, throws std::invalid_argument for a NaN or an infinity.
+Tokens read_tokens(const Context& context, const FeatureView& features, bool check_finite);
 
 // Up to `count` distinct nonzero tokens in a fixed pseudo-random order.
 std::vector<int32_t> sample_tokens(const Tokens& tokens, Index count);
