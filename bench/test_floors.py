@@ -90,7 +90,6 @@ def test_floors(name, benchmark, report, ceilings, photographs):
         f"{search.float_pairs / len(features):.1f} of them in float. Ceilings a second: "
         + ", ".join(f"{rate / 1e9:.0f} G {kind}" for kind, rate in ceilings.items())
     )
-    del seconds["prototypes"]
     for stage, times in seconds.items():
         row = {"stage": stage, "ms": f"{1e3 * statistics.median(times):.2f}"}
         if stage in work:

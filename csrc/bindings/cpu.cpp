@@ -78,19 +78,16 @@ std::vector<KnnReport> bind_knn(const Context& context, FeatureArray features, b
   std::vector<KnnReport> reports(batch);
   context.for_images(batch, count, [&](const Context& team, Index image) {
     Stopwatch stopwatch;
-    const Tokens tokens = read_tokens(team, view_of(features, image), check_finite);
+    const Tokens tokens = read_tokens(team, view_of(features, image), check_finite, bank,
+                                      at<float>(similarities) + image * count * bank.count);
     const double reading = stopwatch.lap();
-    if (bank.count > 0) {
-      match_prototypes(team, tokens, bank, at<float>(similarities) + image * count * bank.count);
-    }
-    const double matching = stopwatch.lap();
     KnnReport& report = reports[image];
     if (neighbors > 0) {
       const Index skipped = image * count * neighbors;
       report = knn(team, tokens, {neighbors, rounded, basis_size}, at<float>(distances) + skipped,
                    at<int64_t>(indices) + skipped);
     }
-    report.seconds.insert(report.seconds.begin(), {{"read", reading}, {"prototypes", matching}});
+    report.seconds.insert(report.seconds.begin(), {"read", reading});
   });
   return reports;
 }

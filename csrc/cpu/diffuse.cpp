@@ -7,6 +7,9 @@
 namespace maviseg {
 namespace {
 
+// Steps times concepts. With fewer, finding the tour takes longer than it saves.
+constexpr size_t kWorthATour = 256;
+
 // How far apart each token's scores lie.
 class Contrast {
  public:
@@ -126,10 +129,10 @@ void run_schedule(const Context& context, const Tour& tour, Index tokens, const 
 
 DiffuseOutcome diffuse(const Context& context, Csr matrix, Index tokens, Index capacity,
                        const float* field, Index concepts, const Schedules& schedules, float* out) {
-  const Tour tour(context, matrix, tokens, capacity);
   const Contrast contrast(context, field, tokens, concepts);
   const Schedule& schedule =
       contrast.suits_series(schedules.limits) ? schedules.series : schedules.definition;
+  const Tour tour(context, matrix, tokens, capacity, schedule.size() * concepts >= kWorthATour);
   run_schedule(context, tour, tokens, field, concepts, schedule, out);
   const bool may_be_unreached = concepts > 1 && contrast.flat_tokens() > 0;
   return {contrast.finite(),

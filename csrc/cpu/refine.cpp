@@ -10,23 +10,19 @@ RefineOutcome refine(const Context& context, const ScoreView& scores, const Feat
   const Index edges = count * neighbors;
   const Buffer<float> distances(edges);
   const Buffer<int64_t> indices(edges);
-  Buffer<float> similarities;
-  {
-    const Tokens tokens = read_tokens(context, features, settings.check_finite);
-    if (settings.prototypes.count > 0) {
-      similarities = Buffer<float>(count * scores.concepts);
-      match_prototypes(context, tokens, settings.prototypes, similarities.data());
-    }
-    knn(context, tokens, settings.search, distances.data(), indices.data());
-  }
+  const Buffer<float> similarities(count * settings.prototypes.count);
+  knn(context,
+      read_tokens(context, features, settings.check_finite, settings.prototypes,
+                  similarities.data()),
+      settings.search, distances.data(), indices.data());
 
   const Buffer<int32_t> row_offsets(count + 1), columns(2 * edges);
   const Buffer<float> values(2 * edges), field(count * scores.concepts);
   build_graph(context, distances.data(), indices.data(), count, neighbors, settings.bandwidth_rank,
               row_offsets.data(), columns.data(), values.data());
-  const FuseOutcome fused =
-      fuse_scores(context, scores, similarities.data(), settings.has_prototype, settings.weight,
-                  settings.score_limits, field.data());
+  const float* matched = settings.prototypes.count > 0 ? similarities.data() : nullptr;
+  const FuseOutcome fused = fuse_scores(context, scores, matched, settings.has_prototype,
+                                        settings.weight, settings.score_limits, field.data());
   return {fused, diffuse(context, {row_offsets.data(), columns.data(), values.data()}, count,
                          2 * edges, field.data(), scores.concepts, settings.schedules, out)};
 }

@@ -5,7 +5,6 @@
 #include "diffuse.h"
 #include "fuse_scores.h"
 #include "knn/knn.h"
-#include "knn/prototypes.h"
 
 namespace maviseg {
 

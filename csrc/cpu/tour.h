@@ -11,8 +11,9 @@ namespace maviseg {
 
 class Tour {
  public:
+  // Without `reorder` the tokens keep their places.
   // Throws std::invalid_argument if the matrix points outside itself or its `capacity` entries.
-  Tour(const Context& context, Csr matrix, Index tokens, Index capacity);
+  Tour(const Context& context, Csr matrix, Index tokens, Index capacity, bool reorder);
 
   int32_t token_at(Index place) const { return tokens_[place]; }
   // In the form that DiffuseStep describes.

@@ -2,41 +2,41 @@
 
 namespace maviseg {
 
-void match_prototypes(const Context& context, const Tokens& tokens, const Prototypes& prototypes,
-                      float* out) {
-  const Index count = prototypes.count, channels = prototypes.channels;
-  constexpr Index kGrain = 96;
-  const Selection everyone(tokens.rows);
-  const Index panel = context.panel(), columns = round_up(count, panel);
-  const Index depth = tokens.rows.depth(), width = tokens.rows.width;
-  Buffer<float> panels(columns * depth, 0), centre_part(count);
-  context.for_each(count, panel, [&](Index j) {
-    float* column = panels.at(j / panel * panel * depth + j % panel);
+PrototypeMatcher::PrototypeMatcher(const Context& context, const Prototypes& prototypes,
+                                   const Rows& rows, const float* centre)
+    : kernels_(context.kernels),
+      prototypes_(prototypes),
+      depth_(rows.depth()),
+      width_(rows.width),
+      panel_(context.panel()),
+      columns_(round_up(prototypes.count, panel_)),
+      panels_(columns_ * depth_, 0),
+      centre_part_(prototypes.count) {
+  context.for_each(prototypes.count, panel_, [&](Index j) {
+    const float* prototype = prototypes.values + j * prototypes.channels;
+    float* column = panels_.at(j / panel_ * panel_ * depth_ + j % panel_);
     double dot = 0;
-    for (Index k = 0; k < channels; ++k) {
-      column[k * panel] = prototypes.values[j * channels + k];
-      dot += double{column[k * panel]} * tokens.centre[k];
+    for (Index k = 0; k < prototypes.channels; ++k) {
+      column[k * panel_] = prototype[k];
+      dot += double{prototype[k]} * centre[k];
     }
-    centre_part[j] = static_cast<float>(dot);
+    centre_part_[j] = static_cast<float>(dot);
   });
-  context.share(everyone.count, kGrain, [&](Ranges& ranges) {
-    const Buffer<float> slice(kGrain * width), dots(kGrain * columns);
-    ranges.drain([&](Index first, Index last) {
-      for (Index s = 0; s < tokens.rows.slices; ++s) {
-        everyone.restore(context.kernels, s, first, last, slice.data());
-        context.kernels.multiply_float({last - first, columns, width, slice.data(), width, 1,
-                                        panels.at(s * width * panel), depth * panel, panel,
-                                        dots.data(), columns, s > 0});
-      }
-      for (Index token = first; token < last; ++token) {
-        const float* own = dots.at((token - first) * columns);
-        for (Index j = 0; j < count; ++j) {
-          out[token * count + j] =
-              tokens.nonzero[token] ? (own[j] + centre_part[j]) * prototypes.scale : 0;
-        }
-      }
-    });
-  });
+}
+
+void PrototypeMatcher::match(const float* centred, const bool* nonzero, Index count,
+                             float* out) const {
+  const Buffer<float> dots(count * columns_);
+  for (Index k = 0; k < depth_; k += width_) {
+    kernels_.multiply_float({count, columns_, width_, centred + k, depth_, 1,
+                             panels_.at(k * panel_), depth_ * panel_, panel_, dots.data(), columns_,
+                             k > 0});
+  }
+  for (Index i = 0; i < count; ++i, out += prototypes_.count) {
+    for (Index j = 0; j < prototypes_.count; ++j) {
+      out[j] = nonzero[i] ? (dots[i * columns_ + j] + centre_part_[j]) * prototypes_.scale : 0;
+    }
+  }
 }
 
 }  // namespace maviseg

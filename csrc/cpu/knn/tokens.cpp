@@ -10,7 +10,8 @@ namespace {
 
 // Any centre gives the same distances, so the mean of a few rows serves.
 constexpr Index kCentreRows = 32;
-constexpr Index kBlockRows = 16;
+// Rows that are gathered together, matched with prototypes together, and given to one thread.
+constexpr Index kBlockRows = 16, kMatchedRows = 24, kGrain = 48;
 
 // Reads unit rows from any layout. Rows with gaps between channels are first gathered a block at
 // a time, so that a channels-first array is still read in whole cache lines.
@@ -106,23 +107,37 @@ Buffer<float> find_centre(const Kernels& kernels, const FeatureView& features, I
 
 }  // namespace
 
-Tokens read_tokens(const Context& context, const FeatureView& features, bool check_finite) {
+Tokens read_tokens(const Context& context, const FeatureView& features, bool check_finite,
+                   const Prototypes& prototypes, float* similarities) {
   Tokens tokens{Rows(features.tokens, features.channels), {}, Buffer<bool>(features.tokens)};
   const Rows& rows = tokens.rows;
-  tokens.centre = find_centre(context.kernels, features, rows.depth());
-  context.for_ranges(rows.count, 4 * kBlockRows, [&](Index first, Index last) {
+  const Index depth = rows.depth();
+  tokens.centre = find_centre(context.kernels, features, depth);
+  const float* centre = tokens.centre.data();
+  const PrototypeMatcher matcher(context, prototypes, rows, centre);
+  // Without prototypes, a row is done with at once.
+  const Index held = prototypes.count > 0 ? kMatchedRows : 1;
+  context.share(rows.count, kGrain, [&](Ranges& ranges) {
     RowReader reader(context.kernels, features);
-    Buffer<float> row(rows.depth(), 0);
-    for (Index token = first; token < last; ++token) {
-      if (token % kBlockRows == 0) reader.open_block(token, std::min(token + kBlockRows, last));
-      const int status = reader.read(token, row.data());
-      if (status < 0 && check_finite)
-        throw std::invalid_argument("features contains NaN or infinity");
-      tokens.nonzero[token] = status > 0;
-      if (status <= 0) std::copy_n(tokens.centre.data(), rows.depth(), row.data());
-      rows.roundings[token] =
-          context.kernels.round_row(row.data(), tokens.centre.data(), rows.row(token));
-    }
+    const Buffer<float> floats(held * depth, 0);
+    ranges.drain([&](Index first, Index last) {
+      for (Index token = first; token < last; ++token) {
+        if (token % kBlockRows == 0) reader.open_block(token, std::min(token + kBlockRows, last));
+        const Index place = token % held;
+        float* row = floats.at(place * depth);
+        const int status = reader.read(token, row);
+        if (status < 0 && check_finite) {
+          throw std::invalid_argument("features contains NaN or infinity");
+        }
+        tokens.nonzero[token] = status > 0;
+        if (status <= 0) std::copy_n(centre, depth, row);
+        rows.roundings[token] = context.kernels.round_row(row, centre, rows.row(token));
+        if (prototypes.count > 0 && (place + 1 == held || token + 1 == last)) {
+          matcher.match(floats.data(), tokens.nonzero.at(token - place), place + 1,
+                        similarities + (token - place) * prototypes.count);
+        }
+      }
+    });
   });
   return tokens;
 }

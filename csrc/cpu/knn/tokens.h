@@ -2,7 +2,7 @@
 // centred. Centring moves no distance, and keeps rounding errors in scale with the differences.
 #pragma once
 
-#include "knn/rows.h"
+#include "knn/prototypes.h"
 
 namespace maviseg {
 
@@ -21,8 +21,10 @@ struct Tokens {
   Buffer<bool> nonzero;
 };
 
-// With `check_finite`, throws std::invalid_argument for a NaN or an infinity.
-Tokens read_tokens(const Context& context, const FeatureView& features, bool check_finite);
+// Also writes tokens x prototypes `similarities`. With `check_finite`, throws std::invalid_argument
+// for a NaN or an infinity.
+Tokens read_tokens(const Context& context, const FeatureView& features, bool check_finite,
+                   const Prototypes& prototypes = {}, float* similarities = nullptr);
 
 // Up to `count` distinct nonzero tokens in a fixed pseudo-random order.
 std::vector<int32_t> sample_tokens(const Tokens& tokens, Index count);
