@@ -70,6 +70,14 @@ def test_real_features_are_screened(name):
     assert_exact_neighbors(features, distances, indices, tolerance=5e-7)
 
 
+def test_lists_that_prove_too_short_are_lengthened_and_not_rescanned():
+    features = clustered(2500, 600)
+    features[::100] += 2 * torch.randn(25, 600)  # no basis holds these, so their bounds are weak
+    distances, indices, report = search(features, 20)
+    assert report.basis_size > 0 and report.rescanned_tokens == 0
+    assert_exact_neighbors(features, distances, indices)
+
+
 def test_unstructured_features_are_not_screened():
     assert search(torch.randn(2048, 2048), 60)[2].basis_size == 0
 

@@ -87,9 +87,9 @@ def test_ties_go_to_the_lower_index(copies):
 
 
 def test_zero_rows_come_before_tokens_that_are_barely_farther():
-    features = torch.eye(40, 200) - 1e-6
-    features[30:] = 0
-    assert search(features, 10, rounded=True)[1][0].tolist() == list(range(30, 40))
+    features = torch.eye(20, 200) - 1e-6
+    features[10:] = 0
+    assert search(features, 5, rounded=True)[1][0].tolist() == list(range(10, 15))
 
 
 @pytest.mark.parametrize("spread", [0.3, 0.1, 0.05, 0.03, 0.02, 0.01, 0.003])

@@ -102,7 +102,7 @@ int main() {
           const double error = run({*kernels, 2}, channels, {kNeighbors, rounded, basis_size});
           std::printf("%s, d = %d, basis %d, %s: error %.1e\n", kernels->name, channels, basis_size,
                       rounded ? "rounded" : "float", error);
-          ++(error < (rounded ? 2e-3 : 1e-4) ? passed : failed);
+          ++(error < (rounded ? 5e-4 : 1e-4) ? passed : failed);
         }
       }
     }

@@ -74,7 +74,8 @@ void Rounds::lengthen_short_lists(const Sketch& sketch, Index length) {
   const Index count = tokens.size();
   if (count == 0) return;
   const Sketch some(context_, {sketch.source(), tokens.data(), count}, tokens_.nonzero.data());
-  longer_.emplace(context_, some, sketch, length, std::move(radii));
+  const Index longer = length * std::min(tuning::kLongerLists, count_ / count);
+  longer_.emplace(context_, some, sketch, longer, std::move(radii));
   for (Index place = 0; place < count; ++place) lists_[tokens[place]] = (*longer_)[place];
 }
 
@@ -190,7 +191,7 @@ Progress measure_in_rounds(const Context& context, const Tokens& tokens, const S
                            const Candidates& candidates, const Plan& plan, Findings& findings) {
   Rounds rounds(context, tokens, candidates, findings);
   const Pairs first = rounds.run(plan.first_batch, nullptr);
-  rounds.lengthen_short_lists(sketch, tuning::kLongerLists * plan.list_length);
+  rounds.lengthen_short_lists(sketch, plan.list_length);
   rounds.run(tokens.rows.count, &first);
   return std::move(rounds.progress);
 }

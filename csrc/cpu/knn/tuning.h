@@ -30,10 +30,10 @@ constexpr double kGainOfDoubling = 2.5;
 // features hold no more than their share. Chosen, not measured.
 constexpr double kLeastExcessVariance = 0.2;
 
-// Rounding whole rows of 3072 channels to int16 blurs a distance by about 7e-4 of their norm, and
+// Rounding whole rows of 3072 channels to int16 blurs a distance by about 2e-4 of their norm, and
 // the distances within a cloud of noise differ by 1.3%. Below about this share of the norm, the
 // blur wins.
-constexpr float kNearDuplicate = 0.1f;
+constexpr float kNearDuplicate = 0.03f;
 
 // Tokens whose survivors are counted to judge a basis: one panel of a product.
 constexpr Index kProbeQueries = 32;
@@ -45,7 +45,7 @@ constexpr Index kFewestRowsPerDirection = 4, kMostRowsPerDirection = 16, kFittin
 // Of the expected survivors: how many are measured first, and how many the sweep keeps. On real
 // features, with Zen 3, these leave few lists too short.
 constexpr double kFirstBatchShare = 0.7, kListShare = 2.8;
-// Those get this many times the room.
+// Those get up to this many times the room, and together no more than all the lists had.
 constexpr Index kLongerLists = 8;
 // A guessed cutoff is the bound of this rank in a sample, which gets a list's length right to about
 // a quarter.

@@ -24,6 +24,13 @@ class Shares {
 
   Index ranges() const { return divide_up(count_, grain_); }
 
+  bool all_taken() const {
+    for (Index share = 0; share < Index(cursors_.size()); ++share) {
+      if (cursors_[share].taken < std::min(length_, count_ - share * length_)) return false;
+    }
+    return true;
+  }
+
   // Takes the next range for thread number `member`, unless none is left.
   bool take(Index member, Index& first, Index& last) {
     const Index shares = cursors_.size();

@@ -124,9 +124,8 @@ void Context::run(Shares&& shares, const std::function<void(Ranges&)>& worker) c
   Ranges ranges{shares, 0, interruption};
   if (threads == 1 || shares.ranges() <= 1) return worker(ranges);
   if (const Index fewer = paced ? paced_threads(threads) : threads; fewer < threads) {
-    const Clock::time_point until = Clock::now() + kLongStep;
-    run_team(*this, fewer, {{shares, 0, interruption, until}, worker});
-    if (Clock::now() <= until) return;
+    run_team(*this, fewer, {{shares, 0, interruption, Clock::now() + kLongStep}, worker});
+    if (shares.all_taken()) return;
   }
   run_team(*this, threads, {ranges, worker});
 }

@@ -10,7 +10,7 @@ template <int kRows, class T, class Sum>
 __attribute__((noinline)) void multiply_block(const Product<T, Sum>& p, const T* a, const T* b,
                                               Sum* c, const T* fetch_a, const T* fetch_b) {
   constexpr Index kWidth = sizeof(Vector<T>) / sizeof(T);
-  // Knowing the strides of pairs spares the loop a fifth of its instructions.
+  // Knowing the strides of pairs spares the loop a tenth of its instructions.
   constexpr bool kPacked = __is_same(T, int32_t);
   const Index a_depth = kPacked ? 1 : p.a_depth, b_depth = kPacked ? 2 * kWidth : p.b_depth;
   const Index a_row = p.a_row, c_row = p.c_row;
