@@ -28,9 +28,8 @@ def add_row(report, device, stage, case, outcome):
     row = {"stage": stage, "input": case, "the paper's": PAPER[stage], OURS: cost(outcome, OURS)}
     for peer in list(outcome.milliseconds)[1:]:
         row[peer] = f"{cost(outcome, peer)} ({outcome.speedup(peer):.1f}×)"
-        if (
-            stage in ("build_graph", "refine") and peer in outcome.winners
-        ):  # the rest have no search
+        # The compositions differ only in their search.
+        if stage in ("build_graph", "refine") and peer in outcome.winners:
             row[peer] += f", {outcome.winners[peer]}"
     report.add(title, row)
 

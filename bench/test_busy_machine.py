@@ -14,7 +14,8 @@ import maviseg
 from bench.race import milliseconds_of_each, percentile
 from bench.threads import using_threads
 
-CALLS_IN_A_ROW = 50
+# Short turns, since a shared host's speed changes from one second to the next.
+CALLS_IN_A_ROW = 10
 # It ends by itself if this process does.
 SPIN = "import os, sys\nprint(flush=True)\nwhile os.getppid() == int(sys.argv[1]): sum(range(9999))"
 
@@ -49,7 +50,7 @@ def test_threads(machine, stage, benchmark, report, photographs, pytestconfig):
                 assert torch.equal(call(), expected)
 
     with busy_processes(every - 1 if machine == "busy" else 0):
-        benchmark.pedantic(turn, rounds=3 * pytestconfig.getoption("rounds") - 2)
+        benchmark.pedantic(turn, rounds=20 * pytestconfig.getoption("rounds") - 15)
     row = {"machine": machine, "call": stage}
     for name, measure in ("median", statistics.median), ("95th", partial(percentile, rank=95)):
         one, many = map(measure, times.values())
