@@ -20,11 +20,11 @@ def _bytes(results):
 
 def checked(stage, machine, runs):
     @functools.wraps(stage)
-    def call(*arguments):
+    def call(*arguments, **options):
         seen = []
         for name in runs:
             machine.start(RUNS[name])
-            results = stage(*arguments)
+            results = stage(*arguments, **options)
             # Not an assertion, which the self-check would catch and turn into a fallback.
             if findings := machine.take_findings():
                 pytest.fail("\n".join(map(str, findings)), pytrace=False)
