@@ -14,6 +14,14 @@ def search(features, neighbors, basis_size=-1, rounded=False):
     return distances[0], indices[0], report
 
 
+def near_ties(lead):
+    """Tokens i + 40 and i + 80 are the partners of token i < 40. The second's cosine leads."""
+    own, first, second = torch.linalg.qr(torch.randn(1024, 120).double()).Q.T.chunk(3)
+    cosine = 0.3 + lead
+    partners = 0.3 * own + 0.91**0.5 * first, cosine * own + (1 - cosine**2) ** 0.5 * second
+    return torch.cat([own, *partners])
+
+
 def duplicates(tokens, channels):
     return clustered(tokens // 7 + 1, channels)[torch.randint(tokens // 7 + 1, (tokens,))]
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import maviseg
-from tests.core.searches import FAMILIES, low_rank, search
+from tests.core.searches import FAMILIES, low_rank, near_ties, search
 from tests.support import assert_exact_neighbors, clustered, few_directions, real_capture
 
 
@@ -129,8 +129,5 @@ def test_ties_zero_rows_and_opposites_together(backend, tokens, neighbors, seed)
 
 def test_a_tie_in_float32_for_the_last_place_is_settled_in_float64(instruction_set):
     # A token's two partners differ by half of float32's spacing at their distance.
-    own, first, second = torch.linalg.qr(torch.randn(1024, 120).double()).Q.T.chunk(3)
-    cosine = 0.3 + 3e-8
-    partners = 0.3 * own + 0.91**0.5 * first, cosine * own + (1 - cosine**2) ** 0.5 * second
-    indices = maviseg.knn(torch.cat([own, *partners]), 1, backend="cpu")[1]
+    indices = maviseg.knn(near_ties(3e-8), 1, backend="cpu")[1]
     assert indices[:40, 0].tolist() == list(range(80, 120))

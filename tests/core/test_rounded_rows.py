@@ -7,14 +7,14 @@ from hypothesis import strategies as st
 
 import maviseg
 from tests import reference
-from tests.core.searches import FAMILIES, search
+from tests.core.searches import FAMILIES, near_ties, search
 from tests.support import assert_contract, assert_exact_neighbors, clustered, real_capture
 
 
-def assert_exact_though_rounded(features, distances, indices, tolerance=2e-6):
+def assert_exact_though_rounded(features, distances, indices):
     """The neighbours are held to float32's precision, and their distances to the rounding's."""
     true, order = reference.distance_matrix(features).gather(1, indices).sort()
-    assert_exact_neighbors(features, true, indices.gather(1, order), tolerance)
+    assert_exact_neighbors(features, true, indices.gather(1, order))
     assert (distances.diff() >= 0).all()
     found = distances.gather(1, order).double()
     assert ((found - true).abs() <= 1e-4 * true.sqrt() + 1e-6).all()
@@ -70,10 +70,7 @@ def test_a_frame_is_measured_by_its_sweep():
 @pytest.mark.parametrize("basis_size", [0, 32])
 @pytest.mark.parametrize("lead", [3e-8, 1e-6])
 def test_a_last_place_that_rounding_hides_is_settled(lead, basis_size, instruction_set):
-    own, first, second = torch.linalg.qr(torch.randn(1024, 120).double()).Q.T.chunk(3)
-    cosine = 0.3 + lead
-    partners = 0.3 * own + 0.91**0.5 * first, cosine * own + (1 - cosine**2) ** 0.5 * second
-    indices = search(torch.cat([own, *partners]), 1, basis_size, rounded=True)[1]
+    indices = search(near_ties(lead), 1, basis_size, rounded=True)[1]
     assert indices[:40, 0].tolist() == list(range(80, 120))
 
 

@@ -21,8 +21,6 @@ using Vector = typename VectorOf<T>::type;
 using Floats = Vector<float>;
 using Ints = Vector<int32_t>;
 using Words = Vector<uint32_t>;
-using Longs = Vector<int64_t>;
-using Shorts = VectorOf<int16_t, MAVISEG_VECTOR_BYTES / 2>::type;
 using HalfWords = VectorOf<uint16_t, MAVISEG_VECTOR_BYTES / 2>::type;
 using FourFloats = VectorOf<float, 16>::type;
 
