@@ -78,7 +78,7 @@ check-avx512: $(VENV)/.installed-dev
 check-arm:
 	mkdir -p build
 	$(ARM_CXX) -O3 -std=c++17 -ffp-contract=off -fno-math-errno -Wall -static -pthread -Icsrc/cpu \
-		tests/native/check_pipeline.cpp $(wildcard csrc/cpu/*.cpp csrc/cpu/knn/*.cpp csrc/cpu/runtime/*.cpp) \
+		tests/native/check_pipeline.cpp $(filter-out csrc/cpu/simd/%,$(shell find csrc/cpu -name '*.cpp')) \
 		csrc/cpu/simd/portable.cpp -o build/$@
 	qemu-aarch64 build/$@
 

@@ -1,29 +1,38 @@
-"""Accuracy on the VOC sample, with real weights: python -m bench.accuracy [readouts|framing]
+"""Accuracy on VOC photographs, with real weights: python -m bench.accuracy [readouts|framing]
 
-It needs MAVISEG_TEST_DATA. The edge filter's constants were chosen on the sample's `val` list, and
-these tables are from its `extra` list.
+By default it reads the sample in MAVISEG_TEST_DATA. The edge filter's constants were chosen on its
+`val` list, and the docs' tables are from its `extra` list. Clicks need only VOC and DINOv2:
+
+python -m bench.accuracy --scores clicks --voc VOC2012 --list val --model facebook/dinov2-small
 """
 
 import argparse
 from collections import defaultdict
+from functools import partial
+from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
 import maviseg
 from bench import readout_peers, voc_sample
 from bench.tables import markdown
+from bench.voc_sample import CLASSES
 from maviseg.evaluation.benchmarks import VOID
 from maviseg.evaluation.metrics import Totals, bootstrap_gain, count_pixels
 
-CLASSES = 21
-# Each way is whether to refine, and then the read-out from scores and pixels.
+bilinear = partial(maviseg.upsample_labels, edges=False)
+as_logits = partial(maviseg.upsample_labels, logits=True)
+# Each way is whether to refine, and then the read-out from logits and pixels.
 WAYS = {
-    "unrefined": (False, lambda *given: maviseg.upsample_labels(*given, edges=False)),
-    "refined": (True, lambda *given: maviseg.upsample_labels(*given, edges=False)),
+    "bilinear": (False, bilinear),
+    "`logits=True`": (False, as_logits),
+    "DenseCRF": (False, readout_peers.dense_crf),
+    "refined": (True, bilinear),
     "refined, with edges": (True, maviseg.upsample_labels),
-    "DenseCRF alone": (False, readout_peers.dense_crf),
-    "refined, then DenseCRF": (True, readout_peers.dense_crf),
+    "refined, `logits=True`": (True, as_logits),
+    "refined, DenseCRF": (True, readout_peers.dense_crf),
 }
 FRAMINGS = {
     "448 × 448": {},
@@ -40,10 +49,13 @@ def tally(photographs, kinds, ways):
         pixels, scored = torch.from_numpy(np.array(photograph.image)), photograph.truth != VOID
         for kind in kinds:
             planes, labels = voc_sample.SCORES[kind](photograph)
+            refine = partial(maviseg.refine_maps, planes, photograph.features)
+            # Noisy scores have no scale of their own, so a median margin counts as two nats.
+            unrefined = planes if kind in voc_sample.LOGITS else 2 * refine(iterations=0)
+            logits = unrefined, 2 * refine()
             for way in ways:
                 refined, read_out = WAYS[way]
-                field = maviseg.refine_maps(planes, photograph.features, iterations=30 * refined)
-                field, classes = voc_sample.by_class(field, labels)
+                field, classes = voc_sample.by_class(logits[refined], labels)
                 mask = np.array(classes)[read_out(field, pixels).numpy()]
                 counts = count_pixels(mask[scored], photograph.truth[scored], CLASSES)
                 found[kind, way].append({"counts": counts, "ap": None})
@@ -59,25 +71,36 @@ def cell(totals, baseline):
     return f"{text} ({100 * low:+.1f} to {100 * high:+.1f})"
 
 
-def readouts(count):
-    totals = tally(voc_sample.photographs("extra", count), voc_sample.SCORES, WAYS)
-    for kind in voc_sample.SCORES:
-        cells = {way: cell(totals[kind, way], totals[kind, "unrefined"]) for way in WAYS}
+def readouts(photographs, kinds):
+    kinds = kinds or list(voc_sample.SCORES)
+    totals = tally(photographs(), kinds, WAYS)
+    for kind in kinds:
+        cells = {way: cell(totals[kind, way], totals[kind, "bilinear"]) for way in WAYS}
         yield {"scores": kind, **cells}
 
 
-def framing(count):
-    kinds, first = ["anchors", "ten clicks a class"], None
+def framing(photographs, kinds):
+    kinds, first = kinds or ["anchors", "clicks"], None
     for name, options in FRAMINGS.items():
-        totals = tally(voc_sample.photographs("extra", count, **options), kinds, ["refined"])
+        totals = tally(photographs(**options), kinds, ["refined"])
         first = first or totals
         yield {"framing": name} | {key[0]: cell(totals[key], first[key]) for key in totals}
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("table", choices=["readouts", "framing"], nargs="?", default="readouts")
+    parser.add_argument("--scores", nargs="+", choices=list(voc_sample.SCORES), help="The rows.")
+    parser.add_argument("--voc", type=Path, help="The folder that holds JPEGImages.")
+    parser.add_argument("--list", default="extra", help="A list in ImageSets/Segmentation.")
+    parser.add_argument("--model", help="DINOv2's hub id or folder.")
     parser.add_argument("--count", type=int, help="Only the first so many photographs.")
-    arguments = parser.parse_args()
-    table = {"readouts": readouts, "framing": framing}[arguments.table]
-    print(*markdown(list(table(arguments.count))), sep="\n")
+    given = parser.parse_args()
+    chosen = partial(voc_sample.photographs, given.list, given.count, given.voc, given.model)
+    table = {"readouts": readouts, "framing": framing}[given.table]
+    try:
+        print(*markdown(list(table(chosen, given.scores))), sep="\n")
+    except pytest.skip.Exception as missing:
+        parser.error(f"this {missing}, or pass --scores clicks with --voc and --model")

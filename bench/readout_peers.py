@@ -1,4 +1,4 @@
-"""What people use to sharpen masks. Both start from softmax(2·H), upsampled bilinearly."""
+"""What people use to sharpen masks. Both start from the logits' softmax, upsampled bilinearly."""
 
 import numpy as np
 import torch
@@ -6,9 +6,7 @@ from torch.nn import functional
 
 
 def _probabilities(scores, pixels):
-    return functional.interpolate((2 * scores).softmax(0)[None], pixels.shape[:2], mode="bilinear")[
-        0
-    ]
+    return functional.interpolate(scores.softmax(0)[None], pixels.shape[:2], mode="bilinear")[0]
 
 
 def among_winners(read_out, scores, pixels):

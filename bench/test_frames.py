@@ -63,7 +63,7 @@ def test_from_maps_to_pixels(benchmark, report, photographs, tail_calls):
         return maviseg.upsample_labels(refine(), pixels)
 
     field = reference.refine(scores.flatten(1).T, features.flatten(1).T).T.view(scores.shape)
-    expected = reference.pixel_scores(field, torch.tensor(pixels), True).argmax(0)
+    expected = reference.upsample_probabilities(field, torch.tensor(pixels)).argmax(0)
     assert (benchmark.pedantic(whole) == expected).float().mean() > 0.999
     times = milliseconds_of_each(whole, max(10 * tail_calls, 2))
     row = {"classes in the picture": len(expected.unique())}

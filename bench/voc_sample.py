@@ -1,5 +1,6 @@
-"""Scores of three kinds on the VOC sample, with DINOv2's tokens as the features."""
+"""Scores of several kinds on VOC photographs, with DINOv2's tokens as the features."""
 
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,10 @@ from maviseg.io import images
 from tests.support import data_path
 
 VOC = benchmark_named("voc")
+SAMPLE = "datasets/VOCdevkit/VOC2012"
+CLASSES = 21
 CAM_BACKGROUND = 0.4
+LOGIT_GRID = 64
 
 
 @dataclass
@@ -28,9 +32,9 @@ class Photograph:
     features: torch.Tensor  # d × rows × columns
 
 
-def photographs(listing, count=None, **options):
-    folder = data_path("datasets/VOCdevkit/VOC2012")
-    segmenter = maviseg.Segmenter(data_path("dinov2-small"), **{"resolution": 448, **options})
+def photographs(listing, count=None, folder=None, model=None, **options):
+    folder, model = folder or data_path(SAMPLE), model or data_path("dinov2-small")
+    segmenter = maviseg.Segmenter(model, **{"resolution": 448, **options})
     for name in (folder / f"ImageSets/Segmentation/{listing}.txt").read_text().split()[:count]:
         image = images.read_image(folder / f"JPEGImages/{name}.jpg", as_stored=True)
         truth = VOC.labels(annotations.read_png(folder / f"SegmentationClass/{name}.png"))
@@ -71,7 +75,22 @@ def activation_maps(photograph):
     return torch.cat([torch.full_like(maps[:1], CAM_BACKGROUND), maps]), [0, *present]
 
 
-SCORES = {"anchors": anchors, "ten clicks a class": clicks, "activation maps": activation_maps}
+def deeplab(photograph):
+    logits = load_file(data_path("captures/deeplab.safetensors"))[photograph.name].float()
+    logits = functional.interpolate(logits[None], LOGIT_GRID, mode="bilinear", align_corners=True)
+    return logits[0], list(range(CLASSES))
+
+
+def nearly_right(photograph):
+    one_hot = torch.tensor(photograph.truth) == torch.arange(CLASSES)[:, None, None]
+    shares = functional.adaptive_avg_pool2d(one_hot.float(), LOGIT_GRID)
+    generator = torch.Generator().manual_seed(zlib.crc32(photograph.name.encode()))
+    return 8 * shares + 0.5 * torch.randn(shares.shape, generator=generator), list(range(CLASSES))
+
+
+NOISY = {"anchors": anchors, "clicks": clicks, "activation maps": activation_maps}
+LOGITS = {"DeepLab": deeplab, "nearly right": nearly_right}
+SCORES = NOISY | LOGITS
 
 
 def by_class(planes, labels):

@@ -11,7 +11,7 @@ from maviseg.graph import Graph, build_graph, diffuse, knn
 from maviseg.harvesting import harvest
 from maviseg.maps import refine_maps
 from maviseg.prototypes import PrototypeBank
-from maviseg.readout import upsample_labels
+from maviseg.readout import upsample_labels, upsample_probabilities
 from maviseg.refinement import refine
 from maviseg.segmenter import Segmentation, Segmenter
 
@@ -32,4 +32,5 @@ __all__ = [
     "refine_maps",
     "release_memory",
     "upsample_labels",
+    "upsample_probabilities",
 ]

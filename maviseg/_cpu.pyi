@@ -26,6 +26,7 @@ class Context:
 
 class FuseOutcome:
     finite: bool
+    partly_masked: bool
     in_range: bool
 
 class DiffuseOutcome:
@@ -103,15 +104,21 @@ def refine(
     schedules: _Schedules,
     result: _Address,
 ) -> list[tuple[FuseOutcome, DiffuseOutcome]]: ...
-def upsample_labels(
+def relative_scores(
+    context: Context,
+    scores: tuple[_Address, Dtype, Sequence[int]],
+    only_winners: bool,
+    planes: _Address,
+) -> bool: ...
+def upsample(
     context: Context,
     planes: _Address,
     shape: Sequence[int],
-    wins: _Address,
     pixels: _Address,
-    size: Sequence[int],
     strides: Sequence[int],
-    cells: Sequence[int],
-    settings: tuple[int, int, float, float, float],
+    plan: tuple[Sequence[int], Sequence[int], bool, Sequence[int], Sequence[int], Sequence[int]],
+    settings: tuple[int, int, float, float, float, float],
     labels: _Address,
+    classes: Sequence[int],
+    probabilities: _Address,
 ) -> None: ...

@@ -1,7 +1,6 @@
 """The paper's Algorithm 1."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -75,11 +74,7 @@ def _algorithm(
     faults: Faults,
 ) -> Tensor:
     if scores.shape[-1] == 1:
-        warnings.warn(
-            "scores has one column, so its argmax is 0 everywhere. For foreground probabilities p, "
-            "pass the two columns 1 - p and p",
-            stacklevel=2,
-        )
+        checks.warn_of_one_class()
     diffusing = iterations > 0 and alpha > 0 and blend > 0
     stages = choice.choose(backend, features)
     s, x = operators.batched(scores, 3), operators.batched(features, 3)

@@ -1,5 +1,7 @@
 """The method in plain, dense float64. Every backend is held against this."""
 
+import math
+
 import torch
 
 from maviseg.backends.edge_filter import EDGE_FILTER as FILTER
@@ -81,64 +83,86 @@ def refine(
     return diffuse(matrix, fuse_scores(scores, features, bank, prototype_weight), **diffusion)
 
 
-def upsample(planes, size):
-    return torch.nn.functional.interpolate(planes.double()[None], size, mode="bilinear")[0]
+def _corners(sources, targets, spans):
+    """Bilinear interpolation: the rows, columns and shares of each target's four sources."""
+    y, x = (
+        (low + (torch.arange(t).double() + 0.5) * (high - low) / t - 0.5 + 1e-10).clamp(0, s - 1)
+        for s, t, (low, high) in zip(sources, targets, spans, strict=True)
+    )
+    down, across = (place.frac().where(place.frac() > 1e-9, 0) for place in (y, x))
+    return [
+        (y.long() + i, x.long() + j, (1 - i - down).abs()[:, None] * (1 - j - across).abs())
+        for i in (0, 1)
+        for j in (0, 1)
+    ]
 
 
-def pixel_scores(scores, pixels, edges):
-    """K full-size planes whose argmax `upsample_labels` must give."""
-    size, scores = tuple(pixels.shape[:2]), scores.double()
-    if len(scores) > 1:
+def _at(planes, y, x):
+    return planes[:, y.clamp(0, planes.shape[1] - 1)[:, None], x.clamp(0, planes.shape[2] - 1)]
+
+
+def _likeness(a, b, contrast):
+    return (1 + (a - b).square().sum(0) / contrast**2) ** -2
+
+
+def _cell_beliefs(scores, corners, colours):
+    priorities = sum(_at(scores, y, x) for y, x, _ in corners)
+    for y, x, _ in corners:
+        priorities.scatter_(0, _at(scores, y, x).max(0, keepdim=True).indices, torch.inf)
+    unary = sum(_at(scores, y, x) * share for y, x, share in corners)
+    unary.scatter_(0, priorities.argsort(dim=0, descending=True, stable=True)[4:], -torch.inf)
+
+    ring = [(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]
+    rows, columns = map(torch.arange, colours.shape[1:])
+    neighbors = [(rows + d * y, columns + d * x) for d in (1, 2, 4, 8) for y, x in ring]
+    weights = [_likeness(_at(colours, *n), colours, FILTER.cell_contrast) for n in neighbors]
+    beliefs = unary.softmax(0)
+    for _ in range(FILTER.steps):
+        votes = sum(weight * _at(beliefs, *n) for weight, n in zip(weights, neighbors, strict=True))
+        beliefs = (unary + FILTER.pull * votes / sum(weights)).softmax(0)
+    return beliefs
+
+
+def upsample_probabilities(scores, pixels, edges=True, logits=False, box=(0, 0, 1, 1)):
+    """K full-size planes, whose argmax is `upsample_labels`."""
+    size, scores, spans = tuple(pixels.shape[:2]), scores.double(), []
+    for axis, low, high in (1, box[1], box[3]), (2, box[0], box[2]):
+        low, high = low * scores.shape[axis], high * scores.shape[axis]
+        first, last = math.floor(low + 1e-9), math.ceil(high - 1e-9)
+        scores = scores.narrow(axis, first, last - first)
+        spans.append((low - first, high - first))
+    grid = scores.shape[1:]
+
+    if logits and len(scores) == 1:
+        scores = torch.cat([torch.zeros_like(scores), scores])
+    if not logits and len(scores) > 1:
         best = scores.topk(2, dim=0).values
-        margins = best[0] - best[1]
+        margins = (best[0] - best[1]).nan_to_num(0, 0, 0)
         scores = (scores - best[0]) / (float(margins.median()) or float(margins.mean()) or 1)
-    if not edges:
-        return upsample(scores, size)
+        if edges:
+            scores[~torch.isin(torch.arange(len(scores)), scores.argmax(0))] = -torch.inf
+    scores = scores.clamp(-1e30, 1e30)
+    if logits or not edges:
+        own = sum(_at(scores, y, x) * share for y, x, share in _corners(grid, size, spans))
+        if not edges:
+            return own.softmax(0)
 
     cells = [
-        max(min(t, p), min(4 * t, 256, p // 2)) for t, p in zip(scores.shape[1:], size, strict=True)
+        max(min(t, p, 256 if logits else t), min(4 * t, 256, p // 2))
+        for t, p in zip(grid, size, strict=True)
     ]
     members = [
         torch.nn.functional.one_hot((2 * torch.arange(p) + 1) * c // (2 * p)).double()
         for c, p in zip(cells, size, strict=True)
     ]
-    own = pixels.permute(2, 0, 1).double()
-    colours = (members[0] / members[0].sum(0)).T @ own @ (members[1] / members[1].sum(0))
-
-    def at(planes, y, x):
-        return planes[:, y.clamp(0, cells[0] - 1)[:, None], x.clamp(0, cells[1] - 1)]
-
-    def likeness(a, b, contrast):
-        return (1 + (a - b).square().sum(0) / contrast**2) ** -2
-
-    ring = [(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]
-    neighbors = [
-        (torch.arange(cells[0]) + d * y, torch.arange(cells[1]) + d * x)
-        for d in (1, 2, 4, 8)
-        for y, x in ring
-    ]
-    weights = torch.stack(
-        [likeness(at(colours, *n), colours, FILTER.cell_contrast) for n in neighbors]
+    photograph = pixels.permute(2, 0, 1).double()
+    colours = (members[0] / members[0].sum(0)).T @ photograph @ (members[1] / members[1].sum(0))
+    beliefs = _cell_beliefs(scores, _corners(grid, cells, spans), colours)
+    votes = sum(
+        share
+        * _likeness(_at(colours, y, x), photograph, FILTER.pixel_contrast)
+        * _at(beliefs, y, x)
+        for y, x, share in _corners(cells, size, [(0, count) for count in cells])
     )
-    unary = upsample(scores, cells)
-    unary[~torch.isin(torch.arange(len(scores)), scores.argmax(0))] = -torch.inf
-    beliefs = unary.softmax(0)
-    for _ in range(FILTER.steps):
-        votes = sum(weight * at(beliefs, *n) for weight, n in zip(weights, neighbors, strict=True))
-        beliefs = (unary + FILTER.pull * votes / weights.sum(0)).softmax(0)
-
-    y, x = (
-        ((torch.arange(p).double() + 0.5) * c / p - 0.5 + 1e-12).clamp(min=0)
-        for c, p in zip(cells, size, strict=True)
-    )
-    totals, contending = 0, False
-    for down, across in ((0, 0), (0, 1), (1, 0), (1, 1)):
-        corner = y.long() + down, x.long() + across
-        share = (1 - down - y.frac()).abs()[:, None] * (1 - across - x.frac()).abs()
-        totals += (
-            share
-            * likeness(at(colours, *corner), own, FILTER.pixel_contrast)
-            * at(beliefs, *corner)
-        )
-        contending |= at(beliefs, *corner).argmax(0) == torch.arange(len(scores))[:, None, None]
-    return (totals / totals.sum(0)).masked_fill(~contending, -1)
+    votes /= votes.sum(0)
+    return (own + FILTER.pixel_pull * votes).softmax(0) if logits else votes

@@ -7,7 +7,8 @@
 #include "refine.h"
 #include "runtime/pace.h"
 #include "runtime/stopwatch.h"
-#include "upsample_labels.h"
+#include "upsample/relative_scores.h"
+#include "upsample/upsample.h"
 
 namespace py = pybind11;
 using namespace pybind11::literals;
@@ -22,6 +23,8 @@ using FeatureArray = std::tuple<Address, Dtype, Shape<4>, Shape<4>>;
 using ScoreArray = std::tuple<Address, Dtype, Shape<4>>;
 using PrototypeArray = std::tuple<Address, Shape<2>, float>;
 using ScheduleLists = std::tuple<Schedule, Schedule, std::array<float, 3>>;
+using PlanFields = std::tuple<Shape<2>, Shape<2>, bool, Shape<4>, Shape<4>, Shape<4>>;
+using FilterFields = std::tuple<Index, Index, float, float, float, float>;
 
 FeatureView view_of(const FeatureArray& features, Index image) {
   const auto& [address, dtype, shape, strides] = features;
@@ -47,6 +50,26 @@ ScoreLimits unpack(const std::array<double, 4>& limits) {
 Schedules unpack(const ScheduleLists& schedules) {
   const auto& [definition, series, limits] = schedules;
   return {definition, series, {limits[0], limits[1], limits[2]}};
+}
+
+Sampling unpack(const Shape<4>& sampling) {
+  return {sampling[0], sampling[1], sampling[2], sampling[3]};
+}
+
+ReadoutPlan unpack(const PlanFields& plan) {
+  const auto& [size, cells, logits, tokens_to_pixels, tokens_to_cells, cells_to_pixels] = plan;
+  return {size[0],
+          size[1],
+          cells[0],
+          cells[1],
+          logits,
+          unpack(tokens_to_pixels),
+          unpack(tokens_to_cells),
+          unpack(cells_to_pixels)};
+}
+
+EdgeFilter unpack(const FilterFields& filter) {
+  return std::apply([](auto... fields) { return EdgeFilter{fields...}; }, filter);
 }
 
 bool python_is_interrupted() {
@@ -153,16 +176,35 @@ std::vector<RefineOutcome> bind_refine(const Context& context, ScoreArray scores
   return outcomes;
 }
 
-void bind_upsample_labels(const Context& context, Address planes, Shape<3> shape, Address wins,
-                          Address pixels, Shape<2> size, Shape<3> strides, Shape<2> cells,
-                          std::tuple<Index, Index, float, float, float> settings, Address labels) {
-  const ScorePlanes scores{at<float>(planes), shape[0], shape[1], shape[2]};
-  if (!pixels) return upsample_labels(context, scores, size[0], size[1], at<int32_t>(labels));
-  const auto [steps, distances, pull, cell_contrast, pixel_contrast] = settings;
-  upsample_labels(context, scores, at<bool>(wins),
-                  {at<uint8_t>(pixels), size[0], size[1], strides[0], strides[1], strides[2]},
-                  {cells[0], cells[1], steps, distances, pull, cell_contrast, pixel_contrast},
-                  at<int32_t>(labels));
+bool bind_relative_scores(const Context& context, ScoreArray scores, bool only_winners,
+                          Address planes) {
+  const auto& [address, dtype, shape] = scores;
+  const Index classes = shape[1], tokens = shape[2] * shape[3];
+  const auto measure = [&](const auto* first, Index batch) {
+    std::atomic<bool> finite{true};
+    context.for_images(batch, tokens, [&](const Context& team, Index image) {
+      const Index skipped = image * classes * tokens;
+      if (!relative_scores(team, first + skipped, classes, tokens, only_winners,
+                           at<float>(planes) + skipped))
+        finite = false;
+    });
+    return finite.load();
+  };
+  return dtype == Dtype::kFloat64 ? measure(at<double>(address), shape[0])
+                                  : measure(at<float>(address), shape[0]);
+}
+
+void bind_upsample(const Context& context, Address planes, Shape<4> shape, Address pixels,
+                   Shape<4> strides, PlanFields plan_fields, FilterFields settings, Address labels,
+                   std::vector<int32_t> classes, Address probabilities) {
+  const ReadoutPlan plan = unpack(plan_fields);
+  const Index tokens = shape[2] * shape[3], area = plan.height * plan.width, count = classes.size();
+  context.for_images(shape[0], tokens, [&](const Context& team, Index image) {
+    upsample(team, {at<float>(planes) + image * shape[1] * tokens, shape[1], shape[2], shape[3]},
+             {at<uint8_t>(pixels) + image * strides[0], strides[1], strides[2], strides[3]}, plan,
+             unpack(settings), at<int32_t>(labels) + image * area,
+             {classes.data(), count, at<float>(probabilities) + image * count * area});
+  });
 }
 
 }  // namespace
@@ -187,6 +229,7 @@ PYBIND11_MODULE(_cpu, module) {
       .def_readonly("seconds", &KnnReport::seconds);
   py::class_<FuseOutcome>(module, "FuseOutcome", py::module_local())
       .def_readonly("finite", &FuseOutcome::finite)
+      .def_readonly("partly_masked", &FuseOutcome::partly_masked)
       .def_readonly("in_range", &FuseOutcome::in_range);
   py::class_<DiffuseOutcome>(module, "DiffuseOutcome", py::module_local())
       .def_readonly("finite", &DiffuseOutcome::finite)
@@ -219,7 +262,9 @@ PYBIND11_MODULE(_cpu, module) {
   module.def("refine", interruptible(bind_refine), "context"_a, "scores"_a, "features"_a,
              "check_finite"_a, "neighbors"_a, "rounded"_a, "bandwidth_rank"_a, "prototypes"_a,
              "has_prototype"_a, "weight"_a, "limits"_a, "schedules"_a, "result"_a);
-  module.def("upsample_labels", interruptible(bind_upsample_labels), "context"_a, "planes"_a,
-             "shape"_a, "wins"_a, "pixels"_a, "size"_a, "strides"_a, "cells"_a, "settings"_a,
-             "labels"_a);
+  module.def("relative_scores", interruptible(bind_relative_scores), "context"_a, "scores"_a,
+             "only_winners"_a, "planes"_a);
+  module.def("upsample", interruptible(bind_upsample), "context"_a, "planes"_a, "shape"_a,
+             "pixels"_a, "strides"_a, "plan"_a, "settings"_a, "labels"_a, "classes"_a,
+             "probabilities"_a);
 }

@@ -49,10 +49,30 @@ Normaliser fit_normaliser(const Context& context, const T* values, Index tokens,
   return {std::move(highs), margin > 0 ? 1 / margin : 1};
 }
 
-// The columns that are not ruled out. Sets `finite` to whether those hold only finite values.
+// Whether the low scores of the `suspects` are masks: all lie far beyond the scores that compete.
+template <class T>
+bool holds_masks(const T* scores, Index tokens, Index concepts, const Columns& suspects,
+                 const ScoreLimits& limits) {
+  double reach = 0, nearest = -INFINITY;
+  for (const T* row = scores; row < scores + tokens * concepts; row += concepts) {
+    double best = -INFINITY, second = -INFINITY;
+    for (Index k = 0; k < concepts; ++k) {
+      second = std::max(second, std::min<double>(best, row[k]));
+      best = std::max<double>(best, row[k]);
+    }
+    if (second > limits.mask_value && best > second) reach = std::max({reach, best, -second});
+    for (const Index k : suspects) {
+      if (best > limits.mask_value && row[k] <= limits.mask_value)
+        nearest = std::max<double>(nearest, row[k]);
+    }
+  }
+  return reach > 0 && nearest > -INFINITY && nearest < -limits.mask_ratio * reach;
+}
+
+// The columns that are not ruled out. Says whether those are `finite`, and `partly_masked`.
 template <class T>
 Columns columns_in_use(const Context& context, const T* scores, Index tokens, Index concepts,
-                       const ScoreLimits& limits, bool& finite) {
+                       const ScoreLimits& limits, FuseOutcome& outcome) {
   std::vector<T> highs(concepts, -INFINITY), lows(concepts, INFINITY);
   std::mutex mutex;
   context.for_ranges(tokens, 8 * kGrain, [&](Index first, Index last) {
@@ -72,14 +92,17 @@ Columns columns_in_use(const Context& context, const T* scores, Index tokens, In
   // Every token's best score lies between these two.
   const double winners = std::max(std::abs(*std::max_element(highs.begin(), highs.end())),
                                   std::abs(*std::max_element(lows.begin(), lows.end())));
-  finite = std::isfinite(winners);
-  Columns columns;
+  outcome.finite = std::isfinite(winners);
+  Columns columns, suspects;
   for (Index k = 0; k < concepts; ++k) {
     if (highs[k] == -INFINITY) continue;
     if (highs[k] <= limits.mask_value && highs[k] < -limits.mask_ratio * winners) continue;
     columns.push_back(k);
-    finite &= lows[k] > -INFINITY;
+    outcome.finite &= lows[k] > -INFINITY;
+    if (lows[k] <= limits.mask_value && highs[k] > limits.mask_value) suspects.push_back(k);
   }
+  outcome.partly_masked =
+      !suspects.empty() && holds_masks(scores, tokens, concepts, suspects, limits);
   return columns;
 }
 
@@ -87,8 +110,8 @@ template <class T>
 FuseOutcome fuse(const Context& context, const T* scores, Index tokens, Index concepts,
                  const float* similarities, const bool* has_prototype, double weight,
                  const ScoreLimits& limits, float* out) {
-  bool finite;
-  const Columns used = columns_in_use(context, scores, tokens, concepts, limits, finite);
+  FuseOutcome outcome;
+  const Columns used = columns_in_use(context, scores, tokens, concepts, limits, outcome);
   Columns matched, ruled_out;
   for (Index k = 0; k < concepts; ++k) {
     if (!std::binary_search(used.begin(), used.end(), k)) {
@@ -129,7 +152,8 @@ FuseOutcome fuse(const Context& context, const T* scores, Index tokens, Index co
     // P has no negative entry, so a column that starts below the others everywhere stays there.
     for (const Index k : ruled_out) out[row + k] = lowest - (1 + std::abs(lowest) / 1024);
   });
-  return {finite, in_range};
+  outcome.in_range = in_range;
+  return outcome;
 }
 
 template <class T>

@@ -18,7 +18,7 @@ struct ScoreLimits {
 };
 
 struct FuseOutcome {
-  bool finite, in_range;
+  bool finite, partly_masked, in_range;
 };
 
 // `similarities` (tokens x concepts) may be null; if not, `has_prototype` marks its meaningful

@@ -75,7 +75,10 @@ def fuse_scores_rows_kernel(
     ROWS: tl.constexpr,
     CONCEPTS: tl.constexpr,
 ) -> None:
-    """Which columns a channel uses, and over those each row's sum, margin, second and best."""
+    """Which columns a channel uses, and over those each row's sum, margin, second and best.
+
+    Last comes the row's highest score that may be a mask on part of a column.
+    """
     image, block = image_and_block(tl.cdiv(tokens, ROWS))
     channel, lanes = tl.program_id(1), tl.arange(0, CONCEPTS)[None, :]
     token = (block * ROWS + tl.arange(0, ROWS)[:, None]).to(tl.int64)
@@ -92,7 +95,7 @@ def fuse_scores_rows_kernel(
     report(fault, winners == INFINITY)
 
     total = tl.zeros((ROWS, CONCEPTS), tl.float64)
-    best, second = total - INFINITY, total - INFINITY
+    best, second, suspect = total - INFINITY, total - INFINITY, total - INFINITY
     for first in range(0, concepts, CONCEPTS):
         k = first + lanes
         high = tl.load(columns + 3 * k, k < concepts, other=-INFINITY)
@@ -110,14 +113,18 @@ def fuse_scores_rows_kernel(
             value = tl.load(similarities + image * step_stride + at, mask, other=0.0).to(tl.float64)
         total += value
         value = tl.where(use, value, -INFINITY)
+        low = (value <= MASK_VALUE) & (high > MASK_VALUE)
+        suspect = tl.where(low, tl.maximum(suspect, value), suspect)
         best, second = tl.maximum(best, value), tl.maximum(second, tl.minimum(best, value))
 
     highest, margin = best_and_margin(best, second)
-    out = rows + (image * 2 + channel) * 4 * tokens + token
+    out = rows + (image * 2 + channel) * 5 * tokens + token
     tl.store(out, tl.sum(total, 1, keep_dims=True), token < tokens)
     tl.store(out + tokens, margin, token < tokens)
     tl.store(out + 2 * tokens, highest - margin, token < tokens)
     tl.store(out + 3 * tokens, highest, token < tokens)
+    suspect = tl.where(highest > MASK_VALUE, tl.max(suspect, 1, keep_dims=True), -INFINITY)
+    tl.store(out + 4 * tokens, suspect, token < tokens)
 
 
 @triton.jit
@@ -135,19 +142,44 @@ def _lower_median(margins: tl.tensor, tokens: tl.int32, LENGTH: tl.constexpr) ->
     return (median.to(tl.int64) << 32).to(tl.float64, bitcast=True)
 
 
+@triton.jit
+def _partly_masked(
+    rows: tl.tensor,
+    tokens: tl.int32,
+    MASK_VALUE: tl.constexpr,
+    MASK_RATIO: tl.constexpr,
+    LENGTH: tl.constexpr,
+) -> tl.tensor:
+    reach, nearest = tl.zeros((), tl.float64), tl.full((), -INFINITY, tl.float64)
+    for first in range(0, tokens, LENGTH):
+        token = first + tl.arange(0, LENGTH)
+        second = tl.load(rows + 2 * tokens + token, token < tokens, other=0.0)
+        best = tl.load(rows + 3 * tokens + token, token < tokens, other=0.0)
+        contested = (second > MASK_VALUE) & (best > second)
+        reach = tl.maximum(reach, tl.max(tl.where(contested, tl.maximum(best, -second), 0.0)))
+        suspect = tl.load(rows + 4 * tokens + token, token < tokens, other=-INFINITY)
+        nearest = tl.maximum(nearest, tl.max(suspect))
+    return (reach > 0) & (nearest > -INFINITY) & (nearest < -MASK_RATIO * reach)
+
+
 @triton.jit(do_not_specialize=_SIZES[1:])
 def fuse_scores_fit_kernel(
     used: tl.tensor,
     rows: tl.tensor,
     fits: tl.tensor,
+    fault: tl.tensor,
     tokens: tl.int32,
     concepts: tl.int32,
+    MASK_VALUE: tl.constexpr,
+    MASK_RATIO: tl.constexpr,
     WIDEST_OFFSET: tl.constexpr,
     LENGTH: tl.constexpr,
 ) -> None:
     """A channel's mean, its inverse margin, whether rows go by their own best, and its columns."""
     channel, lanes = tl.program_id(0).to(tl.int64) * 2 + tl.program_id(1), tl.arange(0, LENGTH)
-    rows += channel * 4 * tokens
+    rows += channel * 5 * tokens
+    if tl.program_id(1) == 0:
+        report(fault, _partly_masked(rows, tokens, MASK_VALUE, MASK_RATIO, LENGTH))
     counts = tl.zeros((LENGTH,), tl.int32)
     for first in range(0, concepts, LENGTH):
         counts += tl.load(
@@ -184,7 +216,7 @@ def _normaliser(
     fits: tl.tensor, rows: tl.tensor, channel: tl.tensor, token: tl.tensor, tokens: tl.int32
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """Each row's origin, the inverse margin, and the number of columns."""
-    own_best = tl.load(rows + (4 * channel + 3) * tokens + token, token < tokens, other=0.0)
+    own_best = tl.load(rows + (5 * channel + 3) * tokens + token, token < tokens, other=0.0)
     origin = tl.where(tl.load(fits + 4 * channel + 2) > 0, own_best, tl.load(fits + 4 * channel))
     return origin, tl.load(fits + 4 * channel + 1), tl.load(fits + 4 * channel + 3)
 
@@ -260,6 +292,7 @@ def fuse_scores(
     weight: float,
     limits: tuple[float, float, float, float],
     scores_fault: Array,
+    mask_fault: Array,
     range_fault: Array,
 ) -> tuple[Array]:
     """From contiguous arrays. `limits` is a maviseg.backends.interface.ScoreLimits."""
@@ -268,7 +301,7 @@ def fuse_scores(
     has_bank, tile, sizes = prototypes is not None, tiles.TILES.scores, (steps, tokens, concepts)
     field = scores.new_empty((batch, tokens, concepts), dtype=torch.float32)
     columns = scores.new_empty((batch, concepts, 3), dtype=torch.float64)
-    rows, fits = columns.new_empty((batch, 2, 4, tokens)), columns.new_empty((batch, 2, 4))
+    rows, fits = columns.new_empty((batch, 2, 5, tokens)), columns.new_empty((batch, 2, 4))
     used = scores.new_empty((batch, 2, concepts), dtype=torch.int8)
     blocks = batch * tiles.divide_up(tokens, tile["ROWS"])
     if prototypes is None:
@@ -306,8 +339,11 @@ def fuse_scores(
         used,
         rows,
         fits,
+        mask_fault,
         tokens,
         concepts,
+        mask_value,
+        mask_ratio,
         widest_offset,
         tile=tiles.TILES.median,
     )

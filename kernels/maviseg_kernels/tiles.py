@@ -43,8 +43,9 @@ ON_GPU = SimpleNamespace(
     pack=_tile(4, ROWS=4, EDGES=32),
     diffuse=_tile(1, ROWS=1, CHUNK=16, CONCEPTS=32, LENGTH=512),
     colours=_tile(4, CELLS=16, ACROSS=8),
+    contenders=_tile(4, fusing=False, CELLS=128),
     mean_field=_tile(4, fusing=False, CELLS=16),
-    pixels=_tile(4, PIXELS=256),
+    pixels=_tile(4, fusing=False, PIXELS=128),
 )
 # The interpreter pays for each operation and hardly for its size, so it gets taller tiles.
 IN_INTERPRETER = SimpleNamespace(
@@ -59,9 +60,10 @@ IN_INTERPRETER = SimpleNamespace(
         "scores": _tile(4, ROWS=512, CONCEPTS=32),
         "pack": _tile(4, ROWS=256, EDGES=128),
         "diffuse": _tile(1, ROWS=256, CHUNK=64, CONCEPTS=32, LENGTH=512),
-        "colours": _tile(4, CELLS=4096, ACROSS=8),
-        "mean_field": _tile(4, CELLS=4096),
-        "pixels": _tile(4, PIXELS=16384),
+        "colours": _tile(4, CELLS=1024, ACROSS=8),
+        "contenders": _tile(4, CELLS=1024),
+        "mean_field": _tile(4, CELLS=512),
+        "pixels": _tile(4, PIXELS=2048),
     }
 )
 TILES = IN_INTERPRETER if INTERPRETED else ON_GPU

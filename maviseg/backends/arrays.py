@@ -41,17 +41,22 @@ def share_numpy(array: np.ndarray) -> Tensor:
     return torch.from_numpy(array)
 
 
+def require_array(name: str, array: object) -> Tensor | np.ndarray:
+    if not isinstance(array, np.ndarray | Tensor):
+        raise TypeError(f"{name} must be a torch tensor or NumPy array, not {type(array).__name__}")
+    return array
+
+
 def as_tensor(name: str, array: Any, columns: str | None = None) -> Tensor:
     """A detached floating-point view of a non-empty array with at least two axes.
 
     If `columns` names what its last axis holds, its size is checked before anything is copied.
     """
-    if columns and isinstance(array, np.ndarray | Tensor) and array.ndim >= 2:
+    array = require_array(name, array)
+    if columns and array.ndim >= 2:
         checks.require_size(name, array.shape[-2], array.shape[-1], columns)
     if isinstance(array, np.ndarray):
         array = _from_numpy(name, array)
-    if not isinstance(array, Tensor):
-        raise TypeError(f"{name} must be a torch tensor or NumPy array, not {type(array).__name__}")
     if array.dtype not in _FLOATS:
         raise ValueError(f"{name} must be {_FLOAT_NAMES}, not {array.dtype}")
     if array.layout != torch.strided:

@@ -4,7 +4,7 @@ A *kind* is all that decides which compiled kernels a stage launches. The first 
 that stage's self-check. If that fails, or the input's own kernels don't compile, torch takes over.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
 import torch
@@ -16,6 +16,7 @@ from maviseg.backends import triton as triton_backend
 from maviseg.backends.faults import Faults
 from maviseg.backends.interface import Backend, Matrix
 from maviseg.backends.layouts import Layout, kind_of
+from maviseg.backends.sampling import ReadoutPlan
 from maviseg_kernels import knn_narrow, tiles
 from maviseg_kernels.compiling import CompilationError
 
@@ -24,7 +25,7 @@ _USUAL_KINDS = {
     "fuse_scores": (torch.float32, torch.float32),
     "build_graph": (),
     "diffuse": (3,),
-    "upsample_labels": (True,),
+    "upsample": (True, False, False),
 }
 _usable: dict[tuple[str, torch.device, tuple], bool] = {}
 
@@ -106,12 +107,12 @@ def diffuse(
     return _run("diffuse", field.device, kind, matrix, field, alpha, blend, iterations, faults)
 
 
-def upsample_labels(
-    planes: Tensor,
-    wins: Tensor,
+def upsample(
+    scores: Tensor,
     pixels: Tensor | None,
-    size: tuple[int, int],
-    cells: tuple[int, int],
+    plan: ReadoutPlan,
+    classes: Sequence[int] | None,
+    faults: Faults,
 ) -> Tensor:
-    kind = (pixels is not None,)
-    return _run("upsample_labels", planes.device, kind, planes, wins, pixels, size, cells)
+    kind = pixels is not None, plan.logits and pixels is not None, bool(classes)
+    return _run("upsample", scores.device, kind, scores, pixels, plan, classes, faults)

@@ -1,6 +1,7 @@
-"""Argument checks. All but `require_finite` look only at shapes, so torch.compile traces them."""
+"""Argument checks. torch.compile traces all but `require_finite` and the warning."""
 
 import math
+import warnings
 from numbers import Integral, Real
 
 import torch
@@ -45,9 +46,11 @@ def graph_settings(tokens: int, neighbors: int, bandwidth_rank: int) -> tuple[in
     return neighbors, min(require_integer("bandwidth_rank", bandwidth_rank, 1), neighbors)
 
 
-def require_size(name: str, tokens: int, width: int, columns: str) -> None:
-    if tokens > MAX_TOKENS:
-        raise ValueError(f"{name} has {tokens:,} tokens, past the limit of {MAX_TOKENS:,}")
+def require_size(
+    name: str, tokens: int, width: int, columns: str, most_tokens: int = MAX_TOKENS
+) -> None:
+    if tokens > most_tokens:
+        raise ValueError(f"{name} has {tokens:,} tokens, past the limit of {most_tokens:,}")
     if width > MAX_COLUMNS:
         raise ValueError(f"{name} has {width:,} {columns}, past the limit of {MAX_COLUMNS:,}")
     if tokens * width > MAX_ELEMENTS:
@@ -57,6 +60,14 @@ def require_size(name: str, tokens: int, width: int, columns: str) -> None:
 def require_same_device(name: str, array: Tensor, other_name: str, other: Tensor) -> None:
     if array.device != other.device:
         raise ValueError(f"{name} is on {array.device}, but {other_name} is on {other.device}")
+
+
+def warn_of_one_class(advice: str = "") -> None:
+    warnings.warn(
+        "scores has one column, so its argmax is 0 everywhere. For foreground probabilities p, "
+        f"pass the two columns 1 - p and p{advice}",
+        stacklevel=3,
+    )
 
 
 def with_time_axis(array: Tensor, time_dim: int | None) -> Tensor:

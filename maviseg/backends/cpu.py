@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 import maviseg._cpu as kernels
-from maviseg.backends import schedule, threads
+from maviseg.backends import edge_filter, schedule, threads
 from maviseg.backends import torch as torch_backend
-from maviseg.backends.edge_filter import EDGE_FILTER
 from maviseg.backends.faults import Faults
 from maviseg.backends.interface import SCORE_LIMITS, Matrix, empty_matrix
+from maviseg.backends.sampling import ReadoutPlan
 
 _DTYPES = {getattr(torch, name): dtype for name, dtype in kernels.Dtype.__members__.items()}
 _SUPPORTED = kernels.instruction_sets()
@@ -55,8 +55,12 @@ def _described(array: Tensor) -> tuple[int, kernels.Dtype, Sequence[int]]:
     return array.data_ptr(), _DTYPES[array.dtype], array.shape
 
 
+def _float_or_double(scores: Tensor) -> Tensor:
+    return (scores if scores.dtype == torch.float64 else scores.float()).contiguous()
+
+
 def _scores_and_field(scores: Tensor) -> tuple[Tensor, Tensor]:
-    scores = (scores if scores.dtype == torch.float64 else scores.float()).contiguous()
+    scores = _float_or_double(scores)
     batch, _, tokens, concepts = scores.shape
     return scores, scores.new_empty((batch, tokens, concepts), dtype=torch.float32)
 
@@ -77,6 +81,7 @@ def _worth_rounding(features: Tensor) -> bool:
 
 def _report_fusing(outcomes: Sequence[kernels.FuseOutcome], faults: Faults) -> None:
     faults.report("scores", not all(each.finite for each in outcomes))
+    faults.report("mask", any(each.partly_masked for each in outcomes))
     faults.report("range", not all(each.in_range for each in outcomes))
 
 
@@ -215,24 +220,39 @@ def all_stages(
     return result
 
 
-def upsample_labels(
-    planes: Tensor,
-    wins: Tensor,
+def _relative_scores(scores: Tensor, only_winners: bool, faults: Faults) -> Tensor:
+    scores = _float_or_double(scores)
+    planes = scores.new_empty(scores.shape, dtype=torch.float32)
+    finite = kernels.relative_scores(
+        _context(), _described(scores), only_winners, planes.data_ptr()
+    )
+    faults.report("planes", not finite)
+    return planes
+
+
+def upsample(
+    scores: Tensor,
     pixels: Tensor | None,
-    size: tuple[int, int],
-    cells: tuple[int, int],
+    plan: ReadoutPlan,
+    classes: Sequence[int] | None,
+    faults: Faults,
 ) -> Tensor:
-    labels = planes.new_empty(size, dtype=torch.int32)
-    kernels.upsample_labels(
+    if plan.logits:
+        planes = edge_filter.logit_planes(scores, faults)
+    else:
+        planes = _relative_scores(scores, pixels is not None, faults)
+    labels = planes.new_empty((len(planes), *plan.size), dtype=torch.int32)
+    probabilities = planes.new_empty((len(planes), len(classes or ()), *plan.size))
+    kernels.upsample(
         _context(),
         planes=planes.data_ptr(),
         shape=planes.shape,
-        wins=wins.data_ptr(),
         pixels=0 if pixels is None else pixels.data_ptr(),
-        size=size,
-        strides=(0, 0, 0) if pixels is None else pixels.stride(),
-        cells=cells,
-        settings=EDGE_FILTER,
+        strides=(0, 0, 0, 0) if pixels is None else pixels.stride(),
+        plan=plan,
+        settings=edge_filter.EDGE_FILTER,
         labels=labels.data_ptr(),
+        classes=classes or (),
+        probabilities=probabilities.data_ptr(),
     )
-    return labels
+    return probabilities if classes else labels

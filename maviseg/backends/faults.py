@@ -9,9 +9,13 @@ MESSAGES = {
     "bank": "bank contains NaN or infinity",
     "features": "features contains NaN or infinity",
     "scores": "scores contains NaN or infinity; only a whole column may be -inf, to rule it out",
+    "mask": "scores masks a class at some tokens only. Diffusion would spread the mask, and erase "
+    "the class everywhere. Refine without the mask, and apply it to the result",
     "range": "scores spans a range that float32 cannot carry. To mask scores, rule out whole "
     "columns, and leave padded tokens out",
     "field": "field contains NaN or infinity",
+    "planes": "scores contains NaN or infinity; only -inf is allowed, and not for all of a token's "
+    "classes",
 }
 _SLOTS = {name: slot for slot, name in enumerate(MESSAGES)}
 

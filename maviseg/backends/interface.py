@@ -1,11 +1,13 @@
 """What a backend implements. Backends are modules, and their arrays have a batch axis first."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from maviseg.backends.faults import Faults
+from maviseg.backends.sampling import ReadoutPlan
 
 # int32 row offsets (N + 1), then int32 columns and float32 values (2·N·κ, zero past the last row).
 Matrix = tuple[Tensor, Tensor, Tensor]
@@ -84,12 +86,12 @@ class Backend(Protocol):
         The matrix is contiguous too, and has a graph for each image or one for all.
         """
 
-    def upsample_labels(
+    def upsample(
         self,
-        planes: Tensor,
-        wins: Tensor,
+        scores: Tensor,
         pixels: Tensor | None,
-        size: tuple[int, int],
-        cells: tuple[int, int],
+        plan: ReadoutPlan,
+        classes: Sequence[int] | None,
+        faults: Faults,
     ) -> Tensor:
-        """One image's labels, from `relative_scores`; bilinear without `pixels`."""
+        """Labels from K×h×w scores, or probabilities of `classes`. Bilinear without `pixels`."""

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maviseg.backends import checks, choice, edge_filter, threads
+from maviseg.backends import checks, choice, sampling, threads
 from maviseg.backends.faults import Faults
 from maviseg.backends.interface import empty_matrix
 
@@ -160,23 +160,59 @@ def _fake_diffuse(offsets: Tensor, columns: Tensor, _: Tensor, field: Tensor, *_
     return field.new_empty(field.shape, dtype=torch.float32)
 
 
+def _read_out(
+    scores: Tensor,
+    pixels: Tensor | None,
+    size: tuple[int, int],
+    backend: str,
+    faults: Faults,
+    logits: bool = False,
+    box: sampling.Box = sampling.WHOLE_GRID,
+    classes: list[int] | None = None,
+) -> Tensor:
+    if pixels is not None:
+        checks.require_same_device("scores", scores, "pixels", pixels)
+        if (pixels.shape, pixels.dtype) != ((*scores.shape[:-3], *size, 3), torch.uint8):
+            raise ValueError(f"pixels must be {size[0]}×{size[1]}×3 uint8, for each image")
+        pixels = batched(pixels, 3)
+    rows, columns, plan = sampling.plan_readout(tuple(scores.shape[-2:]), size, logits, box)
+    covered = batched(scores, 3)[..., rows, columns]
+    result = choice.choose(backend, scores).upsample(covered, pixels, plan, classes, faults)
+    return unbatched(result, scores, 3)
+
+
+def _upsample(
+    scores: Tensor,
+    pixels: Tensor | None,
+    height: int,
+    width: int,
+    logits: bool,
+    box: list[float],
+    classes: list[int] | None,
+    backend: str,
+    faults: Faults,
+) -> Tensor:
+    if scores.shape[-3] == 1 and not logits:
+        checks.warn_of_one_class(". For a sigmoid's logit, pass logits=True")
+    left, top, right, bottom = box
+    options = logits, (left, top, right, bottom), classes
+    return _read_out(scores, pixels, (height, width), backend, faults, *options)
+
+
+def _fake_upsample(scores: Tensor, _: Any, height: int, width: int, *rest: Any) -> Tensor:
+    if (classes := rest[2]) is None:
+        return _fake_upsample_labels(scores, None, height, width)
+    return scores.new_empty((*scores.shape[:-3], len(classes), height, width), dtype=torch.float32)
+
+
 def _upsample_labels(
     scores: Tensor, pixels: Tensor | None, height: int, width: int, backend: str, faults: Faults
 ) -> Tensor:
-    if pixels is not None and (pixels.shape, pixels.dtype) != ((height, width, 3), torch.uint8):
-        raise ValueError(f"pixels must be {height}×{width}×3 uint8")
-    cells = (
-        edge_filter.cells_along(scores.shape[1], height),
-        edge_filter.cells_along(scores.shape[2], width),
-    )
-    stages = choice.choose(backend, scores)
-    return stages.upsample_labels(
-        *edge_filter.relative_scores(scores, faults), pixels, (height, width), cells
-    )
+    return _read_out(scores, pixels, (height, width), backend, faults)
 
 
 def _fake_upsample_labels(scores: Tensor, _: Any, height: int, width: int, *__: Any) -> Tensor:
-    return scores.new_empty((height, width), dtype=torch.int32)
+    return scores.new_empty((*scores.shape[:-3], height, width), dtype=torch.int32)
 
 
 _KNN = (
@@ -202,6 +238,12 @@ diffuse = register(
     " float blend, SymInt iterations, str backend, bool check_finite) -> Tensor",
     _diffuse,
     _fake_diffuse,
+)
+upsample = register(
+    "_upsample(Tensor scores, Tensor? pixels, SymInt height, SymInt width, bool logits,"
+    " float[] box, SymInt[]? classes, str backend, bool check_finite) -> Tensor",
+    _upsample,
+    _fake_upsample,
 )
 upsample_labels = register(
     "upsample_labels(Tensor scores, Tensor? pixels, SymInt height, SymInt width, str backend,"

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from maviseg.backends import torch as torch_backend
-from maviseg.backends.edge_filter import relative_scores
 from maviseg.backends.faults import Faults
 from maviseg.backends.interface import Backend
 from maviseg.backends.layouts import Layout
+from maviseg.backends.sampling import plan_readout
 
 _TOKENS, _CONCEPTS = 150, 5
 _CHANNELS_OF_KIND = {1: 1, 2: 500, 16: 512}
@@ -107,10 +107,13 @@ def diffuse(backend: Backend, device: torch.device, most_steps: int) -> None:
     _require_close("diffused scores", found, expected, 1e-4)
 
 
-def upsample_labels(backend: Backend, device: torch.device, edges: bool) -> None:
-    planes, wins = relative_scores(_random(_CONCEPTS, 4, 5), _UNCHECKED)
-    pixels, sizes = (128 + 20 * _random(30, 40, 3)).byte(), ((30, 40), (15, 20))
-    inputs = planes.to(device), wins.to(device), pixels.to(device) if edges else None
-    found = backend.upsample_labels(*inputs, *sizes).cpu()
-    expected = torch_backend.upsample_labels(planes, wins, pixels if edges else None, *sizes)
-    _require_close("labels", (found != expected).float().mean(), 0, 0.005)
+def upsample(backend: Backend, device: torch.device, edges: bool, logits: bool, soft: bool) -> None:
+    scores, pixels = 3 * _random(2, 7, 4, 5), (128 + 20 * _random(2, 30, 40, 3)).byte()
+    settings = plan_readout((4, 5), (30, 40), logits)[2], [4, 1] if soft else None
+    inputs = scores.to(device), pixels.to(device) if edges else None
+    found = backend.upsample(*inputs, *settings, Faults(False, device)).cpu()
+    expected = torch_backend.upsample(scores, pixels if edges else None, *settings, _UNCHECKED)
+    if soft:
+        _require_close("probabilities", found, expected, 1e-3)
+    else:
+        _require_close("labels", (found != expected).float().mean(), 0, 0.005)

@@ -2,16 +2,17 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from maviseg.backends import schedule, torch_readout, torch_sparse
-from maviseg.backends.edge_filter import EDGE_FILTER
+from maviseg.backends import edge_filter, schedule, torch_sparse
 from maviseg.backends.faults import Faults
 from maviseg.backends.interface import SCORE_LIMITS, Matrix
+from maviseg.backends.sampling import ReadoutPlan
+from maviseg.backends.torch_readout import Readout
 
 _CHUNK_ELEMENTS = 2**22
 _SMALLEST_BANDWIDTH = 1e-6
@@ -132,12 +133,26 @@ def columns_in_use(scores: Tensor, faults: Faults) -> Tensor:
     return used
 
 
+def partly_masked(scores: Tensor) -> Tensor:
+    """Whether N×K scores mask a column at some tokens only. docs/api.md gives the rule."""
+    mask_value, mask_ratio = SCORE_LIMITS[:2]
+    if scores.shape[1] == 1:
+        return scores.new_zeros((), dtype=torch.bool)
+    best, second = scores.topk(2).values.split(1, dim=1)
+    contested = (second > mask_value) & (best > second)
+    reach = torch.where(contested, best.maximum(-second), 0).amax()
+    suspect = (scores <= mask_value) & (best > mask_value) & (scores.amax(0) > mask_value)
+    nearest = torch.where(suspect, scores, -math.inf).amax()
+    return (reach > 0) & (nearest > -math.inf) & (nearest < -mask_ratio * reach)
+
+
 def fuse_scores(
     scores: Tensor, similarities: Tensor, prototypes: Tensor | None, weight: float, faults: Faults
 ) -> Tensor:
     def fuse(steps: Tensor, cosines: Tensor) -> tuple[Tensor]:
         mean = (steps.to(widest_float(steps.device)) / len(steps)).sum(0)
         used = columns_in_use(mean, faults)
+        faults.report("mask", faults.checking and partly_masked(mean))
         field = normalise(mean, used, SCORE_LIMITS.widest_offset)
         if prototypes is not None:
             matched = used & (prototypes != 0).any(dim=1)
@@ -175,14 +190,21 @@ def diffuse(
     return _each_image(run, field, *(part.expand(len(field), -1) for part in matrix))[0]
 
 
-def upsample_labels(
-    planes: Tensor,
-    wins: Tensor,
+def upsample(
+    scores: Tensor,
     pixels: Tensor | None,
-    size: tuple[int, int],
-    cells: tuple[int, int],
+    plan: ReadoutPlan,
+    classes: Sequence[int] | None,
+    faults: Faults,
 ) -> Tensor:
-    if pixels is None:
-        return torch_readout.bilinear(planes, *size)
+    planes = edge_filter.score_planes(scores, plan.logits, pixels is not None, faults)
+    shape = (len(planes), len(classes), *plan.size) if classes else (len(planes), *plan.size)
+    result = planes.new_empty(shape, dtype=torch.float32 if classes else torch.int32)
     with _without_autocast(planes.device):
-        return torch_readout.along_edges(planes, wins, pixels, cells, EDGE_FILTER)
+        for image, out in enumerate(result):
+            readout = Readout(planes[image], None if pixels is None else pixels[image], plan)
+            if classes:
+                readout.write_probabilities(classes, out)
+            else:
+                readout.write_labels(out)
+    return result

@@ -2,20 +2,21 @@
 
 import contextlib
 import warnings
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from maviseg.backends import cuda_extension, schedule
+from maviseg.backends import cuda_extension, edge_filter, schedule
 from maviseg.backends import torch as torch_backend
-from maviseg.backends.edge_filter import EDGE_FILTER
 from maviseg.backends.faults import Faults
 from maviseg.backends.interface import SCORE_LIMITS, Matrix
+from maviseg.backends.sampling import ReadoutPlan
 from maviseg_kernels import diffuse as diffuse_kernels
 from maviseg_kernels import fuse_scores as fuse_scores_kernels
 from maviseg_kernels import knn as knn_kernels
 from maviseg_kernels import tiles
-from maviseg_kernels import upsample_labels as upsample_labels_kernels
+from maviseg_kernels import upsample as upsample_kernels
 
 
 def _on_device_of(tensor: Tensor) -> contextlib.AbstractContextManager[object]:
@@ -54,7 +55,7 @@ def fuse_scores(
     scores: Tensor, similarities: Tensor, prototypes: Tensor | None, weight: float, faults: Faults
 ) -> Tensor:
     inputs = scores.contiguous(), similarities, _contiguous(prototypes), weight, SCORE_LIMITS
-    flags = faults.flag("scores"), faults.flag("range")
+    flags = faults.flag("scores"), faults.flag("mask"), faults.flag("range")
     with _on_device_of(scores):
         return fuse_scores_kernels.fuse_scores(*inputs, *flags)[0]
 
@@ -74,14 +75,22 @@ def diffuse(
         return diffuse_kernels.diffuse(*inputs)[0]
 
 
-def upsample_labels(
-    planes: Tensor,
-    wins: Tensor,
+def _on_device(numbers: list[int], device: torch.device) -> Tensor:
+    # A copy from the host waits for the GPU, and can't be part of a CUDA graph.
+    first, last = numbers[0], numbers[0] + len(numbers)
+    if numbers == list(range(first, last)):
+        return torch.arange(first, last, dtype=torch.int32, device=device)
+    return torch.tensor(numbers, dtype=torch.int32, device=device)
+
+
+def upsample(
+    scores: Tensor,
     pixels: Tensor | None,
-    size: tuple[int, int],
-    cells: tuple[int, int],
+    plan: ReadoutPlan,
+    classes: Sequence[int] | None,
+    faults: Faults,
 ) -> Tensor:
+    planes = edge_filter.score_planes(scores, plan.logits, pixels is not None, faults)
+    chosen = _on_device(list(classes), planes.device) if classes else None
     with _on_device_of(planes):
-        if pixels is None:
-            return upsample_labels_kernels.bilinear(planes, *size)[0]
-        return upsample_labels_kernels.along_edges(planes, wins, pixels, cells, EDGE_FILTER)[0]
+        return upsample_kernels.upsample(planes, pixels, chosen, plan, edge_filter.EDGE_FILTER)[0]

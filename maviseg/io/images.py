@@ -6,7 +6,7 @@ import io
 import os
 import warnings
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from maviseg.io import bit_depth
 from maviseg.io.files import PathLike
 
 ImageLike = PathLike | Image.Image | np.ndarray | torch.Tensor
+Pixels = TypeVar("Pixels", np.ndarray, torch.Tensor)
 
 MAX_PIXELS = 150_000_000
 HEIF_SUFFIXES = {".heic", ".heif", ".hif"}
@@ -72,8 +73,7 @@ def _is_srgb(profile: Any) -> bool:
 
 
 def _decode(image: Image.Image, file: IO[bytes] | None, as_stored: bool) -> Image.Image:
-    if not 0 < image.width * image.height <= MAX_PIXELS:
-        raise ValueError(f"it is {image.width}×{image.height}; the limit is {MAX_PIXELS:,} pixels")
+    require_size(*image.size)
     profile = None if as_stored else image.info.get("icc_profile")
     image = bit_depth.to_eight_bits(
         image, file, (lambda x: x) if as_stored else ImageOps.exif_transpose
@@ -100,14 +100,28 @@ def _open(file: IO[bytes], frame: int, as_stored: bool) -> Image.Image:
         return _decode(image, None if frame else file, as_stored)
 
 
-def channels_last(pixels: torch.Tensor) -> torch.Tensor:
-    """An H×W×3 view of a uint8 tensor that is H×W×3 or, as torchvision has it, 3×H×W."""
-    if pixels.dtype != torch.uint8 or pixels.ndim != 3 or 3 not in pixels.shape[::2]:
+def require_size(width: int, height: int) -> None:
+    if not 0 < width * height <= MAX_PIXELS:
+        raise ValueError(f"image is {width}×{height}; the limit is {MAX_PIXELS:,} pixels")
+
+
+def is_grey_or_rgba(pixels: np.ndarray) -> bool:
+    return pixels.dtype == np.uint8 and pixels.ndim >= 2 and pixels.shape[2:] in ((), (4,))
+
+
+def channels_last(pixels: Pixels, batch: bool = False) -> Pixels:
+    """An H×W×3 view of uint8 pixels that are H×W×3 or 3×H×W. With `batch`, an axis may precede."""
+    shape, is_tensor = pixels.shape, isinstance(pixels, torch.Tensor)
+    eight_bits = pixels.dtype == (torch.uint8 if is_tensor else np.uint8)
+    if not (eight_bits and 3 <= len(shape) <= 3 + batch and (shape[-1] == 3 or shape[-3] == 3)):
         raise ValueError(
-            f"an image tensor must be H×W×3 or 3×H×W uint8, "
-            f"not {tuple(pixels.shape)} {pixels.dtype}"
+            f"image must be H×W×3 or 3×H×W uint8{', or a batch of such' * batch}, "
+            f"not {tuple(shape)} {pixels.dtype}"
         )
-    return pixels if pixels.shape[2] == 3 else pixels.permute(1, 2, 0)
+    if shape[-1] != 3:
+        pixels = pixels.swapaxes(-3, -2).swapaxes(-2, -1)
+    require_size(pixels.shape[-2], pixels.shape[-3])
+    return pixels
 
 
 def read_image(source: ImageLike, *, as_stored: bool = False) -> Image.Image:
@@ -115,8 +129,8 @@ def read_image(source: ImageLike, *, as_stored: bool = False) -> Image.Image:
     if isinstance(source, torch.Tensor):
         source = channels_last(source).cpu().numpy()
     if isinstance(source, np.ndarray):
-        if source.dtype != np.uint8 or source.ndim < 2 or source.shape[2:] not in ((), (3,), (4,)):
-            raise ValueError(f"image must be H×W×3 uint8, not {source.shape} {source.dtype}")
+        source = source if is_grey_or_rgba(source) else channels_last(source)
+        require_size(source.shape[1], source.shape[0])
         source = Image.fromarray(source)
     if not isinstance(source, str | os.PathLike | Image.Image) and not hasattr(source, "read"):
         raise ValueError(

@@ -81,11 +81,35 @@ def test_padded_rows_count_for_no_concept(padding, inputs, refine):
     assert torch.equal(refine(scores, features, bank).argmax(1), expected)
 
 
-def test_single_masked_entries(inputs, refine):
+@pytest.mark.parametrize("mask", [-1e4, -1e9, FLOAT32_MIN])
+@pytest.mark.parametrize("pattern", ["a corner", "most of two classes", "each class", "padded too"])
+def test_a_class_that_is_masked_in_part_is_refused(pattern, mask, inputs, refine):
+    scores, features = 100 * inputs[0], inputs[1]
+    if pattern == "most of two classes":
+        scores = scores[:, :2]
+        scores[20:, 0] += mask
+    elif pattern == "each class":
+        scores[torch.arange(200), torch.arange(200) % 6] = mask
+    else:
+        scores[:10, 2] = mask
+    if pattern == "padded too":
+        scores[150:] = mask
+    with pytest.raises(ValueError, match="masks a class at some tokens only"):
+        refine(scores, features)
+
+
+def test_masks_that_do_no_harm_are_not_refused(inputs, refine):
     scores, features, _ = inputs
-    scores[torch.arange(200), torch.arange(200) // 100] = -1e9
-    assert torch.equal(refine(scores, features).argmax(1), labels_in_float64(scores, features))
-    scores[0, 0] = FLOAT32_MIN
+    one_hot = -1e4 * (scores < scores.amax(1, keepdim=True))
+    sharp = (1e6 * scores).log_softmax(1)
+    scores[150:] = scores[:, 3] = -1e4
+    for each in one_hot, sharp, scores:
+        assert torch.equal(refine(each, features).argmax(1), labels_in_float64(each, features))
+
+
+def test_a_range_that_float32_cannot_carry(inputs, refine):
+    scores, features, _ = inputs
+    scores[0, 0] = -FLOAT32_MIN
     with pytest.raises(ValueError, match="float32 cannot carry"):
         refine(scores, features)
 

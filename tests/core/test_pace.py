@@ -80,15 +80,15 @@ def test_a_team_that_joins_a_long_step_changes_no_bit():
 @pytest.mark.parametrize(("backend", "threads"), [("auto", 1), ("torch", 2)])
 @with_a_new_pace
 def test_torch_rests_too_but_only_around_the_kernels(backend, threads, set_threads, monkeypatch):
-    seen, relative_scores = [], edge_filter.relative_scores
+    seen, logit_planes = [], edge_filter.logit_planes
 
     def watching(*arguments):
         seen.append(torch.get_num_threads())
-        return relative_scores(*arguments)
+        return logit_planes(*arguments)
 
-    monkeypatch.setattr(edge_filter, "relative_scores", watching)
+    monkeypatch.setattr(edge_filter, "logit_planes", watching)
     set_threads(2)
     rest_for_long()
     pixels = torch.zeros(8, 8, 3, dtype=torch.uint8)
-    maviseg.upsample_labels(torch.randn(3, 4, 4), pixels, backend=backend)
+    maviseg.upsample_labels(torch.randn(3, 4, 4), pixels, logits=True, backend=backend)
     assert seen == [threads] and torch.get_num_threads() == 2

@@ -48,6 +48,14 @@ def test_a_plane_that_is_ruled_out(mask):
     assert found.argmax(0).max() < 3
 
 
+@pytest.mark.parametrize("grid", [(6, 8), (3, 5), (50, 61)])
+def test_a_plane_that_is_masked_in_part_is_refused_on_any_grid(grid):
+    scores = torch.randn(2, 2, *grid)
+    scores[1, 0, :, 2] = -1e4
+    with pytest.raises(ValueError, match="masks a class at some tokens only"):
+        maviseg.refine_maps(scores, features(2))
+
+
 def test_mistakes():
     with pytest.raises(ValueError, match="same leading axes"):
         maviseg.refine_maps(torch.randn(2, 4, 6, 8), features())

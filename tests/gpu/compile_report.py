@@ -31,6 +31,14 @@ def refine(tokens=512, concepts=27, neighbors=60, dtype=torch.float32, steps=1, 
     maviseg.refine(scores, features, prototypes, time_dim=0, neighbors=neighbors, backend="triton")
 
 
+def read_out(every_kind, shape=(3, 4, 5), size=(30, 40), **options):
+    inputs, options["backend"] = (torch.randn(shape), torch.empty(*size, 3).byte()), "triton"
+    for edges, logits in (False, False), (True, False), (True, True):
+        soft = every_kind or logits  # which needs the labels' kernel too
+        function = maviseg.upsample_probabilities if soft else maviseg.upsample_labels
+        function(*inputs, edges, logits=logits, **options)
+
+
 def compile_all(architecture):
     from maviseg.backends.interface import empty_matrix
 
@@ -44,12 +52,11 @@ def compile_all(architecture):
         if architecture == "sm_80":
             refine(dtype=torch.float16)
             refine(dtype=torch.float64)
-        for edges in (False, True):
-            pixels = torch.empty(30, 40, 3).byte()
-            maviseg.upsample_labels(torch.randn(3, 4, 5), pixels, edges, backend="triton")
+        read_out(architecture == "sm_80")
         count = len(variants)
         for sizes in (512, 2, 1), (301, 16, 16), (5000, 33, 7), (77, 150, 60):
             refine(*sizes)
+        read_out(False, (16, 1, 32), (1, 64), box=(0, 0, 0.5, 1))
     kernels = [describe(variant, architecture) for variant in variants]
     return {"kernels": kernels, "recompiled": len(variants) - count}
 

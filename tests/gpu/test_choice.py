@@ -14,7 +14,7 @@ from tests.gpu import layouts
 from tests.support import GPU_CONTRACT, assert_contract, clustered
 
 GPU = torch.device("cuda", 0)
-STAGES = ["knn", "fuse_scores", "build_graph", "diffuse", "upsample_labels"]
+STAGES = ["knn", "fuse_scores", "build_graph", "diffuse", "upsample"]
 pytestmark = pytest.mark.filterwarnings("error:maviseg is using its slower")
 
 
@@ -76,9 +76,9 @@ def call_with(shape=(1, 1), channels=64, layout=torch.clone, dtype=torch.float16
     return call
 
 
-def read_out(edges):
+def read_out(function, **options):
     pixels = torch.zeros(31, 40, 3, dtype=torch.uint8).flatten()[120 - 1 : -1].view(30, 40, 3)
-    return lambda: maviseg.upsample_labels(torch.randn(3, 4, 5), pixels, edges)
+    return lambda: function(layouts.unaligned(torch.randn(60)).view(3, 4, 5), pixels, **options)
 
 
 CALLS = {
@@ -97,8 +97,9 @@ CALLS = {
     "two steps": call_with(iterations=2),
     "lists of 256": call_with(neighbors=121),
     "lists of 512": call_with(neighbors=256),
-    "edges": read_out(True),
-    "bilinear": read_out(False),
+    "edges": read_out(maviseg.upsample_labels),
+    "bilinear": read_out(maviseg.upsample_labels, edges=False, logits=True),
+    "soft masks of logits": read_out(maviseg.upsample_probabilities, logits=True, classes=[2]),
 }
 
 

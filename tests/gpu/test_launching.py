@@ -26,7 +26,7 @@ def test_a_plan_holds_no_data(device):
 
 @pytest.mark.compiled
 def test_compiling_is_announced_but_the_cache_is_silent(device, caplog, monkeypatch, tmp_path):
-    from maviseg_kernels.upsample_labels import upsample_labels_pixels_kernel as kernel
+    from maviseg_kernels.upsample import upsample_pixels_kernel as kernel
 
     def notices_in_a_new_process(width):
         monkeypatch.setattr("maviseg_kernels.compiling._last_compiled", -math.inf)
@@ -57,4 +57,4 @@ def test_a_profiler_still_hears_of_launches(device, monkeypatch):
     assert not described
     monkeypatch.setattr("triton.knobs.runtime.launch_enter_hook", lambda _: None)
     label(device)
-    assert set(described) == {"upsample_labels_pixels_kernel"}
+    assert set(described) == {"upsample_pixels_kernel"}

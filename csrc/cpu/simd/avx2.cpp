@@ -39,6 +39,8 @@ inline FourFloats sum_each(Floats a, Floats b, Floats c, Floats d) {
   return _mm256_castps256_ps128(all) + _mm256_extractf128_ps(all, 1);
 }
 
+inline Floats permute(Floats v, Ints order) { return _mm256_permutevar8x32_ps(v, (__m256i)order); }
+
 // For each lane mask, the set lanes' numbers, packed to the front.
 struct CompressOrders {
   alignas(32) int32_t lanes[256][8] = {};

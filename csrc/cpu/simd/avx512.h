@@ -54,6 +54,8 @@ inline FourFloats sum_each(Floats a, Floats b, Floats c, Floats d) {
          (_mm512_extractf32x4_ps(all, 2) + _mm512_extractf32x4_ps(all, 3));
 }
 
+inline Floats permute(Floats v, Ints order) { return _mm512_permutexvar_ps((__m512i)order, v); }
+
 inline uint64_t mask_below(Floats values, Floats threshold) {
   return _mm512_cmp_ps_mask(values, threshold, _CMP_LT_OQ);
 }

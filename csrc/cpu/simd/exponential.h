@@ -1,4 +1,4 @@
-// The exponential in double, for the graph's weights.
+// The exponential: in double for the graph's weights, and in float for the read-out's softmax.
 #pragma once
 
 #include "vector.h"
@@ -20,6 +20,21 @@ inline Vector<double> exponential(Vector<double> x) {
   // The last bits of `shifted` hold n.
   const auto power = (Vector<double>)(((Vector<uint64_t>)shifted + 1023) << 52);
   return x > kLowest ? series * power : Vector<double>{};
+}
+
+// For x <= 0, to within 3e-7 of the result. Results under 1e-26 become 0.
+inline Floats exponential(Floats x) {
+  constexpr float kLowest = -60;
+  const Floats clamped = larger(x, splat(kLowest));
+  const Floats twos = (clamped * 1.44269504f + kRoundToNearest) - kRoundToNearest;
+  const Floats rest = (clamped - twos * 0.693359375f) + twos * 2.12194440e-4f;
+  Floats series = splat(1.0f / 720);
+  constexpr float kTerms[] = {1.0f / 120, 1.0f / 24, 1.0f / 6, 0.5f, 1.0f, 1.0f};
+  for (const float term : kTerms) {
+    series = multiply_add(series, rest, splat(term));
+  }
+  const auto power = (Floats)((__builtin_convertvector(twos, Ints) + 127) << 23);
+  return x > kLowest ? series * power : Floats{};
 }
 
 void exponentiate(double* values, Index count) {

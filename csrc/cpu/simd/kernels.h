@@ -90,30 +90,70 @@ struct DiffuseStep {
   float spread, restart, carry;
 };
 
-// A row of cells, in planes `plane` floats apart. `width` is a multiple of kMaxLanes, and the
-// number of `offsets` to a cell's neighbours is a multiple of 4.
+// Scores below this count as this. It is far from overflowing in a weighted sum.
+constexpr float kLowestScore = -1e30f;
+// The classes that contend in a cell.
+constexpr Index kContenders = 4;
+constexpr Index kTallestBand = 32;
+
+// Bilinear interpolation along one axis: target i takes share[i] of source after[i], and the rest
+// from before[i]. The last target is repeated up to a multiple of kMaxLanes.
+struct Taps {
+  const int32_t *before, *after;
+  const float* share;
+  Index sources, targets;
+};
+
+// Up to kTallestBand rows of targets that lie between the same two rows of sources.
+struct Band {
+  Index first, rows;
+};
+
+// Contiguous planes of scores, and where they are sampled.
+struct ScoreMap {
+  const float* planes;
+  Index classes;
+  Taps down, across;
+};
+
+struct Photograph {
+  const uint8_t* data;
+  Index row_stride, pixel_stride, colour_stride;
+};
+
+// Every array of the cells has this layout, with a plane for each slot or colour. Its rows can be
+// read and written up to a multiple of kMaxLanes.
+struct CellLayout {
+  Index slots, plane, stride;
+};
+
+// `width` is a multiple of kMaxLanes, and the number of `offsets` to a cell's neighbours one of 4.
 struct CellRow {
-  Index width, plane, neighbors;
+  Index width, slots, plane, neighbors;
   const Index* offsets;
 };
 
-// A class's values at the upper left, upper right, lower left and lower right of a run of pixels.
-struct Candidate {
-  float values[4];
-  int32_t label;
-};
-
-// Arrays along the run may be read, and its labels written, up to kMaxLanes past its length.
-struct PixelRun {
-  Index length;
-  const float* rightward;  // each pixel's bilinear weight on the right-hand corners
-  float downward;
-  const Candidate* candidates;
-  Index count;
-  const float* const* colours;  // the pixels' three channels; null to ignore colour
-  const float* corner_colours;  // 4 x 3
+// The settled cells, and where the pixels lie among them.
+struct CellMap {
+  CellLayout layout;
+  const float *colours, *beliefs;
+  const int32_t *contenders, *winners;
+  Taps down, across;
+  Photograph photograph;
   float contrast;
 };
+
+// A class's value at a pixel is its own bilinear score plus `pull` times the cells' vote for it.
+// Either may be null. Bands are those of the cells, if there are any.
+struct PixelValues {
+  const ScoreMap* own;
+  const CellMap* cells;
+  float pull;
+  Index height, width;
+};
+
+// `label_bilinear` needs this many floats of scratch for each class.
+constexpr Index kScratchPerClass = 2 * kMaxLanes + 3;
 
 struct Kernels {
   const char* name;
@@ -163,14 +203,25 @@ struct Kernels {
   void (*exponentiate)(double* values, Index count);
   void (*diffuse_step)(const DiffuseStep&, Index first_row, Index last_row);
 
+  // Fills the band's slots with labels, in order, and with those classes' bilinear scores.
+  void (*choose_contenders)(const ScoreMap&, Band, const CellLayout&, int32_t* contenders,
+                            float* unary);
   // Writes width x neighbors weights, in an order of its own, that sum to `pull` for each cell.
   void (*weigh_neighbors)(const CellRow&, const float* colours, float contrast, float pull,
                           float* weights);
   // beliefs = softmax(unary + the weighted sum of the neighbours' beliefs before, unless null).
-  void (*mean_field_step)(const CellRow&, Index classes, const float* unary, const float* weights,
-                          const float* before, float* beliefs);
-  // Ties go to the earlier candidate.
-  void (*label_run)(const PixelRun&, int32_t* labels);
+  // `contenders` is null if they are the same in every cell, and otherwise fills all the slots.
+  void (*mean_field_step)(const CellRow&, const int32_t* contenders, const float* unary,
+                          const float* weights, const float* before, float* beliefs);
+  void (*find_winners)(const CellRow&, const int32_t* contenders, const float* beliefs,
+                       int32_t* winners);
+
+  // These three take whole images, and work on one band. Ties go to the lower label.
+  void (*label_bilinear)(const ScoreMap&, Band, float* scratch, int32_t* labels);
+  // If the pixels have scores of their own, `labels` must start as `label_bilinear` leaves it.
+  void (*label_by_votes)(const PixelValues&, Band, int32_t* labels);
+  void (*write_probabilities)(const PixelValues&, Band, const int32_t* labels,
+                              const int32_t* classes, Index count, float* planes);
 };
 
 extern const Kernels kPortableKernels;

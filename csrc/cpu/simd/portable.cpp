@@ -55,6 +55,10 @@ inline FourFloats sum_each(Floats a, Floats b, Floats c, Floats d) {
                     sum_lanes<float>(d)};
 }
 
+inline Floats permute(Floats v, Ints order) {
+  return Floats{v[order[0]], v[order[1]], v[order[2]], v[order[3]]};
+}
+
 inline uint64_t mask_below(Floats values, Floats threshold) {
   return sum_lanes<int32_t>((values < threshold) & Ints{1, 2, 4, 8});
 }

@@ -1,6 +1,6 @@
 // Instantiates every kernel. Include it after defining an instruction set's primitives:
-// kProductRows, multiply_add, square_root, splat_four, sum_each, mask_below, compress_below and
-// transpose_block.
+// kProductRows, multiply_add, square_root, splat_four, sum_each, permute, mask_below,
+// compress_below and transpose_block.
 #pragma once
 
 #include "diffuse.h"
@@ -10,7 +10,9 @@
 #include "rounding.h"
 #include "rows.h"
 #include "select.h"
-#include "upsample_labels.h"
+#include "upsample_bilinear.h"
+#include "upsample_cells.h"
+#include "upsample_votes.h"
 
 namespace maviseg {
 namespace {
@@ -35,9 +37,13 @@ constexpr Kernels make_table(const char* name) {
   table.add_pair_dots = add_pair_sums<int16_t, Ints>;
   table.exponentiate = exponentiate;
   table.diffuse_step = diffuse_step;
+  table.choose_contenders = choose_contenders;
   table.weigh_neighbors = weigh_neighbors;
   table.mean_field_step = mean_field_step;
-  table.label_run = label_run;
+  table.find_winners = find_winners;
+  table.label_bilinear = label_bilinear;
+  table.label_by_votes = label_by_votes;
+  table.write_probabilities = write_probabilities;
   return table;
 }
 

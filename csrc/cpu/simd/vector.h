@@ -81,6 +81,12 @@ inline V add_one_where(Condition holds, V counts) {
   return counts - (V)holds;
 }
 
+template <class Condition>
+inline Floats add_where(Condition holds, Floats sums, Floats terms) {
+  if constexpr (kLanes == kMaxLanes) return holds ? sums + terms : sums;
+  return sums + (Floats)((Ints)holds & (Ints)terms);
+}
+
 inline Ints lane_numbers() {
   static constexpr int32_t kNumbers[kMaxLanes] = {0, 1, 2,  3,  4,  5,  6,  7,
                                                   8, 9, 10, 11, 12, 13, 14, 15};

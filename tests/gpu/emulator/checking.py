@@ -10,7 +10,7 @@ import torch
 from maviseg.backends import triton as triton_backend
 from tests.gpu.emulator.machine import RUNS
 
-STAGES = "knn", "fuse_scores", "build_graph", "diffuse", "upsample_labels"
+STAGES = "knn", "fuse_scores", "build_graph", "diffuse", "upsample"
 
 
 def _bytes(results):

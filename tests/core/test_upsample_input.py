@@ -1,0 +1,153 @@
+"""What the read-out takes and refuses, and how much memory it asks for."""
+
+import sys
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+import maviseg
+from tests.core.readouts import blotches, each_mode
+from tests.support import run_python
+
+SCORES, PIXELS = torch.randn(2, 2, 2), torch.ones(4, 4, 3).byte()
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="measures memory as Linux does")
+
+
+def forms_of(pixels):
+    first = np.moveaxis(pixels, -1, -3)
+    backwards = pixels[..., ::-1].copy()[..., ::-1]  # as OpenCV's users make RGB
+    return pixels, backwards, first, first.copy(), torch.tensor(pixels), torch.tensor(first.copy())
+
+
+@each_mode
+def test_the_form_of_an_image_changes_nothing(mode, photo, tmp_path):
+    scores, pixels = torch.randn(4, 6, 8), np.array(photo)
+    expected = maviseg.upsample_labels(scores, photo, **mode)
+    exif = Image.Exif()
+    exif[0x0112] = 3
+    photo.rotate(180).save(tmp_path / "a.png", exif=exif)
+    for image in *forms_of(pixels), np.array(photo.convert("RGBA")), tmp_path / "a.png":
+        assert torch.equal(maviseg.upsample_labels(scores, image, **mode), expected)
+
+
+@each_mode
+def test_a_batch_in_any_form_is_its_frames_one_by_one(mode, photo):
+    scores, frames = torch.randn(3, 5, 6, 8).half(), np.array(photo)[:66].reshape(3, 22, 90, 3)
+    expected = [maviseg.upsample_labels(*one, **mode) for one in zip(scores, frames, strict=True)]
+    channels_last = scores.contiguous(memory_format=torch.channels_last).numpy()
+    for image in forms_of(frames):
+        found = maviseg.upsample_labels(channels_last, image, **mode)
+        assert isinstance(found, np.ndarray) and np.array_equal(found, torch.stack(expected))
+
+
+@pytest.mark.parametrize(
+    ("scores", "image", "options", "message"),
+    [
+        (torch.ones(6, 2), PIXELS, {}, "K×h×w"),
+        (SCORES[None], PIXELS, {}, "an array of B frames"),
+        (SCORES, PIXELS[None], {}, "one photograph"),
+        (SCORES[None], PIXELS.expand(2, 4, 4, 3), {}, "an array of B frames"),
+        (SCORES, PIXELS.float(), {}, "uint8"),
+        (SCORES, np.ones((4, 4, 2), np.uint8), {}, "H×W×3 or 3×H×W"),
+        (SCORES, [[0, 0], [0, 0]], {}, "not a list"),
+        (SCORES, PIXELS, {"box": (0, 0, 640, 480)}, "as fractions"),
+        (SCORES, PIXELS, {"box": (0.5, 0, 0.5, 1)}, "left < right"),
+        (SCORES, PIXELS, {"box": (0, 0, 1, np.nan)}, "box must be"),
+        (SCORES, PIXELS, {"box": [(0, 0, 1, 1)] * 4}, "box must be"),
+        (SCORES, PIXELS, {"classes": [2]}, "classes is 2, past the limit of 1"),
+        (SCORES, PIXELS, {"classes": [-1]}, "classes must be an integer of at least 0"),
+        (SCORES, PIXELS, {"classes": ["dog"]}, "classes must be an integer"),
+        (SCORES, PIXELS, {"classes": []}, "classes must list"),
+        (SCORES, PIXELS, {"classes": 1}, r"as in \[1\]"),
+        (torch.ones(2, 1, 1).expand(2, 1025, 1024), PIXELS, {}, "With logits=True"),
+        (torch.ones(1, 1, 1).expand(1, 1, 2**23), PIXELS, {"logits": True}, "a side"),
+        (torch.ones(150, 1, 1), PIXELS[:1, :1].expand(6000, 8000, 3), {}, "choose fewer"),
+    ],
+)
+def test_mistakes(scores, image, options, message):
+    with pytest.raises(ValueError, match=message):
+        maviseg.upsample_probabilities(scores, image, **options)
+
+
+@each_mode
+@pytest.mark.parametrize("backend", ["cpu", "torch"])
+@pytest.mark.parametrize(
+    "values", [[0, torch.nan], [torch.nan, 0], [0, torch.inf], [-torch.inf] * 2]
+)
+def test_non_finite_scores_are_refused(values, backend, mode):
+    scores = torch.randn(2, 2, 3, 3)
+    scores[1, :, 2, 1] = torch.tensor(values)
+    with pytest.raises(ValueError, match="scores contains NaN or infinity"):
+        maviseg.upsample_labels(scores, PIXELS.expand(2, 4, 4, 3), backend=backend, **mode)
+
+
+@pytest.mark.parametrize("dynamic", [False, True])
+@pytest.mark.parametrize("channels_first", [False, True])
+def test_torch_compile_traces_maps_labels_and_probabilities(dynamic, channels_first):
+    def pipeline(scores, features, frames):
+        options = {"logits": True, "box": (0, 0.1, 1, 0.9), "classes": [2, 0]}
+        refined = maviseg.refine_maps(scores, features)
+        return (
+            maviseg.upsample_labels(refined[0], frames[0]),
+            maviseg.upsample_labels(refined, frames, box=(0.0, 0.25, 1.0, 0.75)),
+            maviseg.upsample_probabilities(scores, frames, **options),
+            maviseg.upsample_probabilities(scores[1], frames[1]),
+        )
+
+    torch.compiler.reset()
+    compiled = torch.compile(pipeline, fullgraph=True, dynamic=dynamic, backend="aot_eager")
+    for height in (40, 33)[: 1 + dynamic]:
+        frames = blotches(2 * height, 50).view(2, height, 50, 3)
+        frames = frames.movedim(3, 1).contiguous() if channels_first else frames
+        inputs = torch.randn(2, 4, 20, 21), torch.randn(2, 9, 6, 7), frames
+        assert all(map(torch.equal, compiled(*inputs), pipeline(*inputs)))
+
+
+@on_linux
+def test_limits_are_checked_before_any_memory_is_asked_for():
+    refused = run_python("""
+import resource, numpy as np, torch, maviseg
+from maviseg.io.images import read_image
+
+def backwards(*shape, dtype=np.float32):  # so that torch can't take it without a copy
+    return np.broadcast_to(np.zeros(shape[-1], dtype)[::-1], shape)
+
+def wide(*shape):
+    return torch.zeros(1, dtype=torch.float16).expand(shape)
+
+small, pixels, huge = torch.zeros(4, 8, 8), np.zeros((8, 8, 3), np.uint8), 2**15
+calls = [
+    (maviseg.refine_maps, small, wide(4, huge, huge)),
+    (maviseg.refine_maps, small, backwards(4, huge, huge)),
+    (maviseg.refine_maps, wide(2**17, 8, 8), wide(4, 256, 256)),
+    (maviseg.refine_maps, wide(4, huge, huge), small),
+    (maviseg.refine_maps, backwards(4, huge, huge), small),
+    (maviseg.upsample_labels, backwards(4, huge, huge), pixels),
+    (lambda *given: maviseg.upsample_labels(*given, logits=True), backwards(4, huge, huge), pixels),
+    (maviseg.upsample_labels, small, backwards(2**16, 2**16, 3, dtype=np.uint8)),
+    (maviseg.upsample_labels, small, backwards(2**16, 2**16, 4, dtype=np.uint8)),
+    (read_image, torch.zeros(1, dtype=torch.uint8).expand(3, 2**16, 2**16)),
+]
+in_use = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (in_use + 2**29,) * 2)
+for function, *arguments in calls:
+    try:
+        function(*arguments)
+    except ValueError as error:
+        print(error)
+""")
+    assert refused.count("the limit") == 10
+
+
+@on_linux
+def test_memory_of_large_photographs_and_of_logits_as_large():
+    many_classes, large_logits = run_python("""
+import torch, maviseg; from PIL import Image; from bench.memory import peak_extra_bytes
+scores, image = torch.randn(150, 64, 64), Image.new('RGB', (8000, 6000))
+print(peak_extra_bytes(lambda: maviseg.upsample_labels(scores, image)))
+scores, image = torch.randn(8, 1500, 2000), torch.zeros(3, 1500, 2000, dtype=torch.uint8)
+print(peak_extra_bytes(lambda: maviseg.upsample_labels(scores, image, logits=True)))
+""").split()
+    assert 48e6 * 4 < int(many_classes) < 1e9 and int(large_logits) < 8 * 3e6 * 4 / 2
