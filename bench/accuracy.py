@@ -56,6 +56,9 @@ def tally(photographs, kinds, ways):
             for way in ways:
                 refined, read_out = WAYS[way]
                 field, classes = voc_sample.by_class(logits[refined], labels)
+                if way == "DenseCRF" and kind in voc_sample.LOGITS:
+                    # Sharp logits lose their outlines if the softmax comes first.
+                    field = readout_peers.upsampled(field, pixels)
                 mask = np.array(classes)[read_out(field, pixels).numpy()]
                 counts = count_pixels(mask[scored], photograph.truth[scored], CLASSES)
                 found[kind, way].append({"counts": counts, "ap": None})

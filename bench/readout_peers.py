@@ -5,8 +5,12 @@ import torch
 from torch.nn import functional
 
 
+def upsampled(planes, pixels):
+    return functional.interpolate(planes[None], pixels.shape[:2], mode="bilinear")[0]
+
+
 def _probabilities(scores, pixels):
-    return functional.interpolate(scores.softmax(0)[None], pixels.shape[:2], mode="bilinear")[0]
+    return upsampled(scores.softmax(0), pixels)
 
 
 def among_winners(read_out, scores, pixels):
