@@ -17,6 +17,7 @@ from maviseg.cli.demo import ASSETS
 from tests import reference
 
 PHOTOGRAPHS = 8
+ALONE = " on one thread"
 
 
 def demo_case():
@@ -47,18 +48,15 @@ def test_against_peers(name, race, report):
     }
     for call in theirs.values():
         assert (ours() == call()).float().mean() > 0.9, "they aren't doing the same job"
-    sides = {
-        "logits": as_logits,
-        (OURS, 1): on_threads(1, ours),
-        ("logits", 1): on_threads(1, as_logits),
-    }
+    sides = {"logits": as_logits, OURS + ALONE: on_threads(1, ours)}
+    sides["logits" + ALONE] = on_threads(1, as_logits)
     times = race(ours, sides | theirs, rounds=5).milliseconds
     for side in OURS, "logits":
         each = {key: time / len(cases) for key, time in times.items()}
         row = {"input": name, "logits": side == "logits", OURS: f"{each[side]:.1f} ms"}
-        row["on one thread"] = f"{each[side, 1]:.1f} ms"
+        row["on one thread"] = f"{each[side + ALONE]:.1f} ms"
         # DenseCRF has only one thread, so it is held against us on one.
-        for peer, rival in ("DenseCRF", (side, 1)), ("PAMR", side):
+        for peer, rival in ("DenseCRF", side + ALONE), ("PAMR", side):
             row[peer] = f"{each[peer]:.0f} ms ({each[peer] / each[rival]:.0f}×)"
         report.add("upsample_labels with edges, for one photograph", row)
 
