@@ -94,9 +94,13 @@ class Panel {
 void run_schedule(const Context& context, const Tour& tour, Index tokens, const float* field,
                   Index concepts, const Schedule& schedule, float* out) {
   // Handing rows between cores after each step can cost more than reading the entries twice. So a
-  // few concepts get narrow panels, and more threads can have their own.
+  // few concepts get narrow panels, and more threads can have their own. Up to two vectors wide, a
+  // panel's sums are taken in the same order, so there the width may follow the threads.
   const bool few = concepts <= 2 * kFieldPanel;
-  const Index widest = few ? kFieldPanel / 2 : kFieldPanel, count = divide_up(concepts, widest);
+  const bool enough_wide_ones =
+      context.panel() == kFieldPanel && divide_up(concepts, kFieldPanel) >= context.threads;
+  const Index widest = few && !enough_wide_ones ? kFieldPanel / 2 : kFieldPanel;
+  const Index count = divide_up(concepts, widest);
   // All steps of these panels run back to back, so that their rows stay in the cache.
   const auto run = [&](const Context& team, Index first_panel, Index last_panel) {
     std::vector<Panel> panels;

@@ -84,8 +84,8 @@ Basis rounded_basis(const Context& context, const Buffer<float>& columns, Index 
     const Buffer<float> rows(16 * depth);
     context.kernels.transpose(columns.at(first), depth, 16, size, rows.data(), depth);
     for (Index j = first; j < last; ++j) {
-      directions.roundings[j] =
-          context.kernels.round_row(rows.at((j - first) * depth), nullptr, directions.row(j));
+      directions.roundings[j] = context.kernels.round_row(rows.at((j - first) * depth), nullptr,
+                                                          directions.row(j), nullptr);
     }
   });
   // The Frobenius norm bounds the spectral norm. The second term is the measurement's own error.
@@ -163,7 +163,7 @@ Rows embed(const Context& context, const Selection& selection, const Basis& basi
         const double r_error = rest_error / (r + std::sqrt(std::max(rest - rest_error, floor)));
         y[size - 1] = static_cast<float>(r);
         Rounding& rounding = embedding.roundings[i];
-        rounding = context.kernels.round_row(y.data(), nullptr, embedding.row(i));
+        rounding = context.kernels.round_row(y.data(), nullptr, embedding.row(i), nullptr);
         rounding.error += selection.rounding(i).error + 1e-7 * r +
                           1.01 * std::sqrt(drift * drift * whole + r_error * r_error);
       }

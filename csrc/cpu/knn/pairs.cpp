@@ -20,7 +20,7 @@ void Pairs::assign(Index cohort, const int32_t* members, const int32_t* partners
 }
 
 // Work goes slice by slice, so that the partners are found in the cache and not in memory. After
-// the last, finish(entry, sums) turns each entry's sums into its values.
+// the last, finish(entry, sums) turns the sums of kCohort entries into their values.
 template <class T, class Finish>
 void Pairs::add_slice(const Context& context, void (*add)(const PairSlice<T>&), const T* slice,
                       const Rows& rows, Index s, Finish finish) {
@@ -29,7 +29,9 @@ void Pairs::add_slice(const Context& context, void (*add)(const PairSlice<T>&), 
     if (s == 0) std::fill(sums, values_.at(last * kCohort), 0.0f);
     add({slice, rows.width, owners_.at(first), partners_.at(first), last - first, sums});
     if (s + 1 < rows.slices) return;
-    for (Index entry = first; entry < last; ++entry) finish(entry, values_.at(entry * kCohort));
+    for (Index entry = first; entry < last; entry += kCohort) {
+      finish(entry, values_.at(entry * kCohort));
+    }
   });
 }
 
@@ -42,7 +44,9 @@ void Pairs::measure_floats(const Context& context, const Selection& selection) {
     });
     add_slice(context, context.kernels.add_pair_distances, slice.data(), rows, s,
               [](Index, float* sums) {
-                for (Index i = 0; i < kCohort; ++i) sums[i] = std::min(0.5f * sums[i], 2.0f);
+                for (Index i = 0; i < kCohort * kCohort; ++i) {
+                  sums[i] = std::min(0.5f * sums[i], 2.0f);
+                }
               });
   }
 }
@@ -51,10 +55,21 @@ void Pairs::measure_rounded(const Context& context, const Rows& rows) {
   for (Index s = 0; s < rows.slices; ++s) {
     add_slice(context, context.kernels.add_pair_dots, rows.slice(s, 0).integers, rows, s,
               [&](Index entry, float* dots) {
-                const Rounding partner = rows.roundings[partners_[entry]];
-                const int32_t* owners = owners_.at(entry - entry % kCohort);
+                // Gathered by field, so that the compiler takes the four owners as one vector.
+                float steps[kCohort], squared_norms[kCohort], errors[kCohort];
                 for (Index i = 0; i < kCohort; ++i) {
-                  dots[i] = rows.lower_bound(rows.roundings[owners[i]], partner, dots[i]);
+                  const Rounding& owner = rows.roundings[owners_[entry + i]];
+                  steps[i] = owner.step, squared_norms[i] = owner.squared_norm,
+                  errors[i] = owner.error;
+                }
+                for (Index j = 0; j < kCohort; ++j, dots += kCohort) {
+                  const Rounding partner = rows.roundings[partners_[entry + j]];
+                  float bounds[kCohort];
+                  _Pragma("GCC unroll 1") for (Index i = 0; i < kCohort; ++i) {
+                    bounds[i] =
+                        rows.lower_bound({steps[i], squared_norms[i], errors[i]}, partner, dots[i]);
+                  }
+                  std::copy_n(bounds, kCohort, dots);
                 }
               });
   }

@@ -39,6 +39,11 @@ class RowReader {
                              contiguous() ? f.step_stride : f.channels, out);
   }
 
+  // Null where there is none, or where it is gathered with its block.
+  const char* row_after(Index token) const {
+    return contiguous() && token + 1 < features_.tokens ? element(0, token + 1, 0) : nullptr;
+  }
+
  private:
   bool contiguous() const { return features_.channel_stride == 1; }
 
@@ -131,7 +136,8 @@ Tokens read_tokens(const Context& context, const FeatureView& features, bool che
         }
         tokens.nonzero[token] = status > 0;
         if (status <= 0) std::copy_n(centre, depth, row);
-        rows.roundings[token] = context.kernels.round_row(row, centre, rows.row(token));
+        rows.roundings[token] =
+            context.kernels.round_row(row, centre, rows.row(token), reader.row_after(token));
         if (prototypes.count > 0 && (place + 1 == held || token + 1 == last)) {
           matcher.match(floats.data(), tokens.nonzero.at(token - place), place + 1,
                         similarities + (token - place) * prototypes.count);

@@ -32,11 +32,19 @@ inline void splat_four(const float* from, Floats* out) {
   out[2] = _mm256_permute_ps(four, 0xaa), out[3] = _mm256_permute_ps(four, 0xff);
 }
 
-inline FourFloats sum_each(Floats a, Floats b, Floats c, Floats d) {
-  const __m256 ab = _mm256_unpacklo_ps(a, b) + _mm256_unpackhi_ps(a, b);
-  const __m256 cd = _mm256_unpacklo_ps(c, d) + _mm256_unpackhi_ps(c, d);
-  const __m256 all = _mm256_shuffle_ps(ab, cd, 0x44) + _mm256_shuffle_ps(ab, cd, 0xee);
-  return _mm256_castps256_ps128(all) + _mm256_extractf128_ps(all, 1);
+template <class V>
+inline V sum_each(const V* v) {
+  const auto lows_and_highs = [](V a, V b) {
+    return (__m256)add((V)_mm256_unpacklo_ps((__m256)a, (__m256)b),
+                       (V)_mm256_unpackhi_ps((__m256)a, (__m256)b));
+  };
+  const auto of_four = [&](const V* four) {
+    const __m256 ab = lows_and_highs(four[0], four[1]), cd = lows_and_highs(four[2], four[3]);
+    return (__m256)add((V)_mm256_shuffle_ps(ab, cd, 0x44), (V)_mm256_shuffle_ps(ab, cd, 0xee));
+  };
+  const __m256 first = of_four(v), second = of_four(v + 4);
+  return add((V)_mm256_permute2f128_ps(first, second, 0x20),
+             (V)_mm256_permute2f128_ps(first, second, 0x31));
 }
 
 inline Floats permute(Floats v, Ints order) { return _mm256_permutevar8x32_ps(v, (__m256i)order); }

@@ -46,12 +46,23 @@ inline void splat_four(const float* from, Floats* out) {
   for (Index i = 0; i < 4; ++i) out[i] = splat(from[i]);
 }
 
-inline FourFloats sum_each(Floats a, Floats b, Floats c, Floats d) {
-  const __m512 ab = _mm512_unpacklo_ps(a, b) + _mm512_unpackhi_ps(a, b);
-  const __m512 cd = _mm512_unpacklo_ps(c, d) + _mm512_unpackhi_ps(c, d);
-  const __m512 all = _mm512_shuffle_ps(ab, cd, 0x44) + _mm512_shuffle_ps(ab, cd, 0xee);
-  return (_mm512_extractf32x4_ps(all, 0) + _mm512_extractf32x4_ps(all, 1)) +
-         (_mm512_extractf32x4_ps(all, 2) + _mm512_extractf32x4_ps(all, 3));
+template <class V>
+inline V sum_each(const V* v) {
+  // Each step halves the number of vectors, and of the terms that a sum has in one.
+  const auto lows_and_highs = [](V a, V b) {
+    return add((V)_mm512_unpacklo_ps((__m512)a, (__m512)b),
+               (V)_mm512_unpackhi_ps((__m512)a, (__m512)b));
+  };
+  const auto of_four = [&](const V* four) {
+    const __m512 ab = (__m512)lows_and_highs(four[0], four[1]);
+    const __m512 cd = (__m512)lows_and_highs(four[2], four[3]);
+    return add((V)_mm512_shuffle_ps(ab, cd, 0x44), (V)_mm512_shuffle_ps(ab, cd, 0xee));
+  };
+  const auto quarters = [](V a, V b) {
+    return add((V)_mm512_shuffle_f32x4((__m512)a, (__m512)b, 0x88),
+               (V)_mm512_shuffle_f32x4((__m512)a, (__m512)b, 0xdd));
+  };
+  return quarters(quarters(of_four(v), of_four(v + 4)), quarters(of_four(v + 8), of_four(v + 12)));
 }
 
 inline Floats permute(Floats v, Ints order) { return _mm512_permutexvar_ps((__m512i)order, v); }

@@ -17,20 +17,30 @@ void diffuse_rows(const DiffuseStep& step, Index first_row, Index last_row) {
   const DiffuseStep s = step;
   for (Index row = first_row; row < last_row; ++row) {
     Floats sum[kChains][kVectors] = {};
-    const Index end = s.matrix.row_offsets[row + 1];
-    for (Index entry = s.matrix.row_offsets[row]; entry < end; entry += kEntryGroup) {
+    const Index first = s.matrix.row_offsets[row];
+    const float* end = s.matrix.values + s.matrix.row_offsets[row + 1];
+    const int32_t* columns = s.matrix.columns + first;
+    for (const float* values = s.matrix.values + first; values < end;
+         values += kEntryGroup, columns += kEntryGroup) {
+#if defined(__AVX512F__)
+      // GCC would go back to an index, which splits each multiply-add in two on Intel's cores.
+      asm("" : "+r"(values));
+#endif
       // Loads are what limits this loop, so the weights and columns share theirs.
       Floats weights[kEntryGroup];
-      splat_four(s.matrix.values + entry, weights);
+      splat_four(values, weights);
       MAVISEG_UNROLL
       for (int i = 0; i < kEntryGroup; ++i) {
-        const uint64_t two = load_as<uint64_t>(s.matrix.columns + entry + i / 2 * 2);
+        const uint64_t two = load_as<uint64_t>(columns + i / 2 * 2);
         const Index column = (i % 2 == kLittleEndian ? two >> 32 : two) & UINT32_MAX;
         const char* from = reinterpret_cast<const char*>(s.in) + column * kColumnBytes;
         MAVISEG_UNROLL
         for (int v = 0; v < kVectors; ++v) {
           Floats& chain = sum[i % kChains][v];
-          chain = multiply_add(weights[i], load_as<Floats>(from + v * sizeof(Floats)), chain);
+          // A weight that is used once is the better operand to take from memory.
+          const Floats term = kVectors == 1 ? in_register<Floats>(from)
+                                            : load_as<Floats>(from + v * sizeof(Floats));
+          chain = multiply_add(weights[i], term, chain);
         }
       }
     }

@@ -40,7 +40,7 @@ void add_pair_sums(const PairSlice<T>& pairs) {
       partner[j] = slice + partners[e + j] * width;
       next[j] = slice + partners[upcoming + j] * width;
     }
-    Sums sum[kAtOnce][kCohort] = {};
+    Sums sum[kAtOnce * kCohort] = {};
     for (Index line = 0; line < width; line += kLine) {
       MAVISEG_UNROLL
       for (Index j = 0; j < kAtOnce; ++j) __builtin_prefetch(next[j] + line);
@@ -53,15 +53,16 @@ void add_pair_sums(const PairSlice<T>& pairs) {
         for (Index i = 0; i < kCohort; ++i) {
           const Sums own = in_register<Sums>(owner[i] + line + k);
           MAVISEG_UNROLL
-          for (Index j = 0; j < kAtOnce; ++j) sum[j][i] = add_terms(own, others[j], sum[j][i]);
+          for (Index j = 0; j < kAtOnce; ++j) {
+            sum[j * kCohort + i] = add_terms(own, others[j], sum[j * kCohort + i]);
+          }
         }
       }
     }
     MAVISEG_UNROLL
-    for (Index j = 0; j < kAtOnce; ++j) {
-      float* to = sums + (e + j) * kCohort;
-      const auto of = [&](Index i) { return __builtin_convertvector(sum[j][i], Floats); };
-      store(to, load_as<FourFloats>(to) + sum_each(of(0), of(1), of(2), of(3)));
+    for (Index i = 0; i < kAtOnce * kCohort; i += kLanes) {
+      float* to = sums + e * kCohort + i;
+      store(to, load(to) + __builtin_convertvector(sum_each(sum + i), Floats));
     }
   }
 }

@@ -164,8 +164,10 @@ struct Kernels {
   int (*unit_row)(const void* row, Dtype dtype, Index length, Index steps, Index step_stride,
                   float* out);
   // Rounds row - centre, where `centre` may be null. Any two results' slices have a dot product
-  // that fits int32. Leaves the difference in `row`.
-  Rounding (*round_row)(float* row, const float* centre, const SlicedRow& out);
+  // that fits int32. Leaves the difference in `row`. Unless `upcoming` is null, as many bytes as
+  // `row` has are fetched from there meanwhile.
+  Rounding (*round_row)(float* row, const float* centre, const SlicedRow& out,
+                        const void* upcoming);
   void (*restore_row)(const SlicedRow& row, float step, float* out);
   // The squared distance from the restored row to `other`.
   float (*squared_distance)(const SlicedRow& row, float step, const float* other);

@@ -50,9 +50,10 @@ inline void splat_four(const float* from, Floats* out) {
   for (Index i = 0; i < 4; ++i) out[i] = splat(from[i]);
 }
 
-inline FourFloats sum_each(Floats a, Floats b, Floats c, Floats d) {
-  return FourFloats{sum_lanes<float>(a), sum_lanes<float>(b), sum_lanes<float>(c),
-                    sum_lanes<float>(d)};
+template <class V>
+inline V sum_each(const V* v) {
+  const auto lane = [&](int i) { return V{v[0][i], v[1][i], v[2][i], v[3][i]}; };
+  return add(add(lane(0), lane(2)), add(lane(1), lane(3)));
 }
 
 inline Floats permute(Floats v, Ints order) {

@@ -24,16 +24,19 @@ inline Floats high_halves(Ints words) { return __builtin_convertvector(words >> 
 
 // The smallest step that keeps each integer in int16 and each slice's square in int32, rounded up
 // to eight bits so that its products with the integers are exact. 0 for a row whose squares
-// underflow.
-inline float step_for(float* row, const float* centre, Index slices, Index width) {
+// underflow. Meanwhile it fetches the lines that the result will go to.
+inline float step_for(float* row, const float* centre, const SlicedRow& out) {
+  const auto [integers, remainders, slices, width, stride] = out;
   Ints peak{};
   float longest = 0;
-  for (Index first = 0; first < slices * width; first += width) {
+  for (Index s = 0; s < slices; ++s) {
     Floats squares[2] = {};
-    for (Index k = first; k < first + width; k += 2 * kLanes) {
+    for (Index k = 0; k < width; k += 2 * kLanes) {
+      __builtin_prefetch(integers + s * stride + k, 1, 2);
+      __builtin_prefetch(remainders + s * width + k, 1, 2);
       MAVISEG_UNROLL
       for (Index half = 0; half < 2; ++half) {
-        const Index at = k + half * kLanes;
+        const Index at = s * width + k + half * kLanes;
         const Floats v = centre ? load(row + at) - load(centre + at) : load(row + at);
         store(row + at, v);
         squares[half] = multiply_add(v, v, squares[half]);
@@ -51,18 +54,20 @@ inline float step_for(float* row, const float* centre, Index slices, Index width
   return load_as<float>(&bits);
 }
 
-Rounding round_row(float* row, const float* centre, const SlicedRow& out) {
+Rounding round_row(float* row, const float* centre, const SlicedRow& out, const void* upcoming) {
   const auto [integers, remainders, slices, width, stride] = out;
-  const float step = step_for(row, centre, slices, width), scale = step > 0 ? 1 / step : 0;
+  const float step = step_for(row, centre, out), scale = step > 0 ? 1 / step : 0;
   int64_t squares = 0;
   float error = 0;
-  for (Index s = 0; s < slices; ++s, row += width) {
+  const float* fetched = upcoming ? static_cast<const float*>(upcoming) : row;
+  for (Index s = 0; s < slices; ++s, row += width, fetched += width) {
     Ints slice_squares{};
     Floats slice_error[2] = {};
     for (Index k = 0; k < width; k += 2 * kLanes) {
       Ints whole[2], rest[2];
       MAVISEG_UNROLL
       for (Index half = 0; half < 2; ++half) {
+        __builtin_prefetch(fetched + k + half * kLanes, 0, 2);
         // The last bits of a shifted value are its nearest integer.
         const Floats v = load(row + k + half * kLanes);
         const Floats shifted = multiply_add(v, splat(scale), splat(kRoundToNearest));

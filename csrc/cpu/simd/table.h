@@ -1,6 +1,6 @@
 // Instantiates every kernel. Include it after defining an instruction set's primitives:
 // kProductRows, multiply_add, square_root, splat_four, sum_each, permute, mask_below,
-// compress_below and transpose_block.
+// compress_below and transpose_block. Lane i of sum_each(v) is the sum of v[i], for kLanes vectors.
 #pragma once
 
 #include "diffuse.h"

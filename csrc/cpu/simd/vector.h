@@ -22,7 +22,6 @@ using Floats = Vector<float>;
 using Ints = Vector<int32_t>;
 using Words = Vector<uint32_t>;
 using HalfWords = VectorOf<uint16_t, MAVISEG_VECTOR_BYTES / 2>::type;
-using FourFloats = VectorOf<float, 16>::type;
 
 constexpr Index kLanes = MAVISEG_VECTOR_BYTES / sizeof(float);
 
@@ -73,6 +72,7 @@ inline V smaller(V a, V b) {
 
 // Integer sums may wrap around.
 inline Ints add(Ints a, Ints b) { return (Ints)((Words)a + (Words)b); }
+inline Floats add(Floats a, Floats b) { return a + b; }
 
 // A comparison gives -1 where it holds, or on AVX-512 a mask, which an addition can take directly.
 template <class Condition, class V>
