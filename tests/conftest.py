@@ -1,4 +1,5 @@
 import functools
+import gc
 import json
 import os
 
@@ -25,6 +26,10 @@ def pytest_configure(config):
     # Without a GPU the Triton kernels run in the interpreter. This must precede their import.
     if not (torch.cuda.is_available() or config.getoption("emulate", None)):
         os.environ.setdefault("TRITON_INTERPRET", "1")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks all of torch and transformers
 
 
 def _instruction_sets():

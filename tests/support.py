@@ -63,10 +63,10 @@ def assert_contract(found, expected, error=5e-4, labels=0.999):
     assert (found.cpu().argmax(-1) == expected.argmax(-1)).double().mean() >= labels
 
 
-def assert_exact_neighbors(features, distances, indices, tolerance=2e-6):
-    """Compares by distance, since rounding may swap near ties."""
+def assert_exact_neighbors(features, distances, indices, tolerance=2e-6, matrix=None):
+    """Compares by distance, since rounding may swap near ties. `matrix` is the reference's."""
     distances, indices = distances.cpu(), indices.cpu()
-    matrix = reference.distance_matrix(features.cpu())
+    matrix = reference.distance_matrix(features.cpu()) if matrix is None else matrix
     best = matrix.topk(indices.shape[1], largest=False).values
     assert (distances.diff() >= 0).all() and (distances >= 0).all()
     assert (indices.sort().values.diff() > 0).all(), "a neighbour is listed twice"

@@ -15,7 +15,7 @@ def real_case(name):
     bank = reference.unit_rows(features)[scores.topk(82, dim=0).indices.T].mean(1).float()
     matrix = reference.build_graph(*reference.knn(features))
     fields = [reference.fuse_scores(scores, features, each) for each in (None, bank)]
-    return scores, features, bank, [reference.diffuse(matrix, field) for field in fields]
+    return scores, features, bank, reference.diffuse(matrix, torch.cat(fields, 1)).chunk(2, 1)
 
 
 @pytest.mark.parametrize("name", ["bundled", "attention", "flat"])

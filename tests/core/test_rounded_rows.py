@@ -13,8 +13,9 @@ from tests.support import assert_contract, assert_exact_neighbors, clustered, re
 
 def assert_exact_though_rounded(features, distances, indices):
     """The neighbours are held to float32's precision, and their distances to the rounding's."""
-    true, order = reference.distance_matrix(features).gather(1, indices).sort()
-    assert_exact_neighbors(features, true, indices.gather(1, order))
+    matrix = reference.distance_matrix(features)
+    true, order = matrix.gather(1, indices).sort()
+    assert_exact_neighbors(features, true, indices.gather(1, order), matrix=matrix)
     assert (distances.diff() >= 0).all()
     found = distances.gather(1, order).double()
     assert ((found - true).abs() <= 1e-4 * true.sqrt() + 1e-6).all()

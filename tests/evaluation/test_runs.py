@@ -79,40 +79,29 @@ def command(tiny, anchors, tmp_path, set_threads, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("readout", "refined", "unrefined"),
-    [
-        ("nearest", (0.423, 0.810), (0.421, 0.809)),
-        pytest.param("bilinear", (0.432, 0.813), None, marks=pytest.mark.slow),
-    ],
-)
-def test_known_figures_on_the_voc_sample(readout, refined, unrefined, cli, tmp_path):
+def test_known_figures_on_the_voc_sample(cli, tmp_path, monkeypatch):
+    captures, read = {}, Capturer.read
+
+    def read_once(capturer, image, *arguments):
+        if (key := hash(image.tobytes())) not in captures:
+            captures[key] = read(capturer, image, *arguments)
+        return captures[key]
+
+    monkeypatch.setattr(Capturer, "read", read_once)
     model = (
         "--model",
         data_path("dinov2-small"),
         "--anchors",
         data_path("captures/anchors.safetensors"),
     )
-    output = cli(
-        "evaluate",
-        "voc",
-        "--root",
-        data_path("datasets/VOCdevkit"),
-        *model,
-        "--resolution",
-        448,
-        "--readout",
-        readout,
-        "--out",
-        tmp_path,
-    )
-    results = results_in(tmp_path)
-    assert results["images"] == 93 and "not the paper's experiment" in output
-    assert (results["miou"], results["pacc"]) == pytest.approx(refined, abs=0.002)
-    if unrefined:
-        assert (results["unrefined"]["miou"], results["unrefined"]["pacc"]) == pytest.approx(
-            unrefined, abs=0.002
-        )
+    command = "evaluate", "voc", "--root", data_path("datasets/VOCdevkit"), "--resolution", 448
+    for readout, refined in ("bilinear", (0.432, 0.813)), ("nearest", (0.423, 0.810)):
+        output = cli(*command, *model, "--readout", readout, "--out", tmp_path / readout)
+        results = results_in(tmp_path / readout)
+        assert results["images"] == 93 and "not the paper's experiment" in output
+        assert (results["miou"], results["pacc"]) == pytest.approx(refined, abs=0.002)
+    unrefined = results["unrefined"]
+    assert (unrefined["miou"], unrefined["pacc"]) == pytest.approx((0.421, 0.809), abs=0.002)
 
 
 def test_locality_of_a_graph_that_never_leaves_its_class():

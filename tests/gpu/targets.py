@@ -1,5 +1,6 @@
 """Running and compiling Triton's kernels with no GPU."""
 
+import functools
 import os
 import re
 import subprocess
@@ -40,6 +41,29 @@ def require_interpreter():
         pytest.skip(
             "before Triton 3.7 its interpreter fails on NumPy 2.4; use `make test-emulated`"
         )
+    _patch_the_language_once_a_launch()
+
+
+@functools.cache
+def _patch_the_language_once_a_launch():
+    """The interpreter looks through all of `tl` again at each call of a helper, to patch what the
+    launch has patched already. That is a third of its time."""
+    from triton.runtime import interpreter
+
+    if not hasattr(interpreter, "_patch_builtin"):
+        return
+    patch, launch, patched = interpreter._patch_builtin, interpreter.GridExecutor.__call__, set()
+
+    def patch_once(package, *arguments):
+        if package not in patched:
+            patched.add(package)
+            patch(package, *arguments)
+
+    def launch_afresh(*arguments, **options):
+        patched.clear()
+        return launch(*arguments, **options)
+
+    interpreter._patch_builtin, interpreter.GridExecutor.__call__ = patch_once, launch_afresh
 
 
 def resources(cubin):

@@ -39,6 +39,7 @@ def refine(device, dtype=torch.float32, tokens=40, **options):
     assert_contract(found, reference.refine(*inputs, **options), **GPU_CONTRACT)
 
 
+@pytest.mark.compiled
 def test_each_kind_of_input_is_checked_once_at_any_matmul_precision(device, checks):
     torch.set_float32_matmul_precision("medium")
     try:

@@ -63,6 +63,7 @@ def test_selection(device, family, tokens, neighbors, seed):
 
 
 @pytest.mark.parametrize(("tokens", "neighbors"), [(250, 121), (259, 256)])
+@pytest.mark.compiled
 def test_wide_lists(device, tokens, neighbors):
     features = torch.randn(tokens, 60)
     assert_float64s_neighbors(features, *knn(device, features, neighbors))

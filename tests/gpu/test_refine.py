@@ -77,6 +77,7 @@ def test_prototypes_too_alike_for_float16(device):
     assert_contract(found, reference.fuse_scores(scores, features, bank), **GPU_CONTRACT)
 
 
+@pytest.mark.compiled
 def test_one_token_opposite_all_the_others(device):
     scores, features = torch.randn(64, 5), torch.randn(384).repeat(64, 1)
     features[-1] *= -1

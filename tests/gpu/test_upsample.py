@@ -21,6 +21,7 @@ def test_against_the_reference(device, mode, shape, size, box, layout, seed):
 
 
 @each_kernel
+@pytest.mark.compiled
 def test_batches_and_masks(device, mode):
     readouts.check_a_batch("triton", mode)
     readouts.check_masks("triton", mode)
