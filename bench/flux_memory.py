@@ -26,7 +26,8 @@ from torch.utils._pytree import tree_leaves
 import maviseg
 from bench.flux_models import LAYERS, SCHNELL
 from bench.memory import peak_extra_bytes
-from maviseg.capture import flux, stored_models
+from maviseg.capture import flux
+from maviseg.capture.loading import placement, skeletons
 from maviseg.cli.demo import ASSETS
 
 VAE = {
@@ -65,7 +66,7 @@ class LiveBytes(TorchDispatchMode):
 def counted_bytes(storage):
     """What stays on the device, and the peak of a capture. Attention is taken to be fused."""
     meta, half = torch.device("meta"), torch.bfloat16
-    transformer = stored_models.flux_skeleton(SCHNELL, LAYERS)
+    transformer = skeletons.flux_skeleton(SCHNELL, LAYERS)
     stored = {name: each.to(half) for name, each in transformer.state_dict().items()}
     with meta:
         encoder = diffusers.AutoencoderKL(**VAE).encoder.to(half)
@@ -76,8 +77,8 @@ def counted_bytes(storage):
         lambda query=None, *_, **__: query.clone(),
     )
     with LiveBytes() as live, fused:
-        stored_models.fill_transformer(
-            transformer, weights, stored_models.Placement(meta, half, storage, False), flux.SIGMAS
+        skeletons.fill_transformer(
+            transformer, weights, placement.Placement(meta, half, storage, False), flux.SIGMAS
         )
         vae = [each.clone() for each in encoder.parameters()]
         held = live.held
@@ -104,7 +105,7 @@ def write_random_weights(layout, folder):
     noise = (0.01 * torch.randn(2**27 + 2**20)).bfloat16()
     for part, model in (
         ("text_encoder_2", t5),
-        ("transformer", stored_models.flux_skeleton(SCHNELL, LAYERS)),
+        ("transformer", skeletons.flux_skeleton(SCHNELL, LAYERS)),
     ):
         (index,) = (folder / part).glob("*.index.json")
         shards, state = json.loads(index.read_text())["weight_map"], model.state_dict()

@@ -9,7 +9,8 @@ import pytest
 import torch
 from torch.nn import functional
 
-from maviseg.capture import capturer, dino, hooks, hub
+from maviseg.capture import capturer, dino, hooks
+from maviseg.capture.loading import hub
 from maviseg.io import images
 from tests.support import real_capture
 

@@ -5,7 +5,7 @@ The public API is what docs/api.md describes. Every other module is private.
 
 from maviseg import capture
 from maviseg.backends.scratch import release_memory
-from maviseg.capture.record import Capture
+from maviseg.capture.capture import Capture
 from maviseg.cuda_graph import GraphedRefine
 from maviseg.graph import Graph, build_graph, diffuse, knn
 from maviseg.harvesting import harvest

@@ -10,9 +10,10 @@ import numpy as np
 from PIL import Image
 
 from maviseg import readout
-from maviseg.capture import loading
+from maviseg.capture.capture import Capture
 from maviseg.capture.dino import Clicks, DinoCapturer
-from maviseg.capture.record import Capture
+from maviseg.capture.loading.models import make_capturer
+from maviseg.capture.loading.placement import advice_on_memory
 from maviseg.io import drawing, images, ownership
 from maviseg.io.files import PathLike
 from maviseg.prototypes import PrototypeBank
@@ -93,7 +94,7 @@ class Segmenter:
         self.bank = (
             bank if bank is None or isinstance(bank, PrototypeBank) else PrototypeBank.load(bank)
         )
-        self._capturer = loading.make_capturer(model, **options)
+        self._capturer = make_capturer(model, **options)
         if self.bank is not None:
             self.bank.require_source(self.source)
 
@@ -124,7 +125,7 @@ class Segmenter:
         picture = images.read_image(image)
         if clicks is not None and (concepts is not None or background):
             raise ValueError("clicks name the classes themselves: drop concepts and background")
-        with loading.advice_on_memory():
+        with advice_on_memory():
             if clicks is None:
                 vocabulary = self._vocabulary(concepts, background)
                 return replace(

@@ -11,8 +11,8 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
+from maviseg.capture.capture import Capture
 from maviseg.capture.framing import Framing
-from maviseg.capture.record import Capture
 
 # Scores and features, under None for the capture's own layers and under each layer's number alone.
 Readings = dict[int | None, tuple[Tensor, Tensor]]

@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from maviseg.backends.checks import require_finite
 from maviseg.capture import hooks
+from maviseg.capture.capture import Capture
 from maviseg.capture.capturer import (
     Capturer,
     Readings,
@@ -19,7 +20,6 @@ from maviseg.capture.capturer import (
     require_layers,
 )
 from maviseg.capture.framing import Framing, Resolution
-from maviseg.capture.record import Capture
 from maviseg.io import files
 from maviseg.vocabulary import clean_name, name_key, require_names
 

@@ -5,7 +5,7 @@ import warnings
 import typer
 
 from maviseg.backends.interface import BackendUnavailableError
-from maviseg.capture.loading import advice_on_memory
+from maviseg.capture.loading.placement import advice_on_memory
 from maviseg.cli import (
     console,
     demo,

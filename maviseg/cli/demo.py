@@ -9,7 +9,7 @@ from typer import Option
 
 from maviseg import readout
 from maviseg.backends import choice
-from maviseg.capture.record import Capture
+from maviseg.capture.capture import Capture
 from maviseg.cli import console
 from maviseg.cli.options import Overwrite
 from maviseg.graph import build_graph, diffuse

@@ -5,7 +5,7 @@ from typer import Argument, Exit, Option
 
 from maviseg import extras, harvesting, jobs
 from maviseg.capture.capturer import require_choice
-from maviseg.capture.loading import make_capturer
+from maviseg.capture.loading.models import make_capturer
 from maviseg.cli import console, outputs, report
 from maviseg.cli.options import (
     Bank,

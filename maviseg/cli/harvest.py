@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from maviseg import harvesting, jobs
-from maviseg.capture.loading import make_capturer
+from maviseg.capture.loading.models import make_capturer
 from maviseg.cli import console
 from maviseg.cli.options import (
     ConceptOptions,

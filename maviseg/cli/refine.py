@@ -7,7 +7,7 @@ import torch
 from PIL import Image
 from typer import Argument, Option
 
-from maviseg.capture.record import Capture
+from maviseg.capture.capture import Capture
 from maviseg.cli import console, outputs
 from maviseg.cli.options import Bank, Edges, Overwrite, RefineOptions, with_option_groups
 from maviseg.io import files, images

@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from maviseg import extras, harvesting, jobs
-from maviseg.capture.loading import make_capturer
+from maviseg.capture.loading.models import make_capturer
 from maviseg.cli import console, outputs, report
 from maviseg.cli.evaluate import Limit, PoolSize, require_own_folder, run_and_publish
 from maviseg.cli.options import LeaveOut, ModelOptions, Overwrite, RefineOptions, with_option_groups

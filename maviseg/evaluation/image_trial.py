@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maviseg.capture.record import Capture
+from maviseg.capture.capture import Capture
 from maviseg.evaluation.experiments import Variant
 from maviseg.graph import Graph, build_graph, diffuse, knn
 from maviseg.prototypes import PrototypeBank

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
+from maviseg.capture.capture import Capture
 from maviseg.capture.capturer import Capturer
 from maviseg.capture.dino import DinoCapturer
-from maviseg.capture.record import Capture
 from maviseg.evaluation.clicks import draw_clicks
 from maviseg.evaluation.datasets import Sample
 from maviseg.evaluation.request import Request

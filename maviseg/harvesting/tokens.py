@@ -11,7 +11,7 @@ from torch import Tensor
 from maviseg.backends import checks
 from maviseg.backends import torch as torch_backend
 from maviseg.backends.faults import Faults
-from maviseg.capture.record import Capture
+from maviseg.capture.capture import Capture
 from maviseg.io import folders
 from maviseg.prototypes import UNIT, PrototypeBank
 from maviseg.segmenter import Segmenter

@@ -12,7 +12,7 @@ from safetensors.torch import load_file, save_file
 
 import maviseg
 from bench import inputs
-from maviseg.capture import t5_encoder
+from maviseg.capture.flux import t5_encoder
 from maviseg.evaluation.benchmarks import SHORT_NAMES
 from tests.capture.mock_hub import MockHub, fill_layout
 from tests.capture.test_loading import original_checkpoint

@@ -12,9 +12,10 @@ from diffusers.loaders.single_file_utils import convert_flux_transformer_checkpo
 from safetensors.torch import load_file, save_file
 
 import maviseg
-from maviseg.capture import flux_file, loading, stored_models
-from maviseg.capture.checkpoints import StoredWeights
 from maviseg.capture.dino import DinoCapturer
+from maviseg.capture.flux import single_file
+from maviseg.capture.loading import placement, skeletons
+from maviseg.capture.loading.checkpoints import StoredWeights
 from tests.capture.test_transformers import GOLDEN, Case, assert_near
 from tests.support import relative_error
 
@@ -86,9 +87,9 @@ def original_checkpoint(transformer):
     blocks = {
         f"double_blocks.{number}.{theirs}": [f"transformer_blocks.{number}.{part}" for part in ours]
         for number in range(transformer.config.num_layers)
-        for theirs, ours in flux_file._IN_A_BLOCK.items()
+        for theirs, ours in single_file._IN_A_BLOCK.items()
     }
-    for theirs, ours in (flux_file._OUTSIDE_BLOCKS | blocks).items():
+    for theirs, ours in (single_file._OUTSIDE_BLOCKS | blocks).items():
         for kind in ("weight", "bias"):
             if f"{ours[0]}.{kind}" in state:
                 name = f"{theirs}.{'scale' if theirs.endswith('_norm') else kind}"
@@ -137,12 +138,10 @@ def test_single_file_transformer(form, tiny, photo, tmp_path):
 def test_golden_outputs_without_the_modulation_weights(offload):
     case, folder = Case("flux"), GOLDEN / "flux/transformer"
     whole, before = case.transformer, case.run()
-    case.transformer = stored_models.flux_skeleton(
-        dict(whole.config), case.inputs["layers"].tolist()
-    )
-    place = stored_models.Placement(torch.device("cpu"), torch.float32, torch.float32, offload)
+    case.transformer = skeletons.flux_skeleton(dict(whole.config), case.inputs["layers"].tolist())
+    place = placement.Placement(torch.device("cpu"), torch.float32, torch.float32, offload)
     weights = StoredWeights(folder.glob("*.safetensors"))
-    stored_models.fill_transformer(case.transformer, weights, place, [0.75, 0.5, 0.25])
+    skeletons.fill_transformer(case.transformer, weights, place, [0.75, 0.5, 0.25])
     assert not [name for name, _ in case.transformer.named_parameters() if "linear.weight" in name]
     case.check()
     torch.testing.assert_close(case.run(), before, rtol=1e-6, atol=1e-6)
@@ -166,9 +165,9 @@ def test_float8_storage(kind, tiny, photo):
     ("capability", "dtype"), [((7, 5), torch.float16), ((8, 6), torch.bfloat16)]
 )
 def test_float16_where_the_gpu_has_no_bfloat16(capability, dtype, monkeypatch):
-    monkeypatch.setattr(loading, "_choose_device", torch.device)
+    monkeypatch.setattr(placement, "_choose_device", torch.device)
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: capability)
-    assert loading._placement("flux", "cuda:0", "float8", False).dtype == dtype
+    assert placement.choose_placement("flux", "cuda:0", "float8", False).dtype == dtype
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maviseg.capture import checkpoints
+from maviseg.capture.loading import checkpoints
 from maviseg.io import files
 
 TEXT_VERSION = 1

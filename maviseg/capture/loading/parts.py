@@ -4,7 +4,6 @@ import contextlib
 import pickle
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import PurePosixPath
 from types import SimpleNamespace
 from typing import Any
@@ -13,12 +12,13 @@ import torch
 from safetensors import SafetensorError
 from torch import nn
 
-from maviseg.capture import checkpoints, hub, modulation
-from maviseg.capture.checkpoints import DIFFUSERS, TRANSFORMERS, StoredWeights, Weights
 from maviseg.capture.denoiser import choose_layers
-from maviseg.capture.flux_file import FluxFile
-from maviseg.capture.resting import RestingWeights
-from maviseg.capture.t5_encoder import StreamedT5
+from maviseg.capture.flux.single_file import FluxFile
+from maviseg.capture.flux.t5_encoder import StreamedT5
+from maviseg.capture.loading import checkpoints, hub
+from maviseg.capture.loading.checkpoints import DIFFUSERS, TRANSFORMERS, StoredWeights
+from maviseg.capture.loading.placement import Placement
+from maviseg.capture.loading.skeletons import fill_transformer, flux_skeleton, sd3_skeleton
 
 _TOKENIZER_FILES = (
     "tokenizer_config.json",
@@ -28,14 +28,6 @@ _TOKENIZER_FILES = (
     "merges.txt",
     "spiece.model",
 )
-
-
-@dataclass(frozen=True)
-class Placement:
-    device: torch.device
-    dtype: torch.dtype  # of the arithmetic
-    storage: torch.dtype  # of a transformer's matrices
-    offload: bool
 
 
 @contextlib.contextmanager
@@ -57,53 +49,6 @@ def quiet_loading(model: str, *libraries: Any) -> Iterator[None]:
             raise
         except (OSError, SafetensorError, pickle.UnpicklingError) as error:
             raise hub.ModelError(f"cannot load {model}: {str(error).splitlines()[0]}") from error
-
-
-def flux_skeleton(config: dict[str, Any], layers: Sequence[int]) -> Any:
-    """On the meta device, with only what runs up to the last layer read."""
-    import diffusers
-
-    with torch.device("meta"):
-        cut = {"num_layers": max(layers) + 1, "num_single_layers": 0}
-        transformer = diffusers.FluxTransformer2DModel.from_config(config | cut).eval()
-    transformer.norm_out = transformer.proj_out = None
-    return transformer
-
-
-def _sd3_skeleton(config: dict[str, Any], layers: Sequence[int]) -> Any:
-    import diffusers
-
-    with torch.device("meta"):
-        transformer = diffusers.SD3Transformer2DModel.from_config(config).eval()
-    # Sliced afterwards: a lower num_layers would change the last block's shapes.
-    transformer.transformer_blocks = transformer.transformer_blocks[: max(layers) + 1]
-    transformer.norm_out = transformer.proj_out = None
-    return transformer
-
-
-@torch.no_grad()
-def fill_transformer(
-    transformer: Any, weights: Weights, place: Placement, sigmas: Sequence[float] | None = None
-) -> None:
-    """A block at a time, so that the peak is what stays. `sigmas` fix FLUX's modulation."""
-    checkpoints.require_complete(
-        "its transformer", set(transformer.state_dict()) - set(weights.names())
-    )
-    for name, part in transformer.named_children():
-        if name != "transformer_blocks":
-            checkpoints.fill(part, weights.read, f"{name}.", place.device, place.dtype)
-    inputs = modulation.conditioning(transformer, sigmas) if sigmas else None
-    for number, block in enumerate(transformer.transformer_blocks):
-        checkpoints.fill(
-            block, weights.read, f"transformer_blocks.{number}.", place.device, place.dtype
-        )
-        if inputs:
-            for norm in (block.norm1, block.norm1_context):
-                norm.linear = modulation.FixedModulation(norm.linear, inputs)
-        if place.offload or place.storage != place.dtype:
-            RestingWeights(
-                block, torch.device("cpu") if place.offload else place.device, place.storage
-            )
 
 
 class Loader:
@@ -218,7 +163,7 @@ class Loader:
     def sd3(self, layers: Sequence[int] | None) -> tuple[Any, list[int]]:
         config = self._repository.read_json("transformer/config.json")
         layers = choose_layers("sd3", layers, config, config["num_layers"])
-        transformer = _sd3_skeleton(config, layers)
+        transformer = sd3_skeleton(config, layers)
         self._want_weights("transformer", DIFFUSERS, transformer)
         self._want_weights("vae", DIFFUSERS)
         self._want_clips(["", "_2"])

@@ -10,7 +10,7 @@ import safetensors
 import torch
 from torch import Tensor, nn
 
-from maviseg.capture.hub import ModelError, Repository
+from maviseg.capture.loading.hub import ModelError, Repository
 
 DIFFUSERS = "diffusion_pytorch_model", "diffusion_pytorch_model"
 TRANSFORMERS = "model", "pytorch_model"

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from maviseg.capture import hooks
 from maviseg.capture.capturer import require_choice
-from maviseg.capture.t5_encoder import StreamedT5
+from maviseg.capture.flux.t5_encoder import StreamedT5
 
 # Schnell's length. There is no attention mask, so the padding is part of every vector.
 SEQUENCE_LENGTH = 256

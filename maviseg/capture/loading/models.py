@@ -1,20 +1,20 @@
 """From a hub id, a folder or a loaded model to a capturer, loading only what the capture needs."""
 
-import contextlib
 import inspect
 import os
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from maviseg import extras
-from maviseg.capture import clip, dino, flux, hooks, hub, sd3, unet
+from maviseg.capture import clip, dino, flux, hooks, sd3, unet
 from maviseg.capture.capturer import Capturer
 from maviseg.capture.denoiser import require_sigmas
-from maviseg.capture.stored_models import Loader, Placement, quiet_loading
+from maviseg.capture.loading import hub
+from maviseg.capture.loading.parts import Loader, quiet_loading
+from maviseg.capture.loading.placement import advice_on_memory, choose_placement
 
 _CAPTURERS: dict[str, Any] = {
     "flux": flux.FluxCapturer,
@@ -35,62 +35,6 @@ _LOADING_OPTIONS = {
     "sd3": {"offload"},
     "clip": {"features_model"},
 }
-_DTYPES = {
-    "float32": torch.float32,
-    "bfloat16": torch.bfloat16,
-    "float16": torch.float16,
-    "float8": torch.float8_e4m3fn,
-}
-
-
-@contextlib.contextmanager
-def advice_on_memory() -> Iterator[None]:
-    try:
-        yield
-    except (MemoryError, RuntimeError) as error:
-        text = str(error).lower()
-        exhausted = isinstance(error, MemoryError | torch.OutOfMemoryError)
-        if not (exhausted or "out of memory" in text or "allocate memory" in text):
-            raise
-        raise MemoryError(
-            "out of memory: lower the resolution, give a FLUX or SD3 model --dtype float8 or "
-            "--offload, or use a CLIP or DINO model"
-        ) from error
-
-
-def _choose_device(device: str | torch.device | None) -> torch.device:
-    if device is None:
-        if torch.cuda.is_available():
-            return torch.device("cuda", torch.cuda.current_device())
-        return torch.device("mps" if torch.backends.mps.is_available() else "cpu")
-    try:
-        return torch.empty(0, device=device).device
-    except (AssertionError, RuntimeError) as error:
-        raise ValueError(
-            f"device {device!r} is not usable: {str(error).splitlines()[0]}"
-        ) from error
-
-
-def _half_precision(kind: str, device: torch.device) -> torch.dtype:
-    if kind != "flux":
-        return torch.float16
-    if device.type == "cuda" and not torch.version.hip:
-        return torch.bfloat16 if torch.cuda.get_device_capability(device)[0] >= 8 else torch.float16
-    return torch.bfloat16
-
-
-def _placement(kind: str, device: Any, dtype: torch.dtype | str | None, offload: bool) -> Placement:
-    device = _choose_device(device)
-    # FLUX in float32 would take 17 GB.
-    small = kind in ("clip", "dino") or (device.type == "cpu" and kind != "flux")
-    usual = torch.float32 if small else _half_precision(kind, device)
-    chosen = _DTYPES.get(dtype, dtype) if isinstance(dtype, str) else dtype or usual
-    if chosen not in (*_DTYPES.values(), torch.float64, torch.float8_e5m2):
-        raise ValueError(f"dtype must be one of {', '.join(_DTYPES)}, not {dtype!r}")
-    assert isinstance(chosen, torch.dtype)
-    if chosen.itemsize == 1 and kind not in ("flux", "sd3"):
-        raise ValueError(f"float8 is for the transformers of FLUX and SD3, not for a {kind} model")
-    return Placement(device, usual if chosen.itemsize == 1 else chosen, chosen, offload)
 
 
 def _kind_of(description: str | None) -> str:
@@ -174,7 +118,7 @@ def make_capturer(
     file = options.pop("transformer", None)
 
     if repository is not None:
-        loader = Loader(repository, _placement(kind, device, dtype, offload), allow_pickle)
+        loader = Loader(repository, choose_placement(kind, device, dtype, offload), allow_pickle)
         with advice_on_memory():
             arguments = _load(kind, loader, name, file, options)
     elif device is not None or dtype is not None or offload or file:

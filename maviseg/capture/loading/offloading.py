@@ -1,4 +1,4 @@
-"""Weights that rest elsewhere, or in fewer bits, and are at hand only while their block runs."""
+"""Weights that are kept in main memory, or in float8, and are at hand only while they run."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 _FLOAT8_PEAK = 256
 
 
-class RestingWeights:
+class OffloadedWeights:
     """Hooks on a block. The working copies are dropped afterwards, and never copied back."""
 
     def __init__(self, block: nn.Module, place: torch.device, storage: torch.dtype) -> None:

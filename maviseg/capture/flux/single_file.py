@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from maviseg import extras
-from maviseg.capture.checkpoints import StoredWeights, Weights
-from maviseg.capture.hub import ModelError
+from maviseg.capture.loading.checkpoints import StoredWeights, Weights
+from maviseg.capture.loading.hub import ModelError
 
 _EMBEDDERS = {"time_in": "timestep", "vector_in": "text", "guidance_in": "guidance"}
 # Each module's name in diffusers. One that diffusers keeps in parts has several.

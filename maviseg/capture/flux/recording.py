@@ -1,0 +1,88 @@
+"""Capturing while a pipeline generates."""
+
+import contextlib
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from maviseg.capture import hooks
+from maviseg.capture.capture import Capture
+from maviseg.capture.capturer import (
+    require_choice,
+)
+from maviseg.capture.denoiser import (
+    LayerMeans,
+    choose_layers,
+    describe_transformer,
+)
+from maviseg.capture.flux.concept_stream import READOUTS, ConceptStream
+from maviseg.capture.flux.t5_text import T5Text
+from maviseg.vocabulary import Concepts, Vocabulary
+
+
+@contextlib.contextmanager
+def record(
+    pipeline: Any,
+    concepts: Concepts,
+    *,
+    layers: Sequence[int] | None = None,
+    steps: Collection[int] | None = None,
+    readout: str = "dot",
+    features: str = "attention",
+    pieces: str = "first",
+) -> Iterator[list[Capture]]:
+    """Capture while a stock `FluxPipeline` generates once, without changing its image.
+
+    Yields a list that, on leaving the block, holds a `Capture` for each image generated: the mean
+    over the denoising `steps`, counted from 0, or over all of them.
+    """
+    transformer, vocabulary = hooks.uncompiled(pipeline.transformer), Vocabulary.of(concepts)
+    if getattr(transformer, "is_cache_enabled", False):
+        raise ValueError(
+            "a step cache skips blocks; call pipeline.transformer.disable_cache() first"
+        )
+    layers = choose_layers("flux", layers, transformer.config, len(transformer.transformer_blocks))
+    source = describe_transformer("flux", transformer, layers, features)
+    source["readout"] = require_choice("readout", readout, READOUTS)
+    means = LayerMeans()
+    sigmas: list[float] = []
+    grid: list[int] = []
+    latents: list[Tensor] = []
+    embeds = T5Text(pipeline, pieces).embed(None, vocabulary.words)[1]
+    stream = ConceptStream(transformer, embeds, layers, readout, features, means)
+
+    def begin_pass(_: tuple, kwargs: dict) -> None:
+        sigma = float(kwargs["timestep"][0])
+        if sigmas and sigma > sigmas[-1]:
+            raise RuntimeError("record() captures one generation; open it again for the next")
+        # The negative prompt's pass has the same latents. In bfloat16 two steps can share a level.
+        negative = sigma in sigmas[-1:] and torch.equal(kwargs["hidden_states"], latents[0])
+        stream.active = not negative and (steps is None or len(sigmas) in steps)
+        if not negative:
+            sigmas.append(sigma)
+            latents[:] = [kwargs["hidden_states"].clone()]
+        # Kontext's reference image follows the generated one, with a first coordinate of 1.
+        ids = kwargs["img_ids"]
+        grid[:] = (ids[ids[:, 0] == 0].amax(0)[1:] + 1).int().tolist()
+
+    captures: list[Capture] = []
+    with hooks.Hooks() as listener, torch.compiler.set_stance("force_eager"):
+        listener.before(transformer, begin_pass)
+        stream.attach(listener)
+        yield captures
+    source["sigmas"] = [s for step, s in enumerate(sigmas) if steps is None or step in steps]
+    if not source["sigmas"]:
+        raise RuntimeError(f"nothing was captured: the pipeline ran {len(sigmas)} steps")
+    token = 2 * pipeline.vae_scale_factor
+    rows, columns = grid
+    details = (
+        (rows, columns),
+        vocabulary.words,
+        source,
+        (columns * token, rows * token),
+        vocabulary.classes,
+    )
+    generated = (each[:, : rows * columns] for each in means.result()[None])
+    captures += [Capture(s, x, *details) for s, x in zip(*generated, strict=True)]

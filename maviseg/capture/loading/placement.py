@@ -1,0 +1,75 @@
+"""On which device a model runs, in what precision, and what to do when it doesn't fit."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+_DTYPES = {
+    "float32": torch.float32,
+    "bfloat16": torch.bfloat16,
+    "float16": torch.float16,
+    "float8": torch.float8_e4m3fn,
+}
+
+
+@dataclass(frozen=True)
+class Placement:
+    device: torch.device
+    dtype: torch.dtype  # of the arithmetic
+    storage: torch.dtype  # of a transformer's matrices
+    offload: bool
+
+
+def _choose_device(device: str | torch.device | None) -> torch.device:
+    if device is None:
+        if torch.cuda.is_available():
+            return torch.device("cuda", torch.cuda.current_device())
+        return torch.device("mps" if torch.backends.mps.is_available() else "cpu")
+    try:
+        return torch.empty(0, device=device).device
+    except (AssertionError, RuntimeError) as error:
+        raise ValueError(
+            f"device {device!r} is not usable: {str(error).splitlines()[0]}"
+        ) from error
+
+
+def _half_precision(kind: str, device: torch.device) -> torch.dtype:
+    if kind != "flux":
+        return torch.float16
+    if device.type == "cuda" and not torch.version.hip:
+        return torch.bfloat16 if torch.cuda.get_device_capability(device)[0] >= 8 else torch.float16
+    return torch.bfloat16
+
+
+def choose_placement(
+    kind: str, device: Any, dtype: torch.dtype | str | None, offload: bool
+) -> Placement:
+    device = _choose_device(device)
+    # FLUX in float32 would take 17 GB.
+    small = kind in ("clip", "dino") or (device.type == "cpu" and kind != "flux")
+    usual = torch.float32 if small else _half_precision(kind, device)
+    chosen = _DTYPES.get(dtype, dtype) if isinstance(dtype, str) else dtype or usual
+    if chosen not in (*_DTYPES.values(), torch.float64, torch.float8_e5m2):
+        raise ValueError(f"dtype must be one of {', '.join(_DTYPES)}, not {dtype!r}")
+    assert isinstance(chosen, torch.dtype)
+    if chosen.itemsize == 1 and kind not in ("flux", "sd3"):
+        raise ValueError(f"float8 is for the transformers of FLUX and SD3, not for a {kind} model")
+    return Placement(device, usual if chosen.itemsize == 1 else chosen, chosen, offload)
+
+
+@contextlib.contextmanager
+def advice_on_memory() -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        text = str(error).lower()
+        exhausted = isinstance(error, MemoryError | torch.OutOfMemoryError)
+        if not (exhausted or "out of memory" in text or "allocate memory" in text):
+            raise
+        raise MemoryError(
+            "out of memory: lower the resolution, give a FLUX or SD3 model --dtype float8 or "
+            "--offload, or use a CLIP or DINO model"
+        ) from error
