@@ -22,7 +22,7 @@ PYTEST := $(if $(TRITON),PYTHONPATH="$(CURDIR)/$(OTHER_TRITON)") OMP_WAIT_POLICY
 	"$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test test-slow test-emulated test-compile test-gpu bench rehearse-gpu lint sanitize
-.PHONY: check-avx512 check-arm check-packages clean
+.PHONY: check-avx512 check-arm check-packages check-floors clean
 
 demo: $(VENV)/.installed
 	"$(BIN)/maviseg" demo
@@ -84,6 +84,12 @@ check-arm:
 
 check-packages: $(VENV)/.installed-dev
 	bash .ci/packages "$(BIN)/python"
+
+# The tests in an environment of its own, with each dependency that has a floor at just that version.
+check-floors:
+	mkdir -p build
+	grep -o '"[a-z][a-z0-9_-]*>=[0-9.]*' pyproject.toml | sed 's/"//; s/>=/==/' | sort -u >build/floors.txt
+	PIP_CONSTRAINT="$(CURDIR)/build/floors.txt" $(MAKE) test VENV=build/floors
 
 clean:
 	rm -rf build dist maviseg/*.so $(VENV)/.installed*

@@ -75,7 +75,7 @@ def refine_maps(
     """
     _require_sizes(scores, features)
     s, x = as_tensor("scores", scores), as_tensor("features", features)
-    if isinstance(time_dim, int | np.integer) and time_dim < 0:
+    if isinstance(time_dim, (int, np.integer)) and time_dim < 0:
         if time_dim > -4:
             raise ValueError(
                 f"time_dim must be one of the axes before the last three, not {time_dim}"

@@ -136,7 +136,7 @@ def _require_grid(shape: Sequence[int], logits: bool) -> None:
 
 def _pixels(image: images.ImageLike) -> Tensor:
     """H×W×3 or B×H×W×3 uint8, with no copy of an array that holds such pixels already."""
-    if isinstance(image, list | tuple):
+    if isinstance(image, (list, tuple)):
         raise ValueError("image must be one photograph or one array of frames, not a list")
     if type(image) is Image.Image and image.mode == "RGB" and not image.info:
         images.require_size(*image.size)
@@ -149,7 +149,7 @@ def _pixels(image: images.ImageLike) -> Tensor:
 
 
 def _listed(values: Any) -> Any:
-    return values.tolist() if isinstance(values, np.ndarray | Tensor) else values
+    return values.tolist() if isinstance(values, (np.ndarray, Tensor)) else values
 
 
 def _box(box: Sequence[float] | None) -> list[float]:
@@ -157,7 +157,7 @@ def _box(box: Sequence[float] | None) -> list[float]:
     four = isinstance(edges, Sequence) and len(edges) == 4
     if not (
         four
-        and all(isinstance(edge, float | Real) for edge in edges)
+        and all(isinstance(edge, (float, Real)) for edge in edges)
         and 0 <= edges[0] < edges[2] <= 1
         and 0 <= edges[1] < edges[3] <= 1
     ):

@@ -42,7 +42,7 @@ def share_numpy(array: np.ndarray) -> Tensor:
 
 
 def require_array(name: str, array: object) -> Tensor | np.ndarray:
-    if not isinstance(array, np.ndarray | Tensor):
+    if not isinstance(array, (np.ndarray, Tensor)):  # torch 2.6 can't trace a union of types
         raise TypeError(f"{name} must be a torch tensor or NumPy array, not {type(array).__name__}")
     return array
 

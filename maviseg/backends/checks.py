@@ -16,7 +16,7 @@ MAX_ELEMENTS = 2**32
 
 
 def require_integer(name: str, value: int, least: int, most: float = math.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | Integral) or value < least:
+    if isinstance(value, bool) or not isinstance(value, (int, Integral)) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
     if value > most:
         raise ValueError(f"{name} is {value}, past the limit of {most:,}")
@@ -24,7 +24,7 @@ def require_integer(name: str, value: int, least: int, most: float = math.inf) -
 
 
 def require_number(name: str, value: float, most: float, *, inclusive: bool) -> float:
-    in_range = isinstance(value, float | Real) and (0 <= value <= most)
+    in_range = isinstance(value, (float, Real)) and (0 <= value <= most)
     if not in_range or (value == most and not inclusive):
         raise ValueError(f"{name} must be in [0, {most}{']' if inclusive else ')'}, not {value!r}")
     return float(value)
@@ -75,7 +75,7 @@ def with_time_axis(array: Tensor, time_dim: int | None) -> Tensor:
     if time_dim is None:
         return array.unsqueeze(-3)
     axes = array.ndim
-    known = isinstance(time_dim, int | Integral) and not isinstance(time_dim, bool)
+    known = isinstance(time_dim, (int, Integral)) and not isinstance(time_dim, bool)
     if not known or not (0 <= time_dim < axes - 2 or -axes <= time_dim < -2):
         raise ValueError(
             f"time_dim must be one of the axes before the last two of shape {tuple(array.shape)}, "

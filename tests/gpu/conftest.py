@@ -11,7 +11,7 @@ def device(request, orders, fusing, monkeypatch):
 
     With --emulate it is the CPU too, and the emulator runs and checks the compiled code.
     """
-    pytest.importorskip("triton", reason="Triton is only published for Linux")
+    targets.require_triton()
     from maviseg.backends import checked_triton
     from maviseg_kernels import launching
 

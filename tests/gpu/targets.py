@@ -1,6 +1,7 @@
 """Running and compiling Triton's kernels with no GPU."""
 
 import functools
+import importlib
 import os
 import re
 import subprocess
@@ -26,6 +27,14 @@ def use_the_compiler():
     os.environ.pop("TRITON_INTERPRET", None)
 
 
+def require_triton():
+    """Skips where there is none, as off Linux, or where torch came with one that is too old."""
+    import pytest
+
+    pytest.importorskip("maviseg_kernels", exc_type=ImportError)
+    return importlib.import_module("triton")
+
+
 def require_interpreter():
     """Skips a test that would run in Triton's interpreter, if that can't work here."""
     import numpy as np
@@ -33,7 +42,7 @@ def require_interpreter():
     import torch
     from packaging.version import Version
 
-    triton = pytest.importorskip("triton", reason="Triton is only published for Linux")
+    triton = require_triton()
     broken = Version(triton.__version__) < Version("3.7") and Version(np.__version__) >= Version(
         "2.4"
     )

@@ -10,7 +10,7 @@ import maviseg
 from maviseg.backends import choice, self_check
 from maviseg.cli import info
 from tests import reference
-from tests.gpu import layouts
+from tests.gpu import layouts, targets
 from tests.support import GPU_CONTRACT, assert_contract, clustered
 
 GPU = torch.device("cuda", 0)
@@ -176,7 +176,7 @@ def test_a_gpu_without_tensor_cores_is_left_to_torch(monkeypatch, fresh_backends
 
 
 def test_cpu_tensors_need_the_interpreter(monkeypatch):
-    pytest.importorskip("triton", reason="Triton is only published for Linux")
+    targets.require_triton()
     monkeypatch.setattr("maviseg_kernels.INTERPRETED", False)
     with pytest.raises(ValueError, match="TRITON_INTERPRET"):
         maviseg.knn(torch.randn(9, 3), backend="triton")

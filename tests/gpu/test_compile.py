@@ -17,7 +17,7 @@ HARMFUL_SPILL = 512
 
 @pytest.mark.parametrize("architecture", targets.SHARED_MEMORY)
 def test_every_kernel_compiles_once_and_fits(architecture):
-    triton = pytest.importorskip("triton", reason="Triton is only published for Linux")
+    triton = targets.require_triton()
     # In a process of its own, since this one may have Triton's interpreter switched on.
     command = [sys.executable, "-m", "tests.gpu.compile_report", architecture]
     run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)

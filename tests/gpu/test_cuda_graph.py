@@ -32,6 +32,7 @@ def test_nothing_synchronises(gpu):
     assert torch.equal(found, expected)
 
 
+@pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="this torch has no such tag")
 def test_a_checking_call_is_kept_out_of_compiled_cuda_graphs():
     def tags(check_finite):
         traced = make_fx(lambda s, x: maviseg.refine(s, x, check_finite=check_finite))

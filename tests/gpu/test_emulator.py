@@ -6,10 +6,11 @@ import struct
 import pytest
 import torch
 
+from tests.gpu import targets
 from tests.gpu.emulator.checking import checked
 from tests.gpu.emulator.machine import RUNS
 
-triton = pytest.importorskip("triton", reason="Triton is only published for Linux")
+triton = targets.require_triton()
 tl = triton.language
 
 

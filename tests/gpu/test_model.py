@@ -31,7 +31,7 @@ LIMITS = {
 
 def count(*arguments):
     """The command itself checks the result against float64, and fails on any finding."""
-    pytest.importorskip("triton", reason="Triton is only published for Linux")
+    targets.require_triton()
     command = [sys.executable, "-m", "bench.gpu_model", "--json", *arguments]
     counts = json.loads(subprocess.check_output(command, cwd=ROOT))
     for key, (least, most) in LIMITS.items():

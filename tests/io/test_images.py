@@ -153,7 +153,7 @@ def test_numpy_integers_as_a_grid(tmp_path):
 
 
 def test_folders_with_links_loops_and_other_files(photo, tmp_path):
-    for name in ("in/a.tga", "in/deep/b.QOI", "elsewhere/c.jpg"):
+    for name in ("in/a.tga", "in/deep/b.PCX", "elsewhere/c.jpg"):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         photo.save(tmp_path / name)
     for name, target in (
@@ -167,4 +167,4 @@ def test_folders_with_links_loops_and_other_files(photo, tmp_path):
     (tmp_path / "in/mask.png").write_bytes(ownership.png_bytes(photo, "mask"))
     with pytest.warns(UserWarning, match="left out .* 1 .cr3"):
         found = folders.find_images([tmp_path / "in"])
-    assert [path.name for path in found] == ["a.tga", "b.QOI", "c.jpg"]
+    assert [path.name for path in found] == ["a.tga", "b.PCX", "c.jpg"]

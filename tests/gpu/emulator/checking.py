@@ -7,7 +7,6 @@ from unittest import mock
 import pytest
 import torch
 
-from maviseg.backends import triton as triton_backend
 from tests.gpu.emulator.machine import RUNS
 
 STAGES = "knn", "fuse_scores", "build_graph", "diffuse", "upsample"
@@ -39,6 +38,8 @@ def checked(stage, machine, runs):
 @contextlib.contextmanager
 def checking_stages(gpu, runs, fusing=False):
     """Attaches the GPU. Meanwhile each stage of the Triton backend makes all of these runs."""
+    from maviseg.backends import triton as triton_backend
+
     stages = {name: checked(getattr(triton_backend, name), gpu.machine, runs) for name in STAGES}
     with (
         gpu.attached(),
