@@ -77,12 +77,15 @@ class Photographs:
     @functools.cached_property
     def _folder(self):
         """The model's folder, or the error that kept it from us."""
+
+        def fetch(repository):
+            repository.fetch(["config.json", "model.safetensors"])
+            return repository.folder
+
         try:
-            repository = hub.Repository(self._name, "config.json")
-            repository.fetch(["model.safetensors"])
+            return hub.load_from(self._name, ["config.json"], fetch)
         except (OSError, ImportError) as error:
             return error
-        return repository.folder
 
     def notices(self):
         """What is missing for the headline figures, and how to get it."""

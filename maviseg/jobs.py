@@ -10,6 +10,7 @@ import json
 import os
 import re
 import uuid
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,7 @@ import filelock
 import torch
 import torch.distributed as distributed
 
+from maviseg import sources
 from maviseg.io import files
 
 # Version 2 fingerprints each image's record, where version 1 had one digest for all the files.
@@ -100,16 +102,25 @@ def launched_workers() -> Iterator[Workers]:
         distributed.destroy_process_group()
 
 
+def _change(key: str, old: Any, new: Any) -> str:
+    brief = key != "weights" and len(repr((old, new))) < 120
+    return f"{key} was {old!r} and is now {new!r}" if brief else f"{key} changed"
+
+
 def _differences(
     stored: Mapping[str, Any], wanted: Mapping[str, Any], ignored: Set[str] = frozenset()
 ) -> Iterator[str]:
     for key in sorted((set(stored) | set(wanted)) - ignored):
         old, new = stored.get(key), wanted.get(key)
-        if isinstance(old, dict) and isinstance(new, dict):
+        if not (isinstance(old, dict) and isinstance(new, dict)):
+            if old != new:
+                yield _change(key, old, new)
+        elif key == "source":
+            yield from (
+                _change(name, *both) for name, both in sources.differences(old, new).items()
+            )
+        else:
             yield from _differences(old, new, ignored)
-        elif old != new and key != "name":  # a model's folder may be renamed
-            brief = len(repr((old, new))) < 120
-            yield f"{key} was {old!r} and is now {new!r}" if brief else f"{key} changed"
 
 
 @dataclass(frozen=True)
@@ -150,6 +161,12 @@ def progress_folder(
                     problem = (
                         f"{folder} holds a run with other settings ({changes}); "
                         "choose another --out, or delete that folder to start again"
+                    )
+                elif "weights" in wanted["source"].keys() - stored["settings"]["source"].keys():
+                    warnings.warn(
+                        f"{folder} doesn't say which weights its run began with, so they are taken "
+                        "to be these. If the model has been fine-tuned since, choose another --out",
+                        stacklevel=3,
                     )
         except filelock.Timeout:
             problem = f"another run is writing to {folder}"

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from maviseg import sources
 from maviseg.backends import checks, threads
 from maviseg.backends.arrays import as_tensor
 from maviseg.io import files
@@ -99,7 +100,21 @@ class PrototypeBank:
         return replace(self, concepts=kept, sums=self.sums[rows], counts=self.counts[rows])
 
     def require_source(self, source: Mapping[str, Any]) -> None:
-        """Raises unless features from `source` live in the same space as the bank's."""
+        """Raises unless features from `source` live in the same space as the bank's.
+
+        Warns if they come from other weights of the same family, such as a fine-tuned model's.
+        """
+        self._require_feature_space(source)
+        if sources.other_weights(self.source, source):
+            names = [each.get("name", "?") for each in (self.source, source)]
+            # From this line for every caller, so that Python shows it once.
+            warnings.warn(
+                f"bank was harvested with other weights ({names[0]}) than this capture's "
+                f"({names[1]}), so its prototypes may not fit; harvest one with this model",
+                stacklevel=1,
+            )
+
+    def _require_feature_space(self, source: Mapping[str, Any]) -> None:
         for key in _FEATURE_SPACE:
             if key in self.source and key in source and self.source[key] != source[key]:
                 names = [each.get("name") for each in (self.source, source)]
@@ -111,15 +126,12 @@ class PrototypeBank:
 
     def merge(self, other: "PrototypeBank") -> "PrototypeBank":
         """To the bit, the bank that one harvest over both pools gives."""
-        self.require_source(other.source)
+        self._require_feature_space(other.source)
         if self.sums.shape[1] != other.sums.shape[1]:
             raise ValueError("the banks' features differ in width")
         for mine, theirs in ((self.source, other.source), (self.settings, other.settings)):
-            for key in sorted((set(mine) | set(theirs)) - {"name"}):
-                if mine.get(key) != theirs.get(key):
-                    raise ValueError(
-                        f"the banks differ in {key}: {mine.get(key)!r} and {theirs.get(key)!r}"
-                    )
+            for key, (one, another) in sources.differences(mine, theirs).items():
+                raise ValueError(f"the banks differ in {key}: {one!r} and {another!r}")
         names = {name_key(name): name for name in self.concepts}
         names |= {name_key(name): name for name in other.concepts if name_key(name) not in names}
         sums = self.sums.new_zeros((len(names), self.sums.shape[1]))
@@ -129,9 +141,14 @@ class PrototypeBank:
             rows = [position[name_key(name)] for name in bank.concepts]
             sums[rows] += bank.sums
             counts[rows] += bank.counts
-        images = self.images + other.images
+        images, source = self.images + other.images, {**other.source, **self.source}
         return replace(
-            self, concepts=tuple(names.values()), sums=sums, counts=counts, images=images
+            self,
+            concepts=tuple(names.values()),
+            sums=sums,
+            counts=counts,
+            images=images,
+            source=source,
         )
 
     def save(self, path: files.PathLike) -> None:

@@ -1,10 +1,12 @@
 """Real pipelines with tiny random weights, tokenizers and VAEs included, saved to disk."""
 
+import shutil
 import string
 
 import diffusers
 import torch
 import transformers
+from safetensors.torch import load_file, save_file
 
 LETTERS = string.ascii_lowercase + ".-()"
 
@@ -187,3 +189,16 @@ def save(kind, folder, seed=0):
     if kind == "clip":
         clip_tokenizer().save_pretrained(folder)
     return folder
+
+
+def altered(folder, target, change, part=""):
+    """A copy of a model, in which change(name, tensor) gives each weight of one part."""
+    for path in (shutil.copytree(folder, target) / part).glob("*.safetensors"):
+        weights = {name: change(name, each.clone()) for name, each in load_file(path).items()}
+        path.unlink()
+        save_file(weights, path, {"format": "pt"})
+    return target
+
+
+def fine_tuned(name, tensor):
+    return tensor + 0.01 * torch.randn_like(tensor) if ".1.mlp" in name else tensor

@@ -1,6 +1,5 @@
 """What the captures share."""
 
-import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -52,6 +51,7 @@ class Capturer(ABC):
         self.check_concepts(concepts)
         captures = {}
         for layer, tensors in self._read(image, concepts, by_layer).items():
+            require_finite_output("the model", self.network.dtype, *tensors)
             source = self.source if layer is None else self.source | {"layers": [layer]}
             captures[layer] = Capture(
                 *tensors, self.framing.grid(image), tuple(concepts), source, image.size
@@ -72,6 +72,16 @@ def require_choice(name: str, value: str, choices: Iterable[str]) -> str:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
     return value
+
+
+def require_finite_output(what: str, dtype: torch.dtype, *outputs: Tensor) -> None:
+    if not all(each.isfinite().all() for each in outputs):
+        cause = (
+            "it overflowed float16. Run it in float32 or bfloat16 (--dtype)"
+            if dtype == torch.float16
+            else "its weights may be damaged"
+        )
+        raise ValueError(f"{what} gave NaN or infinity: {cause}")
 
 
 def pixel_tensor(image: Image.Image) -> Tensor:
@@ -95,11 +105,3 @@ def resample(tokens: Tensor, grid: tuple[int, int], target: tuple[int, int]) -> 
         return tokens
     planes = tokens.T.unflatten(1, grid)[None]
     return functional.interpolate(planes, target, mode="bilinear")[0].flatten(1).T
-
-
-def fingerprint(*tensors: Tensor) -> str:
-    """Names a model by some of its weights' signs, which no dtype or folder name changes."""
-    digest = hashlib.sha256()
-    for tensor in tensors:
-        digest.update(tensor.detach().float().signbit().cpu().numpy().tobytes())
-    return digest.hexdigest()[:16]

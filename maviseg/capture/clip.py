@@ -8,11 +8,10 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from maviseg.capture import hooks
+from maviseg.capture import fingerprints, hooks
 from maviseg.capture.capturer import (
     Capturer,
     Readings,
-    fingerprint,
     normalised_pixels,
     resample,
 )
@@ -62,11 +61,13 @@ class ClipCapturer(Capturer):
             resolution = min(2 * config.image_size, 448)
         self._own_framing = Framing(resolution, config.patch_size, keep_aspect, window)
         self.framing = dino.framing if dino else self._own_framing
+        own = fingerprints.weights_fingerprint(model, lambda name: name != "logit_scale")
         self.source = {
             "kind": "clip",
-            "model": fingerprint(
+            "model": fingerprints.model_fingerprint(
                 hooks.resident(model.vision_model.embeddings.position_embedding, "weight")
             ),
+            "weights": fingerprints.joined(own, *([dino.source["weights"]] if dino else [])),
             "layers": dino.source["layers"] if dino else [config.num_hidden_layers - 1],
             "features": f"dino {dino.source['model']}" if dino else "clip",
             **self._own_framing.describe(),

@@ -10,11 +10,10 @@ from PIL import Image
 from torch import Tensor
 
 from maviseg.backends.checks import require_integer, require_number
-from maviseg.capture import hooks
+from maviseg.capture import fingerprints, hooks, vae
 from maviseg.capture.capturer import (
     Capturer,
     Readings,
-    fingerprint,
     pixel_tensor,
     require_choice,
     require_layers,
@@ -104,13 +103,24 @@ def join_prompts(passes: Sequence[Readings]) -> Readings:
 
 
 def describe_transformer(
-    kind: str, transformer: Any, layers: list[int], features: str
+    kind: str, pipeline: Any, layers: list[int], features: str, text_fingerprints: Sequence[str]
 ) -> dict[str, Any]:
+    def runs(name: str) -> bool:
+        if name.startswith("transformer_blocks."):
+            return fingerprints.block_of(name) <= max(layers)
+        return not name.startswith(("single_transformer_blocks.", "norm_out.", "proj_out."))
+
+    transformer = hooks.uncompiled(pipeline.transformer)
     # Biases, since quantisation leaves them alone.
     marks = transformer.context_embedder, transformer.transformer_blocks[0].norm1.linear
     return {
         "kind": kind,
-        "model": fingerprint(*(hooks.resident(module, "bias") for module in marks)),
+        "model": fingerprints.model_fingerprint(*(hooks.resident(each, "bias") for each in marks)),
+        "weights": fingerprints.joined(
+            fingerprints.weights_fingerprint(transformer, runs),
+            vae.encoder_fingerprint(pipeline.vae),
+            *text_fingerprints,
+        ),
         "layers": layers,
         "features": require_choice("features", features, FEATURES),
     }
@@ -130,13 +140,13 @@ class DenoiserCapturer(Capturer):
     def __init__(
         self,
         denoiser: Any,
-        vae: Any,
+        autoencoder: Any,
         framing: Framing,
         source: dict[str, Any],
         sigmas: Sequence[float],
         seed: int,
     ) -> None:
-        self.network, self._vae, self.framing = denoiser, vae, framing
+        self.network, self._vae, self.framing = denoiser, autoencoder, framing
         noise = {"sigmas": require_sigmas(sigmas), "seed": require_integer("seed", seed, 0)}
         self.source = source | framing.describe() | noise
         self._texts: dict[tuple[str, ...], Any] = {}
@@ -164,11 +174,7 @@ class DenoiserCapturer(Capturer):
         return self._texts[key]
 
     def _noised_latents(self, image: Image.Image) -> Iterator[tuple[Tensor, float]]:
-        vae = self._vae
-        pixels = (2 * self._resize(image) - 1).to(hooks.execution_device(vae), vae.dtype)
-        with hooks.offloaded_afterwards(vae):
-            encoded = vae.encode(pixels).latent_dist.mean.float()
-        clean = (encoded - (vae.config.shift_factor or 0)) * vae.config.scaling_factor
+        clean = vae.encode(self._vae, self._resize(image))
         # Drawn on the CPU, so that a seed means the same noise on every device.
         generator = torch.Generator().manual_seed(self.source["seed"])
         noise = torch.randn(clean.shape, generator=generator, device="cpu").to(clean)

@@ -10,13 +10,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from maviseg.backends.checks import require_finite
-from maviseg.capture import hooks
+from maviseg.capture import fingerprints, hooks
 from maviseg.capture.capture import Capture
 from maviseg.capture.capturer import (
     Capturer,
     Readings,
-    fingerprint,
     normalised_pixels,
+    require_finite_output,
     require_layers,
 )
 from maviseg.capture.framing import Framing, Resolution
@@ -76,7 +76,10 @@ class DinoCapturer(Capturer):
         self._last = config.num_hidden_layers - 1
         self.source = {
             "kind": "dino",
-            "model": fingerprint(hooks.resident(*mark)),
+            "model": fingerprints.model_fingerprint(hooks.resident(*mark)),
+            "weights": fingerprints.weights_fingerprint(
+                model, lambda name: not name.startswith(("pooler.", "embeddings.mask_token"))
+            ),
             "layers": require_layers([self._last] if layers is None else layers, self._last + 1),
             **self.framing.describe(),
         }
@@ -159,6 +162,7 @@ class DinoCapturer(Capturer):
         names = tuple(map(clean_name, require_names("clicks", clicks)))
         clicked = [self._clicked_tokens(image, *entry) for entry in clicks.items()]
         unit, features = self.tokens(image)
+        require_finite_output("the model", self.network.dtype, unit)
         scores = torch.stack([(unit @ unit[tokens].T).amax(1) for tokens in clicked], dim=1)
         return Capture(
             scores, features[None], self.framing.grid(image), names, self.source, image.size

@@ -29,6 +29,7 @@ from maviseg.capture.denoiser import (
     join_prompts,
     require_one_image,
 )
+from maviseg.capture.fingerprints import weights_fingerprint
 from maviseg.capture.framing import Resolution
 
 __all__ = ["text_attention"]
@@ -175,15 +176,16 @@ class Sd3Capturer(DenoiserCapturer):
         layers = choose_layers(
             "sd3", layers, transformer.config, len(transformer.transformer_blocks)
         )
-        source = describe_transformer("sd3", transformer, layers, features)
-        framing = frame_transformer(pipeline, resolution, keep_aspect)
-        super().__init__(transformer, pipeline.vae, framing, source, sigmas, seed)
         self._clips = (
             (pipeline.tokenizer, pipeline.text_encoder),
             (pipeline.tokenizer_2, pipeline.text_encoder_2),
         )
         if any(part is None for clip in self._clips for part in clip):
             raise ValueError("the pipeline was loaded without its two CLIP text encoders")
+        texts = [weights_fingerprint(encoder) for _, encoder in self._clips]
+        source = describe_transformer("sd3", pipeline, layers, features, texts)
+        framing = frame_transformer(pipeline, resolution, keep_aspect)
+        super().__init__(transformer, pipeline.vae, framing, source, sigmas, seed)
         self._length = pipeline.text_encoder.config.max_position_embeddings
 
     def _resize(self, image: Image.Image) -> Tensor:

@@ -8,8 +8,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from maviseg.capture import clip_prompts, hooks
-from maviseg.capture.capturer import Readings, fingerprint, require_layers, resample
+from maviseg.capture import clip_prompts, fingerprints, hooks, vae
+from maviseg.capture.capturer import Readings, require_layers, resample
 from maviseg.capture.clip_prompts import Spans
 from maviseg.capture.denoiser import DenoiserCapturer, for_network, join_prompts
 from maviseg.capture.framing import Framing, Resolution
@@ -41,6 +41,19 @@ def _choose_blocks(unet: Any, layers: Sequence[int] | None) -> list[int]:
     return chosen
 
 
+def signal_shares(scheduler: Any) -> Tensor:
+    """ᾱ at each training timestep, as the scheduler itself has it."""
+    config = scheduler.config
+    by_sigma = config.get("timestep_type") == "continuous" or config.get("use_flow_sigmas")
+    if by_sigma or not hasattr(scheduler, "alphas_cumprod"):
+        raise ValueError(
+            f"this U-Net's {type(scheduler).__name__} doesn't add noise by discrete timesteps, as "
+            "Stable Diffusion 1.5 and SDXL were trained to, so maviseg cannot read it. Use a model "
+            "with a DDIM, Euler, PNDM, DPM-Solver, LCM or TCD scheduler"
+        )
+    return torch.as_tensor(scheduler.alphas_cumprod)
+
+
 class UnetCapturer(DenoiserCapturer):
     def __init__(
         self,
@@ -60,23 +73,33 @@ class UnetCapturer(DenoiserCapturer):
         resolution = unet.config.sample_size * latent if resolution is None else resolution
         token = self._coarsest >> self._layers[-1]
         framing = Framing(resolution, token, keep_aspect, multiple=self._coarsest)
-        # Biases, since quantisation leaves them alone.
-        marks = unet.conv_in, unet.time_embedding.linear_1
-        source = {
-            "kind": "unet",
-            "model": fingerprint(*(hooks.resident(module, "bias") for module in marks)),
-            "layers": self._layers,
-            "features": "block",
-        }
-        super().__init__(unet, pipeline.vae, framing, source, sigmas, seed)
         self._clips = [(pipeline.tokenizer, pipeline.text_encoder)]
         if unet.config.addition_embed_type == "text_time":
             self._clips.append((pipeline.tokenizer_2, pipeline.text_encoder_2))
         if any(part is None for clip in self._clips for part in clip):
             raise ValueError("the pipeline was loaded without its text encoders")
-        import diffusers
+        self._signal = signal_shares(pipeline.scheduler)
+        # Biases, since quantisation leaves them alone.
+        marks = unet.conv_in, unet.time_embedding.linear_1
+        source = {
+            "kind": "unet",
+            "model": fingerprints.model_fingerprint(
+                *(hooks.resident(each, "bias") for each in marks)
+            ),
+            "weights": fingerprints.joined(
+                fingerprints.weights_fingerprint(unet, self._runs),
+                vae.encoder_fingerprint(pipeline.vae),
+                *(fingerprints.weights_fingerprint(encoder) for _, encoder in self._clips),
+            ),
+            "layers": self._layers,
+            "features": "block",
+        }
+        super().__init__(unet, pipeline.vae, framing, source, sigmas, seed)
 
-        self._signal = diffusers.DDPMScheduler.from_config(pipeline.scheduler.config).alphas_cumprod
+    def _runs(self, name: str) -> bool:
+        if name.startswith("up_blocks."):
+            return fingerprints.block_of(name) <= self._layers[-1]
+        return not name.startswith(("conv_norm_out.", "conv_out."))
 
     def _timestep(self, sigma: float) -> int:
         return round(sigma * (len(self._signal) - 1))

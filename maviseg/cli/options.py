@@ -33,6 +33,9 @@ class ModelOptions:
     model: Annotated[
         str | None, Option(help="A hub id or a folder: FLUX, SD3, SDXL, SD 1.5, CLIP or DINO.")
     ] = None
+    revision: Annotated[
+        str | None, Option(help="A hub model's branch, tag or commit; by default main.")
+    ] = None
     resolution: Annotated[
         str | None, Option(metavar="R", help="The model's input: a side, or WIDTHxHEIGHT.")
     ] = None
@@ -61,6 +64,10 @@ class ModelOptions:
     prompt: Annotated[str | None, Option(help="FLUX: the caption; empty by default.")] = None
     pieces: Annotated[
         str | None, Option(help="FLUX: a word's first piece (default), or the mean of its pieces.")
+    ] = None
+    text_length: Annotated[
+        int | None,
+        Option(help="FLUX: what text is padded to; 256 for schnell, 512 for the others."),
     ] = None
     seed: Annotated[
         int | None, Option(help="Of a diffusion model's noise, and of --clicks (4).")

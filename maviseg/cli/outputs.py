@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from maviseg import sources
 from maviseg.cli import console
 from maviseg.io import drawing, files, ownership
 from maviseg.segmenter import Segmentation
@@ -106,9 +107,11 @@ class OutputFolder:
                 f"{origin} becomes {stem}{MASK}"
             )
 
-    def is_done(self, stem: str, origin: Path, job: str | None) -> bool:
+    def is_done(self, stem: str, origin: Path, job: str | None, weights: str) -> bool:
         labels = self._labels_for(stem, origin)
         if labels is None or job is None or labels.get("job") != job:
+            return False
+        if not sources.same_weights(labels.get("weights"), weights):
             return False
         # A file's newest digest comes first.
         paths = {end: self.path(stem, end) for end in self._endings}
@@ -124,8 +127,9 @@ class OutputFolder:
         origin: Path,
         extras: Mapping[str, bytes],
         job: str | None = None,
+        weights: str | None = None,
     ) -> None:
-        """`job` stands for the input's content and the settings, for a later run to skip it by."""
+        """A later run skips it by `job`, for the input and the settings, and `weights`."""
         contents = {
             MASK: ownership.png_bytes(result.mask(), "mask"),
             OVERLAY: ownership.png_bytes(result.overlay(), "overlay"),
@@ -150,6 +154,7 @@ class OutputFolder:
             "input_from_here": self._link_to(origin),
             "files": digests,
             "job": job,
+            "weights": weights,
         }
         files.write_json(self.path(stem, LABELS), labels)
         for end, content in contents.items():

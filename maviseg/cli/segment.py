@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from maviseg import jobs
+from maviseg import jobs, sources
 from maviseg.capture.dino import ClickOutsideError
 from maviseg.cli import console, outputs
 from maviseg.cli.options import (
@@ -92,7 +92,8 @@ def segment(
             if clicks
             else segmenter._vocabulary(concepts, words.background)
         )
-        settings = segmenter.source, segmenter._capturer.precision, classes, clicks, edges, refining
+        source, weights = sources.settings_of(segmenter.source), segmenter.source["weights"]
+        settings = source, segmenter._capturer.precision, classes, clicks, edges, refining
         recipe = ascii(settings) + (ownership.digest_of(bank) if bank else "")
         # Also keeps every process from writing until all have chosen their names.
         if (
@@ -107,7 +108,7 @@ def segment(
         track = console.track if workers.first else jobs.untracked
         for path, stem in track(workers.share(list(zip(paths, stems, strict=True))), "segmenting"):
             job = _job(path, recipe)
-            if skip_done and folder.is_done(stem, path, job):
+            if skip_done and folder.is_done(stem, path, job, weights):
                 outcomes["skipped"] += 1
                 continue
             try:
@@ -122,7 +123,9 @@ def segment(
                 continue
             folder.note_renaming(path, stem)
             stored = {outputs.CAPTURE: capture._content()} if save_captures else {}
-            folder.write(segmenter._finish(capture, image, clicks), stem, path, stored, job)
+            folder.write(
+                segmenter._finish(capture, image, clicks), stem, path, stored, job, weights
+            )
         failed, skipped = (sum(workers.gather(outcomes[key])) for key in ("failed", "skipped"))
     if workers.first:
         before = f"; {skipped} were already done" if skipped else ""

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from maviseg import sources
 from maviseg.capture import flux, sd3
 from maviseg.capture.denoiser import PAPER_LAYERS
 from maviseg.evaluation.experiments import DEFAULTS
@@ -91,7 +92,7 @@ def matching_figures(settings: Mapping[str, Any], images: int) -> dict[str, Any]
     if not (
         name in source["name"].lower()
         # Any further key is an option that the paper doesn't have.
-        and {key: source[key] for key in source.keys() - {"kind", "model", "name"}} == capture
+        and sources.differences(source, capture).keys() <= {"kind", "model"}
         and not settings.get("dtype", "").startswith("float8")
         and protocol.keys() <= {"vocabulary", "background", "readout", "size", "ground truth"}
         and protocol.get("ground truth") != "instances"

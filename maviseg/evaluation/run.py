@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import maviseg
-from maviseg import harvesting, jobs
+from maviseg import harvesting, jobs, sources
 from maviseg.backends import checks, choice
 from maviseg.capture.capturer import require_choice
 from maviseg.evaluation import datasets, experiments, masks, records, results, subjects
@@ -116,6 +116,7 @@ class Run:
         """Whether those results are of this benchmark and model."""
         source = earlier.get("settings", {}).get("source", {})
         same_model = source.get("model") == self._subject.source.get("model")
+        same_model &= not sources.other_weights(source, self._subject.source)
         return same_model and earlier.get("benchmark") == self.request.benchmark.name
 
     def _describe_bank(self) -> dict[str, Any] | None:

@@ -15,27 +15,37 @@ from safetensors.torch import save_file
 COMMIT = "1" * 40
 
 
+def etag(name, content):
+    if name.endswith((".json", ".txt")):
+        return hashlib.sha1(b"blob %d\0" % len(content) + content).hexdigest()
+    return hashlib.sha256(content).hexdigest()
+
+
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         hub, path = self.server, unquote(self.path)
         hub.requests.append((self.command, path))
         model, _, rest = path[1:].partition("/resolve/")
-        file = hub.root / model / rest.partition("/")[2]
-        status, content, headers = 200, b"", {"X-Repo-Commit": COMMIT}
+        revision, _, name = rest.partition("/")
+        commit = hub.refs.get(revision, revision)
+        file = hub.folders.get(commit, hub.root / model) / name
+        status, content, headers = 200, b"", {"X-Repo-Commit": commit}
         if hub.refusal:
             status, headers = hub.refusal
         elif not (hub.root / model).is_dir():
             status, headers = 401, {"X-Error-Code": "RepoNotFound"}
+        elif commit not in (COMMIT, *hub.folders):
+            status, headers = 404, {"X-Error-Code": "RevisionNotFound"}
         elif not file.is_file():
-            status, headers = 404, headers | {"X-Error-Code": "EntryNotFound"}
+            status, headers = 404, {} if hub.terse else headers | {"X-Error-Code": "EntryNotFound"}
         else:
             content = file.read_bytes()
-            headers["ETag"] = f'"{hashlib.sha256(content).hexdigest()}"'
+            headers["ETag"] = f'"{etag(name, content)}"'
         self.send_response(status)
-        for name, value in (headers | {"Content-Length": len(content)}).items():
-            self.send_header(name, value)
+        for key, value in (headers | {"Content-Length": len(content)}).items():
+            self.send_header(key, value)
         self.end_headers()
-        if self.command == "GET":
+        if self.command == "GET" and name != hub.breaking_off:
             self.wfile.write(content)
 
     do_HEAD = do_GET
@@ -48,8 +58,17 @@ class MockHub(ThreadingHTTPServer):
     def __init__(self, root):
         super().__init__(("127.0.0.1", 0), Handler)
         self.root, self.requests, self.refusal = root, [], None
+        self.refs, self.folders, self.breaking_off = {"main": COMMIT}, {}, None
+        self.terse = False  # as a mirror is, whose 404 has no headers
         self.url = f"http://127.0.0.1:{self.server_port}"
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    def push(self, folder, branch="main"):
+        """Makes this folder a new commit of every model."""
+        commit = self.refs[branch] = str(len(self.folders) + 2) * 40
+        self.folders[commit] = folder
+        self.requests.clear()
+        return commit
 
     def downloads(self):
         return {

@@ -1,20 +1,16 @@
 """Getting models, through a mock hub."""
 
-import functools
 import shutil
 import warnings
 
 import diffusers
-import huggingface_hub
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
 import maviseg
 from bench import inputs
-from maviseg.capture.flux import t5_encoder
 from maviseg.evaluation.benchmarks import SHORT_NAMES
-from tests.capture.mock_hub import MockHub, fill_layout
 from tests.capture.test_loading import original_checkpoint
 from tests.capture.test_transformers import assert_near
 from tests.support import data_path
@@ -26,31 +22,6 @@ SD3, SD35 = (
 )
 SMALL = {"resolution": 64, "device": "cpu", "dtype": "float32"}
 WORDS = ["dog", "cat"]
-
-
-@pytest.fixture(scope="module")
-def root(tmp_path_factory):
-    return tmp_path_factory.mktemp("hub")
-
-
-@pytest.fixture(scope="module")
-def real_layout(root):
-    return functools.cache(lambda name: fill_layout(data_path("hub", name), root / name))
-
-
-@pytest.fixture
-def hub(root, tmp_path, monkeypatch):
-    server, constants = MockHub(root), huggingface_hub.constants
-    template = server.url + "/{repo_id}/resolve/{revision}/{filename}"
-    monkeypatch.setattr(constants, "ENDPOINT", server.url)
-    monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", template)
-    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
-    monkeypatch.setenv("HF_HUB_DISABLE_TELEMETRY", "1")
-    server.go_offline = lambda: monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
-    yield server
-    server.shutdown()
-    server.server_close()
 
 
 @pytest.mark.filterwarnings("ignore:the default layers")
@@ -85,7 +56,8 @@ def test_real_layout_gives_the_stock_pipelines_capture_and_then_loads_offline(
     stock = diffusers.DiffusionPipeline.from_pretrained(folder, dtype=torch.float32, **absent)
     expected = maviseg.Segmenter(stock, resolution=64).capture(photo, WORDS)
     assert_near(found.scores, expected.scores)
-    assert found.source["model"] == expected.source["model"]
+    assert all(found.source[key] == expected.source[key] for key in ("model", "weights"))
+    assert found.source.get("text_length") == (512 if name == DEV else None)
 
     hub.go_offline()
     hub.requests.clear()
@@ -123,25 +95,13 @@ def test_the_benchmarks_fetch_their_model_or_say_what_is_missing(hub, root, monk
     assert torch.equal(photographs.features("coins.png", (56, 56)), expected)
 
 
-def test_second_run_never_loads_t5(real_layout, photo, monkeypatch):
-    passes, run = [], t5_encoder.StreamedT5._run
-    monkeypatch.setattr(
-        t5_encoder.StreamedT5, "_run", lambda t5, ids: passes.append(len(ids)) or run(t5, ids)
-    )
-
-    def scores(words):
-        return (
-            maviseg.Segmenter(real_layout(SCHNELL), layers=[0], **SMALL)
-            .capture(photo, words)
-            .scores
-        )
-
-    assert torch.equal(scores(WORDS), scores(WORDS)) and passes == [3]
-    scores([*WORDS, "bird"])
-    for path in t5_encoder.cache_folder().rglob("*.safetensors"):
-        path.write_bytes(b"damaged")
-    scores(WORDS)
-    assert passes == [3, 1, 3]
+def test_dev_pads_its_text_to_512_unless_told(real_layout):
+    stock = diffusers.FluxPipeline.from_pretrained(real_layout(DEV), dtype=torch.float32)
+    for options, length in ({}, 512), ({"text_length": 256}, 256):
+        segmenter = maviseg.Segmenter(stock, layers=[0], **options)
+        expected = stock._get_t5_prompt_embeds("a dog", max_sequence_length=length)
+        assert_near(segmenter._capturer._text.embed("a dog", WORDS)[0], expected.detach())
+    assert "text_length" not in segmenter.source  # as in the runs that were stored with 256
 
 
 def test_pieces_of_the_real_tokenizer(real_layout, photo):

@@ -1,5 +1,8 @@
 """The U-Net capture, against a whole stock pass whose attention is computed explicitly."""
 
+import json
+import shutil
+
 import diffusers
 import numpy as np
 import pytest
@@ -8,6 +11,15 @@ from torch.nn import functional
 
 import maviseg
 from tests.capture.test_transformers import assert_near, hook_count
+
+
+def with_scheduler(tiny, parent, name, **config):
+    folder = shutil.copytree(tiny("sd15"), parent / name)
+    index = json.loads((folder / "model_index.json").read_text())
+    index["scheduler"][1] = config["_class_name"] = f"{name}Scheduler"
+    (folder / "model_index.json").write_text(json.dumps(index))
+    (folder / "scheduler/scheduler_config.json").write_text(json.dumps(config))
+    return folder
 
 
 @torch.no_grad()
@@ -57,6 +69,39 @@ def test_against_explicit_attention(kind, layers, tiny, photo):
             maps.append(functional.interpolate(planes, found.grid, mode="bilinear")[0])
         assert_near(found.scores[step], torch.stack(maps).mean(0).flatten(1).T)
         assert_near(found.features[step], outputs[layers[-1]][0].flatten(1).T)
+
+
+@pytest.mark.parametrize(
+    ("name", "share"),
+    [("LCM", 0.6723), ("TCD", 0.6723), ("DDPM", 0.5214), ("DPMSolverSDE", 0.6723)],
+)
+def test_the_noise_is_the_schedulers_own(name, share, tiny, tmp_path):
+    models = [folder := with_scheduler(tiny, tmp_path, name)]
+    if name == "DPMSolverSDE":  # whose class needs torchsde
+        shutil.copytree(tiny("sd15") / "scheduler", folder / "scheduler", dirs_exist_ok=True)
+    else:
+        scheduler = getattr(diffusers, f"{name}Scheduler")()
+        models.append(diffusers.DiffusionPipeline.from_pretrained(folder, scheduler=scheduler))
+    for model in models:
+        signal = maviseg.Segmenter(model)._capturer._mix(torch.ones(()), torch.zeros(()), 0.25)
+        assert float(signal) ** 2 == pytest.approx(share, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "config"),
+    [
+        ("EDMEuler", {}),
+        ("EDMDPMSolverMultistep", {}),
+        ("FlowMatchEulerDiscrete", {}),
+        ("EulerDiscrete", {"timestep_type": "continuous", "prediction_type": "v_prediction"}),
+        ("UniPCMultistep", {"use_flow_sigmas": True}),
+    ],
+)
+def test_other_noise_is_refused_before_the_download(name, config, tiny, hub, root):
+    with_scheduler(tiny, root / "some", name, **config)
+    with pytest.raises(ValueError, match=f"{name}Scheduler doesn't add noise by discrete"):
+        maviseg.Segmenter(f"some/{name}")
+    assert not [file for file in hub.downloads() if file.endswith(".safetensors")]
 
 
 def test_a_loaded_pipeline_stops_after_the_last_block_read(tiny, photo):

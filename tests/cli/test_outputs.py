@@ -10,6 +10,7 @@ from PIL import Image
 import maviseg
 from tests.evaluation import trees
 from tests.support import launch_two_processes
+from tests.tiny_models import altered, fine_tuned
 
 WORDS = "--concepts", "dog, cat"
 
@@ -74,6 +75,18 @@ def test_skip_done_redoes_only_what_changed(segment, photos, photo, tmp_path):
     assert "2 of 3" in segment(photos, *WORDS, "--skip-done")
     assert "3 were already done" in segment(photos, *WORDS, "--skip-done")
     assert "3 of 3" in segment(photos, *WORDS, "--skip-done", "--alpha", 0.5)
+
+
+def test_skip_done_knows_a_model_by_its_weights(cli, photos, tiny, tmp_path):
+    def skipped(model):
+        options = "--model", model, "--out", tmp_path / "out", "--skip-done"
+        return "already done" in cli("segment", photos, *WORDS, *options)
+
+    model = shutil.copytree(tiny("clip"), tmp_path / "model")
+    assert not skipped(model)
+    assert skipped(altered(model, tmp_path / "copy", lambda _, weight: weight.half()))
+    shutil.rmtree(model)
+    assert not skipped(altered(tiny("clip"), model, fine_tuned))
 
 
 @pytest.mark.slow

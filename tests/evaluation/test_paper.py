@@ -10,6 +10,9 @@ SETTINGS = {
     "source": {
         "kind": "flux",
         "name": "black-forest-labs/FLUX.1-schnell",
+        "model": "0123",
+        "weights": "4567-89",
+        "revision": "1" * 40,
         "layers": list(range(10, 19)),
         "features": "attention",
         "resolution": [1024, 1024],

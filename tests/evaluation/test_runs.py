@@ -15,6 +15,7 @@ from maviseg.capture.capturer import Capturer
 from maviseg.evaluation import experiments
 from tests.evaluation import trees
 from tests.support import data_path, launch_two_processes, loopback
+from tests.tiny_models import altered, fine_tuned
 
 KILLED_AFTER = """
 import os, signal, sys
@@ -151,6 +152,20 @@ def test_other_settings_are_refused(change, command, cli, tmp_path):
     assert results_in(tmp_path / "out") == before
 
 
+def test_only_the_same_weights_resume(command, cli, captured, tiny, tmp_path):
+    out = tmp_path / "out"
+    cli(*command, "--out", out)
+    before = results_in(out)
+    captured.clear()
+    copy = altered(tiny("dino"), tmp_path / "copy", lambda _, weight: weight.half())
+    cli(*command, "--model", copy, "--out", out)
+    assert not captured and results_in(out)["miou"] == before["miou"]
+    other = "--model", altered(tiny("dino"), tmp_path / "tuned", fine_tuned), "--out", out
+    assert "(weights changed)" in cli(*command, *other, status=1)
+    shutil.rmtree(out / "progress")
+    assert "results.json" in cli(*command, *other, status=1)
+
+
 def test_two_runs_cannot_share_a_folder(command, cli, tmp_path):
     with filelock.FileLock(tmp_path / "out/progress/lock"):
         assert "another run" in cli(*command, "--out", tmp_path / "out", status=1)
@@ -257,12 +272,13 @@ def test_a_damaged_image_in_the_pool_is_added_once_it_is_repaired(command, cli, 
     assert results_in(out) == results_in(tmp_path / "fresh")
 
 
+@pytest.mark.filterwarnings("default")
 def test_a_run_in_version_1_of_the_format_resumes(cli, captured, tmp_path):
     """stored/ holds a model, a dataset, and a run that was stopped after two of three images."""
     work = shutil.copytree(Path(__file__).parent / "stored", tmp_path / "work")
     model = "--model", work / "dino", "--anchors", work / "anchors.safetensors", "--resolution", 48
     command = "evaluate", "voc", "--root", work, *model, "--harvest", "--out", work / "run"
-    cli(*command)
+    assert "doesn't say which weights" in cli(*command)
     expected, found = json.loads((work / "results.json").read_text()), results_in(work / "run")
     assert len(captured) == 1 and found["software"]["maviseg"] == [
         maviseg.__version__,

@@ -7,6 +7,7 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
+from maviseg import sources
 from maviseg.capture import hooks
 from maviseg.capture.capturer import (
     Readings,
@@ -41,18 +42,23 @@ class FluxCapturer(DenoiserCapturer):
         features: str = "attention",
         prompt: str = "",
         pieces: str = "first",
+        text_length: int | None = None,
         seed: int = 4,
     ) -> None:
         transformer = hooks.uncompiled(pipeline.transformer)
         layers = choose_layers(
             "flux", layers, transformer.config, len(transformer.transformer_blocks)
         )
-        source = describe_transformer("flux", transformer, layers, features)
+        self._text = T5Text(pipeline, pieces, text_length)
+        source = describe_transformer(
+            "flux", pipeline, layers, features, [self._text.fingerprint()]
+        )
         framing = frame_transformer(pipeline, resolution, keep_aspect)
         super().__init__(transformer, pipeline.vae, framing, source, sigmas, seed)
         self.source |= {"readout": require_choice("readout", readout, READOUTS), "prompt": prompt}
         self.source |= {"pieces": pieces} if pieces != "first" else {}
-        self._text = T5Text(pipeline, pieces)
+        if self._text.length != sources.IMPLIED["text_length"]:
+            self.source["text_length"] = self._text.length
 
     def prepare(self, concepts: Sequence[str]) -> None:
         self._text.prepare(self.source["prompt"], concepts)

@@ -44,13 +44,14 @@ def record(
             "a step cache skips blocks; call pipeline.transformer.disable_cache() first"
         )
     layers = choose_layers("flux", layers, transformer.config, len(transformer.transformer_blocks))
-    source = describe_transformer("flux", transformer, layers, features)
+    text = T5Text(pipeline, pieces)
+    source = describe_transformer("flux", pipeline, layers, features, [text.fingerprint()])
     source["readout"] = require_choice("readout", readout, READOUTS)
     means = LayerMeans()
     sigmas: list[float] = []
     grid: list[int] = []
     latents: list[Tensor] = []
-    embeds = T5Text(pipeline, pieces).embed(None, vocabulary.words)[1]
+    embeds = text.embed(None, vocabulary.words)[1]
     stream = ConceptStream(transformer, embeds, layers, readout, features, means)
 
     def begin_pass(_: tuple, kwargs: dict) -> None:

@@ -1,15 +1,16 @@
 """A FLUX transformer in one safetensors or GGUF file, under Black Forest Labs' own names."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from maviseg import extras
-from maviseg.capture.loading.checkpoints import StoredWeights, Weights
-from maviseg.capture.loading.hub import ModelError
+from maviseg.capture.loading.checkpoints import StoredWeights
+from maviseg.capture.loading.errors import ModelError, quantised
+from maviseg.capture.loading.quantisation import scale_of
 
 _EMBEDDERS = {"time_in": "timestep", "vector_in": "text", "guidance_in": "guidance"}
 # Each module's name in diffusers. One that diffusers keeps in parts has several.
@@ -53,7 +54,10 @@ class _GgufWeights:
         import gguf
 
         tensor = self._tensors[name]
-        return torch.tensor(gguf.dequantize(tensor.data, tensor.tensor_type))
+        try:
+            return torch.tensor(gguf.dequantize(tensor.data, tensor.tensor_type))
+        except NotImplementedError as error:
+            raise quantised(name, tensor.tensor_type.name) from error
 
 
 class FluxFile:
@@ -63,7 +67,9 @@ class FluxFile:
         gguf = path.suffix.lower() == ".gguf"
         if not gguf and path.suffix.lower() not in (".safetensors", ".sft"):
             raise ModelError(f"transformer must be a .safetensors or .gguf file, not {path}")
-        self._stored: Weights = _GgufWeights(path) if gguf else StoredWeights([path])
+        self._stored = _GgufWeights(path) if gguf else StoredWeights([path])
+        self._name = path.name
+        self._headers = self._stored.headers() if isinstance(self._stored, StoredWeights) else {}
         self._sources: dict[str, tuple[str, int, int]] = {}  # the stored name, the part, the parts
         for stored in self._stored.names():
             module, _, kind = stored.removeprefix("model.diffusion_model.").rpartition(".")
@@ -80,11 +86,17 @@ class FluxFile:
     def names(self) -> Collection[str]:
         return self._sources.keys()
 
+    def _scale_of(self, stored: str) -> str | None:
+        return scale_of(self._name, stored, self._headers) if self._headers else None
+
+    def require_readable(self, names: Iterable[str]) -> None:
+        """Raises at once what reading them would, after the rest had been downloaded."""
+        for name in sorted(self._sources.keys() & names):
+            self._scale_of(self._sources[name][0])
+
     def read(self, name: str) -> Tensor:
         stored, number, parts = self._sources[name]
         tensor = self._stored.read(stored)
-        # Some float8 files keep a factor beside each matrix.
-        for factor in (stored.removesuffix("weight") + "scale_weight", stored + "_scale"):
-            if factor in self._stored.names():
-                tensor = tensor.float() * self._stored.read(factor).float().reshape(-1, 1)
+        if scale := self._scale_of(stored):
+            tensor = tensor.float() * self._stored.read(scale).float().reshape(-1, 1)
         return tensor.chunk(parts)[number]

@@ -4,26 +4,17 @@ The whole encoder takes 9.5 GB, and bfloat16 is several times slower than float3
 each layer is widened on the device, serves all the new texts, and is dropped.
 """
 
-import hashlib
-import os
-import warnings
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from maviseg.capture.fingerprints import WeightTally
+from maviseg.capture.flux.t5_cache import T5Cache
 from maviseg.capture.loading import checkpoints
-from maviseg.io import files
 
-TEXT_VERSION = 1
-# A text's states take 4 MB while it is in the encoder.
+# A text's states take 4 or 8 MB while it is in the encoder.
 _TEXTS_A_PASS = 160
-
-
-def cache_folder() -> Path:
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return Path(os.environ.get("MAVISEG_CACHE_DIR") or home / "maviseg")
 
 
 class StreamedT5:
@@ -34,14 +25,22 @@ class StreamedT5:
         self._table = (
             "shared.weight" if "shared.weight" in weights.names() else "encoder.embed_tokens.weight"
         )
-        needed = {f"encoder.{name}" for name in self._empty().state_dict()} - {
-            "encoder.embed_tokens.weight"
-        }
-        checkpoints.require_complete(
-            "its T5 encoder", (needed | {self._table}) - set(weights.names())
-        )
-        identity = (weights.identity() + config.to_json_string()).encode()
-        self._folder = cache_folder() / "t5" / hashlib.sha256(identity).hexdigest()[:16]
+        names = {f"encoder.{name}" for name in self._empty().state_dict()}
+        needed = names - {"encoder.embed_tokens.weight"} | {self._table}
+        checkpoints.require_complete("its T5 encoder", needed - set(weights.names()))
+        self._cache = T5Cache(weights.identity() + config.to_json_string())
+        self.stored_fingerprint = self._fingerprint(sorted(needed))
+
+    def _fingerprint(self, names: list[str]) -> str:
+        """It takes a pass over all the weights, so it is kept with the vectors."""
+        text = self._cache.recall("fingerprint", lambda _: False)
+        if text is None:
+            tally = WeightTally()
+            for name in names:
+                tally.add(name, self._weights.read(name).to(self._device))
+            text = torch.tensor(list(tally.fingerprint().encode()), dtype=torch.uint8, device="cpu")
+            self._cache.remember("fingerprint", text)
+        return bytes(text.tolist()).decode()
 
     def _empty(self) -> Any:
         import transformers
@@ -68,28 +67,15 @@ class StreamedT5:
         )
         return [stack.final_layer_norm(hidden)[0].cpu() for hidden in states]
 
-    def _path(self, ids: Tensor, kept: int) -> Path:
-        digest = hashlib.sha256(repr((ids.tolist(), kept)).encode()).hexdigest()[:32]
-        return self._folder / f"{digest}.safetensors"
-
     def _recall(self, ids: Tensor, kept: int) -> Tensor | None:
-        try:
-            with files.open_tensors(self._path(ids, kept), "text", TEXT_VERSION) as (tensors, _):
-                return tensors["states"]
-        except (OSError, ValueError):
-            return None
+        def could_be_t5s(states: Tensor) -> bool:
+            """Its last norm leaves each row a mean square of 1, before the gains."""
+            gains = self._weights.read("encoder.final_layer_norm.weight").float()
+            if states.shape != (kept, len(gains)) or states.dtype != torch.float32:
+                return False
+            return bool(((states / gains).square().mean(1) - 1).abs().max() < 1e-4)
 
-    def _remember(self, ids: Tensor, states: Tensor) -> None:
-        try:
-            files.save_tensors(
-                self._path(ids, len(states)), "text", TEXT_VERSION, {"states": states}
-            )
-        except OSError as error:
-            warnings.warn(
-                f"cannot keep T5's vectors in {self._folder} ({error.strerror}), so the next run "
-                "will compute them again; set MAVISEG_CACHE_DIR",
-                stacklevel=2,
-            )
+        return self._cache.recall((ids.tolist(), kept), could_be_t5s)
 
     @torch.no_grad()
     def __call__(self, texts: list[tuple[Tensor, int]]) -> list[Tensor]:
@@ -105,5 +91,5 @@ class StreamedT5:
             ):
                 ids, kept = texts[number]
                 found[number] = states[:kept].clone()
-                self._remember(ids, found[number])
+                self._cache.remember((ids.tolist(), kept), found[number])
         return [found[number] for number in range(len(texts))]

@@ -7,28 +7,39 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from maviseg.backends.checks import require_integer
 from maviseg.capture import hooks
 from maviseg.capture.capturer import require_choice
+from maviseg.capture.fingerprints import weights_fingerprint
 from maviseg.capture.flux.t5_encoder import StreamedT5
 
-# Schnell's length. There is no attention mask, so the padding is part of every vector.
-SEQUENCE_LENGTH = 256
+# There is no attention mask, so the padding is part of every vector. Of the FLUX.1 models, only
+# schnell takes no guidance.
+SCHNELL_LENGTH, GUIDED_LENGTH = 256, 512
 _BARE_PIECE = "▁"
 
 
 class T5Text:
-    def __init__(self, pipeline: Any, pieces: str = "first") -> None:
+    def __init__(self, pipeline: Any, pieces: str = "first", length: int | None = None) -> None:
         self._tokenizer, self._encoder = pipeline.tokenizer_2, pipeline.text_encoder_2
         if self._tokenizer is None or self._encoder is None:
             raise ValueError("the pipeline was loaded without T5 (text_encoder_2 and tokenizer_2)")
         self._averaging = require_choice("pieces", pieces, ("first", "mean")) == "mean"
+        if length is None:
+            length = (
+                GUIDED_LENGTH if pipeline.transformer.config.guidance_embeds else SCHNELL_LENGTH
+            )
+        self.length = require_integer("text_length", length, 2, GUIDED_LENGTH)
         self._prompts: dict[str, Tensor] = {}
         self._concepts: dict[str, tuple[int, Tensor]] = {}  # first piece, and the concept's vector
         self._warned: set[object] = set()
 
+    def fingerprint(self) -> str:
+        return weights_fingerprint(self._encoder, lambda name: name.startswith("encoder."))
+
     def _ids(self, text: str) -> tuple[Tensor, int]:
         """Padded, and how many of them are the text's own pieces."""
-        options = {"padding": "max_length", "max_length": SEQUENCE_LENGTH, "truncation": True}
+        options = {"padding": "max_length", "max_length": self.length, "truncation": True}
         tokens = self._tokenizer(text, return_tensors="pt", **options)
         return tokens.input_ids[0], max(int(tokens.attention_mask.sum()) - 1, 1)
 
@@ -45,7 +56,7 @@ class T5Text:
         """Encodes all that is new, in one visit to the encoder."""
         new = {concept: self._ids(concept) for concept in concepts if concept not in self._concepts}
         prompts = [] if prompt is None or prompt in self._prompts else [prompt]
-        texts = [*new.values(), *((self._ids(each)[0], SEQUENCE_LENGTH) for each in prompts)]
+        texts = [*new.values(), *((self._ids(each)[0], self.length) for each in prompts)]
         states = self._states(texts) if texts else []
         for (concept, (ids, _)), pieces in zip(new.items(), states, strict=False):
             vector = pieces.float().mean(0) if self._averaging else pieces[0].float()
@@ -56,7 +67,7 @@ class T5Text:
             self._warn_of_first_pieces(concepts)
 
     def embed(self, prompt: str | None, concepts: Sequence[str]) -> tuple[Tensor | None, Tensor]:
-        """The prompt's 1×256×w states, and the concepts' 1×K×w vectors."""
+        """The prompt's 1×length×w states, and the concepts' 1×K×w vectors."""
         self.prepare(prompt, concepts)
         vectors = torch.stack([self._concepts[concept][1] for concept in concepts])[None]
         return None if prompt is None else self._prompts[prompt], vectors

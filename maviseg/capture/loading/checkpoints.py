@@ -1,6 +1,7 @@
 """Finding a component's weights among a repository's files, and reading them a tensor at a time."""
 
 import hashlib
+import zipfile
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -10,10 +11,13 @@ import safetensors
 import torch
 from torch import Tensor, nn
 
-from maviseg.capture.loading.hub import ModelError, Repository
+from maviseg.capture.loading.errors import ModelError, quantised
+from maviseg.capture.loading.quantisation import Header
+from maviseg.capture.loading.repository import Repository
 
 DIFFUSERS = "diffusion_pytorch_model", "diffusion_pytorch_model"
 TRANSFORMERS = "model", "pytorch_model"
+_VARIANTS = {torch.float16: "fp16", torch.bfloat16: "bf16"}
 
 
 class Weights(Protocol):
@@ -33,8 +37,9 @@ class Checkpoint:
         return {"variant": self.variant, "use_safetensors": not self.pickled}
 
 
-def _layouts(stem: str, suffix: str) -> Iterator[tuple[str, str | None]]:
-    for variant in (None, "fp16", "bf16"):
+def _layouts(stem: str, suffix: str, dtype: torch.dtype) -> Iterator[tuple[str, str | None]]:
+    """The variant that is stored in `dtype` comes first: it is half the download."""
+    for variant in dict.fromkeys([_VARIANTS.get(dtype), None, *_VARIANTS.values()]):
         infix = f".{variant}" if variant else ""
         yield f"{stem}{infix}.{suffix}", variant
         yield f"{stem}.{suffix}.index{infix}.json", variant
@@ -44,16 +49,17 @@ def find(
     repository: Repository,
     folder: str,
     stems: tuple[str, str],
+    dtype: torch.dtype,
     allow_pickle: bool,
     needed: Collection[str] | None = None,
 ) -> Checkpoint:
     """The first complete layout. With `needed`, shards that hold none of it are left out."""
     incomplete = None
     for stem, suffix in zip(stems, ("safetensors", "bin"), strict=True):
-        layouts = [(str(PurePosixPath(folder, name)), v) for name, v in _layouts(stem, suffix)]
-        for name, variant in sorted(
-            layouts, key=lambda each: not (repository.folder / each[0]).is_file()
-        ):
+        layouts = [
+            (str(PurePosixPath(folder, name)), v) for name, v in _layouts(stem, suffix, dtype)
+        ]
+        for name, variant in sorted(layouts, key=lambda each: not repository.is_at_hand(each[0])):
             if not repository.has(name):
                 continue
             if suffix == "bin" and not allow_pickle:
@@ -77,29 +83,49 @@ def find(
 
 
 class StoredWeights:
-    """A file is mapped only while one of its tensors is in use, which keeps resident memory low."""
+    """Safetensors files are read and not mapped, since one may be larger than main memory."""
 
     def __init__(self, paths: Iterable[Path]) -> None:
         self._paths: dict[str, Path] = {}
+        self._open_files: dict[Path, Any] = {}
         for path in map(Path.absolute, paths):
-            if path.suffix == ".bin":
-                self._paths |= dict.fromkeys(self._unpickle(path), path)
-            else:
-                with safetensors.safe_open(path, "pt") as file:
-                    self._paths |= dict.fromkeys(file.keys(), path)
+            names = self._unpickle(path) if path.suffix == ".bin" else self._open(path).keys()
+            self._paths |= dict.fromkeys(names, path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_open_files": {}}
 
     @staticmethod
     def _unpickle(path: Path) -> dict[str, Tensor]:
-        return torch.load(path, "cpu", weights_only=True, mmap=True)
+        return torch.load(path, "cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
+
+    def _open(self, path: Path) -> Any:
+        if path not in self._open_files:
+            self._open_files[path] = safetensors.safe_open(path, "pt", backend="pread")
+        return self._open_files[path]
 
     def names(self) -> Collection[str]:
         return self._paths.keys()
 
     def read(self, name: str) -> Tensor:
-        if (path := self._paths[name]).suffix == ".bin":
-            return self._unpickle(path)[name]
-        with safetensors.safe_open(path, "pt") as file:
-            return file.get_tensor(name)
+        path = self._paths[name]
+        return (
+            self._unpickle(path)[name]
+            if path.suffix == ".bin"
+            else self._open(path).get_tensor(name)
+        )
+
+    def headers(self) -> dict[str, Header]:
+        found: dict[str, Header] = {}
+        for path in set(self._paths.values()):
+            if path.suffix == ".bin":
+                stored = self._unpickle(path).items()
+                found |= {name: Header.of(each) for name, each in stored if torch.is_tensor(each)}
+            else:
+                file = self._open(path)
+                slices = ((name, file.get_slice(name)) for name in file.keys())  # noqa: SIM118
+                found |= {name: Header(s.get_dtype(), s.get_shape()) for name, s in slices}
+        return found
 
     def identity(self) -> str:
         """Changes whenever a file does, without reading gigabytes."""
@@ -124,6 +150,8 @@ def fill(
     state = {}
     for name, empty in module.state_dict().items():
         stored = read(prefix + name)
+        if not stored.is_floating_point():
+            raise quantised(prefix + name, str(stored.dtype).removeprefix("torch."))
         if stored.shape != empty.shape:
             raise ModelError(
                 f"{prefix + name} has shape {tuple(stored.shape)}, but the model's configuration "

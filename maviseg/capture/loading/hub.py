@@ -1,193 +1,191 @@
-"""A model's files, in a folder or on the hub, and what to do when they can't be had.
+"""Getting a model's files from the hub, all from one commit, or doing with those downloaded.
 
 maviseg fetches the files itself and hands the libraries a local folder. They then never go online,
 so whatever loaded once loads offline, and nobody is asked to convert anything.
 """
 
 import contextlib
-import json
 import re
-import socket
 import sys
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+from maviseg.capture.loading.errors import (
+    AbsentFileError,
+    HubError,
+    ModelError,
+    UnreachableHubError,
+    hub_advice,
+)
+from maviseg.capture.loading.hub_cache import HubCache
+from maviseg.capture.loading.repository import Repository
 
 _HUB_ID = r"\w[\w.-]*(/\w[\w.-]*)?"
+_REVISION = r"\w[\w.+-]*(/\w[\w.+-]*)*"
+_COMMIT = r"[0-9a-f]{40}"
 _WORTH_A_LINE = 10**6  # bytes
-
-
-class ModelError(OSError):
-    pass
-
-
-class UnreachableHubError(ModelError):
-    pass
-
-
-def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    while error is not None:
-        yield error
-        error = error.__cause__ or error.__context__
-
-
-@contextlib.contextmanager
-def _advice(model: str) -> Iterator[None]:
-    from huggingface_hub import errors
-
-    try:
-        yield
-    except errors.RemoteEntryNotFoundError:
-        raise
-    except Exception as error:  # the hub's HTTP library has kinds of its own
-        for cause in _causes(error):
-            if isinstance(cause, errors.HfHubHTTPError):
-                raise ModelError(_refusal(model, cause)) from error
-        offline = errors.LocalEntryNotFoundError, ConnectionError, TimeoutError, socket.gaierror
-        if any(isinstance(cause, offline) for cause in _causes(error)):
-            raise UnreachableHubError(
-                f"{model} is not a folder, is not wholly downloaded, and the hub cannot be "
-                "reached: check the network, or give a local folder"
-            ) from error
-        raise
-
-
-def _refusal(model: str, error: Any) -> str:
-    from huggingface_hub import errors
-
-    status = error.response.status_code
-    said = error.server_message or error.response.headers.get("X-Error-Message")
-    reply = f"the hub answered {status}" + (f": {said}" if said else "")
-    token = "run `hf auth login` with a token that may read it"
-    if isinstance(error, errors.GatedRepoError):
-        return (
-            f"{model} is gated: accept its terms on its Hugging Face page, then {token} ({reply})"
-        )
-    if isinstance(error, errors.RepositoryNotFoundError):
-        return (
-            f"{model} is neither a folder nor a hub model that you can see: check the name, or "
-            f"{token} ({reply})"
-        )
-    if status in (401, 403):
-        return f"your token gives no access to {model}: {token} ({reply})"
-    return f"cannot fetch {model}; try again later ({reply})"
+Loaded = TypeVar("Loaded")
 
 
 def _amount(size: int) -> str:
     return f"{size / 1e9:.1f} GB" if size >= 10**9 else f"{size / 1e6:.1f} MB"
 
 
-class Repository:
-    def __init__(self, model: str, *landmarks: str) -> None:
-        """Opens it by the first of the `landmarks` that it has, which becomes `self.landmark`."""
-        self.name, self._local = model, Path(model).is_dir()
-        self._commit: str | None = None
-        self._sizes: dict[str, int] = {}
-        self._unreachable: UnreachableHubError | None = None
-        if self._local:
-            self.folder = Path(model)
-            landmark = next(filter(self.has, landmarks), None)
-        elif Path(model).exists() or not re.fullmatch(_HUB_ID, model):
-            raise ModelError(
-                f"{model} is neither a model's folder nor a hub id such as facebook/dinov2-small"
-            )
-        else:
-            landmark = self._open_on_hub(landmarks)
-        if landmark is None:
-            raise self.lacks(f"no {' or '.join(landmarks)}: give a diffusers or transformers model")
-        self.landmark = landmark
+def _metadata(model: str, name: str, revision: str) -> Any:
+    from huggingface_hub import get_hf_file_metadata, hf_hub_url
 
-    def _open_on_hub(self, landmarks: Iterable[str]) -> str | None:
-        from huggingface_hub import errors, hf_hub_download
+    with hub_advice(model):
+        return get_hf_file_metadata(hf_hub_url(model, name, revision=revision))
 
-        for name in sorted(landmarks, key=lambda name: not self._cached(name)):
-            with contextlib.suppress(errors.RemoteEntryNotFoundError), _advice(self.name):
-                path = Path(hf_hub_download(self.name, name))
-                # All other files come from the same commit, even if the repository changes.
-                self.folder = path.parents[name.count("/")]
-                self._commit = self.folder.name
-                return name
-        return None
 
-    def _cached(self, name: str) -> bool | None:
-        """False if the hub is known not to have it, and None if it has not been asked."""
-        from huggingface_hub import try_to_load_from_cache
+class _NotDownloadedError(ModelError):
+    pass
 
-        found = try_to_load_from_cache(self.name, name, revision=self._commit)
-        return None if found is None else isinstance(found, str)
 
-    def has(self, name: str) -> bool:
-        if ".." in Path(name).parts or Path(name).is_absolute():
-            raise ModelError(f"{self.name} refers to {name}, which lies outside it")
-        if (self.folder / name).is_file() or name in self._sizes:
-            return True
-        if self._local or self._unreachable or self._cached(name) is False:
-            return False
-        from huggingface_hub import errors, hf_hub_download
+class _CachedCommit(Repository):
+    commit: str
 
-        try:
-            with _advice(self.name):
-                file = hf_hub_download(self.name, name, revision=self._commit, dry_run=True)
-        except errors.RemoteEntryNotFoundError:
-            return False
-        except UnreachableHubError as error:
-            self._unreachable = error  # what has been downloaded may be enough
-            return False
-        self._sizes[name] = file.file_size or 0
-        return True
-
-    def lacks(self, what: str) -> ModelError:
-        return self._unreachable or ModelError(f"{self.name} has {what}")
+    def __init__(self, model: str, commit: str) -> None:
+        self.commit, self._cache = commit, HubCache(model)
+        super().__init__(model, self._cache.snapshot(commit))
 
     def unknown(self, name: str) -> bool:
-        """Whether the hub may have this file, but could not be asked."""
-        return self._unreachable is not None and self._cached(name) is None
+        return not self._cache.known_absent(self.commit, name)
+
+    def lacks(self, what: str) -> ModelError:
+        return _NotDownloadedError(what)
+
+
+class _HubCommit(Repository):
+    commit: str
+
+    def __init__(self, model: str, commit: str) -> None:
+        self.commit, self._cache = commit, HubCache(model)
+        self._listed: dict[str, Any] = {}  # what the hub said of files that aren't here
+        super().__init__(model, self._cache.snapshot(commit))
+
+    def has(self, name: str) -> bool:
+        from huggingface_hub import hf_hub_download
+
+        if super().has(name) or name in self._listed:
+            return True
+        if not self._cache.known_absent(self.commit, name):
+            with contextlib.suppress(AbsentFileError), hub_advice(self.name):
+                found = hf_hub_download(self.name, name, revision=self.commit, dry_run=True)
+                self._listed[name] = found
+        return name in self._listed
+
+    def is_at_hand(self, name: str) -> bool:
+        return bool(self._cache.copies(name))
+
+    def _bytes_to_download(self, name: str) -> int:
+        """The hub's client shares unchanged files between commits only where it has symlinks."""
+        if not self._listed[name].will_download:
+            return 0
+        size = self._listed[name].file_size or 0
+        for copy in self._cache.copies(name):
+            if not copy.is_symlink() and copy.stat().st_size == size:
+                etag = _metadata(self.name, name, self.commit).etag
+                if self._cache.reuse(copy, etag or "", self.commit, name):
+                    return 0
+        return size
 
     def fetch(self, names: Iterable[str]) -> None:
-        """Downloads those that aren't here yet, after saying what they are."""
-        wanted = [name for name in dict.fromkeys(names) if not (self.folder / name).is_file()]
-        if missing := [name for name in wanted if not self.has(name)]:
-            raise self.lacks(f"no {missing[0]}")
-        large = [name for name in wanted if self._sizes[name] >= _WORTH_A_LINE]
-        if large:
-            total = _amount(sum(self._sizes[name] for name in wanted))
-            lines = [f"  {_amount(self._sizes[name]):>9}  {name}" for name in large]
-            print(f"Downloading {total} of {self.name}:", *lines, sep="\n", file=sys.stderr)
-        for name in wanted:
-            from huggingface_hub import hf_hub_download
+        """Says first what it will download."""
+        from huggingface_hub import hf_hub_download
 
-            with _advice(self.name):
-                hf_hub_download(self.name, name, revision=self._commit)
+        wanted = [name for name in dict.fromkeys(names) if not (self.folder / name).is_file()]
+        super().fetch(wanted)
+        sizes = {name: self._bytes_to_download(name) for name in wanted}
+        if large := [name for name in wanted if sizes[name] >= _WORTH_A_LINE]:
+            total = _amount(sum(sizes.values()))
+            lines = [f"  {_amount(sizes[name]):>9}  {name}" for name in large]
+            print(f"Downloading {total} of {self.name}:", *lines, sep="\n", file=sys.stderr)
+        # The optional files are small. Once the weights are here, so are they.
+        for name in sorted(wanted, key=lambda name: name in large):
+            with hub_advice(self.name, name):
+                hf_hub_download(self.name, name, revision=self.commit)
             if name in large:  # the hub's own progress bar shows only on a terminal
                 print(f"Fetched {large.index(name) + 1} of {len(large)}: {name}", file=sys.stderr)
 
-    def read_json(self, name: str) -> dict[str, Any]:
-        self.fetch([name])
+
+def _resolve(model: str, revision: str, landmarks: Sequence[str]) -> str:
+    if re.fullmatch(_COMMIT, revision):
+        return revision
+    failure = HubError(f"the hub named no commit of {model}: check HF_ENDPOINT, and any proxy")
+    for name in landmarks:
         try:
-            return json.loads((self.folder / name).read_text("utf-8-sig"))
-        except ValueError as error:
-            raise ModelError(f"{self.name} has a damaged {name}: {error}") from error
+            commit = _metadata(model, name, revision).commit_hash
+        except AbsentFileError as error:
+            commit, failure = error.commit, error
+        if re.fullmatch(_COMMIT, commit or ""):
+            return commit
+    raise failure
+
+
+def _cached_candidates(cache: HubCache, revision: str | None) -> list[str]:
+    """With no revision asked for, any earlier state of the main branch will do."""
+    refs = cache.refs()
+    if revision:
+        return [refs.get(revision, revision)]
+    others = [commit for commit in cache.commits() if commit not in refs.values()]
+    return [refs["main"], *others] if "main" in refs else others
+
+
+def load_from(
+    model: str,
+    landmarks: Sequence[str],
+    load: Callable[[Repository], Loaded],
+    revision: str | None = None,
+) -> Loaded:
+    """Calls `load` on a folder or a hub id, which should have one of the `landmarks`.
+
+    If the hub fails, `load` is called again on the commits in the cache, until one is enough.
+    """
+    if Path(model).is_dir():
+        if revision:
+            raise ValueError(f"revision is for a model on the hub, but {model} is a folder")
+        return load(Repository(model, Path(model)))
+    if Path(model).exists() or not re.fullmatch(_HUB_ID, model):
+        raise ModelError(
+            f"{model} is neither a model's folder nor a hub id such as facebook/dinov2-small"
+        )
+    if revision and not re.fullmatch(_REVISION, revision):
+        raise ValueError(f"revision must be a branch, a tag or a commit, not {revision!r}")
+    cache, branch = HubCache(model), revision or "main"
+    wanted = cache.refs().get(branch)
+    try:
+        wanted = _resolve(model, branch, landmarks)
+        loaded = load(_HubCommit(model, wanted))
+    except HubError as error:
+        for commit in _cached_candidates(cache, revision):
+            with contextlib.suppress(_NotDownloadedError):
+                loaded = load(_CachedCommit(model, commit))
+                if commit != wanted or not isinstance(error, UnreachableHubError):
+                    message = f"using commit {commit[:7]} of {model} from the cache, since {error}"
+                    warnings.warn(message, stacklevel=2)
+                return loaded
+        raise
+    # Only now, so that a download that breaks off leaves the branch on a commit that loads.
+    cache.set_ref(branch, wanted)
+    return loaded
 
 
 def single_file(source: str) -> Path:
     """A local file, or one on the hub given as OWNER/MODEL/FILE."""
     if (path := Path(source).expanduser()).is_file():
         return path
-    if (
-        not (match := re.fullmatch(r"(\w[\w.-]*/\w[\w.-]*)/(.+)", source))
-        or Path(match[1]).exists()
-    ):
+    match = re.fullmatch(r"(\w[\w.-]*/\w[\w.-]*)/(.+)", source)
+    if not match or Path(match[1]).exists():
         raise ModelError(
             f"{source} is neither a file nor one on the hub, given as OWNER/MODEL/FILE"
         )
-    from huggingface_hub import errors, hf_hub_download
+    model, name = match.groups()
 
-    try:
-        with _advice(match[1]):
-            with contextlib.suppress(errors.LocalEntryNotFoundError):
-                return Path(hf_hub_download(match[1], match[2], local_files_only=True))
-            size = hf_hub_download(match[1], match[2], dry_run=True).file_size or 0
-            print(f"Downloading {_amount(size)}: {source}", file=sys.stderr)
-            return Path(hf_hub_download(match[1], match[2]))
-    except errors.RemoteEntryNotFoundError as error:
-        raise ModelError(f"{match[1]} has no {match[2]}") from error
+    def fetch(repository: Repository) -> Path:
+        repository.fetch([name])
+        return repository.folder / name
+
+    return load_from(model, [name], fetch)

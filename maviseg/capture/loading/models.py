@@ -13,9 +13,13 @@ from maviseg.capture import clip, dino, flux, hooks, sd3, unet
 from maviseg.capture.capturer import Capturer
 from maviseg.capture.denoiser import require_sigmas
 from maviseg.capture.loading import hub
-from maviseg.capture.loading.parts import Loader, quiet_loading
+from maviseg.capture.loading.errors import ModelError
+from maviseg.capture.loading.parts import Loader
 from maviseg.capture.loading.placement import advice_on_memory, choose_placement
+from maviseg.capture.loading.quiet import quiet_loading
+from maviseg.capture.loading.repository import Repository
 
+_LANDMARKS = "model_index.json", "config.json"
 _CAPTURERS: dict[str, Any] = {
     "flux": flux.FluxCapturer,
     "sd3": sd3.Sd3Capturer,
@@ -42,7 +46,7 @@ def _kind_of(description: str | None) -> str:
     for kind, pattern in _DESCRIPTIONS.items():
         if re.fullmatch(pattern, description or ""):
             return kind
-    raise hub.ModelError(
+    raise ModelError(
         f"maviseg cannot read a model of kind {description!r}. Use a FLUX.1, Stable Diffusion 1.5, "
         "SDXL or Stable Diffusion 3 pipeline, or a CLIP or DINO model"
     )
@@ -87,47 +91,10 @@ def _load(kind: str, loader: Loader, model: str, file: Any, options: dict[str, A
     return [pipeline]
 
 
-def make_capturer(
-    model: Any,
-    *,
-    device: str | torch.device | None = None,
-    dtype: torch.dtype | str | None = None,
-    allow_pickle: bool = False,
-    **options: Any,
+def _assemble(
+    kind: str, name: str, arguments: list[Any], allow_pickle: bool, options: dict[str, Any]
 ) -> Capturer:
-    extras.require("capture", "transformers")
-    options = {
-        name: value for name, value in options.items() if value is not None and value is not False
-    }
-    repository = None
-    if isinstance(model, str | os.PathLike):
-        folder = Path(model).expanduser()
-        name = os.fspath(folder if folder.exists() else model)
-        repository = hub.Repository(name, "model_index.json", "config.json")
-        config = repository.read_json(repository.landmark)
-        kind = _kind_of(config.get("_class_name") or config.get("model_type"))
-    else:
-        model = hooks.uncompiled(model)
-        model_type = getattr(getattr(model, "config", None), "model_type", None)
-        kind, name = (
-            _kind_of(model_type or type(model).__name__),
-            getattr(model, "name_or_path", ""),
-        )
-    _check_options(kind, set(options))
-    offload, features_model = options.pop("offload", False), options.pop("features_model", None)
-    file = options.pop("transformer", None)
-
-    if repository is not None:
-        loader = Loader(repository, choose_placement(kind, device, dtype, offload), allow_pickle)
-        with advice_on_memory():
-            arguments = _load(kind, loader, name, file, options)
-    elif device is not None or dtype is not None or offload or file:
-        raise ValueError(
-            "a loaded model is used as it is: set its device, dtype and offload yourself"
-        )
-    else:
-        arguments = [model, clip.OPENAI_STATISTICS] if kind == "clip" else [model]
-    if features_model is not None:
+    if (features_model := options.pop("features_model", None)) is not None:
         stored = isinstance(features_model, str | os.PathLike)
         helper = make_capturer(
             features_model,
@@ -138,14 +105,76 @@ def make_capturer(
         if not isinstance(helper, dino.DinoCapturer):
             raise ValueError(f"features_model must be a DINO model, not {helper.source['kind']}")
         arguments.append(helper)
-
     capturer = _CAPTURERS[kind](*arguments, **options)
-    if file:
-        name = Path(file).name
     capturer.source["name"] = (
         Path(name).resolve().name if name and Path(name).exists() else name or kind
     )
-    capturer.precision = str(dtype or next(capturer.network.parameters()).dtype).removeprefix(
-        "torch."
-    )
+    return capturer
+
+
+def _from_repository(
+    repository: Repository, device: Any, dtype: Any, allow_pickle: bool, options: dict[str, Any]
+) -> Capturer:
+    landmark = next(filter(repository.has, _LANDMARKS), None)
+    if landmark is None:
+        raise repository.lacks(
+            f"no {' or '.join(_LANDMARKS)}: give a diffusers or transformers model"
+        )
+    config = repository.read_json(landmark)
+    kind = _kind_of(config.get("_class_name") or config.get("model_type"))
+    _check_options(kind, set(options))
+    place = choose_placement(kind, device, dtype, options.pop("offload", False))
+    file = options.pop("transformer", None)
+    with advice_on_memory():
+        loader = Loader(repository, place, allow_pickle)
+        arguments = _load(kind, loader, repository.name, file, options)
+    name = Path(file).name if file else repository.name
+    capturer = _assemble(kind, name, arguments, allow_pickle, options)
+    if repository.commit:
+        capturer.source["revision"] = repository.commit
+    return capturer
+
+
+def _from_loaded(model: Any, allow_pickle: bool, options: dict[str, Any]) -> Capturer:
+    model_type = getattr(getattr(model, "config", None), "model_type", None)
+    kind = _kind_of(model_type or type(model).__name__)
+    _check_options(kind, set(options))
+    arguments = [model, clip.OPENAI_STATISTICS] if kind == "clip" else [model]
+    return _assemble(kind, getattr(model, "name_or_path", ""), arguments, allow_pickle, options)
+
+
+def make_capturer(
+    model: Any,
+    *,
+    device: str | torch.device | None = None,
+    dtype: torch.dtype | str | None = None,
+    allow_pickle: bool = False,
+    revision: str | None = None,
+    **options: Any,
+) -> Capturer:
+    extras.require("capture", "transformers")
+    options = {
+        name: value for name, value in options.items() if value is not None and value is not False
+    }
+    if isinstance(model, str | os.PathLike):
+        folder = Path(model).expanduser()
+        capturer = hub.load_from(
+            os.fspath(folder if folder.exists() else model),
+            _LANDMARKS,
+            lambda files: _from_repository(files, device, dtype, allow_pickle, dict(options)),
+            revision,
+        )
+    elif (
+        device is not None
+        or dtype is not None
+        or revision
+        or {"offload", "transformer"} & options.keys()
+    ):
+        raise ValueError(
+            "a loaded model is used as it is: set its device, dtype, revision and offload yourself"
+        )
+    else:
+        capturer = _from_loaded(hooks.uncompiled(model), allow_pickle, options)
+    precision = dtype or next(capturer.network.parameters()).dtype
+    capturer.precision = str(precision).removeprefix("torch.")
     return capturer

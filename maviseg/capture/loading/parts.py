@@ -1,24 +1,23 @@
 """Loading, from a repository, only those parts of each kind of model that its capture runs."""
 
-import contextlib
-import pickle
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import PurePosixPath
 from types import SimpleNamespace
 from typing import Any
 
-import torch
-from safetensors import SafetensorError
 from torch import nn
 
 from maviseg.capture.denoiser import choose_layers
 from maviseg.capture.flux.single_file import FluxFile
 from maviseg.capture.flux.t5_encoder import StreamedT5
-from maviseg.capture.loading import checkpoints, hub
+from maviseg.capture.loading import checkpoints, hub, quantisation
 from maviseg.capture.loading.checkpoints import DIFFUSERS, TRANSFORMERS, StoredWeights
+from maviseg.capture.loading.errors import ModelError
 from maviseg.capture.loading.placement import Placement
+from maviseg.capture.loading.repository import Repository
 from maviseg.capture.loading.skeletons import fill_transformer, flux_skeleton, sd3_skeleton
+from maviseg.capture.unet import signal_shares
 
 _TOKENIZER_FILES = (
     "tokenizer_config.json",
@@ -30,42 +29,27 @@ _TOKENIZER_FILES = (
 )
 
 
-@contextlib.contextmanager
-def quiet_loading(model: str, *libraries: Any) -> Iterator[None]:
-    """Leaving weights out is the point here, so the libraries' notes about it are noise."""
-    with contextlib.ExitStack() as stack, warnings.catch_warnings():
-        for category in (FutureWarning, DeprecationWarning):
-            warnings.simplefilter("ignore", category)
-        warnings.filterwarnings("ignore", ".*deprecated")
-        for logging in (library.utils.logging for library in libraries):
-            stack.callback(logging.set_verbosity, logging.get_verbosity())
-            logging.set_verbosity_error()
-            if logging.is_progress_bar_enabled():
-                stack.callback(logging.enable_progress_bar)
-                logging.disable_progress_bar()
-        try:
-            yield
-        except hub.ModelError:
-            raise
-        except (OSError, SafetensorError, pickle.UnpicklingError) as error:
-            raise hub.ModelError(f"cannot load {model}: {str(error).splitlines()[0]}") from error
-
-
 class Loader:
     """First names the parts, so that the whole download is known before any of it starts."""
 
-    def __init__(self, repository: hub.Repository, place: Placement, allow_pickle: bool) -> None:
+    def __init__(self, repository: Repository, place: Placement, allow_pickle: bool) -> None:
         self._repository, self._place, self._allow_pickle = repository, place, allow_pickle
         self._files: list[str] = []
         self._checkpoints: dict[str, checkpoints.Checkpoint] = {}
 
+    def _name_of(self, folder: str) -> str:
+        return f"{self._repository.name}/{folder}".rstrip("/")
+
     def _want_weights(
         self, folder: str, stems: tuple[str, str], skeleton: nn.Module | None = None
     ) -> None:
+        config = self._repository.read_json(str(PurePosixPath(folder, "config.json")))
+        quantisation.require_plain_config(self._name_of(folder), config)
         needed = None if skeleton is None else set(skeleton.state_dict())
-        found = checkpoints.find(self._repository, folder, stems, self._allow_pickle, needed)
-        self._checkpoints[folder] = found
-        self._files += [str(PurePosixPath(folder, "config.json")), *found.files]
+        self._checkpoints[folder] = checkpoints.find(
+            self._repository, folder, stems, self._place.dtype, self._allow_pickle, needed
+        )
+        self._files += self._checkpoints[folder].files
 
     def _want_tokenizer(self, folder: str) -> None:
         names = [
@@ -81,30 +65,30 @@ class Loader:
         self._files += [str(PurePosixPath(folder, name)) for name in names]
 
     def _weights(self, folder: str) -> StoredWeights:
-        return StoredWeights(
-            self._repository.folder / name for name in self._checkpoints[folder].files
-        )
+        names = self._checkpoints[folder].files
+        weights = StoredWeights(self._repository.folder / name for name in names)
+        quantisation.require_plain_weights(self._name_of(folder), weights.headers())
+        return weights
 
-    def _model(
-        self, kind: Any, folder: str, dtype: torch.dtype | None = None, unused: str = "pooler."
-    ) -> Any:
+    def _model(self, kind: Any, folder: str, unused: str = "pooler.") -> Any:
+        self._weights(folder)  # the libraries would cast integers too
         model, report = kind.from_pretrained(
             self._repository.folder / folder,
-            dtype=dtype or self._place.dtype,
+            dtype=self._place.dtype,
             output_loading_info=True,
             local_files_only=True,
             **self._checkpoints[folder].keywords(),
         )
         missing = (key for key in report["missing_keys"] if not key.startswith(unused))
-        checkpoints.require_complete(f"{self._repository.name}/{folder}".rstrip("/"), missing)
+        checkpoints.require_complete(self._name_of(folder), missing)
         if unused == "decoder.":
             model.decoder = None
         return model.to(self._place.device)
 
-    def _vae(self, dtype: torch.dtype | None = None) -> Any:
+    def _vae(self) -> Any:
         import diffusers
 
-        return self._model(diffusers.AutoencoderKL, "vae", dtype, unused="decoder.")
+        return self._model(diffusers.AutoencoderKL, "vae", unused="decoder.")
 
     def _tokenizer(self, kind: Any, folder: str) -> Any:
         return kind.from_pretrained(self._repository.folder / folder, local_files_only=True)
@@ -144,7 +128,9 @@ class Loader:
             config["guidance_embeds"] = any("guidance_embedder" in name for name in single.names())
         layers = choose_layers("flux", layers, config, config["num_layers"])
         transformer = flux_skeleton(config, layers)
-        if not single:
+        if single:
+            single.require_readable(transformer.state_dict())
+        else:
             self._want_weights("transformer", DIFFUSERS, transformer)
         self._repository.fetch(self._files)
 
@@ -172,6 +158,23 @@ class Loader:
         fill_transformer(transformer, self._weights("transformer"), self._place)
         return SimpleNamespace(transformer=transformer, **parts), layers
 
+    def _scheduler(self) -> Any:
+        import diffusers
+
+        config = self._repository.read_json("scheduler/scheduler_config.json")
+        name = self._repository.read_json("model_index.json").get("scheduler", [None])[-1]
+        try:
+            return getattr(diffusers, name or config["_class_name"]).from_config(config)
+        except ImportError:
+            # Its sampler needs another package, but its noise doesn't.
+            if {"beta_start", "beta_end", "beta_schedule"} <= config.keys():
+                return diffusers.DDPMScheduler.from_config(config)
+            raise
+        except (AttributeError, KeyError) as error:
+            raise ModelError(
+                f"{self._name_of('scheduler')} is of an unknown kind, {name}"
+            ) from error
+
     def unet(self) -> Any:
         import diffusers
 
@@ -182,14 +185,12 @@ class Loader:
         self._want_weights("unet", DIFFUSERS)
         self._want_weights("vae", DIFFUSERS)
         self._want_clips(list(projections))
-        scheduler = SimpleNamespace(
-            config=self._repository.read_json("scheduler/scheduler_config.json")
-        )
+        scheduler = self._scheduler()
+        signal_shares(scheduler)  # refuses before the download
         self._repository.fetch(self._files)
         return SimpleNamespace(
             unet=self._model(diffusers.UNet2DConditionModel, "unet"),
-            # SDXL's overflows float16.
-            vae=self._vae(torch.float32 if self._place.dtype == torch.float16 else None),
+            vae=self._vae(),
             scheduler=scheduler,
             **self._clips(projections),
         )

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import nn
 
+from maviseg.capture.fingerprints import WeightTally
 from maviseg.capture.flux import modulation
 from maviseg.capture.loading import checkpoints
 from maviseg.capture.loading.checkpoints import Weights
@@ -42,14 +44,19 @@ def fill_transformer(
     checkpoints.require_complete(
         "its transformer", set(transformer.state_dict()) - set(weights.names())
     )
+    tally = WeightTally()
+
+    def fill(part: nn.Module, prefix: str) -> None:
+        checkpoints.fill(part, weights.read, f"{prefix}.", place.device, place.dtype)
+        for name, weight in part.named_parameters(prefix):
+            tally.add(name, weight)
+
     for name, part in transformer.named_children():
         if name != "transformer_blocks":
-            checkpoints.fill(part, weights.read, f"{name}.", place.device, place.dtype)
+            fill(part, name)
     inputs = modulation.conditioning(transformer, sigmas) if sigmas else None
     for number, block in enumerate(transformer.transformer_blocks):
-        checkpoints.fill(
-            block, weights.read, f"transformer_blocks.{number}.", place.device, place.dtype
-        )
+        fill(block, f"transformer_blocks.{number}")
         if inputs:
             for norm in (block.norm1, block.norm1_context):
                 norm.linear = modulation.FixedModulation(norm.linear, inputs)
@@ -57,3 +64,4 @@ def fill_transformer(
             OffloadedWeights(
                 block, torch.device("cpu") if place.offload else place.device, place.storage
             )
+    transformer.stored_fingerprint = tally.fingerprint()

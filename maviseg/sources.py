@@ -1,0 +1,40 @@
+"""Comparing the `source`s of captures, banks and runs: the model and settings behind them."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+# These say where a model came from. The same one may have several names and revisions.
+DESCRIPTIVE = frozenset({"name", "revision"})
+# What a source that leaves these out was made with.
+IMPLIED = {"text_length": 256}
+_FINGERPRINT = re.compile(r"([0-9a-f]+)-((?:[0-9a-f]{2})*)")
+
+
+def same_weights(first: Any, second: Any) -> bool:
+    """Of two fingerprints from capture/fingerprints.py. A cast may move each size by one step."""
+    a, b = (_FINGERPRINT.fullmatch(str(each)) for each in (first, second))
+    if not (a and b and a[1] == b[1] and len(a[2]) == len(b[2])):
+        return first == second
+    sizes = zip(bytes.fromhex(a[2]), bytes.fromhex(b[2]), strict=True)
+    return all((x - y + 1) % 256 <= 2 for x, y in sizes)
+
+
+def other_weights(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    """False if either doesn't say, as in files from before there was such a fingerprint."""
+    known = "weights" in first and "weights" in second
+    return known and not same_weights(first["weights"], second["weights"])
+
+
+def settings_of(source: Mapping[str, Any]) -> dict[str, Any]:
+    """The part of a source that can be compared with ==."""
+    return {key: value for key, value in source.items() if key not in {*DESCRIPTIVE, "weights"}}
+
+
+def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
+    """Each setting that differs, with both its values."""
+    a, b = (IMPLIED | settings_of(each) for each in (first, second))
+    found = {key: (a.get(key), b.get(key)) for key in sorted(a | b) if a.get(key) != b.get(key)}
+    if other_weights(first, second):
+        found["weights"] = first["weights"], second["weights"]
+    return found
