@@ -31,8 +31,14 @@ def require_triton():
     """Skips where there is none, as off Linux, or where torch came with one that is too old."""
     import pytest
 
-    pytest.importorskip("maviseg_kernels", exc_type=ImportError)
-    return importlib.import_module("triton")
+    triton = pytest.importorskip("triton")
+    try:
+        importlib.import_module("maviseg_kernels")
+    except ImportError as error:
+        if "kernels need Triton" not in str(error):
+            raise
+        pytest.skip(str(error))
+    return triton
 
 
 def require_interpreter():
