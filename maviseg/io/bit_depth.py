@@ -1,7 +1,7 @@
 """Bringing pictures of more than 8 bits a channel down to 8.
 
 A file rarely says how much of its range is in use: cameras put 10, 12 or 14 bits in 16, and floats
-run to 1 or to 255. So white is inferred from the values.
+run to 1 or to 255. So black and white are inferred from the values.
 """
 
 import re
@@ -17,17 +17,29 @@ _PHOTOMETRIC, _WHITE_IS_ZERO = 262, 0
 _MOST_SAMPLED = 2**20
 
 
-def _range(values: np.ndarray) -> tuple[float, float]:
-    """Black and white. The outermost thousandths are left out, which passes over hot pixels."""
+def _extremes(values: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """A sample, and its range less the outermost thousandths, which passes over hot pixels."""
     sample = values.ravel()[:: values.size // _MOST_SAMPLED | 1]
     sample = sample[np.isfinite(sample)] if np.isfinite(sample).any() else np.zeros(1)
     low, high = map(float, np.quantile(sample, [0.001, 0.999], method="nearest"))
+    return sample, low, high
+
+
+def _range(values: np.ndarray) -> tuple[float, float]:
+    """Black and white."""
+    sample, low, high = _extremes(values)
     if low >= 0 and high > 1 and not (sample % 257).any():
         return 0, 65535  # 8 bits widened to 16, however dark
     if low < -0.1 * abs(high):  # signed data
         return low, max(high, low + 1e-30)
     white = next((white for white in _WHITES if high <= 1.1 * white), high)
-    return 0, max(white, high) if high >= white / 8 or high <= 0 else high
+    dark = 0 < high < white / 8
+    # A pale picture that has only 8 bits' levels is pale by design.
+    levels = (sample / step for step in (white / 255, (white + 1) / 256))
+    eight_bits = any(np.abs(each - each.round()).max() < 1e-3 for each in levels)
+    if 0 < high - low < white / 8 and (dark or not eight_bits):
+        return low, high
+    return 0, high if dark else max(white, high)
 
 
 def _scaled(values: np.ndarray) -> np.ndarray:
@@ -66,12 +78,13 @@ def to_eight_bits(
     inverted = getattr(image, "tag_v2", {}).get(_PHOTOMETRIC) == _WHITE_IS_ZERO
     image = turn(image)
     if image.mode == "F" or image.mode.startswith("I"):
-        values = np.asarray(image, dtype=np.float32)
-        return Image.fromarray(_scaled(_range(values)[1] - values if inverted else values))
+        levels = _scaled(np.asarray(image, dtype=np.float32))
+        return Image.fromarray(255 - levels if inverted else levels)
     if deep_colour and file:
         pixels = np.array(image)
         colours = pixels[..., :3]
-        if np.mean(colours >= 64) < 0.001:
+        _, low, high = _extremes(colours)
+        if high < 64 or high - low <= 32:  # the high bytes alone would lose most of it
             colours[...] = _scaled(
                 colours * np.float32(256) + np.asarray(turn(_low_bytes(file)))[..., :3]
             )
