@@ -1,16 +1,16 @@
 """Classes, each of one or more words, and when two names are the same."""
 
 import unicodedata
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from maviseg.io.class_lists import parse_classes
+from maviseg.io.class_lists import MAX_WORDS, parse_classes
 
 BACKGROUND_WORDS = ("background", "floor", "grass", "tree", "sky", "wall", "road")
-MAX_WORDS = 4096
 
 Concepts = str | Sequence[str] | Mapping[str, str | Sequence[str]]
 
@@ -86,6 +86,21 @@ class Vocabulary:
             raise ValueError(f"the capture has no scores for {', '.join(missing)}")
         groups = [[position[name_key(word)] for word in words] for words in self.classes.values()]
         return torch.stack([scores[:, group].amax(1) for group in groups], dim=1)
+
+
+def without_shared_synonyms(entries: Sequence[str]) -> list[str]:
+    """A word scores for one class: the one that it names, or else the first that lists it."""
+    groups = [[word for word in entry.split("|") if word.strip()] or [entry] for entry in entries]
+    taken, kept, shared = {name_key(group[0]) for group in groups}, [], list[str]()
+    for name, *synonyms in groups:
+        kept.append([name])
+        for word in synonyms:
+            (shared if name_key(word) in taken else kept[-1]).append(word)
+            taken.add(name_key(word))
+    if shared:
+        listed = ", ".join(map(clean_name, shared[:10]))
+        warnings.warn(f"synonyms that are listed twice count only once: {listed}", stacklevel=2)
+    return ["|".join(words) for words in kept]
 
 
 def group_background(concepts: Sequence[str]) -> dict[str, tuple[str, ...]]:

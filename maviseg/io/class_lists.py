@@ -1,226 +1,234 @@
-"""Class lists as people keep them: plain, numbered, or in a table, JSON or YAML."""
+"""Class lists as people keep them. A text's form is settled once, and then a parser reads it."""
 
-import contextlib
 import csv
-import itertools
-import json
 import re
 import textwrap
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-import yaml
-
+from maviseg.io.json_and_yaml import parse_json_or_yaml
 from maviseg.io.text import INVISIBLE
 
 ClassList = list[str] | dict[str, list[str]]
+Rows = list[list[str]]
 
-# A comment, a Markdown fence, or the line with which Excel names its separator.
-_NOT_CLASSES = re.compile(r'\s*(#|```|"?sep=.?"?$)')
-# Outside double quotes, each of these separates classes as a comma does.
-_SEPARATORS = re.compile(r'(^|(?<=[,;\t，；、､،]))\s*"(?:[^"]|"")*"|(?P<separator>[;\t，；、､،])')
-# In the order of preference.
+MAX_WORDS, _LONGEST_NAME, _MOST_COLUMNS = 4096, 2000, 256
+# Each in the order of preference.
+_DELIMITERS = "\t;,，；、､،"
 _NAME_KEYS = (
     *("names", "name", "class_names", "class_name", "classname", "display_name", "displayname"),
     *("label_name", "category_name", "id2label", "classes", "class", "categories", "category"),
     *("labels", "label", "concepts", "concept"),
 )
 _ID_KEYS = ("id", "idx", "index", "no", "number", "class_id", "category_id", "label_id", "trainid")
-_NUMBERED = re.compile(r"(\d{1,9})(\s*[):=]\s*|\.\s+|\.(?=\D)|\s+[-–]\s+|\s+)(\S.*)")
-_LONGEST_NAME = 2000
-_NO_NAMES = "it is a table with no names of classes in it"
-
-
-def _is_number(cell: str) -> bool:
-    return re.fullmatch(r"[-+]?\d+([.,]\d+)?%?", cell) is not None
+# A blank line, a comment, a Markdown fence, or the line with which Excel names its delimiter.
+_SKIPPED = re.compile(r'\s*(#|```|"?sep=.?"?$|$)')
+_NOT_READ = {
+    "a protobuf label map (.pbtxt)": r"^item ?\{",
+    "XML or HTML": r"\A<(\?xml|!|\w[^<>]*>[\s\S]*</\w)",
+    "a table drawn with |": r"\A(\||(id|idx|index) ?\|.*\n\d)",
+    "source code or settings": r"^[\w.]+ ?= ?[\[({]|\A(\[\w+\]\n\w+ ?=|classes ?=|\(?'[^']*',)",
+}
+_COLOUR = r"(?:#[0-9a-fA-F]{6}|[(\[]?\d{1,3}(?:(?:, ?| )\d{1,3}){2}[)\]]?)"
+_CODE = r"(?:/[a-z]/\w+|[A-Za-z]{1,3}[-_]?(?:0\d+|\d{5,}))"
+_DATA = re.compile(rf"[-+]?\d+([.,]\d+)?%?|{_COLOUR}|{_CODE}")
+_MARKED_NAMES = (
+    rf"([^:]+):{_COLOUR}?:[^:]*:[^:]*",  # CVAT's name:colour:parts:actions
+    rf"([^,;\t]*[^,;\t :=\d])(?: ?[:=] ?| ){_COLOUR}",
+    rf"(?:{_COLOUR}|{_CODE}|[*•])[ \t:]+([^ \t:\d].*)",
+)
+_ID_FIRST = re.compile(r"(?P<id>\d{1,9})(?P<mark> ?[):=] ?|\. |\.(?=\D)| [-–] | )(?P<name>\S.*)")
+_ID_LAST = re.compile(r"(?P<name>.*[^\d :=])(?P<mark> ?[:=] ?| )(?P<id>\d{1,9})")
+_CELL = re.compile(rf' ?(?:"((?:[^"]|"")*)")?([^{_DELIMITERS}]*)[{_DELIMITERS}]?')
 
 
 def _is_id(value: Any) -> bool:
-    return re.fullmatch(r"-?\d{1,9}", str(value).strip()) is not None
+    return isinstance(value, int | str) and bool(re.fullmatch(r" ?-?\d{1,9} ?", str(value)))
 
 
-def _heading(cell: Any) -> str:
-    return re.sub(r"[\s-]+", "_", str(cell).strip().casefold())
+def _heading(cell: str) -> str:
+    return re.sub(r"[\s-]+", "_", cell.strip().casefold())
+
+
+def _are_words(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(word, str) for word in value)
 
 
 def _in_order(ids: Sequence[Any], names: Sequence[Any]) -> list[Any]:
-    numbers = [int(each) for each in ids]
+    numbers = list(map(int, ids))
     if blank := [n for n, name in zip(numbers, names, strict=True) if not str(name).strip()]:
         raise ValueError(f"the id {blank[0]} has no name")
-    if len(set(numbers)) < len(numbers):
-        twice = next(number for number in numbers if numbers.count(number) > 1)
-        raise ValueError(f"the id {twice} is given to two classes; join their words with |")
+    if twice := [number for number, count in Counter(numbers).items() if count > 1]:
+        raise ValueError(f"the id {twice[0]} is given to two classes; join their words with |")
     if sorted(numbers) != list(range(len(numbers))):
-        warnings.warn(
-            "the classes' ids don't count up from 0. Masks number the classes from 0, in the "
-            "order of their ids",
-            stacklevel=2,
-        )
+        warnings.warn("the classes' ids don't count up from 0, as labels in masks do", stacklevel=2)
     return [name for _, name in sorted(zip(numbers, names, strict=True))]
 
 
 def _from_structure(value: Any) -> ClassList:
-    """From parsed JSON or YAML."""
     if isinstance(value, dict):
+        lists = {name: words for name, words in value.items() if _are_words(words)}
         named = {_heading(key): inner for key, inner in value.items()}
-        if key := next((k for k in _NAME_KEYS if isinstance(named.get(k), list | dict)), None):
+        key = next((k for k in _NAME_KEYS if isinstance(named.get(k), list | dict)), None)
+        # A class may be called "label". Keys that are among their own words are classes.
+        if key and (key == "names" or len(value) == 1 or not any(n in lists[n] for n in lists)):
+            if len(lists) == len(value) > 1 and key in ("label", "class", "category", "concept"):
+                raise ValueError(f"`{key}` may be a class or the list; put the list under `names`")
             return _from_structure(named[key])
         if all(map(_is_id, value)):
             return _from_structure(_in_order(list(value), list(value.values())))
         if all(map(_is_id, value.values())):
             return _in_order(list(value.values()), list(value))
-        lists = [words for words in value.values() if isinstance(words, list)]
-        groups = {name: [w] if isinstance(w, str) else w for name, w in value.items()}
-        if lists and all(
-            isinstance(g, list) and all(isinstance(w, str) for w in g) for g in groups.values()
-        ):
-            return groups
-    elif isinstance(value, list):
-        if all(isinstance(entry, str) for entry in value):
-            return [entry for entry in value if entry.strip()]
-        if all(isinstance(entry, dict) for entry in value):
-            records = [{_heading(key): cell for key, cell in entry.items()} for entry in value]
-            name, number = (
-                next((k for k in keys if all(k in r for r in records)), None)
-                for keys in (_NAME_KEYS, _ID_KEYS)
-            )
-            if name and all(isinstance(record[name], str) for record in records):
-                names = [record[name] for record in records]
-                ids = [record.get(number or "") for record in records]
-                return _in_order(ids, names) if all(map(_is_id, ids)) else names
-    raise ValueError(
-        "it holds no list of classes: give a list of names, a mapping from id to name, or either "
-        "under the key `names`"
-    )
-
-
-def _parse_structure(body: str, suffix: str) -> Any:
-    """None if it is neither JSON nor YAML."""
-    bracketed = body.startswith(("[", "{")) and body.endswith(("]", "}"))
-    keyed = re.search(r"^(names|classes|categories|labels)\s*:\s*([\[{#].*)?$", body, re.MULTILINE)
-    bulleted = all(line.lstrip().startswith("- ") for line in body.splitlines())
-    declared = suffix in (".json", ".yaml", ".yml") or keyed or body.startswith(('["', '{"'))
-    if not (declared or bracketed or (body and bulleted)):
-        return None
-    with contextlib.suppress(ValueError, RecursionError):
-        return json.loads(body)
-    try:
-        # The base loader builds only strings, lists and dicts, so a class named "no" stays a name.
-        return yaml.load(body, yaml.BaseLoader)
-    except (yaml.YAMLError, RecursionError) as error:
-        if not declared:
-            return None
-        raise ValueError(
-            f"it is not valid JSON or YAML: {' '.join(str(error).split())[:200]}"
-        ) from error
-
-
-def _cells(line: str) -> list[str]:
-    line = _SEPARATORS.sub(lambda match: "," if match["separator"] else match[0], line)
-    try:
-        cells = [cell.strip() for cell in next(csv.reader([line], skipinitialspace=True), [])]
-    except csv.Error as error:
-        raise ValueError(f"a line of {len(line):,} characters is no list of classes") from error
-    return cells
-
-
-def _name_column(rows: list[list[str]], header: list[str] | None) -> list[str]:
-    columns = list(itertools.zip_longest(*rows, fillvalue=""))
-    headings = [*map(_heading, header or []), *[""] * len(columns)]
-    texts = [n for n, column in enumerate(columns) if any(c and not _is_number(c) for c in column)]
-    named = [n for key in _NAME_KEYS for n in texts if headings[n] == key]
-    if not texts:
-        raise ValueError(_NO_NAMES)
-    if len(texts) > 1 and not named:
-        raise ValueError(
-            f"it is a table with {len(texts)} columns of text; head the classes' one with `name`"
+        if lists and all(name in lists or isinstance(word, str) for name, word in value.items()):
+            return {name: lists.get(name, [word]) for name, word in value.items()}
+    elif _are_words(value):
+        return [entry for entry in value if entry.strip()]
+    elif isinstance(value, list) and all(isinstance(entry, dict) for entry in value):
+        records = [{_heading(key): cell for key, cell in entry.items()} for entry in value]
+        none: list[Any] = [None]
+        names, ids = (
+            next(([r[k] for r in records] for k in keys if all(k in r for r in records)), none)
+            for keys in (_NAME_KEYS, _ID_KEYS)
         )
-    names = columns[(named or texts)[0]]
-    if not all(names):
-        raise ValueError(f"the row {','.join(rows[names.index('')])!r} has no name")
-    numbered = [n for n, column in enumerate(columns) if all(map(_is_id, column))]
-    ids = [n for key in _ID_KEYS for n in numbered if headings[n] == key]
-    ids += [n for n in numbered if n == 0 and headings[n] in ("", *_NAME_KEYS)]
-    ids += numbered if header is None and len(columns) == 2 else []
-    return _in_order(columns[ids[0]], names) if ids else list(names)
+        if _are_words(names):
+            return _in_order(ids, names) if all(map(_is_id, ids)) else names
+    raise ValueError("it holds no list of classes, nor ids with names; put one under `names`")
 
 
-def _from_table(rows: list[list[str]], suffix: str) -> list[str] | None:
-    """None unless a header or a column of numbers shows that the rows are a table."""
-    tabular = suffix in (".csv", ".tsv")
+def _rows(lines: Sequence[str], delimiter: str) -> Rows:
+    rows = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [row for raw in rows if any(row := [cell.strip() for cell in raw])]
+    except csv.Error:  # a cell that is far too long for a table's
+        return []
 
-    def has_numbers(body: list[list[str]]) -> bool:
-        return any(all(map(_is_number, column)) for column in zip(*body, strict=False))
 
-    cells = [cell for row in rows for cell in row if cell]
-    headed = len(cells) > 1 and _heading(cells[0]) in _ID_KEYS
-    if tabular and headed and all(_is_id(c) or _heading(c) in _NAME_KEYS for c in cells[1:]):
-        raise ValueError(_NO_NAMES)
-    for position, row in enumerate(rows[:-1][:5]):  # a title may stand above the header
-        headings, body = set(map(_heading, row)), rows[position + 1 :]
-        names, ids = headings & set(_NAME_KEYS), headings & set(_ID_KEYS)
-        wide = len(row) > 1 and all(len(each) > 1 for each in body)
-        if names and ((tabular and position == 0) or (wide and (ids or has_numbers(body)))):
-            return _name_column(body, row)
-    if len(rows) > 1 and all(sum(map(bool, row)) > 1 for row in rows[1:]):
-        if has_numbers(rows) and len(rows[0]) > 1:
-            return _name_column(rows, None)
-        if has_numbers(rows[1:]) and len(rows) > 2:
-            return _name_column(rows[1:], rows[0])
+def _has_data(rows: Rows) -> bool:
+    return any(all(map(_DATA.fullmatch, column)) for column in zip(*rows, strict=False))
+
+
+def _as_table(lines: list[str], tabular: bool) -> tuple[list[str], Rows] | None:
+    """The headings and the body, by the first delimiter that shows a header, or else numbers."""
+    splits = [_rows(lines, each) for each in _DELIMITERS if any(each in line for line in lines)]
+    for rows in splits:
+        for position, row in enumerate(rows[:5]):  # a title may stand above the header
+            headings, body = list(map(_heading, row)), rows[position + 1 :]
+            names, ids = (set(headings) & set(keys) for keys in (_NAME_KEYS, _ID_KEYS))
+            declared = tabular and position == 0 and (body or ids or headings[0] == "name")
+            wide = body and all(len(each) > 1 for each in body) and (ids or _has_data(body))
+            counted = not ids and any(_is_id(cell) and int(cell) <= len(rows) for cell in row)
+            if names and len(row) > 1 and (declared or wide) and not counted:
+                return headings, body
+    for rows in splits:
+        if len(rows) > 1 and all(sum(map(bool, row)) > 1 for row in rows[1:]):
+            if len(rows[0]) > 1 and _has_data(rows):
+                return [], rows
+            if len(rows) > 2 and _has_data(rows[1:]):
+                return list(map(_heading, rows[0])), rows[1:]
+    if tabular and (rows := _rows(lines, "\t")):  # one column, under a heading
+        top, body = _heading(rows[0][0]), rows[1:]
+        if top in (_NAME_KEYS if body else ["name"]) or (top in _ID_KEYS and _has_data(body)):
+            return [top], body
     return None
 
 
-def _without_numbers(entries: list[str], text: str) -> list[str]:
+def _from_table(header: list[str], rows: Rows) -> list[str]:
+    width = min(max(map(len, rows), default=0), _MOST_COLUMNS)
+    columns = [[row[n] if n < len(row) else "" for row in rows] for n in range(width)]
+    headings = header + [""] * width
+    texts = [n for n in range(width) if not all(map(_DATA.fullmatch, filter(None, columns[n])))]
+    named = [n for key in _NAME_KEYS for n in texts if headings[n] == key]
+    named += [n for n in range(width) if headings[n] == "name" and any(columns[n])]
+    if len(chosen := named[:1] or texts) != 1:
+        held = f"{len(chosen)} columns of text" if chosen else "no names of classes in it"
+        raise ValueError(f"it is a table with {held}; head the classes' column with `name`")
+    if not all(names := columns[chosen[0]]):
+        raise ValueError(f"the row {','.join(rows[names.index('')])[:80]!r} has no name")
+    numbered = [n for n in range(width) if n != chosen[0] and all(map(_is_id, columns[n]))]
+    ids = [n for key in _ID_KEYS for n in numbered if headings[n] == key]
+    ids += [n for n in numbered if n == 0 and headings[n] in ("", *_NAME_KEYS)]
+    ids += numbered if not header and width == 2 else []
+    return _in_order(columns[ids[0]], names) if ids else names
+
+
+def _without_ids(entries: list[str]) -> list[str]:
     """A number that counts is an id. One that doesn't, as in "747 jet", belongs to the name."""
-    headed = bool(entries) and re.fullmatch(
-        r"(?i)(id|index|idx|no\.?)[\s:]+(name|class|label)", entries[0]
-    )
-    listed = entries[1:] if headed else entries
-    matches = [
-        match
-        for entry in listed
-        if f'"{entry}"' not in text and (match := _NUMBERED.fullmatch(entry))
-    ]
-    if len(matches) < max(len(listed), 2):
-        counting = [int(match[1]) for match in matches[:2]] in ([0, 1], [1, 2])
-        if (
-            counting
-            and all(_NUMBERED.match(line.strip()) for line in text.splitlines())
-            and "\n" in text
-        ):
-            raise ValueError("a numbered line holds several names; join a class's words with |")
-        return entries
-    ids, names = [int(match[1]) for match in matches], [match[3] for match in matches]
-    if headed or all(match[2].strip() for match in matches):
-        return _in_order(ids, names)
-    if len(set(names)) < len(names) or min(ids) >= 100 or len(set(ids)) < len(ids):
-        return entries
-    if min(ids) <= 1 and max(ids) - min(ids) < len(ids) + len(ids) // 4:
-        return _in_order(ids, names)
-    if ids != sorted(ids) or max(ids) >= 256:
-        return entries
-    raise ValueError(
-        f"every class begins with a number, as {entries[0]!r} does. If those are ids, write "
-        f"'{ids[0]}: {names[0]}'; if they belong to the names, put the names in double quotes"
-    )
-
-
-def parse_classes(text: str, suffix: str = "") -> ClassList:
-    """`suffix` is the file's, in lower case, if the text came from one."""
-    lines = text.translate(INVISIBLE).splitlines()
-    lines = [line for line in lines if line.strip() and not _NOT_CLASSES.match(line)]
-    body = "\n".join(lines)
-    structure = _parse_structure(textwrap.dedent(body.replace("\u00a0", " ")).strip(), suffix)
-    if structure is not None:
-        return _from_structure(structure)
-    rows = [row for row in map(_cells, lines) if any(row)]
-    entries = _from_table(rows, suffix)
-    if entries is None:
-        entries = _without_numbers([cell for row in rows for cell in row if cell], body)
-    if longest := [entry for entry in entries if len(entry) > _LONGEST_NAME]:
-        raise ValueError(
-            f"the class {longest[0][:30]!r}… has {len(longest[0]):,} characters; the limit is "
-            f"{_LONGEST_NAME:,}. Separate classes with commas or line ends"
-        )
+    headed = re.fullmatch(r"(?i)(id|index|idx|no\.?)[ :]+(name|class|label)", entries[0])
+    for form in _ID_FIRST, _ID_LAST:
+        found = [match for each in entries[bool(headed) :] if (match := form.fullmatch(each))]
+        if len(found) < max(len(entries) - bool(headed), 2):
+            continue
+        ids, names = [int(match["id"]) for match in found], [match["name"] for match in found]
+        distinct = len(set(names)) == len(set(ids)) == len(ids)
+        counting = min(ids) <= 1 and max(ids) - min(ids) < len(ids) + len(ids) // 4
+        marked = headed or all(match["mark"] != " " for match in found)
+        if (marked and form is _ID_FIRST) or (distinct and (marked or counting)):
+            return _in_order(ids, names)
+        if form is _ID_FIRST and distinct and ids == sorted(ids) and ids[0] < 100 and ids[-1] < 256:
+            raise ValueError(
+                f"every class begins with a number, as {entries[0]!r} does. If those are ids, "
+                f"write '{ids[0]}: {names[0]}'; if not, put the names in double quotes"
+            )
     return entries
+
+
+def _from_lines(lines: list[str], synonyms: bool) -> tuple[list[str], bool]:
+    """The classes, and whether any line holds several names."""
+    cells = ([quoted.replace('""', '"') + rest for quoted, rest in _CELL.findall(x)] for x in lines)
+    rows = [row for raw in cells if (row := [cell.strip() for cell in raw if cell.strip()])]
+    whole, single = ["|".join(row) for row in rows], [cell for row in rows for cell in row]
+    entries = whole if synonyms else single
+    if rows and not any(re.search(rf'(^|[{_DELIMITERS}]) ?"', line) for line in lines):
+        entries = _without_ids(entries)
+        if entries == single != whole and _without_ids(whole) != whole:
+            raise ValueError("a numbered line holds several names; pass --synonyms")
+    return entries, 1 < len(rows) < len(single)
+
+
+def _from_text(lines: list[str], tabular: bool, synonyms: bool) -> list[str]:
+    if len(lines) > 2 * MAX_WORDS:
+        raise ValueError(f"it has {len(lines):,} lines; the limit is {MAX_WORDS:,} words")
+    lines = [re.sub(r"[^\S\t]+", " ", line).strip(" ") for line in lines]
+    if all(line.endswith(tuple(_DELIMITERS)) for line in lines[: max(len(lines) - 1, 2)]):
+        lines = [line.rstrip(_DELIMITERS) for line in lines]
+    text = "\n".join(lines)
+    for kind, sign in _NOT_READ.items():
+        if re.search(sign, text, re.MULTILINE):
+            raise ValueError(f"it is {kind}, which maviseg doesn't read; write a class to a line")
+    synonyms |= all(re.match(r"n\d{8}\s", line) for line in lines)  # WordNet's synsets
+    for form in _MARKED_NAMES if len(lines) > 1 else ():
+        if len(names := [m[1] for line in lines if (m := re.fullmatch(form, line))]) == len(lines):
+            lines = names
+    if table := _as_table(lines, tabular):
+        if text.count('"') % 2 and any("\n" in cell for row in table[1] for cell in row):
+            raise ValueError("it is a table in which a double quote is never closed")
+        entries, several = _from_table(*table), False
+        if synonyms or table[0][:2] == ["idx", "ratio"]:  # ADE20K's cells hold synonyms
+            cells = [re.split("[,;]", entry) for entry in entries]
+            entries = ["|".join(words) if synonyms else words[0] for words in cells]
+            several = any(words[1:] for words in cells)
+    else:
+        entries, several = _from_lines(lines, synonyms)
+    if several and not synonyms:
+        warnings.warn("lines hold several names; --synonyms makes each one class", stacklevel=2)
+    return entries
+
+
+def parse_classes(text: str, suffix: str = "", synonyms: bool = False) -> ClassList:
+    """`suffix` is the file's, in lower case. With `synonyms` a line or an entry is one class."""
+    lines = text.translate(INVISIBLE).replace("\u00a0", " ").splitlines()
+    lines = [line for line in lines if not _SKIPPED.match(line)]
+    structure = parse_json_or_yaml(textwrap.dedent("\n".join(lines)).strip(), suffix)
+    if structure is None:
+        classes: ClassList = _from_text(lines, suffix in (".csv", ".tsv"), synonyms)
+    elif isinstance(classes := _from_structure(structure), list) and synonyms:
+        classes = [re.sub("[,;]", "|", each) for each in classes]
+    words = [w for group in classes.values() for w in group] if isinstance(classes, dict) else []
+    for name in (*classes, *words):
+        if len(name) > _LONGEST_NAME:
+            raise ValueError(f"{name[:30]!r}… has {len(name):,} characters; the limit is 2,000")
+        if re.search("[\0\ud800-\udfff]", name):
+            raise ValueError(f"{name[:30]!r} is not text")
+    return classes

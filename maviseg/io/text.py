@@ -13,6 +13,12 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_DOCUMENTS = {
+    b"PK\x03\x04": "an Office document or a ZIP archive",
+    b"\xd0\xcf\x11\xe0": "an Office document",
+    b"%PDF-": "a PDF",
+    b"{\\rtf": "rich text",
+}
 # Marks that editors leave and nobody sees: byte-order mark, zero-width space, end of file.
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 
@@ -23,6 +29,8 @@ def read_text(path: PathLike) -> str:
         content = file.read(_MAX_FILE_BYTES + 1)
     if len(content) > _MAX_FILE_BYTES:
         raise ValueError(f"{path} is past the limit of 1 MiB for a list")
+    if kind := next((kind for mark, kind in _DOCUMENTS.items() if content.startswith(mark)), None):
+        raise ValueError(f"{path} is {kind}, which maviseg doesn't read; save it as text or CSV")
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in content:
         encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
