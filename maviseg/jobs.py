@@ -11,7 +11,7 @@ import os
 import re
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -27,9 +27,10 @@ from maviseg.io import files
 PROGRESS_VERSION = 2
 # What version 1 stored in another form, or not at all. Its records are checked one by one instead.
 _NOT_COMPARED_WITH_VERSION_1 = {"samples", "pool", "backend", "dtype", "ground truth"}
-_OWN_FILES = re.compile(r"settings\.json|lock|[0-9a-f]{32}(-\d+)?\.(jsonl|safetensors)")
+_OWN_FILES = re.compile(r"settings\.json|lock|finished|[0-9a-f]{32}(-\d+)?\.(jsonl|safetensors)")
 _STARTUP_SECONDS = 300
 Item = TypeVar("Item")
+Settings = Mapping[str, Any]
 # Wraps the items that a process is about to work through, as a progress bar does.
 Tracker = Callable[[Sequence[Any], str], Iterable[Any]]
 
@@ -102,82 +103,103 @@ def launched_workers() -> Iterator[Workers]:
         distributed.destroy_process_group()
 
 
-def _change(key: str, old: Any, new: Any) -> str:
-    brief = key != "weights" and len(repr((old, new))) < 120
-    return f"{key} was {old!r} and is now {new!r}" if brief else f"{key} changed"
-
-
-def _differences(
-    stored: Mapping[str, Any], wanted: Mapping[str, Any], ignored: Set[str] = frozenset()
-) -> Iterator[str]:
-    for key in sorted((set(stored) | set(wanted)) - ignored):
-        old, new = stored.get(key), wanted.get(key)
-        if not (isinstance(old, dict) and isinstance(new, dict)):
-            if old != new:
-                yield _change(key, old, new)
-        elif key == "source":
-            yield from (
-                _change(name, *both) for name, both in sources.differences(old, new).items()
-            )
-        else:
-            yield from _differences(old, new, ignored)
-
-
 @dataclass(frozen=True)
 class Progress:
     stem: Path  # for this process's files
-    version_1: Mapping[str, Any]  # the stored settings if the run began in that format, else empty
+    version_1: Settings  # the stored settings if the run began in that format, else empty
+
+
+def _remove_own_files(folder: Path, keep: str = "") -> None:
+    for path in list(folder.iterdir()):
+        if _OWN_FILES.fullmatch(path.name) and path.name != keep:
+            path.unlink(missing_ok=True)
 
 
 def remove_progress(folder: Path) -> None:
     """Removes our own files, and the folder if that empties it."""
     with contextlib.suppress(OSError):
-        for path in list(folder.iterdir()):
-            if _OWN_FILES.fullmatch(path.name):
-                path.unlink(missing_ok=True)
+        _remove_own_files(folder)
         folder.rmdir()
+
+
+def mark_finished(folder: Path) -> None:
+    """The progress stays for the same run, but gives way to one with other settings."""
+    files.write_atomically(folder / "finished", b"")
+
+
+def began_before_seals(folder: Path) -> bool:
+    """Whether `folder` holds a run whose outputs don't say what they were made for."""
+    try:
+        return "sealed" not in json.loads((folder / "settings.json").read_text("utf-8"))
+    except (OSError, TypeError, ValueError):
+        return False
+
+
+def _require_resumable(
+    folder: Path, wanted: Settings, comparable: Callable[[Settings], Settings]
+) -> Settings:
+    """Returns `Progress.version_1`."""
+    record = folder / "settings.json"
+    try:
+        stored = json.loads(record.read_text("utf-8"))
+        version, settings = int(stored["version"]), stored["settings"]
+        if version <= PROGRESS_VERSION:
+            ignored = _NOT_COMPARED_WITH_VERSION_1 if version == 1 else set()
+            changes = "; ".join(sources.changes(comparable(settings), comparable(wanted), ignored))
+            unknown_weights = "weights" in wanted["source"].keys() - settings["source"].keys()
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise ValueError(f"{record} is damaged; delete its folder to start again") from None
+    if version > PROGRESS_VERSION:
+        raise ValueError(f"{folder} was written by a later maviseg; upgrade to resume it")
+    if changes:
+        raise ValueError(
+            f"{folder} holds a run with other settings ({changes}); "
+            "choose another --out, or delete that folder to start again"
+        )
+    if unknown_weights:
+        warnings.warn(
+            f"{folder} doesn't say which weights its run began with, so they are taken "
+            "to be these. If the model has been fine-tuned since, choose another --out",
+            stacklevel=4,
+        )
+    return settings if version == 1 else {}
 
 
 @contextlib.contextmanager
 def progress_folder(
-    folder: Path, settings: Mapping[str, Any], workers: Workers
+    folder: Path,
+    settings: Settings,
+    workers: Workers,
+    comparable: Callable[[Settings], Settings] = dict,
 ) -> Iterator[Progress]:
-    """Claims `folder` for a run with these settings."""
+    """Claims `folder` for a run with these settings, whose `comparable` part mustn't change."""
     folder.mkdir(parents=True, exist_ok=True)
     record, wanted = folder / "settings.json", json.loads(json.dumps(settings))
     with contextlib.ExitStack() as stack:
-        problem = None
-        version_1: dict[str, Any] = {}
+        problem, superseded = None, False
+        version_1: Settings = {}
         try:
             if workers.first:
                 stack.enter_context(filelock.FileLock(folder / "lock", timeout=0))
             if record.exists():
-                stored = json.loads(record.read_text("utf-8"))
-                version_1 = stored["settings"] if stored["version"] == 1 else {}
-                ignored = _NOT_COMPARED_WITH_VERSION_1 if version_1 else set()
-                if stored["version"] > PROGRESS_VERSION:
-                    problem = f"{folder} was written by a later maviseg; upgrade to resume it"
-                elif changes := "; ".join(_differences(stored["settings"], wanted, ignored)):
-                    problem = (
-                        f"{folder} holds a run with other settings ({changes}); "
-                        "choose another --out, or delete that folder to start again"
-                    )
-                elif "weights" in wanted["source"].keys() - stored["settings"]["source"].keys():
-                    warnings.warn(
-                        f"{folder} doesn't say which weights its run began with, so they are taken "
-                        "to be these. If the model has been fine-tuned since, choose another --out",
-                        stacklevel=3,
-                    )
+                version_1 = _require_resumable(folder, wanted, comparable)
         except filelock.Timeout:
             problem = f"another run is writing to {folder}"
-        except (KeyError, TypeError, ValueError):
-            problem = f"{record} is damaged; delete its folder to start again"
+        except ValueError as error:
+            superseded = (folder / "finished").exists()
+            problem = None if superseded else str(error)
         reports = workers.gather([problem, wanted])
         for problem, theirs in reports:
             if problem:
                 raise ValueError(problem)
-            if changes := "; ".join(_differences(reports[0][1], theirs)):
+            if changes := "; ".join(sources.changes(reports[0][1], theirs)):
                 raise ValueError(f"the processes were started with different settings ({changes})")
+        if superseded:
+            _remove_own_files(folder, keep="lock")
+        (folder / "finished").unlink(missing_ok=True)
+        workers.gather(None)  # processes may share the disk
         if not record.exists():
-            files.write_json(record, {"version": PROGRESS_VERSION, "settings": wanted})
+            files.write_json(
+                record, {"version": PROGRESS_VERSION, "settings": wanted, "sealed": True}
+            )
         yield Progress(folder / uuid.uuid4().hex, version_1)

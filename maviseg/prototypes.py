@@ -152,26 +152,31 @@ class PrototypeBank:
         )
 
     def save(self, path: files.PathLike) -> None:
-        self._save(path)
-
-    def _save(self, path: files.PathLike, **marks: str) -> None:
-        files.save_tensors(
-            path,
-            "bank",
-            FORMAT_VERSION,
-            {"sums": self.sums, "counts": self.counts},
-            concepts=self.concepts,
-            images=self.images,
-            source=dict(self.source),
-            settings=dict(self.settings),
-            **marks,
-        )
+        files.write_atomically(path, bank_bytes(self))
 
     @classmethod
     def load(cls, path: files.PathLike) -> "PrototypeBank":
         names = "concepts", "images", "source", "settings"
         with files.open_tensors(path, "bank", FORMAT_VERSION, *names) as (tensors, fields):
             return cls(sums=tensors["sums"], counts=tensors["counts"], **fields)
+
+
+def bank_bytes(bank: PrototypeBank, **marks: Any) -> bytes:
+    """A command's `marks` say what it made the bank from."""
+    return files.tensor_bytes(
+        "bank",
+        FORMAT_VERSION,
+        {"sums": bank.sums, "counts": bank.counts},
+        concepts=bank.concepts,
+        images=bank.images,
+        source=dict(bank.source),
+        settings=dict(bank.settings),
+        **marks,
+    )
+
+
+def digest_of_bank(bank: PrototypeBank) -> str:
+    return files.digest_of(ascii(bank.concepts).encode() + bank.prototypes.numpy().tobytes())
 
 
 def prototype_rows(

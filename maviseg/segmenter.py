@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,14 @@ from PIL import Image
 
 from maviseg import readout
 from maviseg.capture.capture import Capture
-from maviseg.capture.dino import Clicks, DinoCapturer
+from maviseg.capture.dino import Clicks
 from maviseg.capture.loading.models import make_capturer
-from maviseg.capture.loading.placement import advice_on_memory
-from maviseg.io import drawing, images, ownership
+from maviseg.io import drawing, images, marks
 from maviseg.io.files import PathLike
 from maviseg.prototypes import PrototypeBank
+from maviseg.query import Query
 from maviseg.refinement import refine
-from maviseg.vocabulary import Concepts, Vocabulary, group_background
+from maviseg.vocabulary import Concepts, Vocabulary
 
 _REFINE_OPTIONS = set(inspect.signature(refine).parameters) - {
     "scores",
@@ -49,7 +49,7 @@ class Segmentation:
         """What a notebook shows."""
         shown = self.overlay()
         shown.thumbnail((1600, 1600))
-        return ownership.png_bytes(shown, "overlay")
+        return marks.png_bytes(shown, "overlay")
 
 
 def segment_capture(
@@ -57,6 +57,7 @@ def segment_capture(
     image: Image.Image | None = None,
     bank: PrototypeBank | None = None,
     edges: bool = False,
+    clicks: Clicks | None = None,
     **options: Any,
 ) -> Segmentation:
     """Refines, then reads out at the photograph's size, or the grid's if that is unknown."""
@@ -67,7 +68,20 @@ def segment_capture(
     labels = readout.label_pixels(
         scores.permute(2, 0, 1), size, image if edges else None, options.get("backend", "auto")
     )
-    return Segmentation(vocabulary.names, labels.cpu().numpy(), scores.cpu().numpy(), image)
+    result = Segmentation(vocabulary.names, labels.cpu().numpy(), scores.cpu().numpy(), image)
+    lost = [
+        f"{name}:{x:g},{y:g} went to {result.classes[winner]}"
+        for label, (name, points) in enumerate((clicks or {}).items())
+        for x, y in points
+        if (winner := result.labels[int(y), int(x)]) != label
+    ]
+    if lost:
+        warnings.warn(
+            f"not every click kept its own pixel: {'; '.join(lost)}. An object smaller than a "
+            "token needs a higher resolution, or fewer iterations",
+            stacklevel=3,
+        )
+    return result
 
 
 class Segmenter:
@@ -107,12 +121,6 @@ class Segmenter:
         """The model and settings that captures come from."""
         return self._capturer.source
 
-    def _vocabulary(self, concepts: Concepts | None, background: bool) -> Vocabulary:
-        if concepts is not None:
-            return Vocabulary.of(concepts, background)
-        names = self._capturer.own_concepts()
-        return Vocabulary.of(group_background(names) if background else {n: n for n in names})
-
     def capture(
         self,
         image: images.ImageLike,
@@ -122,18 +130,8 @@ class Segmenter:
         background: bool = False,
     ) -> Capture:
         """The unrefined scores and features. The arguments are those of a call."""
-        picture = images.read_image(image)
-        if clicks is not None and (concepts is not None or background):
-            raise ValueError("clicks name the classes themselves: drop concepts and background")
-        with advice_on_memory():
-            if clicks is None:
-                vocabulary = self._vocabulary(concepts, background)
-                return replace(
-                    self._capturer(picture, vocabulary.words), classes=vocabulary.classes
-                )
-            if not isinstance(self._capturer, DinoCapturer):
-                raise ValueError(f"clicks need a DINO model, but this is {self.source['kind']}")
-            return self._capturer.from_clicks(picture, clicks)
+        query = Query(concepts, clicks, background)
+        return query.capture(self._capturer, images.read_image(image))
 
     def __call__(
         self,
@@ -153,22 +151,6 @@ class Segmenter:
         """
         picture = images.read_image(image)
         capture = self.capture(picture, concepts, clicks=clicks, background=background)
-        return self._finish(capture, picture, clicks)
-
-    def _finish(
-        self, capture: Capture, picture: Image.Image, clicks: Clicks | None
-    ) -> Segmentation:
-        result = segment_capture(capture, picture, self.bank, self.edges, **self._refine_options)
-        lost = [
-            f"{name}:{x:g},{y:g} went to {result.classes[winner]}"
-            for label, (name, points) in enumerate((clicks or {}).items())
-            for x, y in points
-            if (winner := result.labels[int(y), int(x)]) != label
-        ]
-        if lost:
-            warnings.warn(
-                f"not every click kept its own pixel: {'; '.join(lost)}. An object smaller than a "
-                "token needs a higher resolution, or fewer iterations",
-                stacklevel=3,
-            )
-        return result
+        return segment_capture(
+            capture, picture, self.bank, self.edges, clicks, **self._refine_options
+        )

@@ -1,13 +1,14 @@
 """Comparing the `source`s of captures, banks and runs: the model and settings behind them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Set
 from typing import Any
 
 # These say where a model came from. The same one may have several names and revisions.
 DESCRIPTIVE = frozenset({"name", "revision"})
 # What a source that leaves these out was made with.
 IMPLIED = {"text_length": 256}
+_DIGESTS = ("weights", "inputs")  # their values would tell a reader nothing
 _FINGERPRINT = re.compile(r"([0-9a-f]+)-((?:[0-9a-f]{2})*)")
 
 
@@ -38,3 +39,23 @@ def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str
     if other_weights(first, second):
         found["weights"] = first["weights"], second["weights"]
     return found
+
+
+def _change(key: str, old: Any, new: Any) -> str:
+    brief = key not in _DIGESTS and len(repr((old, new))) < 120
+    return f"{key} was {old!r} and is now {new!r}" if brief else f"{key} changed"
+
+
+def changes(
+    stored: Mapping[str, Any], wanted: Mapping[str, Any], ignored: Set[str] = frozenset()
+) -> Iterator[str]:
+    """How two nested sets of settings differ, in words. One named "source" is compared as such."""
+    for key in sorted((set(stored) | set(wanted)) - ignored):
+        old, new = stored.get(key), wanted.get(key)
+        if not (isinstance(old, dict) and isinstance(new, dict)):
+            if not (same_weights(old, new) if key == "weights" else old == new):
+                yield _change(key, old, new)
+        elif key == "source":
+            yield from (_change(name, *both) for name, both in differences(old, new).items())
+        else:
+            yield from changes(old, new, ignored)

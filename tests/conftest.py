@@ -128,3 +128,13 @@ def cli(capsys):
         return output
 
     return run
+
+
+@pytest.fixture
+def captured(monkeypatch):
+    """Gets an entry for every capture made."""
+    from maviseg.capture.capturer import Capturer
+
+    calls, read = [], Capturer.read
+    monkeypatch.setattr(Capturer, "read", lambda *a, **k: calls.append(1) or read(*a, **k))
+    return calls

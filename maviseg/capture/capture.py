@@ -71,13 +71,8 @@ class Capture:
             bank.require_source(self.source)
         return refine(*self.stacks(), bank, time_dim=0, concepts=self.concepts, **options)
 
-    def _content(self) -> bytes:
-        tensors = {"scores": self.scores, "features": self.features}
-        fields = {name: getattr(self, name) for name in _FIELDS}
-        return files.tensor_bytes("capture", FORMAT_VERSION, tensors, **fields)
-
     def save(self, path: files.PathLike) -> None:
-        files.write_atomically(path, self._content())
+        files.write_atomically(path, capture_bytes(self))
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Capture":
@@ -89,3 +84,9 @@ class Capture:
                 fields.pop("concepts"),
             )
             return cls(*required, **fields)
+
+
+def capture_bytes(capture: Capture) -> bytes:
+    tensors = {"scores": capture.scores, "features": capture.features}
+    fields = {name: getattr(capture, name) for name in _FIELDS}
+    return files.tensor_bytes("capture", FORMAT_VERSION, tensors, **fields)

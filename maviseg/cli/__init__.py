@@ -14,6 +14,7 @@ from maviseg.cli import (
     info,
     inspect,
     merge,
+    options,
     refine,
     segment,
     table,
@@ -37,7 +38,7 @@ for command in (
     evaluate.evaluate,
     table.table,
 ):
-    app.command()(command)
+    app.command(cls=options.GroupedHelp)(command)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -48,5 +49,5 @@ def main(arguments: list[str] | None = None) -> None:
             with advice_on_memory():
                 app(arguments, prog_name="maviseg")
         except (ImportError, MemoryError, OSError, ValueError, BackendUnavailableError) as error:
-            console.complain(f"error: {error}")
+            console.report(error)
             raise SystemExit(1) from None

@@ -10,6 +10,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from maviseg import jobs
+
 
 def _printable(text: str, stream: TextIO) -> str:
     visible = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
@@ -23,6 +25,10 @@ def say(text: str) -> None:
 
 def complain(text: str) -> None:
     print(_printable(text, sys.stderr), file=sys.stderr, flush=True)
+
+
+def report(error: object) -> None:
+    complain(f"error: {error}")
 
 
 def say_classes(classes: Mapping[str, Sequence[str]]) -> None:
@@ -41,7 +47,12 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     Console(width=None if sys.stdout.isatty() else 160).print(layout)
 
 
-def track(items: Sequence[Any], description: str) -> Iterator[Any]:
+def _track(items: Sequence[Any], description: str) -> Iterator[Any]:
     columns = *progress.Progress.get_default_columns(), progress.MofNCompleteColumn()
     with progress.Progress(*columns, console=Console(stderr=True), disable=not items) as bar:
         yield from bar.track(items, description=description)
+
+
+def tracker(workers: jobs.Workers) -> jobs.Tracker:
+    """A progress bar, on the first process."""
+    return _track if workers.first else jobs.untracked

@@ -5,15 +5,15 @@ from pathlib import Path
 from typing import Annotated, TypeVar
 
 import torch
-from typer import Option
 
 from maviseg import readout
 from maviseg.backends import choice
 from maviseg.capture.capture import Capture
 from maviseg.cli import console
-from maviseg.cli.options import Overwrite
+from maviseg.cli.options import Overwrite, output_option
 from maviseg.graph import build_graph, diffuse
-from maviseg.io import drawing, files, images, ownership
+from maviseg.io import drawing, images
+from maviseg.io.ownership import Owner
 
 ASSETS = Path(__file__).parent.parent / "assets"
 
@@ -21,17 +21,15 @@ Result = TypeVar("Result")
 
 
 def demo(
-    out: Annotated[Path, Option(help="The PNG to write.")] = Path("demo.png"),
+    out: Annotated[Path, output_option(help="The PNG to write.")] = Path("demo.png"),
     overwrite: Overwrite = False,
 ) -> None:
     """Refine a bundled capture of a real photograph. Needs no download."""
-    ownership.refuse_inputs([out], ASSETS.iterdir())
-    numbered = (out.with_stem(f"{out.stem}-{number}") for number in itertools.count(2))
-    out = next(
-        path
-        for path in itertools.chain([out], numbered)
-        if overwrite or not path.is_file() or ownership.software_of(path) == "maviseg demo"
-    )
+    owner, purpose = Owner.of(ASSETS.iterdir(), overwrite), {"kind": "demo"}
+    if out.is_file() and not owner.is_input(out):
+        numbered = (out.with_stem(f"{out.stem}-{number}") for number in itertools.count(2))
+        out = next(p for p in itertools.chain([out], numbered) if not owner.objection(p, purpose))
+    owner.require(out, purpose)
     capture, photo = (
         Capture.load(ASSETS / "demo.safetensors"),
         images.read_image(ASSETS / "demo.jpg"),
@@ -62,7 +60,7 @@ def demo(
     sheet = drawing.with_legend(
         drawing.side_by_side({"Photograph": photo, **panels}), names, range(len(names))
     )
-    files.write_atomically(out, ownership.png_bytes(sheet, "demo"))
+    owner.write_picture(out, sheet, purpose)
     console.say(f"{capture.source['photograph']}\n{capture.source['scores']}")
     tokens, channels = capture.features.shape
     backend = choice.automatic_choice(torch.device("cpu"))

@@ -1,3 +1,4 @@
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -6,66 +7,48 @@ from typer import Argument, Exit, Option
 from maviseg import extras, harvesting, jobs
 from maviseg.capture.capturer import require_choice
 from maviseg.capture.loading.models import make_capturer
-from maviseg.cli import console, outputs, report
+from maviseg.cli import console, report
 from maviseg.cli.options import (
+    MODEL_HELP,
     Bank,
     LeaveOut,
     ModelOptions,
     Overwrite,
     RefineOptions,
+    model_option,
+    output_option,
     with_option_groups,
 )
-from maviseg.evaluation import benchmarks, experiments, masks
+from maviseg.evaluation import benchmarks, experiments, run
 from maviseg.evaluation.datasets import open_dataset
 from maviseg.evaluation.metrics import READOUTS
+from maviseg.evaluation.plan import Plan
 from maviseg.evaluation.request import Request
-from maviseg.evaluation.run import BANK_FILE, Run
+from maviseg.evaluation.run_folder import RunFolder
 from maviseg.evaluation.subjects import ClickSubject, ModelSubject, StoredSubject, Subject
-from maviseg.io import files, ownership
+from maviseg.io import ownership
 from maviseg.prototypes import PrototypeBank
 
 PoolSize = Annotated[int, Option(min=1, help="Images to harvest from.")]
 Limit = Annotated[int | None, Option(min=1, help="Score only the first images.")]
 
 
-def require_own_folder(out: Path, run: Run, overwrite: bool) -> None:
-    """Whatever the run will write must be absent, or be from an earlier attempt at it."""
-    earlier = ownership.our_json(out / "results.json", "maviseg.results")
-    resumed = (out / "progress/settings.json").is_file()
-    same = resumed or (earlier is not None and run.repeats(earlier))
-    ownership.require_replaceable(out / "results.json", same and earlier, overwrite)
-    for plot in (out / f"{name}.png" for name in ("per_class", *run.rows)):
-        drawn = ownership.software_of(plot).startswith(("maviseg plot", "Matplotlib"))
-        ownership.require_replaceable(plot, same and drawn, overwrite)
-    if run.harvests:
-        stored = ownership.our_tensors(out / BANK_FILE, "bank")
-        # Only `harvest` and `merge` mark a bank with its origin.
-        ownership.require_replaceable(
-            out / BANK_FILE, same and stored and "origin" not in stored, overwrite
-        )
-    for path in (
-        p for s in run.samples for p in masks.paths(out, s.name) if run.request.save_masks
-    ):
-        ownership.require_replaceable(path, same and ownership.is_our_picture(path), overwrite)
+@dataclass
+class _ModelOrCaptures(ModelOptions):
+    model: Annotated[
+        str | None, model_option(help=f"{MODEL_HELP}  [required, unless --captures]")
+    ] = None
 
 
-def run_and_publish(run: Run, out: Path, workers: jobs.Workers) -> dict[str, Any]:
-    """The results, on the first process; on the others, nothing."""
-    from maviseg.evaluation.plots import write_plots
-
-    published: dict[str, Any] = {}
-
-    def publish(results: dict[str, Any]) -> None:
-        published.update(results)
-        files.write_json(out / "results.json", results)
-        write_plots(results, out)
+def run_and_publish(plan: Plan, folder: RunFolder, workers: jobs.Workers) -> dict[str, Any] | None:
+    """The results, on the first process."""
+    results = run.execute(plan, folder, workers, console.tracker(workers))
+    if results:
         report.print_results(results)
-        console.say(f"Wrote {out / 'results.json'} and its plots")
+        console.say(f"Wrote {folder.results} and its plots")
         for message in results["unreadable"]:
-            console.complain(f"error: {message}. It is left out; repair it and run this again")
-
-    run.execute(out, workers, publish, console.track if workers.first else jobs.untracked)
-    return published
+            console.report(f"{message}. It is left out; repair it and run this again")
+    return results
 
 
 def _subject(
@@ -76,7 +59,7 @@ def _subject(
     request: Request,
 ) -> Subject:
     if captures is not None:
-        if clicks or backbone != ModelOptions():
+        if clicks or backbone != _ModelOrCaptures():
             raise ValueError(
                 "--captures takes the place of a model: drop --clicks, --model and its options"
             )
@@ -93,13 +76,13 @@ def evaluate(
     benchmark: Annotated[str, Argument(help=", ".join(benchmarks.NAMES))],
     *,
     root: Annotated[Path, Option(help="The dataset's folder, or the one above it.")],
-    out: Annotated[Path, Option(help="The folder for results.json, plots and progress.")],
-    backbone: ModelOptions,
+    out: Annotated[Path, output_option(help="The folder for results.json, plots and progress.")],
+    backbone: _ModelOrCaptures,
     captures: Annotated[
         Path | None, Option(help="Score this folder's stored captures, in place of a model's.")
     ] = None,
     clicks: Annotated[
-        int | None, Option(min=1, help="DINO: this many clicks a class, from the ground truth.")
+        int | None, Option(min=1, help="DINO: this many clicks a class, drawn by --seed.")
     ] = None,
     bank: Bank = None,
     harvest: Annotated[
@@ -126,7 +109,10 @@ def evaluate(
     readout: Annotated[str, Option(help="nearest (the paper's), bilinear or edges.")] = "nearest",
     limit: Limit = None,
     save_masks: Annotated[
-        bool, Option("--save-masks", help="Write each image's mask, and a sheet that compares it.")
+        bool,
+        output_option(
+            "--save-masks", help="Write each image's mask, and a sheet that compares it."
+        ),
     ] = False,
     overwrite: Overwrite = False,
     refining: RefineOptions,
@@ -139,16 +125,14 @@ def evaluate(
             for name in experiment or []
         ]
         chosen = benchmarks.benchmark_named(benchmark.lower())
-        outputs.require_folder(out)
-        written = [out / "results.json", *([] if bank else [out / BANK_FILE])]
-        ownership.refuse_inputs(written, filter(None, (bank, backbone.anchors)))
+        ownership.require_folder(out)
         request = Request(
             chosen,
             open_dataset(chosen, root),
             full_vocabulary=full_vocabulary,
             short_names=short_names,
             readout=require_choice("--readout", readout, READOUTS),
-            experiments=experiments.NAMES if "all" in names else names,
+            experiments=names,
             options=refining.keywords(),
             bank=PrototypeBank.load(bank) if bank else None,
             harvest=harvest,
@@ -159,7 +143,9 @@ def evaluate(
             limit=limit,
             save_masks=save_masks,
         )
-        run = Run(request, _subject(backbone, workers.device, captures, clicks, request))
-        require_own_folder(out, run, overwrite)
-        if run_and_publish(run, out, workers).get("unreadable"):
-            raise Exit(1)
+        subject = _subject(backbone, workers.device, captures, clicks, request)
+        plan = Plan(request, subject)
+        folder = RunFolder(out, plan, ownership.Owner.of([bank, backbone.anchors], overwrite))
+        results = run_and_publish(plan, folder, workers)
+    if results and results["unreadable"]:
+        raise Exit(1)

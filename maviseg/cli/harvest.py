@@ -11,19 +11,23 @@ from maviseg.cli.options import (
     LeaveOut,
     ModelOptions,
     Overwrite,
+    output_option,
     with_option_groups,
 )
 from maviseg.evaluation import datasets
 from maviseg.harvesting import job as harvest_job
-from maviseg.io import ownership
-from maviseg.vocabulary import Vocabulary, require_among
+from maviseg.harvesting.tokens import harvest_settings
+from maviseg.io import marks
+from maviseg.io.ownership import Owner
+from maviseg.prototypes import bank_bytes
+from maviseg.vocabulary import Vocabulary, name_key, require_among
 
 
 @with_option_groups
 def harvest(
     photos: Annotated[list[Path], Argument(metavar="FOLDER...", help="Unlabelled photographs.")],
     *,
-    out: Annotated[Path, Option(help="The bank to write.")] = Path("bank.safetensors"),
+    out: Annotated[Path, output_option(help="The bank to write.")] = Path("bank.safetensors"),
     words: ConceptOptions,
     backbone: ModelOptions,
     pool_size: Annotated[
@@ -41,11 +45,9 @@ def harvest(
     """Build a prototype bank. Run it again to resume."""
     with jobs.launched_workers() as workers:
         concepts, paths = words.read(), datasets.unlabelled_photographs(photos)
-        ownership.refuse_inputs(
-            [out], [*paths, *filter(None, (backbone.anchors, words.concepts_file))]
-        )
-        origin = ownership.origin_of(photos)
-        ownership.require_replaceable_bank(out, origin, overwrite)
+        owner = Owner.of([*paths, backbone.anchors, words.concepts_file], overwrite)
+        origin, options = marks.inputs_digest(photos), {"pool size": pool_size}
+        owner.require(out, {"kind": "bank", "inputs": origin})  # before the model is loaded
         pool = harvest_job.choose_pool(paths, pool_size or len(paths))
         recipe = harvest_job.Recipe(fraction, temperature, len(pool))
         folder = out.with_name(f"{out.name}.progress")
@@ -53,21 +55,27 @@ def harvest(
         vocabulary = Vocabulary.of(concepts, words.background) if concepts else None
         names = vocabulary.words if vocabulary else capturer.own_concepts()
         require_among("--leave-out", leave_out or [], names)
+        kept = [name for name in names if name_key(name) not in map(name_key, leave_out or [])]
+        settings = harvest_settings(fraction, temperature)
+        purpose = marks.bank_purpose(origin, kept, capturer.source, settings) | options
+        owner.require(out, purpose)
         if workers.first:
             console.say(f"Concepts: {'; '.join(names)}")
-        track = console.track if workers.first else jobs.untracked
         banks, failures = harvest_job.run_harvest(
-            capturer, names, pool, [recipe], folder, workers, track
+            capturer, names, pool, [recipe], folder, workers, console.tracker(workers)
         )
         bank = banks[recipe].without(leave_out) if leave_out else banks[recipe]
         if workers.first:
-            bank._save(out, origin=origin)
+            owner.write(out, bank_bytes(bank, origin=origin, options=options), purpose)
         workers.gather(None)  # the bank is safe, so every disk's progress may go
-        jobs.remove_progress(folder)
+        if failures:
+            jobs.mark_finished(folder)
+        else:
+            jobs.remove_progress(folder)
     if not workers.first:
         return
     for failure in failures:
-        console.complain(f"error: {failure}")
+        console.report(f"{failure}. Repair or remove it, and run this again")
     console.say(
         f"Wrote {out}: {len(bank.concepts)} prototypes from {bank.images} of {len(pool)} images"
     )

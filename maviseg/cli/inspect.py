@@ -5,9 +5,10 @@ from typer import Argument, Option
 
 from maviseg import extras
 from maviseg.cli import console
-from maviseg.cli.options import Overwrite
+from maviseg.cli.options import Overwrite, output_option
 from maviseg.harvesting.separability import separability
-from maviseg.io import ownership
+from maviseg.io import marks
+from maviseg.io.ownership import Owner
 from maviseg.prototypes import PrototypeBank
 
 
@@ -15,7 +16,7 @@ def inspect(
     bank: Annotated[Path, Argument(help="A prototype bank.")],
     pairs: Annotated[int, Option(min=1, help="How many of the closest pairs to list.")] = 5,
     plot: Annotated[
-        Path | None, Option(help="Also draw the cosines and the spectrum, as a PNG.")
+        Path | None, output_option(help="Also draw the cosines and the spectrum, as a PNG.")
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -37,10 +38,7 @@ def inspect(
         extras.require("eval", "matplotlib")
         from maviseg.evaluation import plots
 
-        kind = f"separability {ownership.origin_of([bank])}"
-        ownership.refuse_inputs([plot], [bank])
-        ownership.require_replaceable(
-            plot, ownership.software_of(plot) == f"maviseg {kind}", overwrite
-        )
-        plots.save(plots.separability_figure(loaded.concepts, statistics), plot, kind)
+        purpose = {"kind": "separability", "inputs": marks.inputs_digest([bank])}
+        picture = plots.separability_plot(loaded.concepts, statistics)
+        Owner.of([bank], overwrite).write_picture(plot, picture, purpose)
         console.say(f"Wrote {plot}")

@@ -9,10 +9,33 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from typer import BadParameter, Option
+from typer.core import TyperCommand
 
 from maviseg.io.class_lists import parse_classes
 from maviseg.io.text import read_text
-from maviseg.vocabulary import Concepts, Vocabulary
+from maviseg.vocabulary import Concepts, Vocabulary, without_shared_synonyms
+
+# The sections of --help, in order.
+_PANELS = "What to look for", "Output", "Model", "Diffusion models", "Loading", "Refinement"
+query_option, output_option, model_option, _diffusion_option, _loading_option, _refine_option = (
+    functools.partial(Option, rich_help_panel=panel) for panel in _PANELS
+)
+MODEL_HELP = "A hub id or a folder: FLUX, SD3, SDXL, SD 1.5, CLIP or DINO."
+
+
+class GroupedHelp(TyperCommand):
+    """Typer shows panels only through Rich, which would take brackets in the help for markup."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[Any]] = {name: [] for name in ("Arguments", *_PANELS, "Options")}
+        for parameter in self.get_params(ctx):
+            plain = "Arguments" if parameter.param_type_name == "argument" else "Options"
+            if record := parameter.get_help_record(ctx):
+                sections[getattr(parameter, "rich_help_panel", None) or plain].append(record)
+        for name, records in sections.items():
+            if records:
+                with formatter.section(name):
+                    formatter.write_dl(records)
 
 
 def _numbers(option: str, text: str, kind: type) -> list[Any]:
@@ -30,62 +53,69 @@ def _numbers(option: str, text: str, kind: type) -> list[Any]:
 
 @dataclass
 class ModelOptions:
-    model: Annotated[
-        str | None, Option(help="A hub id or a folder: FLUX, SD3, SDXL, SD 1.5, CLIP or DINO.")
-    ] = None
+    model: Annotated[str | None, model_option(help=f"{MODEL_HELP}  [required]")] = None
     revision: Annotated[
-        str | None, Option(help="A hub model's branch, tag or commit; by default main.")
+        str | None, _loading_option(help="A hub model's branch, tag or commit; by default main.")
     ] = None
     resolution: Annotated[
-        str | None, Option(metavar="R", help="The model's input: a side, or WIDTHxHEIGHT.")
+        str | None, model_option(metavar="R", help="The model's input: a side, or WIDTHxHEIGHT.")
     ] = None
     keep_aspect: Annotated[
-        bool, Option("--keep-aspect", help="Give the input the photograph's shape, at that area.")
+        bool,
+        model_option("--keep-aspect", help="Give the input the photograph's shape, at that area."),
     ] = False
     window: Annotated[
-        int | None, Option(help="CLIP, DINO: see the input in overlapping windows of this side.")
+        int | None,
+        model_option(help="CLIP, DINO: see the input in overlapping windows of this side."),
     ] = None
     anchors: Annotated[
-        Path | None, Option(help="DINO: a safetensors file of named anchor tokens.")
+        Path | None, query_option(help="DINO: a safetensors file of named anchor tokens.")
     ] = None
     features_model: Annotated[
-        str | None, Option(help="CLIP: a DINO model to supply the features.")
+        str | None, model_option(help="CLIP: a DINO model to supply the features.")
     ] = None
-    layers: Annotated[str | None, Option(help="Blocks to read, such as 10-18 or 9,11.")] = None
-    sigmas: Annotated[
-        str | None, Option(help="Diffusion models: noise levels, such as 0.75,0.5,0.25.")
-    ] = None
-    features: Annotated[
-        str | None, Option(help="FLUX, SD3: attention (default) or block outputs.")
-    ] = None
-    score_readout: Annotated[str | None, Option(help="FLUX: dot (default), softmax or linear.")] = (
+    layers: Annotated[str | None, model_option(help="Blocks to read, such as 10-18 or 9,11.")] = (
         None
     )
-    prompt: Annotated[str | None, Option(help="FLUX: the caption; empty by default.")] = None
+    sigmas: Annotated[
+        str | None, _diffusion_option(help="Diffusion models: noise levels, such as 0.75,0.5,0.25.")
+    ] = None
+    features: Annotated[
+        str | None, _diffusion_option(help="FLUX, SD3: attention (default) or block outputs.")
+    ] = None
+    score_readout: Annotated[
+        str | None, _diffusion_option(help="FLUX: dot (default), softmax or linear.")
+    ] = None
+    prompt: Annotated[
+        str | None, _diffusion_option(help="FLUX: the caption; empty by default.")
+    ] = None
     pieces: Annotated[
-        str | None, Option(help="FLUX: a word's first piece (default), or the mean of its pieces.")
+        str | None,
+        _diffusion_option(help="FLUX: a word's first piece (default), or the mean of its pieces."),
     ] = None
     text_length: Annotated[
         int | None,
-        Option(help="FLUX: what text is padded to; 256 for schnell, 512 for the others."),
+        _diffusion_option(
+            help="FLUX: what text is padded to; 256 for schnell, 512 for the others."
+        ),
     ] = None
-    seed: Annotated[
-        int | None, Option(help="Of a diffusion model's noise, and of --clicks (4).")
-    ] = None
+    seed: Annotated[int | None, _diffusion_option(help="Of the noise (4).")] = None
     transformer: Annotated[
-        str | None, Option(metavar="FILE", help="FLUX: a single safetensors or GGUF transformer.")
+        str | None,
+        _loading_option(metavar="FILE", help="FLUX: a single safetensors or GGUF transformer."),
     ] = None
     dtype: Annotated[
-        str | None, Option(help="float32, bfloat16, float16, or for FLUX and SD3 float8.")
+        str | None, _loading_option(help="float32, bfloat16, float16, or for FLUX and SD3 float8.")
     ] = None
     allow_pickle: Annotated[
-        bool, Option("--allow-pickle", help="Read pickled weights if there are no safetensors.")
+        bool,
+        _loading_option("--allow-pickle", help="Read pickled weights if there are no safetensors."),
     ] = False
     offload: Annotated[
-        bool, Option("--offload", help="FLUX, SD3: keep one block at a time on the GPU.")
+        bool, _loading_option("--offload", help="FLUX, SD3: keep one block at a time on the GPU.")
     ] = False
     device: Annotated[
-        str | None, Option(help="Such as cpu or cuda:1; by default the best there is.")
+        str | None, _loading_option(help="Such as cpu or cuda:1; by default the best there is.")
     ] = None
 
     def keywords(self, device: str | None = None) -> dict[str, Any]:
@@ -113,56 +143,71 @@ class ModelOptions:
 @dataclass
 class ConceptOptions:
     concepts: Annotated[
-        str | None, Option(help='Classes, with | between words for one: "dog|puppy, sofa".')
+        str | None, query_option(help='Classes, with | between words for one: "dog|puppy, sofa".')
     ] = None
     concepts_file: Annotated[
-        Path | None, Option(help="The same in a file: plain, numbered, CSV, TSV, JSON or YAML.")
+        Path | None,
+        query_option(help="The same in a file: plain, numbered, CSV, TSV, JSON or YAML."),
     ] = None
-    background: Annotated[
-        bool, Option("--background", help="Add a class of seven background words, as label 0.")
+    synonyms: Annotated[
+        bool, query_option("--synonyms", help="Make each line one class, named by its first word.")
     ] = False
+    background: Annotated[
+        bool,
+        query_option("--background", help="Add a class of seven background words, as label 0."),
+    ] = False
+
+    def _parse(self, text: str, suffix: str = "") -> Concepts:
+        classes = parse_classes(text, suffix, self.synonyms)
+        if self.synonyms and isinstance(classes, list):
+            classes = without_shared_synonyms(classes)
+        return Vocabulary.of(classes).classes
 
     def read(self) -> Concepts | None:
         if self.concepts_file is None:
-            return None if self.concepts is None else Vocabulary.of(self.concepts).classes
+            return None if self.concepts is None else self._parse(self.concepts)
         if self.concepts is not None:
             raise ValueError("give either --concepts or --concepts-file, not both")
         text = read_text(self.concepts_file)
         try:
-            return Vocabulary.of(parse_classes(text, self.concepts_file.suffix.lower())).classes
+            return self._parse(text, self.concepts_file.suffix.lower())
         except ValueError as error:
             raise ValueError(f"{self.concepts_file}: {error}") from error
 
 
 @dataclass
 class RefineOptions:
-    neighbors: Annotated[int | None, Option(help="Neighbours per token (60).")] = None
+    neighbors: Annotated[int | None, _refine_option(help="Neighbours per token (60).")] = None
     bandwidth_rank: Annotated[
-        int | None, Option(help="The neighbour that sets the bandwidth (7).")
+        int | None, _refine_option(help="The neighbour that sets the bandwidth (7).")
     ] = None
     alpha: Annotated[
-        float | None, Option(help="Share taken from neighbours at each step (0.9).")
+        float | None, _refine_option(help="Share taken from neighbours at each step (0.9).")
     ] = None
     blend: Annotated[
-        float | None, Option(help="Share of the diffused field in the result (0.98).")
+        float | None, _refine_option(help="Share of the diffused field in the result (0.98).")
     ] = None
     iterations: Annotated[
-        int | None, Option(help="Diffusion steps (30); 0 switches diffusion off.")
+        int | None, _refine_option(help="Diffusion steps (30); 0 switches diffusion off.")
     ] = None
     prototype_weight: Annotated[
-        float | None, Option(help="Weight of the prototype channel (0.5).")
+        float | None, _refine_option(help="Weight of the prototype channel (0.5).")
     ] = None
-    backend: Annotated[str | None, Option(help="auto (default), cpu, triton or torch.")] = None
+    backend: Annotated[str | None, _refine_option(help="auto (default), cpu, triton or torch.")] = (
+        None
+    )
 
     def keywords(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None}
 
 
-Bank = Annotated[Path | None, Option(help="A prototype bank from `maviseg harvest`.")]
+Bank = Annotated[Path | None, _refine_option(help="A prototype bank from `maviseg harvest`.")]
 Overwrite = Annotated[
-    bool, Option("--overwrite", help="Also replace files that maviseg didn't write for this input.")
+    bool, output_option("--overwrite", help="Also replace files that aren't this command's own.")
 ]
-Edges = Annotated[bool, Option("--edges", help="Make the mask follow the photograph's edges.")]
+Edges = Annotated[
+    bool, _refine_option("--edges", help="Make the mask follow the photograph's edges.")
+]
 LeaveOut = Annotated[
     list[str] | None, Option(metavar="NAME", help="Give this concept no prototype. Repeatable.")
 ]

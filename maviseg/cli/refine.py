@@ -8,9 +8,18 @@ from PIL import Image
 from typer import Argument, Option
 
 from maviseg.capture.capture import Capture
-from maviseg.cli import console, outputs
-from maviseg.cli.options import Bank, Edges, Overwrite, RefineOptions, with_option_groups
-from maviseg.io import files, images
+from maviseg.cli import console
+from maviseg.cli.options import (
+    Bank,
+    Edges,
+    Overwrite,
+    RefineOptions,
+    output_option,
+    with_option_groups,
+)
+from maviseg.io import files, images, marks
+from maviseg.io.mask_folder import MaskFolder
+from maviseg.io.ownership import Owner
 from maviseg.prototypes import PrototypeBank
 from maviseg.segmenter import segment_capture
 from maviseg.vocabulary import group_background
@@ -35,7 +44,7 @@ def refine(
     file: Annotated[Path, Argument(help="A capture, as safetensors.")],
     *,
     out: Annotated[
-        Path, Option(help="The folder for the mask, overlay, labels and scores.")
+        Path, output_option(help="The folder for the mask, overlay, labels and scores.")
     ] = Path("refined"),
     image: Annotated[
         Path | None, Option(help="The photograph, for the overlay and the mask's size.")
@@ -51,8 +60,7 @@ def refine(
     """Refine a stored capture."""
     if edges and image is None:
         raise ValueError("--edges needs the photograph: give --image")
-    folder = outputs.OutputFolder(out, [outputs.SCORES], overwrite)
-    (stem,) = folder.choose_stems([file], filter(None, (image, bank)))
+    folder = MaskFolder(out, [file], [marks.SCORES], Owner.of([file, image, bank], overwrite))
     capture = Capture.load(file)
     if background:
         capture = replace(capture, classes=group_background(capture.concepts))
@@ -66,12 +74,11 @@ def refine(
     stored = files.tensor_bytes(
         "scores", _SCORES_VERSION, scores, concepts=result.classes, grid=capture.grid
     )
-    folder.note_renaming(file, stem)
-    folder.write(result, stem, file, {outputs.SCORES: stored})
+    mask = folder.write(result, file, {marks.SCORES: stored})
     labels, pixels = np.unique(result.labels, return_counts=True)
     shares = [
         (label, result.classes[label], f"{count / pixels.sum():.1%}")
         for label, count in zip(labels, pixels, strict=True)
     ]
     console.table(["label", "class", "share"], shares)
-    console.say(f"Wrote {folder.path(stem, outputs.MASK)}, with its overlay, labels and scores")
+    console.say(f"Wrote {mask}, with its overlay, labels and scores")

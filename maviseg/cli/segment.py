@@ -1,14 +1,14 @@
 import re
 import warnings
-from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument, Exit
 
-from maviseg import jobs, sources
-from maviseg.capture.dino import ClickOutsideError
-from maviseg.cli import console, outputs
+from maviseg import jobs
+from maviseg.batch import Batch
+from maviseg.capture.loading.models import make_capturer
+from maviseg.cli import console
 from maviseg.cli.options import (
     Bank,
     ConceptOptions,
@@ -16,11 +16,16 @@ from maviseg.cli.options import (
     ModelOptions,
     Overwrite,
     RefineOptions,
+    output_option,
+    query_option,
     with_option_groups,
 )
-from maviseg.io import folders, images, ownership
-from maviseg.segmenter import Segmenter
-from maviseg.vocabulary import Vocabulary, clean_name
+from maviseg.io import folders, marks
+from maviseg.io.mask_folder import MaskFolder
+from maviseg.io.ownership import Owner
+from maviseg.prototypes import PrototypeBank
+from maviseg.query import Query
+from maviseg.vocabulary import clean_name
 
 
 def _parse_clicks(texts: list[str]) -> dict[str, list[tuple[float, float]]]:
@@ -47,30 +52,28 @@ def _require_one_kind_of_query(concepts: Any, clicks: Any, anchors: Any, backgro
         warnings.filterwarnings("ignore", "scores has one column")
 
 
-def _job(path: Path, recipe: str) -> str | None:
-    try:
-        return ownership.digest_of((ownership.digest_of(path) + recipe).encode())
-    except OSError:
-        return None  # reading it will say why
-
-
 @with_option_groups
 def segment(
     photos: Annotated[list[Path], Argument(metavar="PHOTO_OR_FOLDER...")],
     *,
-    out: Annotated[Path, Option(help="The folder for the masks, overlays and labels.")],
+    out: Annotated[Path, output_option(help="The folder for the masks, overlays and labels.")],
     words: ConceptOptions,
     click: Annotated[
-        list[str] | None, Option(metavar="NAME:X,Y", help="DINO: a pixel of a class. Repeatable.")
+        list[str] | None,
+        query_option(metavar="NAME:X,Y", help="DINO: a pixel of a class. Repeatable."),
     ] = None,
     backbone: ModelOptions,
     bank: Bank = None,
     save_captures: Annotated[
-        bool, Option("--save-captures", help="Also store each capture, for `maviseg refine`.")
+        bool,
+        output_option("--save-captures", help="Also store each capture, for `maviseg refine`."),
     ] = False,
     edges: Edges = False,
     skip_done: Annotated[
-        bool, Option("--skip-done", help="Pass over photographs already done with these settings.")
+        bool,
+        output_option(
+            "--skip-done", help="Pass over photographs already done with these settings."
+        ),
     ] = False,
     overwrite: Overwrite = False,
     refining: RefineOptions,
@@ -79,56 +82,23 @@ def segment(
     with jobs.launched_workers() as workers:
         concepts, clicks = words.read(), _parse_clicks(click) if click else None
         _require_one_kind_of_query(concepts, clicks, backbone.anchors, words.background)
-        folder = outputs.OutputFolder(out, [outputs.CAPTURE] * save_captures, overwrite)
         paths = folders.find_images(photos, skip=out)
-        stems = folder.choose_stems(
-            paths, filter(None, (bank, backbone.anchors, words.concepts_file))
+        owner = Owner.of([*paths, bank, backbone.anchors, words.concepts_file], overwrite)
+        folder = MaskFolder(out, paths, [marks.CAPTURE] * save_captures, owner)
+        batch = Batch(
+            bank=PrototypeBank.load(bank) if bank else None,
+            capturer=make_capturer(**backbone.keywords(workers.device)),
+            query=Query(concepts, clicks, words.background),
+            edges=edges,
+            options=refining.keywords(),
+            save_captures=save_captures,
+            skip_done=skip_done,
         )
-        segmenter = Segmenter(
-            bank=bank, edges=edges, **backbone.keywords(workers.device), **refining.keywords()
-        )
-        classes = (
-            Vocabulary.of({name: name for name in clicks})
-            if clicks
-            else segmenter._vocabulary(concepts, words.background)
-        )
-        source, weights = sources.settings_of(segmenter.source), segmenter.source["weights"]
-        settings = source, segmenter._capturer.precision, classes, clicks, edges, refining
-        recipe = ascii(settings) + (ownership.digest_of(bank) if bank else "")
-        # Also keeps every process from writing until all have chosen their names.
-        if (
-            len(set(workers.gather(ownership.digest_of(ascii([p.name for p in paths]).encode()))))
-            > 1
-        ):
-            raise ValueError("the processes found different photographs")
         if workers.first:
-            console.say_classes(classes.classes)
-
-        outcomes: Counter[str] = Counter()
-        track = console.track if workers.first else jobs.untracked
-        for path, stem in track(workers.share(list(zip(paths, stems, strict=True))), "segmenting"):
-            job = _job(path, recipe)
-            if skip_done and folder.is_done(stem, path, job, weights):
-                outcomes["skipped"] += 1
-                continue
-            try:
-                image = images.read_image(path)
-                capture = segmenter.capture(
-                    image, concepts, clicks=clicks, background=words.background
-                )
-            except (images.UnreadableImageError, ClickOutsideError) as error:
-                where = f" {path}" if isinstance(error, ClickOutsideError) else ""
-                console.complain(f"error: {error}{where}")
-                outcomes["failed"] += 1
-                continue
-            folder.note_renaming(path, stem)
-            stored = {outputs.CAPTURE: capture._content()} if save_captures else {}
-            folder.write(
-                segmenter._finish(capture, image, clicks), stem, path, stored, job, weights
-            )
-        failed, skipped = (sum(workers.gather(outcomes[key])) for key in ("failed", "skipped"))
+            console.say_classes(batch.vocabulary.classes)
+        counts = batch.run(paths, folder, workers, console.tracker(workers), console.report)
     if workers.first:
-        before = f"; {skipped} were already done" if skipped else ""
-        console.say(f"Segmented {len(paths) - failed - skipped} of {len(paths)} into {out}{before}")
-        if failed:
+        before = f"; {counts['skipped']} were already done" if counts["skipped"] else ""
+        console.say(f"Segmented {counts['segmented']} of {len(paths)} into {out}{before}")
+        if counts["failed"]:
             raise Exit(1)

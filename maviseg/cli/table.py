@@ -5,14 +5,23 @@ from typer import Argument, Exit, Option
 
 from maviseg import extras, harvesting, jobs
 from maviseg.capture.loading.models import make_capturer
-from maviseg.cli import console, outputs, report
-from maviseg.cli.evaluate import Limit, PoolSize, require_own_folder, run_and_publish
-from maviseg.cli.options import LeaveOut, ModelOptions, Overwrite, RefineOptions, with_option_groups
+from maviseg.cli import console, report
+from maviseg.cli.evaluate import Limit, PoolSize, run_and_publish
+from maviseg.cli.options import (
+    LeaveOut,
+    ModelOptions,
+    Overwrite,
+    RefineOptions,
+    output_option,
+    with_option_groups,
+)
 from maviseg.evaluation import benchmarks
 from maviseg.evaluation.datasets import open_dataset
+from maviseg.evaluation.plan import Plan
 from maviseg.evaluation.request import Request
-from maviseg.evaluation.run import Run
+from maviseg.evaluation.run_folder import RunFolder
 from maviseg.evaluation.subjects import ModelSubject
+from maviseg.io import ownership
 
 
 @with_option_groups
@@ -22,7 +31,7 @@ def table(
     ] = None,
     *,
     root: Annotated[Path, Option(help="The folder that holds the datasets.")],
-    out: Annotated[Path, Option(help="The folder for each benchmark's run.")],
+    out: Annotated[Path, output_option(help="The folder for each benchmark's run.")],
     backbone: ModelOptions,
     harvest: Annotated[
         bool, Option(help="Harvest a bank from each dataset's training images.")
@@ -36,7 +45,7 @@ def table(
     """A model's two rows of the paper's main table. Run it again to resume."""
     with jobs.launched_workers() as workers:
         extras.require("eval", "matplotlib", "scipy")
-        outputs.require_folder(out)
+        ownership.require_folder(out)
         requests = []
         for name in dict.fromkeys(name.lower() for name in names or benchmarks.NAMES):
             benchmark = benchmarks.benchmark_named(name)
@@ -53,10 +62,10 @@ def table(
             )
             requests.append(request)
         subject = ModelSubject(make_capturer(**backbone.keywords(workers.device)))
-        runs = {out / request.benchmark.name: Run(request, subject) for request in requests}
-        for folder, run in runs.items():
-            require_own_folder(folder, run, overwrite)
-        results = [run_and_publish(run, folder, workers) for folder, run in runs.items()]
+        owner = ownership.Owner.of([backbone.anchors], overwrite)
+        plans = [Plan(request, subject) for request in requests]
+        runs = [(plan, RunFolder(out / plan.request.benchmark.name, plan, owner)) for plan in plans]
+        results = [run_and_publish(plan, folder, workers) for plan, folder in runs]
     if published := [each for each in results if each]:
         console.say("\nThe main table: mIoU, pAcc and mAP")
         report.print_main_table(published)

@@ -1,22 +1,17 @@
 """--save-masks: an image's refined mask, and a sheet that sets it beside the truth."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
 from maviseg.evaluation.benchmarks import VOID
-from maviseg.io import drawing, files, ownership
+from maviseg.io import drawing
 
 
-def paths(out: Path, name: str) -> tuple[Path, Path]:
-    return out / "masks" / f"{name}.png", out / "masks" / f"{name}.sheet.png"
-
-
-def save(
-    out: Path, name: str, image: Image.Image, classes: Sequence[str], labels: dict[str, np.ndarray]
-) -> None:
+def mask_and_sheet(
+    image: Image.Image, classes: Sequence[str], labels: dict[str, np.ndarray]
+) -> tuple[Image.Image, Image.Image]:
     """`labels` holds the maps under "Truth", "Unrefined" and "Refined". Void is left untinted."""
     panels = {"Photograph": image}
     for caption, each in labels.items():
@@ -24,8 +19,4 @@ def save(
         panels[caption] = Image.composite(image, tinted, Image.fromarray(each == VOID))
     scored = np.concatenate([each[each != VOID] for each in labels.values()])
     sheet = drawing.with_legend(drawing.side_by_side(panels), classes, drawing.by_area(scored))
-    mask_path, sheet_path = paths(out, name)
-    files.write_atomically(
-        mask_path, ownership.png_bytes(drawing.indexed_mask(labels["Refined"], classes), "mask")
-    )
-    files.write_atomically(sheet_path, ownership.png_bytes(sheet, "sheet"))
+    return drawing.indexed_mask(labels["Refined"], classes), sheet

@@ -1,17 +1,22 @@
 """A plot for each experiment, one of per-class IoU, and one of a bank's separability."""
 
-import io
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from maviseg.harvesting.separability import Separability
-from maviseg.io.files import write_atomically
 
 Rows = Sequence[Mapping[str, Any]]
 _TITLES = {"miou": "mIoU", "pacc": "pixel accuracy", "map": "mAP"}
+
+
+def _rendered(figure: Figure) -> Image.Image:
+    figure.set_dpi(120)
+    pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+    return Image.frombytes("RGBA", size, pixels).convert("RGB")
 
 
 def _panels(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, list[Any]]:
@@ -105,7 +110,7 @@ def _transfer(rows: Rows) -> Figure:
     return figure
 
 
-def separability_figure(names: Sequence[str], statistics: Separability) -> Figure:
+def separability_plot(names: Sequence[str], statistics: Separability) -> Image.Image:
     side = min(4 + 0.1 * len(names), 16)
     figure = Figure(figsize=(1.7 * side, side), layout="constrained")
     matrix, spectrum = figure.subplots(1, 2, width_ratios=[2, 1])
@@ -118,13 +123,7 @@ def separability_figure(names: Sequence[str], statistics: Separability) -> Figur
     spectrum.plot(range(1, len(values) + 1), values, "o-")
     title = f"effective rank {statistics.effective_rank:.1f} of {len(names)}"
     spectrum.set(title=title, xlabel="rank", ylabel="singular value", ylim=(0, None))
-    return figure
-
-
-def save(figure: Figure, path: Path, kind: str) -> None:
-    content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=120, metadata={"Software": f"maviseg {kind}"})
-    write_atomically(path, content.getvalue())
+    return _rendered(figure)
 
 
 _PLOTS: dict[str, Callable[[Rows], Figure]] = {
@@ -137,7 +136,7 @@ _PLOTS: dict[str, Callable[[Rows], Figure]] = {
 }
 
 
-def write_plots(results: Mapping[str, Any], out: Path) -> None:
+def plots_of(results: Mapping[str, Any]) -> Iterator[tuple[str, Image.Image]]:
     figures = {name: _PLOTS[name](rows) for name, rows in results["experiments"].items()}
     protocol = results["protocol"]
     for name, figure in (figures | {"per_class": _per_class(results)}).items():
@@ -146,4 +145,4 @@ def write_plots(results: Mapping[str, Any], out: Path) -> None:
             f"vocabulary: {protocol['vocabulary']}; {protocol['readout']}"
         )
         figure.suptitle(caption, fontsize=10)
-        save(figure, out / f"{name}.png", "plot")
+        yield name, _rendered(figure)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from maviseg.evaluation.benchmarks import VOID
+from maviseg.io import files
 
 Record = dict[str, Any]
 
@@ -30,7 +31,7 @@ def read_all(folder: Path) -> dict[str, list[Record]]:
 
 
 def append(path: Path, record: Record) -> None:
-    with path.open("a", encoding="ascii") as file:
+    with files.writing_to(path), path.open("a", encoding="ascii") as file:
         file.write(json.dumps(record, separators=(",", ":")) + "\n")
         file.flush()
         os.fsync(file.fileno())

@@ -10,6 +10,7 @@ from maviseg.evaluation.benchmarks import Benchmark
 from maviseg.evaluation.experiments import Row, Variant
 from maviseg.evaluation.metrics import Totals, bootstrap_gain
 from maviseg.harvesting.separability import separability
+from maviseg.io import marks
 from maviseg.prototypes import PrototypeBank
 
 FORMAT_VERSION = 1
@@ -54,7 +55,7 @@ def total(
 
     refined, unrefined = totals(base), totals(base.unrefined())
     return {
-        "format": "maviseg.results",
+        "format": marks.RESULTS_FORMAT,
         "version": FORMAT_VERSION,
         "benchmark": benchmark.name,
         "protocol": settings["protocol"],

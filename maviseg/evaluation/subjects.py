@@ -14,7 +14,8 @@ from maviseg.capture.dino import DinoCapturer
 from maviseg.evaluation.clicks import draw_clicks
 from maviseg.evaluation.datasets import Sample
 from maviseg.evaluation.request import Request
-from maviseg.io import ownership
+from maviseg.io import files
+from maviseg.prototypes import PrototypeBank
 from maviseg.vocabulary import Vocabulary, name_key
 
 
@@ -34,6 +35,9 @@ class Subject:
     steps = 1
     capturer: Capturer | None = None  # if it can capture a pool's images, and layers one by one
     protocol: Mapping[str, str] = {}
+
+    def require_bank(self, bank: PrototypeBank) -> None:
+        bank.require_source(self.source)
 
     def inputs_of(self, sample: Sample) -> list[Path]:
         return [sample.image]
@@ -55,7 +59,7 @@ class ModelSubject(Subject):
         self, request: Request, sample: Sample, image: Image.Image, truth: np.ndarray
     ) -> Reading:
         vocabulary, labels = request.vocabulary(truth)
-        by_layer = "layers" in request.experiments
+        by_layer = bool({"layers", "all"} & set(request.experiments))
         return Reading(self.capturer.read(image, vocabulary.words, by_layer), vocabulary, labels)
 
 
@@ -70,6 +74,9 @@ class ClickSubject(Subject):
             "background": "clicked",
             "clicks": f"{count} a class, seed {seed}",
         }
+
+    def require_bank(self, bank: PrototypeBank) -> None:
+        raise ValueError("--clicks takes no --bank")
 
     def read(
         self, request: Request, sample: Sample, image: Image.Image, truth: np.ndarray
@@ -100,6 +107,11 @@ class StoredSubject(Subject):
             str(first.features.dtype).removeprefix("torch."),
         )
         self.protocol = {"background": "the captures' own words"}
+        self._own_source = first.source
+
+    def require_bank(self, bank: PrototypeBank) -> None:
+        """By what the captures say of themselves, which may be nothing."""
+        bank.require_source(self._own_source)
 
     def _path(self, sample: Sample) -> Path:
         return self._folder / f"{sample.name}.safetensors"
@@ -134,5 +146,5 @@ class StoredSubject(Subject):
 
 def fingerprint(subject: Subject, sample: Sample, truth: np.ndarray, banks: str) -> str:
     """Of everything that one image's record depends on, beyond the run's settings."""
-    digests = [ownership.digest_of(path) for path in subject.inputs_of(sample)]
-    return ownership.digest_of(ascii((digests, truth.shape, banks)).encode() + truth.tobytes())
+    digests = [files.digest_of(path) for path in subject.inputs_of(sample)]
+    return files.digest_of(ascii((digests, truth.shape, banks)).encode() + truth.tobytes())

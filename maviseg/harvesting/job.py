@@ -2,6 +2,7 @@
 
 import base64
 import random
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from torch import Tensor
 from maviseg import jobs
 from maviseg.capture.capturer import Capturer
 from maviseg.harvesting.tokens import bank_of_image, harvest_settings
-from maviseg.io import files, images, ownership
+from maviseg.io import files, images
 from maviseg.prototypes import PrototypeBank
 
 # "done" marks the pool's images, and "digests" holds their contents' (format version 2 on).
@@ -21,6 +22,7 @@ from maviseg.prototypes import PrototypeBank
 Tally = dict[str, Tensor]
 # A sum can't be undone, so an image that changes costs the others in its file too.
 _IMAGES_A_FILE = 32
+_RECIPES = "fraction, temperature and pool size"
 
 
 class Recipe(NamedTuple):
@@ -38,32 +40,48 @@ def choose_pool(paths: Sequence[Path], size: int) -> list[Path]:
 def version_1_digest(paths: Sequence[Path]) -> str:
     """Of names and sizes, which is all that progress in that format knows of its images."""
     listing = [(path.name, path.stat().st_size if path.exists() else None) for path in paths]
-    return ownership.digest_of(ascii(listing).encode())
+    return files.digest_of(ascii(listing).encode())
 
 
-def _content_digests(pool: Sequence[Path]) -> Tensor:
-    def digest(path: Path) -> int:
-        try:
-            return int(ownership.digest_of(path), 16) >> 1
-        except OSError:
-            return 0
-
-    return torch.tensor([digest(path) for path in pool])
+def _content_digest(path: Path) -> int:
+    try:
+        return int(files.digest_of(path), 16) >> 1
+    except OSError:
+        return 0
 
 
-def _valid_tallies(folder: Path, digests: Tensor, trust_version_1: bool) -> dict[str, list[int]]:
-    """The images in each file, unless one of them has changed since."""
-    found = {}
-    for path in folder.glob("*.safetensors"):
-        tally = _read_tally(path)
-        done = tally["done"]
+def _comparable(settings: jobs.Settings) -> jobs.Settings:
+    """A lone recipe takes the whole pool, whatever its size."""
+    recipes = settings[_RECIPES]
+    return {**settings, _RECIPES: recipes[0][:2] if len(recipes) == 1 else recipes}
+
+
+class _Pool:
+    """Finds a tally's images by their content, so that others may come and go between attempts."""
+
+    def __init__(self, paths: Sequence[Path], recipes: Sequence[Recipe]) -> None:
+        self.digests = [_content_digest(path) for path in paths]
+        self._sizes = [recipe.pool_size for recipe in recipes] if len(recipes) > 1 else []
+        self._places = defaultdict(list)
+        for index, digest in enumerate(self.digests):
+            self._places[self._key(index, digest)].append(index)
+
+    def _key(self, index: int, digest: int) -> tuple[int, ...]:
+        """An image can stand for another if it is the same, and in the same recipes."""
+        return digest, *(index < size for size in self._sizes)
+
+    def places_of(self, tally: Tally, trust_version_1: bool) -> list[int]:
+        """Where its images are now. Empty if one of them has changed or gone."""
+        done = tally["done"].nonzero()[:, 0].tolist()
         if "digests" not in tally:
-            valid = trust_version_1
-        else:
-            valid = done.shape == digests.shape and torch.equal(tally["digests"], digests * done)
-        if valid:
-            found[path.name] = done.nonzero()[:, 0].tolist()
-    return found
+            return done if trust_version_1 else []
+        found: list[int] = []
+        for index in done:
+            places = self._places[self._key(index, int(tally["digests"][index]))]
+            if not (free := [place for place in places if place not in found]):
+                return []
+            found.append(index if index in free else free[0])
+        return found
 
 
 def _read_tally(path: Path) -> Tally:
@@ -72,27 +90,29 @@ def _read_tally(path: Path) -> Tally:
 
 
 def _add(total: Tally | None, tally: Tally) -> Tally:
-    return (
-        tally
-        if total is None
-        else {key: total[key] + tally[key] for key in total.keys() & tally.keys()}
-    )
+    return tally if total is None else {key: total[key] + tally[key] for key in total}
 
 
 def _gather_total(
-    folder: Path, digests: Tensor, trust_version_1: bool, workers: jobs.Workers
-) -> Tally | None:
-    """The sum of every attempt's tallies. Where processes see the same file, the first sends it.
+    folder: Path, pool: _Pool, trust_version_1: bool, workers: jobs.Workers
+) -> tuple[Tally | None, set[int]]:
+    """The sum of every attempt's tallies, and the images in it.
 
-    An attempt that couldn't see another's disk may have repeated its images. Of files that overlap,
-    the largest counts.
+    Where processes see the same file, the first sends it. An attempt that couldn't see another's
+    disk may have repeated its images. Of files that overlap, the largest counts.
     """
     workers.gather(None)  # all have finished writing
-    listings = workers.gather(_valid_tallies(folder, digests, trust_version_1))
+    listings = workers.gather(
+        {
+            path.name: pool.places_of(_read_tally(path), trust_version_1)
+            for path in folder.glob("*.safetensors")
+        }
+    )
     offered = [
         (-len(done), name, rank, done)
         for rank, each in enumerate(listings)
         for name, done in each.items()
+        if done
     ]
     counted: set[int] = set()
     total: Tally | None = None
@@ -100,14 +120,15 @@ def _gather_total(
         if counted.isdisjoint(done):
             counted.update(done)
             if rank == workers.rank:
-                total = _add(total, _read_tally(folder / name))
+                tally = _read_tally(folder / name)
+                total = _add(total, {key: tally[key] for key in ("sums", "counts", "images")})
     if workers.count == 1:
-        return total
+        return total, counted
     sent = workers.gather(total and base64.b64encode(safetensors.torch.save(total)).decode())
     total = None
     for text in filter(None, sent):
         total = _add(total, safetensors.torch.load(base64.b64decode(text)))
-    return total
+    return total, counted
 
 
 def run_harvest(
@@ -125,13 +146,14 @@ def run_harvest(
     settings = {
         "source": capturer.source,
         "concepts": concepts,
-        "fraction, temperature and pool size": recipes,
+        _RECIPES: recipes,
     }
-    failures, digests = [], _content_digests(pool)
-    with jobs.progress_folder(folder, settings, workers) as progress:
+    failures, contents = [], _Pool(pool, recipes)
+    digests = torch.tensor(contents.digests)
+    with jobs.progress_folder(folder, settings, workers, _comparable) as progress:
         trusted = progress.version_1.get("pool") == version_1_digest(pool)
-        earlier, own, file = _gather_total(folder, digests, trusted, workers), None, 0
-        waiting = [i for i in range(len(pool)) if earlier is None or not earlier["done"][i]]
+        done, own, file = _gather_total(folder, contents, trusted, workers)[1], None, 0
+        waiting = [index for index in range(len(pool)) if index not in done]
         for index in track(workers.share(waiting), "harvesting"):
             try:
                 image = images.read_image(pool[index])
@@ -152,7 +174,7 @@ def run_harvest(
             files.save_tensors(path, "harvest", jobs.PROGRESS_VERSION, own)
             if own["done"].sum() == _IMAGES_A_FILE:
                 own, file = None, file + 1
-        total = _gather_total(folder, digests, trusted, workers)
+        total = _gather_total(folder, contents, trusted, workers)[0]
     failures = [message for messages in workers.gather(failures) for message in messages]
     if total is None:
         raise ValueError(f"no image of the pool could be read; the first: {failures[0]}")

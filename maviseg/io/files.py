@@ -1,6 +1,8 @@
 """Writing files so that nothing is lost, and the versioned safetensors that maviseg stores."""
 
 import contextlib
+import hashlib
+import io
 import json
 import os
 import uuid
@@ -15,27 +17,64 @@ from torch import Tensor
 PathLike = str | os.PathLike[str]
 
 
+@contextlib.contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    """Makes an OSError name `path`. A full disk's names nothing, and others a temporary file."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+@contextlib.contextmanager
+def partial_beside(path: Path) -> Iterator[Path]:
+    """A hidden name for a file that is to be renamed to `path`. It is removed if it wasn't."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        yield partial
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def staged(path: Path, content: bytes) -> Iterator[Path]:
+    """`content`, safe on the disk beside `path`."""
+    with partial_beside(path) as partial:
+        with writing_to(path), partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        yield partial
+
+
 def write_atomically(path: PathLike, content: bytes) -> None:
     """Leaves either the old file or the whole new one, whenever the process is killed."""
     path = Path(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; give a file name")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
+    with staged(path, content) as partial, writing_to(path):
         partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+
+
+def json_bytes(value: Any) -> bytes:
+    text = json.dumps(value, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+    # File names that aren't valid Unicode become JSON escapes.
+    return text.encode("utf-8", "backslashreplace")
 
 
 def write_json(path: PathLike, value: Any) -> None:
-    text = json.dumps(value, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
-    # File names that aren't valid Unicode become JSON escapes.
-    write_atomically(path, text.encode("utf-8", "backslashreplace"))
+    write_atomically(path, json_bytes(value))
+
+
+def digest_of(content: Path | bytes) -> str:
+    digest = hashlib.sha256()
+    with content.open("rb") if isinstance(content, Path) else io.BytesIO(content) as file:
+        while block := file.read(2**20):
+            digest.update(block)
+    return digest.hexdigest()[:16]
 
 
 def tensor_bytes(kind: str, version: int, tensors: Mapping[str, Tensor], **fields: Any) -> bytes:

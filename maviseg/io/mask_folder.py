@@ -1,27 +1,25 @@
-"""The files written for one segmentation, under names that cost nobody else a file."""
+"""The set of files for each segmentation, under a name that costs nobody else a file."""
 
+import contextlib
 import itertools
 import os
 import unicodedata
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from maviseg import sources
-from maviseg.cli import console
-from maviseg.io import drawing, files, ownership
-from maviseg.segmenter import Segmentation
+from maviseg.io import drawing, files, marks, ownership
+from maviseg.io.marks import CAPTURE, LABELS, MASK, OVERLAY, SCORES
+
+if TYPE_CHECKING:
+    from maviseg.segmenter import Segmentation
 
 LABELS_VERSION = 1
-MASK, OVERLAY, LABELS = ".png", ".overlay.png", ".json"
-CAPTURE, SCORES = ".safetensors", ".scores.safetensors"
-
-
-def require_folder(out: Path) -> None:
-    if out.exists() and not out.is_dir():
-        raise ValueError(f"--out must be a folder, but {out} is a file")
 
 
 def _claims(stem: str) -> set[str]:
@@ -33,16 +31,62 @@ def _numbered(stem: str) -> Iterator[str]:
     return (f"{stem}-{number}" for number in itertools.count(2))
 
 
-class OutputFolder:
-    """A stem's labels file says which input it is for, and holds a digest of each other file."""
+class MaskFolder:
+    """Each input gets its own stem where `owner` allows, and otherwise one with -2, -3, ..."""
 
-    def __init__(self, folder: Path, extra_endings: Sequence[str], overwrite: bool) -> None:
-        require_folder(folder)
-        self.folder, self._overwrite = folder, overwrite
+    def __init__(
+        self,
+        folder: Path,
+        origins: Sequence[Path],
+        extra_endings: Sequence[str],
+        owner: ownership.Owner,
+    ) -> None:
+        ownership.require_folder(folder)
+        self.folder, self._owner = folder, owner
         self._endings = [MASK, OVERLAY, *extra_endings]
+        for origin, ending in itertools.product(origins, (LABELS, *self._endings)):
+            if owner.is_input(path := self.path(origin.stem, ending)):
+                owner.require(path, marks.segmentation_purpose(origin))
+        self._taken: set[str] = set()
+        self._stems: dict[Path, str] = {}
+        # Every input is offered its plain stem before any is given a numbered one.
+        for candidates in (lambda stem: [stem], _numbered):
+            for origin in origins:
+                if origin not in self._stems:
+                    self._choose(origin, candidates(origin.stem), self._endings)
 
     def path(self, stem: str, ending: str) -> Path:
         return self.folder / f"{stem}{ending}"
+
+    def _allows(self, stem: str, origin: Path, endings: Iterable[str]) -> bool:
+        owner = self._owner if stem == origin.stem else replace(self._owner, overwrite=False)
+        purpose = marks.segmentation_purpose(origin)
+        return not any(owner.objection(self.path(stem, e), purpose) for e in (LABELS, *endings))
+
+    def _choose(self, origin: Path, candidates: Iterable[str], endings: Iterable[str]) -> None:
+        for stem in candidates:
+            if not _claims(stem) & self._taken and self._allows(stem, origin, endings):
+                self._taken |= _claims(stem)
+                self._stems[origin] = stem
+                return
+
+    def _in_the_set(self, stem: str, ending: str) -> bool:
+        return (marks.purpose_of(self.path(stem, ending)) or {}).get("kind") == "segmentation"
+
+    def holds(self, origin: Path, ending: str) -> bool:
+        """Whether the set that this input's will replace has such a file."""
+        stem = self._stems[origin]
+        return self._in_the_set(stem, ending) and self._allows(stem, origin, [ending])
+
+    def is_done(self, origin: Path, job: str | None, weights: str) -> bool:
+        stem = self._stems[origin]
+        labels = marks.intact_json(self.path(stem, LABELS), marks.LABELS_FORMAT) or {}
+        if job is None or labels.get("job") != job or "replacing" in labels:
+            return False
+        purpose = marks.segmentation_purpose(origin)
+        return sources.same_weights(labels.get("weights"), weights) and all(
+            marks.purpose_of(self.path(stem, ending)) == purpose for ending in self._endings
+        )
 
     def _link_to(self, origin: Path) -> str:
         """Relative, so that it still holds when the inputs and outputs move together."""
@@ -51,111 +95,72 @@ class OutputFolder:
         except ValueError:  # on another drive
             return os.path.realpath(origin)
 
-    def _labels_for(self, stem: str, origin: Path) -> dict[str, Any] | None:
-        labels = ownership.our_json(self.path(stem, LABELS), ownership.LABELS_FORMAT)
-        if labels is None:
-            return None
-        if "input_from_here" in labels:
-            return labels if labels["input_from_here"] == self._link_to(origin) else None
-        # Earlier files name the input as it was typed, which may have been in another directory.
-        typed = Path(str(labels.get("input")))
-        here = typed.is_absolute() or self.folder.resolve().is_relative_to(Path.cwd().resolve())
-        return labels if here and os.path.realpath(typed) == os.path.realpath(origin) else None
-
-    def _is_intact(self, labels: Mapping[str, Any], stem: str, ending: str) -> bool:
-        path = self.path(stem, ending)
-        if "files" in labels and ending in labels["files"]:
-            return path.is_file() and ownership.digest_of(path) in labels["files"][ending]
-        if ending in (MASK, OVERLAY):
-            return "files" not in labels and ownership.is_our_picture(path)
-        return ownership.our_tensors(path, "capture" if ending == CAPTURE else "scores") is not None
-
-    def _is_own(self, stem: str, origin: Path) -> bool:
-        labels = self._labels_for(stem, origin)
-        present = (end for end in self._endings if os.path.lexists(self.path(stem, end)))
-        return labels is not None and all(self._is_intact(labels, stem, end) for end in present)
-
-    def _is_free(self, stem: str) -> bool:
-        return not any(os.path.lexists(self.path(stem, end)) for end in (LABELS, *self._endings))
-
-    def choose_stems(self, origins: Sequence[Path], other_inputs: Iterable[Path]) -> list[str]:
-        """Each input's stem where that is free or its own; otherwise with -2, -3, ..."""
-        inputs = [*origins, *other_inputs]
-        endings = LABELS, *self._endings
-        ownership.refuse_inputs(
-            (self.path(o.stem, end) for o in origins for end in endings), inputs
-        )
-        taken: set[str] = set()
-        stems: dict[int, str] = {}
-        # Every input is offered its plain stem before any is given a numbered one.
-        for candidates in (lambda stem: [stem], _numbered):
-            for position, origin in enumerate(origins):
-                for stem in () if position in stems else candidates(origin.stem):
-                    ours = self._overwrite and stem == origin.stem
-                    if not _claims(stem) & taken and (
-                        ours or self._is_free(stem) or self._is_own(stem, origin)
-                    ):
-                        taken |= _claims(stem)
-                        stems[position] = stem
-                        break
-        return [stems[position] for position in range(len(origins))]
-
-    def note_renaming(self, origin: Path, stem: str) -> None:
-        if stem != origin.stem:
-            console.complain(
-                f"note: the name {origin.stem} belongs to other files in {self.folder}, so "
-                f"{origin} becomes {stem}{MASK}"
-            )
-
-    def is_done(self, stem: str, origin: Path, job: str | None, weights: str) -> bool:
-        labels = self._labels_for(stem, origin)
-        if labels is None or job is None or labels.get("job") != job:
-            return False
-        if not sources.same_weights(labels.get("weights"), weights):
-            return False
-        # A file's newest digest comes first.
-        paths = {end: self.path(stem, end) for end in self._endings}
-        return all(
-            path.is_file() and [ownership.digest_of(path)] == labels["files"].get(end, [])[:1]
-            for end, path in paths.items()
-        )
-
     def write(
         self,
-        result: Segmentation,
-        stem: str,
+        result: "Segmentation",
         origin: Path,
         extras: Mapping[str, bytes],
         job: str | None = None,
         weights: str | None = None,
-    ) -> None:
-        """A later run skips it by `job`, for the input and the settings, and `weights`."""
+    ) -> Path:
+        """Returns the mask's path. A later run skips it by `job`, for the input and the settings,
+        and `weights`."""
         contents = {
-            MASK: ownership.png_bytes(result.mask(), "mask"),
-            OVERLAY: ownership.png_bytes(result.overlay(), "overlay"),
+            MASK: marks.png_bytes(result.mask(), "mask"),
+            OVERLAY: marks.png_bytes(result.overlay(), "overlay"),
             **extras,
         }
-        # The labels go first and also vouch for the files about to be replaced. Whenever the
-        # process is killed, the next run then knows every file here as its own.
-        digests = {end: [ownership.digest_of(content)] for end, content in contents.items()}
-        for end, known in digests.items():
-            if (path := self.path(stem, end)).is_file():
-                known += {ownership.digest_of(path)} - set(known)
-        colours = drawing.palette(result.classes)
         labels = {
-            "format": ownership.LABELS_FORMAT,
+            "format": marks.LABELS_FORMAT,
             "version": LABELS_VERSION,
             "input": str(origin),
             "width": result.labels.shape[1],
             "height": result.labels.shape[0],
             "labels": result.classes,
             "pixels": np.bincount(result.labels.ravel(), minlength=len(result.classes)).tolist(),
-            "colors": [f"#{colour.tobytes().hex()}" for colour in colours],
+            "colors": [f"#{colour.tobytes().hex()}" for colour in drawing.palette(result.classes)],
             "input_from_here": self._link_to(origin),
-            "files": digests,
+            "files": {ending: [files.digest_of(content)] for ending, content in contents.items()},
             "job": job,
             "weights": weights,
         }
-        files.write_json(self.path(stem, LABELS), labels)
-        for end, content in contents.items():
-            files.write_atomically(self.path(stem, end), content)
+        with contextlib.ExitStack() as stack:
+            partials = {
+                ending: stack.enter_context(files.staged(self.path(self._stems[origin], ending), c))
+                for ending, c in contents.items()
+            }
+            stack.enter_context(ownership.locked(self.folder))
+            if not self._allows(self._stems[origin], origin, contents):
+                self._choose(origin, _numbered(origin.stem), contents)
+            self._put_in_place(stem := self._stems[origin], partials, labels)
+        if stem != origin.stem:
+            warnings.warn(
+                f"the name {origin.stem} belongs to other files in {self.folder}, so {origin} "
+                f"becomes {stem}{MASK}",
+                stacklevel=2,
+            )
+        return self.path(stem, MASK)
+
+    def _put_in_place(
+        self, stem: str, partials: Mapping[str, Path], labels: dict[str, Any]
+    ) -> None:
+        ours = [ending for ending in partials if self._in_the_set(stem, ending)]
+        # The labels go first, and for the moment also vouch for our own files that are about to go.
+        # Whenever the process is killed, the next run then knows every file here as its own.
+        replacing = {ending: files.digest_of(self.path(stem, ending)) for ending in ours}
+        record = self.path(stem, LABELS)
+        interim = labels | ({"replacing": replacing} if replacing else {})
+        files.write_atomically(record, marks.sealed_json(interim))
+        for ending, partial in partials.items():
+            with files.writing_to(path := self.path(stem, ending)):
+                partial.replace(path)
+        if replacing:
+            files.write_atomically(record, marks.sealed_json(labels))
+        for ending in (CAPTURE, SCORES):
+            path = self.path(stem, ending)
+            if (
+                ending not in partials
+                and marks.is_capture_or_scores(path)
+                and not self._owner.is_input(path)
+            ):
+                warnings.warn(f"{path} is older, and may not go with the new mask", stacklevel=3)

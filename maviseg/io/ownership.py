@@ -1,108 +1,111 @@
-"""Telling the files that maviseg wrote from everyone else's, which it must not replace."""
+"""The one rule for whose file it is.
 
-import hashlib
-import io
+A command may replace a file only if maviseg wrote it for the same purpose and it is unchanged, or
+under --overwrite. It never replaces an input. The rule is applied before the work, to refuse early,
+and again under the folder's lock at the moment of writing.
+"""
+
+import contextlib
 import json
 import os
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import safetensors
-from PIL import Image, PngImagePlugin
+import filelock
+from PIL import Image
 
-LABELS_FORMAT = "maviseg.labels"
-_SOFTWARE = "Software"
-_LARGEST_JSON = 2**26
-
-
-def png_bytes(image: Image.Image, kind: str) -> bytes:
-    """Marked as ours, with its kind."""
-    content, text = io.BytesIO(), PngImagePlugin.PngInfo()
-    text.add_text(_SOFTWARE, f"maviseg {kind}")
-    image.save(content, "PNG", pnginfo=text)
-    return content.getvalue()
+from maviseg import sources
+from maviseg.io import files, marks
+from maviseg.io.marks import Purpose
 
 
-def software_of(path: Path) -> str:
-    """What a PNG says that it was made by."""
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Locks the folder itself, which leaves nothing behind, or else a hidden file in it."""
+    with contextlib.ExitStack() as stack:
+        try:
+            descriptor = os.open(folder, os.O_RDONLY)  # fails on Windows
+            stack.callback(os.close, descriptor)
+            if sys.platform != "win32":
+                import fcntl
+
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+        except OSError:
+            stack.enter_context(filelock.FileLock(folder / ".maviseg.lock"))
+        yield
+
+
+def require_folder(out: Path) -> None:
+    if out.exists() and not out.is_dir():
+        raise ValueError(f"--out must be a folder, but {out} is a file")
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
     try:
-        with PngImagePlugin.PngImageFile(path) as image:
-            return str(image.info.get(_SOFTWARE, ""))
-    except (OSError, SyntaxError, ValueError):
-        return ""
-
-
-def our_json(path: Path, kind: str) -> dict[str, Any] | None:
-    try:
-        content = json.loads(path.read_bytes()) if path.stat().st_size < _LARGEST_JSON else None
-    except (OSError, ValueError, RecursionError):
-        return None
-    return content if isinstance(content, dict) and content.get("format") == kind else None
-
-
-def our_tensors(path: Path, kind: str) -> dict[str, str] | None:
-    """The metadata, if this is one of our safetensors files of that kind."""
-    try:
-        with safetensors.safe_open(path, "pt") as file:
-            metadata = file.metadata() or {}
-    except (OSError, safetensors.SafetensorError):
-        return None
-    return metadata if metadata.get("format") == f"maviseg.{kind}" else None
-
-
-def is_our_picture(path: Path) -> bool:
-    if path.suffix != ".png":
-        return False
-    if software_of(path).startswith("maviseg "):
-        return True
-    # Masks and overlays without the mark are known by the labels file beside them.
-    labels = our_json(path.with_name(path.stem.removesuffix(".overlay") + ".json"), LABELS_FORMAT)
-    if labels is None or "files" in labels:
-        return False
-    try:
-        with PngImagePlugin.PngImageFile(path) as image:
-            if path.stem.endswith(".overlay"):
-                return image.width >= labels["width"] and image.height > labels["height"]
-            return image.size == (labels["width"], labels["height"]) and image.mode[0] in "PI"
-    except (OSError, SyntaxError, KeyError, TypeError):
-        return False
-
-
-def digest_of(content: Path | bytes) -> str:
-    digest = hashlib.sha256()
-    with content.open("rb") if isinstance(content, Path) else io.BytesIO(content) as file:
-        while block := file.read(2**20):
-            digest.update(block)
-    return digest.hexdigest()[:16]
-
-
-def origin_of(inputs: Iterable[Path]) -> str:
-    """Stands for a command's inputs, wherever it was run from, without giving their paths away."""
-    return digest_of(ascii(sorted(map(os.path.realpath, inputs))).encode())
-
-
-def refuse_inputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
-    def identity(path: Path) -> tuple[int, int]:
         status = path.stat()
-        return status.st_dev, status.st_ino
-
-    protected = {identity(path) for path in inputs if path.exists()}
-    for output in outputs:
-        if output.exists() and identity(output) in protected:
-            raise ValueError(f"{output} is an input and would be overwritten; choose another --out")
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
 
 
-def require_replaceable(path: Path, ours: object, overwrite: bool) -> None:
-    if os.path.lexists(path) and not ours and not overwrite:
-        raise ValueError(
-            f"{path} exists, and maviseg did not write it for these inputs; "
-            "choose another --out, or pass --overwrite"
-        )
+@dataclass(frozen=True)
+class Owner:
+    """One command's rights over the files that it finds in its way."""
 
+    inputs: frozenset[tuple[int, int]] = frozenset()
+    overwrite: bool = False
+    # Other evidence shows that an earlier release's files, which name no inputs, are its own.
+    adopts: bool = False
 
-def require_replaceable_bank(path: Path, origin: str, overwrite: bool) -> None:
-    if path.is_dir():
-        raise ValueError(f"--out must be a file name, but {path} is a folder")
-    stored = (our_tensors(path, "bank") or {}).get("origin")
-    require_replaceable(path, stored == json.dumps(origin), overwrite)
+    @classmethod
+    def of(cls, inputs: Iterable[Path | None], overwrite: bool) -> "Owner":
+        return cls(frozenset(filter(None, map(_identity, filter(None, inputs)))), overwrite)
+
+    def is_input(self, path: Path) -> bool:
+        return _identity(path) in self.inputs
+
+    def objection(self, path: Path, purpose: Purpose) -> str | None:
+        """Why `path` may not be written for `purpose`. Only what both state is compared."""
+        if not os.path.lexists(path):
+            return None
+        if self.is_input(path):
+            return f"{path} is an input and would be overwritten; choose another --out"
+        if path.is_dir():
+            return f"{path} is a folder, where a file is to go; choose another --out"
+        if self.overwrite:
+            return None
+        if (found := marks.purpose_of(path)) is None or found["kind"] != purpose["kind"]:
+            reason = "is not this command's, or has been changed since it was written"
+        else:
+            if self.adopts and found.get("inputs") is None:
+                found.pop("inputs", None)
+            wanted = json.loads(json.dumps(purpose))
+            if not (changes := "; ".join(sources.changes(found, wanted, found.keys() ^ wanted))):
+                return None
+            reason = f"was written for other inputs or settings ({changes})"
+        return f"{path} exists, and {reason}; choose another --out, or pass --overwrite"
+
+    def require(self, path: Path, purpose: Purpose) -> None:
+        if objection := self.objection(path, purpose):
+            raise ValueError(objection)
+
+    def write(self, path: Path, content: bytes, purpose: Purpose) -> None:
+        with files.staged(path, content) as partial, files.writing_to(path), locked(path.parent):
+            self.require(path, purpose)
+            partial.replace(path)
+
+    def write_picture(self, path: Path, picture: Image.Image, purpose: Purpose) -> str:
+        """Sealed. Returns the file's digest."""
+        self.write(path, content := marks.png_bytes(picture, purpose["kind"], purpose), purpose)
+        return files.digest_of(content)
+
+    def discard(self, path: Path, purpose: Purpose) -> None:
+        """Removes an outdated file if it could be replaced, and says itself what it was for."""
+        if os.path.lexists(path):
+            with locked(path.parent):
+                found = marks.purpose_of(path) or {}
+                ours = found.get("kind") == purpose["kind"] and found.get("inputs")
+                if ours and not self.objection(path, purpose):
+                    path.unlink()

@@ -1,10 +1,13 @@
 import json
+import re
 
 import numpy as np
 import pytest
+import typer
 from PIL import Image
 
 import maviseg
+from maviseg.cli import app
 from tests.support import data_path
 
 
@@ -12,6 +15,17 @@ def test_demo(cli, tmp_path):
     output = cli("demo", "--out", tmp_path / "demo.png")
     assert "diffuse" in output and "NASA" in output and " ms" in output
     assert Image.open(tmp_path / "demo.png").width > 3 * 512
+
+
+def test_help_is_grouped_and_names_only_flags_that_exist(cli):
+    for name, command in typer.main.get_command(app).commands.items():
+        flags = {flag for each in command.params for flag in (*each.opts, *each.secondary_opts)}
+        assert set(re.findall(r"--\w[\w-]*", cli(name, "--help"))) == flags - {
+            each.opts[0] for each in command.params if each.param_type_name == "argument"
+        } | {"--help"}
+    sections = dict(re.findall(r"(?ms)^(\w[\w ]+):\n(.*?)(?=^\w|\Z)", cli("segment", "--help")))
+    assert "--click" in sections["What to look for"] and "--alpha" in sections["Refinement"]
+    assert "[required]" in sections["Model"].split("--resolution")[0]
 
 
 def test_info(cli, monkeypatch):

@@ -3,6 +3,7 @@ import json
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from maviseg.evaluation.benchmarks import NAMES, benchmark_named
 from maviseg.evaluation.datasets import open_dataset
@@ -106,3 +107,11 @@ def test_coco_as_mmsegmentation_prepares_it(tmp_path):
     assert np.array_equal(sample.truth(objects), trees.stripes(1, 80, 0, 0))
     (sample,) = open_dataset(stuff, folder).samples
     assert sample.truth(stuff)[0, [0, 24, 36]].tolist() == [9, 255, 23]
+
+
+def test_photographs_stay_as_stored_since_annotations_follow_those_pixels(tmp_path):
+    root, voc, exif = trees.voc(tmp_path, count=1)[0], benchmark_named("voc"), Image.Exif()
+    exif[0x0112] = 3  # upside down, which keeps the size
+    Image.open(path := root / "JPEGImages/2007_000000.jpg").save(path, exif=exif)
+    image, _ = open_dataset(voc, root).samples[0].read(voc)
+    assert np.array_equal(image, Image.open(path))

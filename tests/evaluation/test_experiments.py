@@ -4,6 +4,7 @@ import functools
 import json
 import random
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,11 +14,13 @@ from PIL import Image
 import maviseg
 from maviseg.capture.capturer import Capturer
 from maviseg.cli import main
+from maviseg.cli.demo import ASSETS
 from maviseg.evaluation import experiments
 from maviseg.evaluation.benchmarks import benchmark_named
 from maviseg.evaluation.clicks import draw_clicks
 from maviseg.evaluation.datasets import open_dataset
 from maviseg.evaluation.metrics import Scorer, Totals
+from maviseg.evaluation.pools import _Evaluated
 from tests.evaluation import trees
 
 VOC = benchmark_named("voc")
@@ -200,6 +203,47 @@ def test_no_annotation_and_no_evaluated_image_enters_the_pool(pool, cli, tiny, a
     )
 
 
+def test_small_copies_with_dropped_pixels_stay_out_of_the_pool(tmp_path):
+    photograph = Image.open(ASSETS / "demo.jpg")
+    photograph.resize((64, 64), Image.Resampling.NEAREST).save(tmp_path / "copy.png")
+    photograph.rotate(90).resize((64, 64), Image.Resampling.NEAREST).save(tmp_path / "other.png")
+    with pytest.warns(UserWarning, match="left 1 copies"):
+        pool = _Evaluated([ASSETS / "demo.jpg"]).pool_from(sorted(tmp_path.iterdir()), 9)
+    assert pool == [tmp_path / "other.png"]
+
+
+def test_the_bank_that_is_saved_or_given_is_the_one_scored(cli, tiny, anchors, tmp_path):
+    root, left_out = (
+        trees.voc(tmp_path, count=2)[0],
+        ("--leave-out", "sky", "--leave-out", "Person"),
+    )
+    segmenter = maviseg.Segmenter(tiny("dino"), anchors=anchors)
+    whole = maviseg.harvest(open_dataset(VOC, root).training_images(), segmenter, CLASSES)
+    whole.save(tmp_path / "whole")
+    trimmed, expected = whole.without(["sky", "person"]), {}
+    for bank in (whole, trimmed):
+        scored = []
+        for _, image, truth, vocabulary, labels in samples_of(root):
+            capture = segmenter.capture(image, vocabulary.classes)
+            field = vocabulary.class_scores(capture.refine(bank), capture.concepts)
+            scored.append(Scorer(truth, capture.grid, 21)(field, labels))
+        expected[bank] = Totals(scored, 21).summary()
+    assert expected[whole]["map"] != expected[trimmed]["map"]
+
+    command = "evaluate", "voc", "--root", root, "--model", tiny("dino"), "--anchors", anchors
+    saved = tmp_path / "0/bank.safetensors"
+    runs = [
+        (trimmed, "--harvest", *left_out),
+        (trimmed, "--bank", saved, *left_out),
+        (trimmed, "--bank", tmp_path / "whole", *left_out),
+        (whole, "--bank", tmp_path / "whole"),
+    ]
+    for number, (bank, *flags) in enumerate(runs):
+        cli(*command, *flags, "--out", tmp_path / str(number))
+        assert_same(results_in(tmp_path / str(number)), expected[bank])
+    assert torch.equal(maviseg.PrototypeBank.load(saved).sums, trimmed.sums)
+
+
 def test_clicks_along_edges_and_the_saved_masks(cli, tiny, tmp_path):
     root, out, scored = trees.voc(tmp_path, count=2)[0], tmp_path / "out", []
     options = "--clicks", 3, "--seed", 7, "--readout", "edges", "--save-masks", "--backend", "torch"
@@ -245,6 +289,15 @@ def test_stored_captures_of_another_method(cli, tmp_path):
     cli(*command)
     assert_same(results_in(tmp_path / "out"), Totals(refined, 21).summary())
     assert_same(results_in(tmp_path / "out")["unrefined"], Totals(unrefined, 21).summary())
+
+    source = {"kind": "dino", "model": "theirs"}
+    maviseg.harvest([replace(capture, source=source)]).save(tmp_path / "bank")
+    ablation = *command[:-1], tmp_path / "ablation", "--experiment"
+    assert "a --bank" in cli(*ablation, "all", status=1)
+    assert "split into layers" in cli(*ablation, "all", "--bank", tmp_path / "bank", "--limit", 1)
+    rows = results_in(tmp_path / "ablation")["experiments"]["ablation"]
+    assert rows[0]["map"] != rows[3]["map"] and rows[3]["prototypes"]
+
     maviseg.Capture(capture.scores[:, :1], capture.features, (6, 8), ["sky"]).save(
         tmp_path / f"cams/{name}.safetensors"
     )

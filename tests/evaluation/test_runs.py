@@ -49,14 +49,6 @@ def scored_images(folder):
 
 
 @pytest.fixture
-def captured(monkeypatch):
-    """Gets an entry for every capture made."""
-    calls, read = [], Capturer.read
-    monkeypatch.setattr(Capturer, "read", lambda *a, **k: calls.append(1) or read(*a, **k))
-    return calls
-
-
-@pytest.fixture
 def command(tiny, anchors, tmp_path, set_threads, monkeypatch):
     # A model's own sums may depend on the thread count, and launchers set it to 1.
     set_threads(1)

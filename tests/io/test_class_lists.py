@@ -1,13 +1,23 @@
 """Class lists as people keep them."""
 
+import csv
+import io
+import json
+import warnings
 from pathlib import Path
 
 import pytest
+import yaml
+from hypothesis import given
+from hypothesis import strategies as st
 
 from maviseg.cli.options import ConceptOptions
 from maviseg.io.class_lists import parse_classes
 from maviseg.io.text import read_text
-from maviseg.vocabulary import Vocabulary
+from maviseg.vocabulary import Vocabulary, name_key
+
+FAULTS = Path(__file__).parent / "faults"
+KITCHEN = ["kettle", "mug", "spoon"]
 
 
 @pytest.mark.parametrize(
@@ -61,7 +71,7 @@ def read(tmp_path):
     "name", ["ids.csv", "numbered.txt", "data.yaml", "list.json", "mixed.txt", "wide_comma.txt"]
 )
 def test_files_from_other_tools(name):
-    assert classes_in(Path(__file__).parent / "faults" / name) == ["dog", "sofa"]
+    assert classes_in(FAULTS / name) == ["dog", "sofa"]
 
 
 @pytest.mark.filterwarnings("ignore:the classes' ids")
@@ -92,6 +102,20 @@ def test_files_from_other_tools(name):
         ),
         ("config.json", '{\n\t"model_type": "x",\n\t"id2label": {"0": "dog", "1": "sofa"}\n}'),
         ("a.YML", "path: ../data  # root\nnc: 2\nnames: ['dog', 'sofa']"),
+        ("a.yaml", "all: &all [dog, sofa]\nnames: *all"),
+        ("a.yaml", "train: [train]\nnames: [dog, sofa]"),
+        ("a.csv", "Classes\nid,name\n0,dog\n1,sofa"),
+        ("a.csv", "name;share\ndog;0,5\nsofa;0,25"),
+        ("a.csv", "id,name,parts\n0,dog,1;2\n1,sofa,3;4"),
+        ("a.csv", "LabelName,DisplayName\n/m/0bt9lr,dog\n/m/03m3pdh,sofa"),
+        ("a.txt", "1. dog, 2. sofa"),
+        ("a.txt", "0,dog;\n1,sofa;"),
+        ("a.txt", "sofa 1\ndog 0"),
+        ("a.txt", "64 128 64\tdog\n192 0 128\t\tsofa"),
+        ("a.txt", "dog: (1, 2, 3)\nsofa: (4, 5, 6)"),
+        ("a.txt", "0 dog #ff0000\n1 sofa #00ff00"),
+        ("a.txt", "dog:::\nsofa:4,5,6:leg,arm:"),
+        ("a.txt", "* dog\n* sofa"),
         ("a.txt", "nc: 2\nnames:\n- dog\n- sofa"),
     ],
 )
@@ -110,6 +134,10 @@ def test_other_forms(name, text, read):
         ["0", "1", "2"],
         ["[red] car", "bus [old]"],
         ["sign: stop", "sign: yield"],
+        ["type 1", "type 2"],
+        ["iphone 12", "pixel 7"],
+        ["A320 neo", "B747 freighter"],
+        ["<unk>", "<pad>"],
     ],
 )
 def test_plain_lists_stay_as_they_are(names, read):
@@ -131,8 +159,22 @@ def test_quotes_and_yaml_keep_names_whole(read):
         ("a.txt", "0 tench, Tinca tinca\n1 goldfish", "several names"),
         ("a.json", '["dog", "sofa"', "not valid JSON"),
         ("a.json", "[" * 100_000, "not valid JSON"),
+        ("a.yaml", "[dog]: sofa", "not valid JSON"),
         ("a.yaml", "train: images", "no list of classes"),
         ("a.txt", "x" * 200_000, "200,000 characters"),
+        ("a.json", json.dumps(["x" * 2001, "dog"]), "2,001 characters"),
+        ("a.json", json.dumps({"dog": ["x" * 2001]}), "2,001 characters"),
+        ("a.json", '["\\ud800"]', "is not text"),
+        ("a.txt", "\n".join(f"{n} class{n}" for n in range(40_000)), "40,000 lines"),
+        ("a.yaml", "a: &a " + "x" * 10**5 + "\nnames: [" + "*a, " * 10**4 + "]", "aliases"),
+        ("a.json", '{"0": "dog", "0": "sofa"}', "id 0 is given to two"),
+        ("a.yaml", "names: {0: dog, 0: sofa}", "id 0 is given to two"),
+        ("a.json", '{"mug": ["cup"], "label": ["sticker"]}', "may be a class"),
+        ("a.csv", 'id,name\n0,"dog\n1,sofa', "never closed"),
+        ("a.txt", "<labels><label>dog</label></labels>", "XML"),
+        ("a.md", "| id | name |\n|--|--|\n| 0 | dog |", "drawn with"),
+        ("a.py", "CLASSES = ('dog',\n 'sofa')", "source code"),
+        ("a.xlsx", "PK\x03\x04\0\0", "Office document"),
     ],
     ids=lambda value: value[:12],
 )
@@ -153,3 +195,103 @@ def test_what_is_ambiguous_names_its_cause(name, text, message, read):
 def test_a_failed_export_is_not_read_as_classes(text, suffix, message):
     with pytest.raises(ValueError, match=message):
         parse_classes(text, suffix)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        *((name, KITCHEN) for name in ("colours.txt", "id_after.txt", "codes.csv", "labelmap.txt")),
+        ("comma_in_cell.tsv", KITCHEN),
+        ("line_break.csv", ["tea kettle", "mug", "spoon"]),
+        ("synsets.txt", ["kettle|teapot", "mug", "spoon"]),
+        ("class_named_label.json", ["kettle", "label|sticker", "mug"]),
+    ],
+)
+def test_codes_colours_and_other_columns_are_not_names(name, expected):
+    assert ConceptOptions(concepts_file=FAULTS / name).read() == Vocabulary.of(expected).classes
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("one_item.pbtxt", "pbtxt"), ("header_only.csv", "no names"), ("aliases.yaml", "aliases")],
+)
+def test_files_that_are_refused_by_name(name, message):
+    with pytest.raises(ValueError, match=message):
+        classes_in(FAULTS / name)
+
+
+@pytest.mark.parametrize(
+    ("text", "without"),
+    [
+        ((FAULTS / "synonyms.txt").read_text(), ["kettle", "mug", "cup", "beaker", "spoon"]),
+        ("Idx\tRatio\tName\n0\t.5\tkettle\n1\t.3\tmug, cup, beaker\n2\t.2\tspoon", KITCHEN),
+        ("0 kettle\n1 mug, cup, beaker\n2 spoon", None),
+        ('["kettle", "mug, cup, beaker", "spoon"]', None),
+    ],
+)
+def test_synonyms(text, without):
+    classes = ConceptOptions(text, synonyms=True).read()
+    assert classes == Vocabulary.of("kettle, mug|cup|beaker, spoon").classes
+    if without:
+        with pytest.warns(UserWarning, match="--synonyms"):
+            assert list(ConceptOptions(text).read()) == without
+
+
+def test_a_synonym_of_two_classes_counts_for_one():
+    with pytest.warns(UserWarning, match="only once: screen, panel"):
+        classes = ConceptOptions("door, screen, panel\nscreen, panel", synonyms=True).read()
+    assert classes == {"door": ("door", "panel"), "screen": ("screen",)}
+
+
+def table(rows, **dialect):
+    csv.writer(text := io.StringIO(), **dialect).writerows(rows)
+    return text.getvalue()
+
+
+def numbered(names):
+    return list(enumerate(names))[::-1]
+
+
+def with_header(names):
+    return [("id", "note", "name"), *((n, "a, b; c", name) for n, name in numbered(names))]
+
+
+# These can hold any name.
+QUOTING_FORMS = [
+    (".json", json.dumps),
+    (".json", lambda names: json.dumps({"id2label": dict(numbered(names))}, indent=1)),
+    (".json", lambda names: json.dumps({name: n for n, name in numbered(names)})),
+    (".json", lambda names: json.dumps([{"id": n, "name": name} for n, name in numbered(names)])),
+    (".yaml", lambda names: yaml.dump({"nc": 2, "names": names}, width=999)),
+    (".yaml", lambda names: yaml.dump({"names": dict(numbered(names))}, allow_unicode=True)),
+    (".csv", lambda names: table(with_header(names))),
+    (".csv", lambda names: table(with_header(names), delimiter=";", quoting=csv.QUOTE_ALL)),
+    (".tsv", lambda names: table(with_header(names), delimiter="\t")),
+    (".txt", lambda names: table(zip(names), quoting=csv.QUOTE_ALL)),
+    ("", lambda names: table([names], quoting=csv.QUOTE_ALL)),
+]
+BARE_FORMS = [
+    *((".txt", separator.join) for separator in ("\n", "\r\n", ", ", ";", "\t", "、")),
+    *(
+        (".txt", lambda names, line=line: "\n".join(line.format(*each) for each in numbered(names)))
+        for line in ("{} {}", "{}. {}", "{}: {}", "{},{}", "{1}: {0}", "{1}\t{0}")
+    ),
+    (".txt", lambda names: "".join(f"{name}:1,2,3::\n" for name in names)),
+    (".txt", lambda names: "".join(f"- {name}\n" for name in names)),
+]
+
+
+def lists_of(letters):
+    words = st.sampled_from(["label", "name", "id", "no", "null"]) | st.text(letters, min_size=1)
+    names = st.lists(words, min_size=1, max_size=2).map(" ".join)
+    return st.lists(names, min_size=2, max_size=6, unique_by=name_key)
+
+
+@given(lists_of("abé犬"), lists_of("ab1é犬'\",;:#[]{}()*=<&-\\"))
+def test_any_list_reads_back_from_any_form(bare, awkward):
+    for names, forms in ((bare, BARE_FORMS + QUOTING_FORMS), (awkward, QUOTING_FORMS)):
+        for suffix, write in forms:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error")
+                assert parse_classes(write(names), suffix) == names, write(names)

@@ -5,12 +5,12 @@ import pytest
 from PIL import Image
 
 import maviseg
-from maviseg.io import drawing, fonts, ownership
+from maviseg.io import drawing, fonts, marks
 
 
 def test_mask_keeps_labels_past_256_classes():
     labels = np.arange(1000, dtype=np.int32).reshape(20, 50)
-    content = ownership.png_bytes(drawing.indexed_mask(labels, list(map(str, range(1000)))), "mask")
+    content = marks.png_bytes(drawing.indexed_mask(labels, list(map(str, range(1000)))), "mask")
     assert np.array_equal(Image.open(io.BytesIO(content)), labels)
 
 

@@ -10,7 +10,7 @@ import torch
 from PIL import Image, ImageCms
 
 import maviseg
-from maviseg.io import folders, images, ownership
+from maviseg.io import folders, images, marks
 
 FAULTS = Path(__file__).parent / "faults"
 
@@ -121,6 +121,27 @@ def test_few_bits_in_sixteen(mode, bits, compression, photo, tmp_path):
     assert_near(images.read_image(tmp_path / "a.tif").crop(box), photo.convert(mode).crop(box), 1)
 
 
+@pytest.mark.parametrize("form", ["grey", "colour", "white is zero", "kelvins"])
+def test_a_narrow_band_far_from_zero_is_stretched(form, tmp_path):
+    values = np.array(Image.open(FAULTS / "offset_16_bit.png"), np.uint16)
+    ramp = Image.fromarray(((values - 30_000.0) * 255 / 1020).round().astype(np.uint8))
+    stored, photometric = {
+        "grey": (values, "minisblack"),
+        "colour": (np.stack([values] * 3, axis=-1), "rgb"),
+        "white is zero": (65535 - values, "miniswhite"),
+        "kelvins": (values / np.float32(100), "minisblack"),
+    }[form]
+    tifffile.imwrite(tmp_path / "a.tif", stored, photometric=photometric)
+    assert_near(images.read_image(tmp_path / "a.tif"), ramp, 1)
+
+
+@pytest.mark.parametrize(("dtype", "scale"), [("<u2", 257), ("<u2", 256), ("f4", 1 / 255)])
+def test_a_pale_picture_of_eight_bits_widened_stays_pale(dtype, scale, photo, tmp_path):
+    pale = np.array(photo.convert("L")) // 20 + 120
+    Image.fromarray((pale * float(scale)).astype(dtype)).save(tmp_path / "a.tif")
+    assert_near(images.read_image(tmp_path / "a.tif"), Image.fromarray(pale), 1)
+
+
 def test_a_dark_picture_of_eight_bits_widened_stays_dark(photo, tmp_path):
     dark = np.array(photo.convert("L")) // 20
     Image.fromarray(dark.astype(np.uint16) * 257).save(tmp_path / "a.png")
@@ -164,7 +185,7 @@ def test_folders_with_links_loops_and_other_files(photo, tmp_path):
     ):
         (tmp_path / "in" / name).symlink_to(tmp_path / target)
     (tmp_path / "in/raw.CR3").write_text("")
-    (tmp_path / "in/mask.png").write_bytes(ownership.png_bytes(photo, "mask"))
+    (tmp_path / "in/mask.png").write_bytes(marks.png_bytes(photo, "mask"))
     with pytest.warns(UserWarning, match="left out .* 1 .cr3"):
         found = folders.find_images([tmp_path / "in"])
     assert [path.name for path in found] == ["a.tga", "b.PCX", "c.jpg"]

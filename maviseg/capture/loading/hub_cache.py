@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import os
 import shutil
-import uuid
 from pathlib import Path
 
 from maviseg.io import files
@@ -60,14 +59,11 @@ class HubCache:
         if not _has_etag(copy, etag):
             return False
         target = self.snapshot(commit) / name
-        target.parent.mkdir(parents=True, exist_ok=True)
-        partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-        try:
+        with files.partial_beside(target) as partial:
             try:
                 partial.hardlink_to(copy)
             except OSError:
-                shutil.copyfile(copy, partial)
+                with files.writing_to(target):
+                    shutil.copyfile(copy, partial)
             partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
         return True

@@ -1,0 +1,103 @@
+"""A request, checked against its subject and worked out into variants, pools and settings."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from maviseg import harvesting
+from maviseg.backends import checks, choice
+from maviseg.capture.capturer import require_choice
+from maviseg.evaluation import experiments, pools
+from maviseg.evaluation.experiments import GIVEN_BANK, Variant
+from maviseg.evaluation.request import Request
+from maviseg.evaluation.subjects import ClickSubject, Subject
+from maviseg.harvesting.job import Recipe
+from maviseg.prototypes import digest_of_bank
+from maviseg.vocabulary import require_among
+
+
+def _checked_options(given: Mapping[str, Any]) -> tuple[dict[str, Any], str]:
+    """`refine`'s, and apart from them its backend."""
+    options = experiments.DEFAULTS | dict(given)
+    backend = require_choice("--backend", options.pop("backend", "auto"), ("auto", *choice.NAMES))
+    checks.diffusion_settings(options["alpha"], options["blend"], options["iterations"])
+    checks.require_number("prototype_weight", options["prototype_weight"], np.inf, inclusive=False)
+    checks.graph_settings(2, options["neighbors"], options["bandwidth_rank"])
+    return options, backend
+
+
+def _experiment_names(request: Request, subject: Subject) -> set[str]:
+    names = set(request.experiments)
+    if subject.capturer is None and "layers" in names:
+        raise ValueError("--experiment layers needs a model that is given words")
+    if subject.capturer is None and "all" in names:
+        warnings.warn("only a model that is given words can be split into layers", stacklevel=2)
+        return set(experiments.NAMES) - {"layers"}
+    return set(experiments.NAMES) if "all" in names else names
+
+
+def _needs_pools(request: Request, subject: Subject, names: set[str]) -> bool:
+    asked = request.harvest or request.pool is not None
+    if request.bank is not None and asked:
+        raise ValueError("give either --bank, or --harvest or --pool, not both")
+    if request.bank is not None and "sweeps" in names:
+        warnings.warn("with --bank, the harvest's settings are not swept", stacklevel=2)
+    implied = request.bank is None and bool(names & {"sweeps", "ablation"})
+    if subject.capturer is None and (asked or request.transfer):
+        raise ValueError("--harvest, --pool and --transfer need a model that is given words")
+    if subject.capturer is None and implied:
+        clicked = isinstance(subject, ClickSubject)
+        advice = "which --clicks can't use" if clicked else "so give stored captures a --bank"
+        raise ValueError(f"the ablation and the sweeps need prototypes, {advice}")
+    return bool(asked or implied or request.transfer)
+
+
+class Plan:
+    def __init__(self, request: Request, subject: Subject) -> None:
+        self.request, self.subject = request, subject
+        self.samples = request.dataset.samples[: request.limit]
+        self.words = request.vocabulary()[0].words
+        require_among("--leave-out", request.leave_out, self.words)
+        options, self.backend = _checked_options(request.options)
+        names = _experiment_names(request, subject)
+        self.pool, self.other_pools = (
+            pools.pools_of(request, "sweeps" in names)
+            if _needs_pools(request, subject, names)
+            else ([], {})
+        )
+        if subject.capturer is not None:
+            subject.capturer.check_concepts(self.words)
+        bank, described = self._main_bank()
+        self.base = Variant(tuple(range(subject.steps)), bank, None, **options)
+        layers = subject.capturer.separate_layers() if subject.capturer else []
+        self.rows = experiments.plan(names, self.base, len(self.pool), layers)
+        if self.other_pools:
+            self.rows["transfer"] = experiments.transfer(self.base, self.other_pools)
+        listed = (variant for rows in self.rows.values() for _, variant in rows)
+        self.variants = list(dict.fromkeys([self.base, self.base.unrefined(), *listed]))
+        self.settings: dict[str, Any] = {
+            "benchmark": request.benchmark.name,
+            "protocol": request.protocol | dict(subject.protocol),
+            "source": subject.source,
+            "dtype": subject.precision,
+            "refine": options,
+            "backend": self.backend,
+            "bank": described and described | {"left_out": list(request.leave_out)},
+            "experiments": list(self.rows),
+        }
+
+    def _main_bank(self) -> tuple[Recipe | str | None, dict[str, Any] | None]:
+        """As a variant names it, and as the settings describe it."""
+        request = self.request
+        if request.bank is not None:
+            self.subject.require_bank(request.bank)
+            if not request.bank.covers_any(self.words):
+                raise ValueError(f"bank has none of {request.benchmark.name}'s concepts")
+            return GIVEN_BANK, {"digest": digest_of_bank(request.bank)}
+        if not self.pool:
+            return None, None
+        size = min(request.pool_size, len(self.pool))
+        recipe = Recipe(harvesting.FRACTION, harvesting.TEMPERATURE, size)
+        return recipe, {"recipe": recipe}

@@ -1,0 +1,92 @@
+"""An evaluation's --out: its results, plots, bank and masks, which are kept in step."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+
+from maviseg import jobs
+from maviseg.evaluation import experiments
+from maviseg.evaluation.plan import Plan
+from maviseg.evaluation.records import Record
+from maviseg.io import files, marks
+from maviseg.io.ownership import Owner
+from maviseg.prototypes import PrototypeBank, bank_bytes
+
+_PLOTS = ("per_class", *experiments.NAMES, "transfer")
+
+
+class RunFolder:
+    def __init__(self, out: Path, plan: Plan, owner: Owner) -> None:
+        """Refuses at once if something that the run will write belongs to someone else."""
+        self._out, self._plan = out, plan
+        self.results, self.progress = out / "results.json", out / "progress"
+        self._bank = out / "bank.safetensors"
+        earlier = marks.intact_json(self.results, marks.RESULTS_FORMAT)
+        unsealed = earlier is not None and "digest" not in earlier
+        repeated = unsealed and not Owner().objection(self.results, self._purpose("results"))
+        self._owner = replace(owner, adopts=repeated or jobs.began_before_seals(self.progress))
+        self._outdated: list[Path] = []
+        for path, kind in self._outputs():
+            self._owner.require(path, self._purpose(kind))
+
+    def _purpose(self, kind: str) -> marks.Purpose:
+        return marks.run_purpose(kind, self._plan.request.benchmark.name, self._plan.subject.source)
+
+    def _masks(self, name: str) -> list[tuple[Path, str]]:
+        folder = self._out / "masks"
+        return [(folder / f"{name}.png", "mask"), (folder / f"{name}.sheet.png", "sheet")]
+
+    def _outputs(self) -> Iterator[tuple[Path, str]]:
+        yield self.results, "results"
+        yield from ((self._out / f"{name}.png", "plot") for name in ("per_class", *self._plan.rows))
+        if self._plan.pool:
+            yield self._bank, "bank"
+        for sample in self._plan.samples if self._plan.request.save_masks else ():
+            yield from self._masks(sample.name)
+
+    def _retire(self, path: Path, kind: str) -> None:
+        self._owner.discard(path, self._purpose(kind))
+        if path.exists():
+            self._outdated.append(path)
+
+    def save_bank(self, bank: PrototypeBank) -> None:
+        purpose = self._purpose("bank")
+        self._owner.write(self._bank, bank_bytes(bank, origin=purpose["inputs"]), purpose)
+
+    def save_masks(self, name: str, pictures: Sequence[Image.Image]) -> list[str]:
+        """The mask and the sheet. Returns their digests, for the image's record."""
+        return [
+            self._owner.write_picture(path, picture, self._purpose(kind))
+            for (path, kind), picture in zip(self._masks(name), pictures, strict=True)
+        ]
+
+    def keep_masks_of(self, name: str, records: Sequence[Record]) -> bool:
+        """Removes an image's masks unless one of these records made them. True if both remain."""
+        kept = 0
+        for path, kind in self._masks(name):
+            if path.is_file():
+                digest = files.digest_of(path)
+                # An earlier release's records don't list their masks.
+                if any(digest in record.get("masks", [digest]) for record in records):
+                    kept += 1
+                else:
+                    self._retire(path, kind)
+        return kept == 2
+
+    def publish(self, results: Mapping[str, Any]) -> None:
+        from maviseg.evaluation.plots import plots_of
+
+        self._owner.write(self.results, marks.sealed_json(results), self._purpose("results"))
+        for name, picture in plots_of(results):
+            self._owner.write_picture(self._out / f"{name}.png", picture, self._purpose("plot"))
+        for name in set(_PLOTS) - {"per_class", *self._plan.rows}:
+            self._retire(self._out / f"{name}.png", "plot")
+        if self._bank.exists() and not self._owner.is_input(self._bank):
+            self._outdated.append(self._bank)  # it took too long to make to be removed
+        if left := sorted(set(self._outdated) - {path for path, _ in self._outputs()}):
+            more = f", nor are {len(left) - 1} more files there" if left[1:] else ""
+            warnings.warn(f"{left[0]} is not from this run{more}", stacklevel=2)

@@ -1,0 +1,171 @@
+"""How each of maviseg's files says what it was made for, and shows that it is unchanged.
+
+A *purpose* is a file's `kind`, and whatever else tells it from another of that kind. A *sealed* PNG
+or JSON file holds a digest of the rest of itself. A labels file holds one of each file in its set.
+"""
+
+import io
+import json
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors
+from PIL import Image, PngImagePlugin
+
+from maviseg.io import files
+
+Purpose = dict[str, Any]
+
+LABELS_FORMAT, RESULTS_FORMAT = "maviseg.labels", "maviseg.results"
+MASK, OVERLAY, LABELS = ".png", ".overlay.png", ".json"
+CAPTURE, SCORES = ".safetensors", ".scores.safetensors"
+_LARGEST_JSON = 2**26
+_PNG_HEADER_BYTES = 33
+
+
+def inputs_digest(inputs: Iterable[Path]) -> str:
+    """Stands for a command's inputs, wherever it was run from, without giving their paths away."""
+    return files.digest_of(ascii(sorted(map(os.path.realpath, inputs))).encode())
+
+
+def segmentation_purpose(origin: Path | None) -> Purpose:
+    return {"kind": "segmentation", "input": origin and os.path.realpath(origin)}
+
+
+def bank_purpose(
+    origin: str | None, concepts: Iterable[str], source: Mapping, settings: Mapping
+) -> Purpose:
+    names = sorted(name.casefold() for name in concepts)
+    return {"kind": "bank", "inputs": origin, "concepts": names, "source": dict(source), **settings}
+
+
+def run_purpose(kind: str, benchmark: str, source: Mapping[str, Any]) -> Purpose:
+    """Of each file of an evaluation."""
+    weights = {"weights": source["weights"]} if "weights" in source else {}
+    return {"kind": kind, "inputs": f"{benchmark} {source.get('model')}", **weights}
+
+
+def _software_chunk(text: str) -> bytes:
+    chunk = io.BytesIO()
+    PngImagePlugin.putchunk(chunk, b"tEXt", b"Software\0" + text.encode("latin-1"))
+    return chunk.getvalue()
+
+
+def png_bytes(image: Image.Image, kind: str, purpose: Purpose | None = None) -> bytes:
+    """Marked as ours, and sealed if it has a purpose. One in a set is vouched for by its labels."""
+    file = io.BytesIO()
+    image.save(file, "PNG")
+    plain = file.getvalue()
+    # In the one field, so that an editor can't drop the seal and keep the mark.
+    seal = f" {json.dumps(purpose | {'digest': files.digest_of(plain)})}" if purpose else ""
+    chunk = _software_chunk(f"maviseg {kind}{seal}")
+    return plain[:_PNG_HEADER_BYTES] + chunk + plain[_PNG_HEADER_BYTES:]
+
+
+def _json_digest(content: Mapping[str, Any]) -> str:
+    rest = {key: value for key, value in content.items() if key != "digest"}
+    return files.digest_of(json.dumps(rest, sort_keys=True).encode())
+
+
+def sealed_json(content: Mapping[str, Any]) -> bytes:
+    return files.json_bytes({**content, "digest": _json_digest(json.loads(json.dumps(content)))})
+
+
+def intact_json(path: Path, kind: str) -> dict[str, Any] | None:
+    """The content of one of our files of that kind, unless its seal is broken."""
+    try:
+        content = json.loads(path.read_bytes()) if path.stat().st_size < _LARGEST_JSON else None
+    except (OSError, ValueError, RecursionError):
+        return None
+    if not isinstance(content, dict) or content.get("format") != kind:
+        return None
+    return content if content.get("digest") in (None, _json_digest(content)) else None
+
+
+def _software(path: Path) -> str:
+    try:
+        with PngImagePlugin.PngImageFile(path) as image:
+            return str(image.info.get("Software", ""))
+    except (OSError, SyntaxError, ValueError):
+        return ""
+
+
+def _metadata(path: Path) -> dict[str, str]:
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            return file.metadata() or {}
+    except (OSError, safetensors.SafetensorError):
+        return {}
+
+
+def is_capture_or_scores(path: Path) -> bool:
+    return _metadata(path).get("format") in ("maviseg.capture", "maviseg.scores")
+
+
+def _labelled_input(path: Path, labels: Mapping[str, Any]) -> Path | None:
+    if "input_from_here" in labels:
+        return path.parent.resolve() / labels["input_from_here"]
+    # Earlier files name the input as it was typed, which may have been in another directory.
+    typed = Path(labels["input"])
+    here = typed.is_absolute() or path.parent.resolve().is_relative_to(Path.cwd().resolve())
+    return typed if here else None
+
+
+def _vouches_for(labels: Mapping[str, Any], path: Path, ending: str) -> bool:
+    if "files" in labels:
+        # Past the first, a list may hold the digest of someone else's file that was overwritten.
+        known = [*labels["files"].get(ending, [])[:1], labels.get("replacing", {}).get(ending)]
+        return any(known) and files.digest_of(path) in known
+    # The first release kept no digests, so a file's form must do.
+    if ending in (CAPTURE, SCORES):
+        return is_capture_or_scores(path)
+    with PngImagePlugin.PngImageFile(path) as image:
+        if ending == OVERLAY:
+            return image.width >= labels["width"] and image.height > labels["height"]
+        return image.size == (labels["width"], labels["height"]) and image.mode[0] in "PI"
+
+
+def _purpose_in_a_set(path: Path) -> Purpose | None:
+    for ending in filter(path.name.endswith, (LABELS, MASK, OVERLAY, CAPTURE, SCORES)):
+        beside = path.with_name(path.name.removesuffix(ending) + LABELS)
+        labels = intact_json(beside, LABELS_FORMAT)
+        if labels and (ending == LABELS or _vouches_for(labels, path, ending)):
+            return segmentation_purpose(_labelled_input(path, labels))
+    return None
+
+
+def _own_purpose(path: Path) -> Purpose | None:
+    """Where an earlier release's file doesn't say what it was made from, `inputs` is None."""
+    if (software := _software(path)).startswith("Matplotlib"):
+        return {"kind": "plot", "inputs": None}
+    if software.startswith("maviseg "):
+        kind, _, rest = software.removeprefix("maviseg ").partition(" ")
+        if not rest.startswith("{"):
+            return {"kind": kind, "inputs": rest or None}
+        purpose, plain = json.loads(rest), path.read_bytes().replace(_software_chunk(software), b"")
+        return purpose if purpose.pop("digest") == files.digest_of(plain) else None
+    if (metadata := _metadata(path)).pop("format", None) == "maviseg.bank":
+        fields = {name: json.loads(value) for name, value in metadata.items()}
+        made = fields.get("origin"), fields["concepts"], fields["source"], fields["settings"]
+        return bank_purpose(*made) | fields.get("options", {})
+    if results := intact_json(path, RESULTS_FORMAT):
+        return run_purpose("results", results["benchmark"], results["settings"]["source"])
+    return None
+
+
+def purpose_of(path: Path) -> Purpose | None:
+    """None if maviseg didn't write the file, or if it has been changed since."""
+    try:
+        return (_purpose_in_a_set(path) or _own_purpose(path)) if path.is_file() else None
+    except (AttributeError, KeyError, OSError, SyntaxError, TypeError, ValueError):
+        return None
+
+
+def is_our_picture(path: Path) -> bool:
+    """Even if it has been corrected since: it is still no photograph."""
+    return path.suffix == ".png" and (
+        _software(path).startswith("maviseg ")
+        or (purpose_of(path) or {}).get("kind") == "segmentation"
+    )
