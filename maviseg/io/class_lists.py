@@ -32,10 +32,10 @@ _NOT_READ = {
     "source code or settings": r"^[\w.]+ ?= ?[\[({]|\A(\[\w+\]\n\w+ ?=|classes ?=|\(?'[^']*',)",
 }
 _COLOUR = r"(?:#[0-9a-fA-F]{6}|[(\[]?\d{1,3}(?:(?:, ?| )\d{1,3}){2}[)\]]?)"
-_CODE = r"(?:/[a-z]/\w+|[A-Za-z]{1,3}[-_]?(?:0\d+|\d{5,}))"
+_CODE = r"(?:/[A-Za-z]/\w+|[A-Za-z]{1,3}[-_]?(?:0\d+|\d{5,}))"
 _DATA = re.compile(rf"[-+]?\d+([.,]\d+)?%?|{_COLOUR}|{_CODE}")
 _MARKED_NAMES = (
-    rf"([^:]+):{_COLOUR}?:[^:]*:[^:]*",  # CVAT's name:colour:parts:actions
+    r"([^:]+):[\d, ]*:[^:]*:[^:]*",  # CVAT's name:colour:parts:actions
     rf"([^,;\t]*[^,;\t :=\d])(?: ?[:=] ?| ){_COLOUR}",
     rf"(?:{_COLOUR}|{_CODE}|[*•])[ \t:]+([^ \t:\d].*)",
 )
@@ -163,6 +163,7 @@ def _without_ids(entries: list[str]) -> list[str]:
         ids, names = [int(match["id"]) for match in found], [match["name"] for match in found]
         distinct = len(set(names)) == len(set(ids)) == len(ids)
         counting = min(ids) <= 1 and max(ids) - min(ids) < len(ids) + len(ids) // 4
+        counting &= form is _ID_FIRST or len(ids) > 2 or min(ids) == 0  # unlike "gate 1, pier 2"
         marked = headed or all(match["mark"] != " " for match in found)
         if (marked and form is _ID_FIRST) or (distinct and (marked or counting)):
             return _in_order(ids, names)

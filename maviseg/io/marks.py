@@ -150,7 +150,7 @@ def _own_purpose(path: Path) -> Purpose | None:
         fields = {name: json.loads(value) for name, value in metadata.items()}
         made = fields.get("origin"), fields["concepts"], fields["source"], fields["settings"]
         return bank_purpose(*made) | fields.get("options", {})
-    if results := intact_json(path, RESULTS_FORMAT):
+    if path.suffix == ".json" and (results := intact_json(path, RESULTS_FORMAT)):
         return run_purpose("results", results["benchmark"], results["settings"]["source"])
     return None
 

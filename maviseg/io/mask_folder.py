@@ -17,7 +17,7 @@ from maviseg.io import drawing, files, marks, ownership
 from maviseg.io.marks import CAPTURE, LABELS, MASK, OVERLAY, SCORES
 
 if TYPE_CHECKING:
-    from maviseg.segmenter import Segmentation
+    from maviseg.segmentation import Segmentation
 
 LABELS_VERSION = 1
 

@@ -32,7 +32,9 @@ def read_text(path: PathLike) -> str:
     if kind := next((kind for mark, kind in _DOCUMENTS.items() if content.startswith(mark)), None):
         raise ValueError(f"{path} is {kind}, which maviseg doesn't read; save it as text or CSV")
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content:
+    # UTF-16 with no mark is full of zeros, or else isn't UTF-8. A stray zero shows neither.
+    zeros, is_utf8 = content.count(0), "\ufffd" not in content.decode(errors="replace")
+    if encoding == "utf-8" and zeros and (8 * zeros > len(content) or not is_utf8):
         encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
     try:
         return content.decode(encoding).translate(INVISIBLE)
