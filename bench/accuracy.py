@@ -42,6 +42,12 @@ FRAMINGS = {
 }
 
 
+def refined_maps(planes, features, clicks, **options):
+    """With any clicks lifted, as a `Segmenter` does."""
+    maps = maviseg.refine_maps(planes, features, **options)
+    return clicks.lifted(maps.flatten(1).T).T.reshape(maps.shape) if clicks else maps
+
+
 def tally(photographs, kinds, ways):
     """The totals for each kind of score and each way."""
     found = defaultdict(list)
@@ -49,7 +55,8 @@ def tally(photographs, kinds, ways):
         pixels, scored = torch.from_numpy(np.array(photograph.image)), photograph.truth != VOID
         for kind in kinds:
             planes, labels = voc_sample.SCORES[kind](photograph)
-            refine = partial(maviseg.refine_maps, planes, photograph.features)
+            clicks = voc_sample.placed_clicks(photograph) if kind == "clicks" else None
+            refine = partial(refined_maps, planes, photograph.features, clicks)
             # Noisy scores have no scale of their own, so a median margin counts as two nats.
             unrefined = planes if kind in voc_sample.LOGITS else 2 * refine(iterations=0)
             logits = unrefined, 2 * refine()
@@ -59,7 +66,10 @@ def tally(photographs, kinds, ways):
                 if way == "DenseCRF" and kind in voc_sample.LOGITS:
                     # Sharp logits lose their outlines if the softmax comes first.
                     field = readout_peers.upsampled(field, pixels)
-                mask = np.array(classes)[read_out(field, pixels).numpy()]
+                winners = read_out(field, pixels).numpy()
+                if clicks:
+                    clicks.paint(winners)
+                mask = np.array(classes)[winners]
                 counts = count_pixels(mask[scored], photograph.truth[scored], CLASSES)
                 found[kind, way].append({"counts": counts, "ap": None})
     return {key: Totals(scores, CLASSES) for key, scores in found.items()}

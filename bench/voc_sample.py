@@ -11,6 +11,7 @@ from torch.nn import functional
 
 import maviseg
 from maviseg.capture.dino import read_anchors
+from maviseg.clicks import PlacedClicks
 from maviseg.evaluation import annotations
 from maviseg.evaluation.benchmarks import VOID, benchmark_named
 from maviseg.evaluation.clicks import draw_clicks
@@ -46,15 +47,17 @@ def _cosines(photograph, rows):
     return torch.einsum("kd,dhw->khw", rows, functional.normalize(photograph.features, dim=0))
 
 
+def placed_clicks(photograph, count=10):
+    drawn = draw_clicks(photograph.truth, count, 4, photograph.name)
+    named = {str(label): points for label, points in drawn.items()}
+    return PlacedClicks(named, photograph.image.size, photograph.features.shape[1:])
+
+
 # Each gives K × h × w scores, and the label that each of the K stands for.
-def clicks(photograph, count=10):
-    unit, (height, width) = functional.normalize(photograph.features, dim=0), photograph.truth.shape
-    drawn, planes = draw_clicks(photograph.truth, count, 4, photograph.name), []
-    for points in drawn.values():
-        x, y = torch.tensor(points).T + 0.5
-        clicked = unit[:, (y * unit.shape[1] / height).long(), (x * unit.shape[2] / width).long()]
-        planes.append(_cosines(photograph, clicked.T).amax(0))
-    return torch.stack(planes), list(drawn)
+def clicks(photograph):
+    placed, features = placed_clicks(photograph), photograph.features
+    scores = placed.scores(functional.normalize(features.flatten(1).T, dim=1))
+    return scores.T.unflatten(1, features.shape[1:]), list(map(int, placed.names))
 
 
 def anchors(photograph):

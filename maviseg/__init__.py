@@ -13,7 +13,8 @@ from maviseg.maps import refine_maps
 from maviseg.prototypes import PrototypeBank
 from maviseg.readout import upsample_labels, upsample_probabilities
 from maviseg.refinement import refine
-from maviseg.segmenter import Segmentation, Segmenter
+from maviseg.segmentation import Segmentation
+from maviseg.segmenter import Segmenter
 
 __version__ = "0.1.0"
 __all__ = [

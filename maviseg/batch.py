@@ -9,12 +9,12 @@ from typing import Any
 from maviseg import jobs, sources
 from maviseg.capture.capture import capture_bytes
 from maviseg.capture.capturer import Capturer
-from maviseg.capture.dino import ClickOutsideError
+from maviseg.clicks import ClickOutsideError
 from maviseg.io import files, images, marks
 from maviseg.io.mask_folder import MaskFolder
 from maviseg.prototypes import PrototypeBank, digest_of_bank
-from maviseg.query import Query
-from maviseg.segmenter import segment_capture
+from maviseg.query import ModelAnswers, Query
+from maviseg.segmentation import segment_capture
 
 
 @dataclass
@@ -52,7 +52,7 @@ class Batch:
         if self.skip_done and folder.is_done(path, job, weights):
             return "skipped"
         image = images.read_image(path)
-        capture = self.query.capture(self.capturer, image)
+        capture = ModelAnswers(self.capturer, image)(self.query)
         result = segment_capture(
             capture, image, self.bank, self.edges, self.query.clicks, **self.options
         )

@@ -1,13 +1,16 @@
-"""What to look for in a photograph."""
+"""What to look for in a photograph, and the capture that answers it."""
 
+import functools
 from dataclasses import dataclass, replace
 
 from PIL import Image
+from torch import Tensor
+from torch.nn import functional
 
 from maviseg.capture.capture import Capture
-from maviseg.capture.capturer import Capturer
-from maviseg.capture.dino import Clicks, DinoCapturer
+from maviseg.capture.capturer import Capturer, View, require_finite_output
 from maviseg.capture.loading.placement import advice_on_memory
+from maviseg.clicks import Clicks, PlacedClicks
 from maviseg.vocabulary import Concepts, Vocabulary, group_background
 
 
@@ -29,11 +32,67 @@ class Query:
         names = capturer.own_concepts() if self.clicks is None else tuple(self.clicks)
         return Vocabulary.of(group_background(names) if self.background else {n: n for n in names})
 
-    def capture(self, capturer: Capturer, image: Image.Image) -> Capture:
+
+class ModelAnswers:
+    """A model's captures of one photograph. The last one of words is remembered."""
+
+    def __init__(self, capturer: Capturer, image: Image.Image, view: View | None = None) -> None:
+        self._capturer, self._image, self._view = capturer, image, view
+        self._last: Capture | None = None
+
+    def _from_words(self, vocabulary: Vocabulary) -> Capture:
+        if self._last is None or self._last.concepts != vocabulary.words:
+            self._last = self._capturer.read(self._image, vocabulary.words, False, self._view)[None]
+        return replace(self._last, classes=vocabulary.classes)
+
+    def _from_clicks(self, clicks: Clicks) -> Capture:
+        capturer, image = self._capturer, self._image
+        if (kind := capturer.source["kind"]) != "dino":
+            raise ValueError(f"clicks need a DINO model, but this is {kind}")
+        placed = PlacedClicks(clicks, image.size, grid := capturer.framing.grid(image))
+        view = self._view or capturer.view(image)
+        assert view.unit_tokens is not None and view.features is not None
+        scores = placed.scores(view.unit_tokens)
+        require_finite_output("the model", capturer.network.dtype, scores)
+        return Capture(scores, view.features, grid, placed.names, capturer.source, image.size)
+
+    def __call__(self, query: Query) -> Capture:
         with advice_on_memory():
-            if self.clicks is None:
-                vocabulary = self.vocabulary(capturer)
-                return replace(capturer(image, vocabulary.words), classes=vocabulary.classes)
-            if not isinstance(capturer, DinoCapturer):
-                raise ValueError(f"clicks need a DINO model, but this is {capturer.source['kind']}")
-            return capturer.from_clicks(image, self.clicks)
+            if query.clicks is not None:
+                return self._from_clicks(query.clicks)
+            return self._from_words(query.vocabulary(self._capturer))
+
+
+def _require_same_shape(size: tuple[int, int], captured: tuple[int, int]) -> None:
+    """A copy at another size is welcome, to within the rounding of its sides."""
+    if abs(size[0] * captured[1] - size[1] * captured[0]) > max(*size, *captured):
+        raise ValueError(
+            "the image is {}×{}, which is not the shape of the captured photograph, {}×{}".format(
+                *size, *captured
+            )
+        )
+
+
+class StoredAnswers:
+    """A stored capture's own scores, or clicks on its features, in a photograph of this size."""
+
+    def __init__(self, capture: Capture, size: tuple[int, int] | None) -> None:
+        if size and capture.size:
+            _require_same_shape(size, capture.size)
+        self._capture = replace(capture, size=size or capture.size or capture.grid[::-1])
+
+    @functools.cached_property
+    def _unit_tokens(self) -> Tensor:
+        return functional.normalize(self._capture.stacks()[1].float().mean(0), dim=1)
+
+    def __call__(self, query: Query) -> Capture:
+        capture = self._capture
+        if query.concepts is not None:
+            raise ValueError("a stored capture has no model to score other concepts with")
+        if query.clicks is None:
+            classes = group_background(capture.concepts) if query.background else capture.classes
+            return replace(capture, classes=classes)
+        assert capture.size is not None
+        placed = PlacedClicks(query.clicks, capture.size, capture.grid)
+        scores = placed.scores(self._unit_tokens).expand(*capture.features.shape[:-1], -1)
+        return replace(capture, scores=scores, concepts=placed.names, classes=None)

@@ -1,87 +1,23 @@
 """From a photograph and words to a mask."""
 
-import inspect
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-from PIL import Image
+import torch
+from torch import Tensor
 
-from maviseg import readout
 from maviseg.capture.capture import Capture
-from maviseg.capture.dino import Clicks
+from maviseg.capture.capturer import require_finite_output
 from maviseg.capture.loading.models import make_capturer
-from maviseg.io import drawing, images, marks
+from maviseg.capture.loading.placement import advice_on_memory
+from maviseg.clicks import Clicks
+from maviseg.io import images
 from maviseg.io.files import PathLike
+from maviseg.prepared import REFINE_DEFAULTS, PreparedImage
 from maviseg.prototypes import PrototypeBank
-from maviseg.query import Query
-from maviseg.refinement import refine
-from maviseg.vocabulary import Concepts, Vocabulary
-
-_REFINE_OPTIONS = set(inspect.signature(refine).parameters) - {
-    "scores",
-    "features",
-    "bank",
-    "time_dim",
-    "concepts",
-}
-
-
-@dataclass(frozen=True, eq=False)
-class Segmentation:
-    classes: tuple[str, ...]
-    labels: np.ndarray = field(repr=False)  # height × width int32, indexing `classes`
-    scores: np.ndarray = field(repr=False)  # token rows × token columns × classes float32
-    image: Image.Image | None = field(default=None, repr=False)
-
-    def mask(self) -> Image.Image:
-        """An indexed image whose pixel values are the labels."""
-        return drawing.indexed_mask(self.labels, self.classes)
-
-    def overlay(self) -> Image.Image:
-        """The photograph tinted by class, above a legend of the classes found, largest first."""
-        tinted = drawing.tint(self.image, self.labels, self.classes)
-        return drawing.with_legend(tinted, self.classes, drawing.by_area(self.labels))
-
-    def _repr_png_(self) -> bytes:
-        """What a notebook shows."""
-        shown = self.overlay()
-        shown.thumbnail((1600, 1600))
-        return marks.png_bytes(shown, "overlay")
-
-
-def segment_capture(
-    capture: Capture,
-    image: Image.Image | None = None,
-    bank: PrototypeBank | None = None,
-    edges: bool = False,
-    clicks: Clicks | None = None,
-    **options: Any,
-) -> Segmentation:
-    """Refines, then reads out at the photograph's size, or the grid's if that is unknown."""
-    vocabulary = Vocabulary.of(capture.classes or {name: name for name in capture.concepts})
-    scores = vocabulary.class_scores(capture.refine(bank, **options), capture.concepts)
-    scores = scores.unflatten(0, capture.grid)
-    size = image.size if image else capture.size or capture.grid[::-1]
-    labels = readout.label_pixels(
-        scores.permute(2, 0, 1), size, image if edges else None, options.get("backend", "auto")
-    )
-    result = Segmentation(vocabulary.names, labels.cpu().numpy(), scores.cpu().numpy(), image)
-    lost = [
-        f"{name}:{x:g},{y:g} went to {result.classes[winner]}"
-        for label, (name, points) in enumerate((clicks or {}).items())
-        for x, y in points
-        if (winner := result.labels[int(y), int(x)]) != label
-    ]
-    if lost:
-        warnings.warn(
-            f"not every click kept its own pixel: {'; '.join(lost)}. An object smaller than a "
-            "token needs a higher resolution, or fewer iterations",
-            stacklevel=3,
-        )
-    return result
+from maviseg.query import ModelAnswers, Query
+from maviseg.segmentation import Segmentation, segment_capture
+from maviseg.vocabulary import Concepts
 
 
 class Segmenter:
@@ -104,7 +40,9 @@ class Segmenter:
         **options: Any,
     ) -> None:
         self.edges = edges
-        self._refine_options = {name: options.pop(name) for name in _REFINE_OPTIONS & set(options)}
+        self._refine_options = {
+            name: options.pop(name) for name in REFINE_DEFAULTS.keys() & options.keys()
+        }
         self.bank = (
             bank if bank is None or isinstance(bank, PrototypeBank) else PrototypeBank.load(bank)
         )
@@ -131,7 +69,20 @@ class Segmenter:
     ) -> Capture:
         """The unrefined scores and features. The arguments are those of a call."""
         query = Query(concepts, clicks, background)
-        return query.capture(self._capturer, images.read_image(image))
+        return ModelAnswers(self._capturer, images.read_image(image))(query)
+
+    def prepare(self, image: images.ImageLike) -> PreparedImage:
+        """Does all that depends only on the photograph. The result takes the rest of a call."""
+        picture = images.read_image(image)
+
+        def begin() -> tuple[ModelAnswers, Tensor | None]:
+            with advice_on_memory(), torch.no_grad():
+                view = self._capturer.view(picture, reused=True)
+            if view.features is not None:
+                require_finite_output("the model", self._capturer.network.dtype, view.features)
+            return ModelAnswers(self._capturer, picture, view), view.features
+
+        return PreparedImage(picture, begin, self.bank, self.edges, self._refine_options)
 
     def __call__(
         self,

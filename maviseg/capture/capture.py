@@ -3,16 +3,19 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from maviseg.backends.arrays import as_tensor
 from maviseg.io import files
-from maviseg.io.images import MAX_PIXELS
+from maviseg.io.images import MAX_PIXELS, ImageLike, read_image
 from maviseg.prototypes import PrototypeBank
 from maviseg.refinement import refine
 from maviseg.vocabulary import Vocabulary, require_names
+
+if TYPE_CHECKING:
+    from maviseg.prepared import PreparedImage
 
 FORMAT_VERSION = 1
 _FIELDS = ("grid", "concepts", "source", "size", "classes")
@@ -70,6 +73,20 @@ class Capture:
         if isinstance(bank, PrototypeBank):
             bank.require_source(self.source)
         return refine(*self.stacks(), bank, time_dim=0, concepts=self.concepts, **options)
+
+    def prepare(self, image: ImageLike, **options: Any) -> "PreparedImage":
+        """As `Segmenter.prepare`, with no model: for these scores, or for clicks on these features.
+
+        Args:
+            image: the captured photograph, at any size.
+            **options: `refine`'s.
+        """
+        from maviseg.prepared import PreparedImage
+        from maviseg.query import StoredAnswers
+
+        picture = read_image(image)
+        answers = StoredAnswers(self, picture.size)
+        return PreparedImage(picture, lambda: (answers, self.features), None, False, options)
 
     def save(self, path: files.PathLike) -> None:
         files.write_atomically(path, capture_bytes(self))

@@ -1,7 +1,8 @@
 """What the captures share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,15 @@ from maviseg.capture.framing import Framing
 Readings = dict[int | None, tuple[Tensor, Tensor]]
 
 
+@dataclass(frozen=True)
+class View:
+    """What a model has made of one photograph before it is given any words."""
+
+    score: Callable[[Sequence[str]], Readings]
+    features: Tensor | None = None  # unless words change them
+    unit_tokens: Tensor | None = None  # if it can be clicked on
+
+
 class Capturer(ABC):
     source: dict[str, Any]
     framing: Framing  # of the tokens in a capture
@@ -24,7 +34,8 @@ class Capturer(ABC):
     precision = ""  # the name of its dtype
 
     @abstractmethod
-    def _read(self, image: Image.Image, concepts: Sequence[str], by_layer: bool) -> Readings: ...
+    def view(self, image: Image.Image, by_layer: bool = False, reused: bool = False) -> View:
+        """One that is `reused` may spend time and memory to make later words cheap."""
 
     def own_concepts(self) -> tuple[str, ...]:
         raise ValueError("concepts is missing: give the words to look for")
@@ -45,12 +56,16 @@ class Capturer(ABC):
 
     @torch.no_grad()
     def read(
-        self, image: Image.Image, concepts: Sequence[str], by_layer: bool = False
+        self,
+        image: Image.Image,
+        concepts: Sequence[str],
+        by_layer: bool = False,
+        view: View | None = None,
     ) -> dict[int | None, Capture]:
         """The capture under None and, with `by_layer`, each layer's alone from the same passes."""
         self.check_concepts(concepts)
         captures = {}
-        for layer, tensors in self._read(image, concepts, by_layer).items():
+        for layer, tensors in (view or self.view(image, by_layer)).score(concepts).items():
             require_finite_output("the model", self.network.dtype, *tensors)
             source = self.source if layer is None else self.source | {"layers": [layer]}
             captures[layer] = Capture(

@@ -12,6 +12,7 @@ from maviseg.capture import fingerprints, hooks
 from maviseg.capture.capturer import (
     Capturer,
     Readings,
+    View,
     normalised_pixels,
     resample,
 )
@@ -115,16 +116,19 @@ class ClipCapturer(Capturer):
             )
         return {None: model.visual_projection(vision.post_layernorm(outputs[0][0, 1:])).float()}
 
-    def _read(self, image: Image.Image, concepts: Sequence[str], by_layer: bool) -> Readings:
+    def view(self, image: Image.Image, by_layer: bool = False, reused: bool = False) -> View:
         pixels = normalised_pixels(image, self._own_framing.size(image), self._statistics)
         dense = self._own_framing.over_windows(pixels, self._dense_embeddings)[None]
-        scores = (
-            functional.normalize(dense, dim=1) @ torch.stack(list(map(self._embed, concepts))).T
+        features = (
+            self._dino.tokens(image, by_layer)[1]
+            if self._dino
+            else dict.fromkeys([None, *(self.source["layers"] if by_layer else [])], dense)
         )
-        if self._dino is None:
-            return dict.fromkeys(
-                [None, *(self.source["layers"] if by_layer else [])], (scores, dense)
-            )
-        scores = resample(scores, self._own_framing.grid(image), self.framing.grid(image))
-        features = self._dino.tokens(image, by_layer)[1]
-        return {key: (scores.to(each.device), each) for key, each in features.items()}
+        unit = functional.normalize(dense, dim=1)
+
+        def score(concepts: Sequence[str]) -> Readings:
+            scores = unit @ torch.stack(list(map(self._embed, concepts))).T
+            scores = resample(scores, self._own_framing.grid(image), self.framing.grid(image))
+            return {key: (scores.to(each.device), each) for key, each in features.items()}
+
+        return View(score, features[None])

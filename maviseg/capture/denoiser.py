@@ -14,6 +14,7 @@ from maviseg.capture import fingerprints, hooks, vae
 from maviseg.capture.capturer import (
     Capturer,
     Readings,
+    View,
     pixel_tensor,
     require_choice,
     require_layers,
@@ -173,23 +174,30 @@ class DenoiserCapturer(Capturer):
             self._texts[key] = self._encode_text(concepts)
         return self._texts[key]
 
-    def _noised_latents(self, image: Image.Image) -> Iterator[tuple[Tensor, float]]:
+    def _noised_latents(self, image: Image.Image) -> list[tuple[Tensor, float]]:
         clean = vae.encode(self._vae, self._resize(image))
         # Drawn on the CPU, so that a seed means the same noise on every device.
         generator = torch.Generator().manual_seed(self.source["seed"])
         noise = torch.randn(clean.shape, generator=generator, device="cpu").to(clean)
-        for sigma in self.source["sigmas"]:
-            yield self._mix(clean, noise, sigma), sigma
+        return [(self._mix(clean, noise, sigma), sigma) for sigma in self.source["sigmas"]]
 
-    def _read(self, image: Image.Image, concepts: Sequence[str], by_layer: bool) -> Readings:
-        text = self._text_for(concepts)
+    def _over_steps(self, passes: Iterator[Readings]) -> Readings:
+        """Runs them, and stacks their readings."""
         with hooks.offloaded_afterwards(self.network):
-            steps = [
-                self._read_step(image, latents, text, sigma, by_layer)
-                for latents, sigma in self._noised_latents(image)
-            ]
+            steps = list(passes)
         readings: Readings = {}
         for key in list(steps[0]):
             scores, features = zip(*(step.pop(key) for step in steps), strict=True)
             readings[key] = torch.stack(scores), torch.stack(features)
         return readings
+
+    def view(self, image: Image.Image, by_layer: bool = False, reused: bool = False) -> View:
+        noised = self._noised_latents(image)
+
+        def score(concepts: Sequence[str]) -> Readings:
+            text = self._text_for(concepts)
+            return self._over_steps(
+                self._read_step(image, latents, text, sigma, by_layer) for latents, sigma in noised
+            )
+
+        return View(score)

@@ -11,28 +11,22 @@ from torch.nn import functional
 
 from maviseg.backends.checks import require_finite
 from maviseg.capture import fingerprints, hooks
-from maviseg.capture.capture import Capture
 from maviseg.capture.capturer import (
     Capturer,
     Readings,
+    View,
     normalised_pixels,
-    require_finite_output,
     require_layers,
 )
 from maviseg.capture.framing import Framing, Resolution
 from maviseg.io import files
-from maviseg.vocabulary import clean_name, name_key, require_names
+from maviseg.vocabulary import name_key, require_names
 
-Clicks = Mapping[str, Sequence[tuple[float, float]]]
 Anchors = files.PathLike | Mapping[str, Any]
 
 MODEL_TYPES = ("dinov2", "dinov2_with_registers", "dinov3_vit", "vit")
 IMAGENET_STATISTICS = {"image_mean": (0.485, 0.456, 0.406), "image_std": (0.229, 0.224, 0.225)}
 ANCHORS_VERSION = 1
-
-
-class ClickOutsideError(ValueError):
-    pass
 
 
 def read_anchors(anchors: Anchors) -> tuple[tuple[str, ...], Tensor]:
@@ -114,6 +108,7 @@ class DinoCapturer(Capturer):
                 f"anchors has nothing for {', '.join(missing)}; it has {', '.join(names)}"
             )
 
+    @torch.no_grad()
     def tokens(
         self, image: Image.Image, by_layer: bool = False
     ) -> tuple[Tensor, dict[int | None, Tensor]]:
@@ -135,35 +130,12 @@ class DinoCapturer(Capturer):
         features |= {layer: blocks[layer] for layer in wanted if by_layer}
         return functional.normalize(blocks[self._last], dim=1), features
 
-    def _read(self, image: Image.Image, concepts: Sequence[str], by_layer: bool) -> Readings:
+    def view(self, image: Image.Image, by_layer: bool = False, reused: bool = False) -> View:
         unit, features = self.tokens(image, by_layer)
-        scores = unit @ torch.stack([self._anchors[name_key(name)] for name in concepts]).to(unit).T
-        return {key: (scores, each) for key, each in features.items()}
 
-    def _clicked_tokens(self, image: Image.Image, name: str, points: Sequence[Any]) -> list[int]:
-        if len(points) == 0 or any(not hasattr(p, "__len__") or len(p) != 2 for p in points):
-            raise ValueError(f"clicks for {name!r} must be a list of (x, y) points")
-        for x, y in points:
-            if not (0 <= x < image.width and 0 <= y < image.height):
-                raise ClickOutsideError(
-                    f"the click {name}:{x:g},{y:g} is outside the "
-                    f"{image.width}×{image.height} image"
-                )
-        rows, columns = self.framing.grid(image)
-        return [
-            int((int(y) + 0.5) * rows / image.height) * columns
-            + int((int(x) + 0.5) * columns / image.width)
-            for x, y in points
-        ]
+        def score(concepts: Sequence[str]) -> Readings:
+            anchors = torch.stack([self._anchors[name_key(name)] for name in concepts])
+            scores = unit @ anchors.to(unit).T
+            return {key: (scores, each) for key, each in features.items()}
 
-    @torch.no_grad()
-    def from_clicks(self, image: Image.Image, clicks: Clicks) -> Capture:
-        """Scores each token by its cosine to the most alike of a class's clicked tokens."""
-        names = tuple(map(clean_name, require_names("clicks", clicks)))
-        clicked = [self._clicked_tokens(image, *entry) for entry in clicks.items()]
-        unit, features = self.tokens(image)
-        require_finite_output("the model", self.network.dtype, unit)
-        scores = torch.stack([(unit @ unit[tokens].T).amax(1) for tokens in clicked], dim=1)
-        return Capture(
-            scores, features[None], self.framing.grid(image), names, self.source, image.size
-        )
+        return View(score, features[None], unit)

@@ -11,9 +11,10 @@ from typing import Annotated, Any
 from typer import BadParameter, Option
 from typer.core import TyperCommand
 
+from maviseg.clicks import Clicks
 from maviseg.io.class_lists import parse_classes
 from maviseg.io.text import read_text
-from maviseg.vocabulary import Concepts, Vocabulary, without_shared_synonyms
+from maviseg.vocabulary import Concepts, Vocabulary, clean_name, without_shared_synonyms
 
 # The sections of --help, in order.
 _PANELS = "What to look for", "Output", "Model", "Diffusion models", "Loading", "Refinement"
@@ -211,6 +212,21 @@ Edges = Annotated[
 LeaveOut = Annotated[
     list[str] | None, Option(metavar="NAME", help="Give this concept no prototype. Repeatable.")
 ]
+
+
+Click = Annotated[
+    list[str] | None, query_option(metavar="NAME:X,Y", help="A pixel of a class. Repeatable.")
+]
+
+
+def parse_clicks(texts: list[str] | None) -> Clicks | None:
+    clicks: dict[str, list[tuple[float, float]]] = {}
+    number = r"\s*(-?\d+(?:\.\d*)?)\s*"
+    for text in texts or ():
+        if not (match := re.fullmatch(f"(.+):{number},{number}", text)):
+            raise ValueError(f"--click must be NAME:X,Y, such as dog:120,85, not {text!r}")
+        clicks.setdefault(clean_name(match[1]), []).append((float(match[2]), float(match[3])))
+    return clicks or None
 
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,42 +1,31 @@
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import numpy as np
 import torch
-from PIL import Image
 from typer import Argument, Option
 
 from maviseg.capture.capture import Capture
 from maviseg.cli import console
 from maviseg.cli.options import (
     Bank,
+    Click,
     Edges,
     Overwrite,
     RefineOptions,
     output_option,
+    parse_clicks,
+    query_option,
     with_option_groups,
 )
 from maviseg.io import files, images, marks
 from maviseg.io.mask_folder import MaskFolder
 from maviseg.io.ownership import Owner
 from maviseg.prototypes import PrototypeBank
-from maviseg.segmenter import segment_capture
-from maviseg.vocabulary import group_background
+from maviseg.query import Query, StoredAnswers
+from maviseg.segmentation import segment_capture
 
 _SCORES_VERSION = 1
-
-
-def _require_shape(picture: Image.Image, capture: Capture, path: Path) -> None:
-    """A copy at another size is welcome, to within the rounding of its sides."""
-    if capture.size is None:
-        return
-    (width, height), (wanted_width, wanted_height) = picture.size, capture.size
-    if abs(width * wanted_height - height * wanted_width) > max(*picture.size, *capture.size):
-        raise ValueError(
-            f"{path} is {width}×{height}, which is not the shape of the captured photograph, "
-            f"{wanted_width}×{wanted_height}"
-        )
 
 
 @with_option_groups
@@ -49,26 +38,27 @@ def refine(
     image: Annotated[
         Path | None, Option(help="The photograph, for the overlay and the mask's size.")
     ] = None,
+    click: Click = None,
     background: Annotated[
-        bool, Option("--background", help="Make one class of the seven background words.")
+        bool, query_option("--background", help="Make one class of the seven background words.")
     ] = False,
     bank: Bank = None,
     edges: Edges = False,
     overwrite: Overwrite = False,
     refining: RefineOptions,
 ) -> None:
-    """Refine a stored capture."""
+    """Refine a stored capture's scores, or clicks on its features."""
     if edges and image is None:
         raise ValueError("--edges needs the photograph: give --image")
     folder = MaskFolder(out, [file], [marks.SCORES], Owner.of([file, image, bank], overwrite))
     capture = Capture.load(file)
-    if background:
-        capture = replace(capture, classes=group_background(capture.concepts))
     picture = images.read_image(image) if image else None
-    if image and picture:
-        _require_shape(picture, capture, image)
+    query = Query(None, parse_clicks(click), background)
+    capture = StoredAnswers(capture, picture.size if picture else None)(query)
     prototypes = PrototypeBank.load(bank) if bank else None
-    result = segment_capture(capture, picture, prototypes, edges, **refining.keywords())
+    result = segment_capture(
+        capture, picture, prototypes, edges, query.clicks, **refining.keywords()
+    )
 
     scores = {"scores": torch.from_numpy(result.scores).flatten(0, 1)}
     stored = files.tensor_bytes(

@@ -1,4 +1,3 @@
-import re
 import warnings
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,13 +10,14 @@ from maviseg.capture.loading.models import make_capturer
 from maviseg.cli import console
 from maviseg.cli.options import (
     Bank,
+    Click,
     ConceptOptions,
     Edges,
     ModelOptions,
     Overwrite,
     RefineOptions,
     output_option,
-    query_option,
+    parse_clicks,
     with_option_groups,
 )
 from maviseg.io import folders, marks
@@ -25,17 +25,6 @@ from maviseg.io.mask_folder import MaskFolder
 from maviseg.io.ownership import Owner
 from maviseg.prototypes import PrototypeBank
 from maviseg.query import Query
-from maviseg.vocabulary import clean_name
-
-
-def _parse_clicks(texts: list[str]) -> dict[str, list[tuple[float, float]]]:
-    clicks: dict[str, list[tuple[float, float]]] = {}
-    number = r"\s*(-?\d+(?:\.\d*)?)\s*"
-    for text in texts:
-        if not (match := re.fullmatch(f"(.+):{number},{number}", text)):
-            raise ValueError(f"--click must be NAME:X,Y, such as dog:120,85, not {text!r}")
-        clicks.setdefault(clean_name(match[1]), []).append((float(match[2]), float(match[3])))
-    return clicks
 
 
 def _require_one_kind_of_query(concepts: Any, clicks: Any, anchors: Any, background: bool) -> None:
@@ -58,10 +47,7 @@ def segment(
     *,
     out: Annotated[Path, output_option(help="The folder for the masks, overlays and labels.")],
     words: ConceptOptions,
-    click: Annotated[
-        list[str] | None,
-        query_option(metavar="NAME:X,Y", help="DINO: a pixel of a class. Repeatable."),
-    ] = None,
+    click: Click = None,
     backbone: ModelOptions,
     bank: Bank = None,
     save_captures: Annotated[
@@ -80,7 +66,7 @@ def segment(
 ) -> None:
     """Segment photographs by words, clicks or anchors."""
     with jobs.launched_workers() as workers:
-        concepts, clicks = words.read(), _parse_clicks(click) if click else None
+        concepts, clicks = words.read(), parse_clicks(click)
         _require_one_kind_of_query(concepts, clicks, backbone.anchors, words.background)
         paths = folders.find_images(photos, skip=out)
         owner = Owner.of([*paths, bank, backbone.anchors, words.concepts_file], overwrite)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from maviseg import readout
+from maviseg.clicks import PlacedClicks
 from maviseg.evaluation.benchmarks import VOID
 
 METRICS = ("miou", "pacc", "map")
@@ -63,10 +64,12 @@ class Scorer:
         readout_name: str = "nearest",
         image: Image.Image | None = None,
         boundary: bool = False,
+        clicks: PlacedClicks | None = None,
     ) -> None:
         self._grid, self._classes, self._image = grid, classes, image
         self._bilinear, self._edges = readout_name != "nearest", readout_name == "edges"
         self._near = near_boundaries(truth)[truth != VOID] if boundary else None
+        self._clicks = clicks
         self._size = truth.shape[1], truth.shape[0]
         self._valid = truth != VOID
         self._truth = truth[self._valid].astype(np.int64)
@@ -85,7 +88,10 @@ class Scorer:
             winners = readout.label_pixels(planes, self._size, self._image if self._edges else None)
         else:
             winners = scores.argmax(1).cpu()[readout.token_of_each_pixel(self._grid, self._size)]
-        return np.array(labels)[winners.cpu().numpy()]
+        mask = winners.cpu().numpy()
+        if self._clicks:
+            self._clicks.paint(mask)
+        return np.array(labels)[mask]
 
     def _count_tokens(self, predicted: np.ndarray) -> list[list[int]]:
         weights = self.pixels_by_token[np.arange(len(predicted)), predicted], self._per_token

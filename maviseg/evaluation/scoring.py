@@ -24,13 +24,21 @@ def score(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: RunFold
         image, truth = sample.read(benchmark)
     except ValueError as error:
         raise subjects.UnscorableError(str(error)) from error
-    captures, vocabulary, labels = subject.read(request, sample, image, truth)
+    captures, vocabulary, labels, clicks = subject.read(request, sample, image, truth)
     trial, capture = ImageTrial(captures, banks, plan.backend), captures[None]
-    clicked = isinstance(subject, subjects.ClickSubject)
-    scorer = Scorer(truth, capture.grid, len(benchmark.classes), request.readout, image, clicked)
+    scorer = Scorer(
+        truth,
+        capture.grid,
+        len(benchmark.classes),
+        request.readout,
+        image,
+        clicks is not None,
+        clicks,
+    )
 
     def class_scores(variant: Variant) -> Tensor:
-        return vocabulary.class_scores(trial.field(variant), vocabulary.words)
+        scores = vocabulary.class_scores(trial.field(variant), vocabulary.words)
+        return clicks.lifted(scores) if clicks else scores
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "scores has one column")  # an image of one class

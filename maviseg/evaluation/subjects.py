@@ -11,11 +11,13 @@ from PIL import Image
 from maviseg.capture.capture import Capture
 from maviseg.capture.capturer import Capturer
 from maviseg.capture.dino import DinoCapturer
+from maviseg.clicks import PlacedClicks
 from maviseg.evaluation.clicks import draw_clicks
 from maviseg.evaluation.datasets import Sample
 from maviseg.evaluation.request import Request
 from maviseg.io import files
 from maviseg.prototypes import PrototypeBank
+from maviseg.query import ModelAnswers, Query
 from maviseg.vocabulary import Vocabulary, name_key
 
 
@@ -23,6 +25,7 @@ class Reading(NamedTuple):
     captures: Mapping[int | None, Capture]  # under None, and under each layer's number alone
     vocabulary: Vocabulary
     labels: list[int]  # of its classes
+    clicks: PlacedClicks | None = None
 
 
 class UnscorableError(ValueError):
@@ -35,6 +38,7 @@ class Subject:
     steps = 1
     capturer: Capturer | None = None  # if it can capture a pool's images, and layers one by one
     protocol: Mapping[str, str] = {}
+    method = ""  # records that were made by another are scored again
 
     def require_bank(self, bank: PrototypeBank) -> None:
         bank.require_source(self.source)
@@ -64,6 +68,8 @@ class ModelSubject(Subject):
 
 
 class ClickSubject(Subject):
+    method = "clicks keep their pixels"
+
     def __init__(self, capturer: Capturer, count: int, seed: int) -> None:
         if not isinstance(capturer, DinoCapturer) or "anchors" in capturer.source:
             raise ValueError("--clicks needs a DINO model, and no --anchors")
@@ -84,8 +90,9 @@ class ClickSubject(Subject):
         # An image that is all void scores nothing, whatever is clicked.
         drawn = draw_clicks(truth, self._count, self._seed, sample.name) or {0: [[0, 0]]}
         clicks: Any = {str(label): points for label, points in drawn.items()}
-        capture = self._dino.from_clicks(image, clicks)
-        return Reading({None: capture}, Vocabulary.of(list(clicks)), list(drawn))
+        capture = ModelAnswers(self._dino, image)(Query(clicks=clicks))
+        placed = PlacedClicks(clicks, image.size, capture.grid)
+        return Reading({None: capture}, Vocabulary.of(list(clicks)), list(drawn), placed)
 
 
 class StoredSubject(Subject):
@@ -147,4 +154,6 @@ class StoredSubject(Subject):
 def fingerprint(subject: Subject, sample: Sample, truth: np.ndarray, banks: str) -> str:
     """Of everything that one image's record depends on, beyond the run's settings."""
     digests = [files.digest_of(path) for path in subject.inputs_of(sample)]
-    return files.digest_of(ascii((digests, truth.shape, banks)).encode() + truth.tobytes())
+    return files.digest_of(
+        ascii((digests, truth.shape, banks + subject.method)).encode() + truth.tobytes()
+    )

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from PIL import Image
 from torch import Tensor
 from torch.nn import functional
@@ -11,6 +12,7 @@ from maviseg import sources
 from maviseg.capture import hooks
 from maviseg.capture.capturer import (
     Readings,
+    View,
     pixel_tensor,
     require_choice,
 )
@@ -20,7 +22,7 @@ from maviseg.capture.denoiser import (
     describe_transformer,
     frame_transformer,
 )
-from maviseg.capture.flux.concept_stream import READOUTS
+from maviseg.capture.flux.concept_stream import READOUTS, ImageMemory
 from maviseg.capture.flux.forward_pass import one_pass, pack
 from maviseg.capture.flux.t5_text import T5Text
 from maviseg.capture.framing import Resolution
@@ -75,7 +77,38 @@ class FluxCapturer(DenoiserCapturer):
     def _read_step(
         self, image: Image.Image, latents: Tensor, text: Any, sigma: float, by_layer: bool
     ) -> Readings:
+        return self._pass(pack(latents), self.framing.grid(image), text, sigma, by_layer)
+
+    def _pass(
+        self,
+        tokens: Tensor,
+        grid: tuple[int, int],
+        text: Any,
+        sigma: float,
+        by_layer: bool,
+        memory: ImageMemory | None = None,
+    ) -> Readings:
         settings = self.source["layers"], self.source["readout"], self.source["features"], by_layer
-        return one_pass(
-            self.network, pack(latents), text, sigma, self.framing.grid(image), *settings
+        return one_pass(self.network, tokens, text, sigma, grid, *settings, memory)
+
+    def view(self, image: Image.Image, by_layer: bool = False, reused: bool = False) -> View:
+        """The image never sees the concepts, so new ones need only their own stream."""
+        if not reused:
+            return super().view(image, by_layer)
+        prompt = self._text.embed_prompt(self.source["prompt"])
+        steps = [(pack(x), sigma, ImageMemory()) for x, sigma in self._noised_latents(image)]
+        no_words, grid = (prompt, torch.zeros_like(prompt[:, :1]), None), self.framing.grid(image)
+        first = self._over_steps(
+            self._pass(x, grid, no_words, sigma, by_layer, memory) for x, sigma, memory in steps
         )
+
+        def score(concepts: Sequence[str]) -> Readings:
+            # A pass over one token costs next to nothing, and brings in any offloaded weights.
+            text = prompt[:, :1], *self._text_for(concepts)[1:]
+            readings = self._over_steps(
+                self._pass(x[:, :1], (1, 1), text, sigma, by_layer, memory)
+                for x, sigma, memory in steps
+            )
+            return {key: (scores, first[key][1]) for key, (scores, _) in readings.items()}
+
+        return View(score, first[None][1])

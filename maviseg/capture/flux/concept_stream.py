@@ -37,8 +37,15 @@ READOUTS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
 }
 
 
+# By block, in main memory: the image's keys and values, and its attention output if that is read.
+ImageMemory = dict[int, list[Tensor]]
+
+
 class ConceptStream:
-    """While `active`, adds each read layer's batch of scores and features to `means`."""
+    """While `active`, adds each read layer's batch of scores and features to `means`.
+
+    An empty `memory` is filled. Given a full one, concepts attend to its image, not the pass's.
+    """
 
     def __init__(
         self,
@@ -48,8 +55,9 @@ class ConceptStream:
         readout: str,
         features: str,
         means: LayerMeans,
+        memory: ImageMemory | None = None,
     ) -> None:
-        self.active = True
+        self.active, self._memory = True, memory
         self._transformer, self._embeds, self._layers = transformer, concept_embeds, layers
         self._readout, self._features, self._means = READOUTS[readout], features, means
         self._seen: dict[str, Tensor] = {}
@@ -89,11 +97,21 @@ class ConceptStream:
             keys = apply_rotary_emb(keys, image_rotation, sequence_dim=1)
         return keys, values.unflatten(-1, keys.shape[-2:])
 
+    def _image_side(self, layer: int, rotation: Sequence[Tensor] | None) -> list[Tensor]:
+        side = [*self._image_keys_and_values(rotation)]
+        side += [self._seen["output"]] if layer in self._layers else []
+        if self._memory is None:
+            return side
+        if layer not in self._memory:
+            self._memory[layer] = [each.to("cpu", copy=True) for each in side]
+            return side
+        return [each.to(side[0].device) for each in self._memory[layer]]
+
     def _advance(self, layer: int, block: Any, _: tuple, kwargs: dict, __: Any) -> None:
         if not self.active:
             return
         attention = block.attn
-        image_keys, image_values = self._image_keys_and_values(kwargs.get("image_rotary_emb"))
+        image_keys, image_values, *read = self._image_side(layer, kwargs.get("image_rotary_emb"))
         state, modulation = (each.to(image_keys.device) for each in (self._state, self._modulation))
         normed, attention_gate, shift, scale, mlp_gate = block.norm1_context(state, emb=modulation)
         queries, keys, values = (
@@ -108,7 +126,7 @@ class ConceptStream:
         output = heads.transpose(1, 2).flatten(2)
         if layer in self._layers:
             with torch.autocast("cuda" if output.is_cuda else "cpu", enabled=False):
-                self._scores = self._readout(self._seen["output"].float(), output.float())
+                self._scores = self._readout(read[0].float(), output.float())
         if layer == max(self._layers):
             return
         state = state + attention_gate[:, None] * attention.to_add_out(output)

@@ -19,7 +19,7 @@ from maviseg.capture.denoiser import (
     for_network,
     require_one_image,
 )
-from maviseg.capture.flux.concept_stream import READOUTS, ConceptStream
+from maviseg.capture.flux.concept_stream import READOUTS, ConceptStream, ImageMemory
 
 
 def pack(latents: Tensor) -> Tensor:
@@ -37,6 +37,7 @@ def one_pass(
     readout: str,
     features: str,
     by_layer: bool,
+    memory: ImageMemory | None = None,
 ) -> Readings:
     prompt_embeds, concept_embeds, pooled = text
     if pooled is None:
@@ -48,7 +49,7 @@ def one_pass(
     timestep = torch.full((1,), float(sigma), device=device)
     means = LayerMeans(by_layer)
     with hooks.listening(transformer) as listener:
-        ConceptStream(transformer, concept_embeds, layers, readout, features, means).attach(
+        ConceptStream(transformer, concept_embeds, layers, readout, features, means, memory).attach(
             listener
         )
         listener.after(transformer.transformer_blocks[max(layers)], hooks.stop)

@@ -66,6 +66,10 @@ class T5Text:
         if not self._averaging:
             self._warn_of_first_pieces(concepts)
 
+    def embed_prompt(self, prompt: str) -> Tensor:
+        self.prepare(prompt, [])
+        return self._prompts[prompt]
+
     def embed(self, prompt: str | None, concepts: Sequence[str]) -> tuple[Tensor | None, Tensor]:
         """The prompt's 1×length×w states, and the concepts' 1×K×w vectors."""
         self.prepare(prompt, concepts)

@@ -1,0 +1,62 @@
+"""A clicked pixel keeps its class, unless another class is clicked in its token."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import maviseg
+from tests.support import clustered
+
+
+def prepared(features, grid, height, width):
+    capture = maviseg.Capture(features[:, :1], features, grid, ["any"])
+    return capture.prepare(np.full((height, width, 3), 128, np.uint8))
+
+
+@pytest.mark.filterwarnings("ignore:clicks of different classes", "ignore:.*score the same")
+@given(
+    st.tuples(st.integers(1, 6), st.integers(1, 6)),
+    st.tuples(st.integers(1, 90), st.integers(1, 90)),
+    st.lists(
+        st.tuples(st.sampled_from("abc"), *[st.floats(0, 0.999)] * 2), min_size=2, max_size=12
+    ),
+    st.booleans(),
+)
+def test_any_clicks(grid, shape, drawn, edges):
+    torch.manual_seed(0)
+    clicks, owners = {"a": [(0, 0)], "b": [(shape[1] - 1, 0)]}, {}
+    for name, across, down in drawn:
+        clicks.setdefault(name, []).append((int(across * shape[1]), int(down * shape[0])))
+    labels = prepared(clustered(grid[0] * grid[1], 8), grid, *shape)(
+        clicks=clicks, edges=edges
+    ).labels
+    for label, points in enumerate(clicks.values()):
+        for x, y in points:
+            token = tuple(
+                (2 * p + 1) * g // (2 * n) for p, g, n in zip((y, x), grid, shape, strict=True)
+            )
+            owners.setdefault(token, []).append((label, labels[y, x]))
+    for pairs in owners.values():
+        assert len({label for label, _ in pairs}) > 1 or all(a == b for a, b in pairs)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("edges", [False, True])
+def test_an_object_of_one_token_gets_about_that_token(edges):
+    features = clustered(256, 16, clusters=1)
+    features[8 * 16 + 8] = torch.randn(16)
+    rest = [(x, y) for x in range(5, 256, 40) for y in (5, 60, 200, 250)]
+    features[[y // 16 * 16 + x // 16 for x, y in rest[:3]]] = (
+        features[8 * 16 + 8] + torch.randn(3, 16) / 9
+    )
+    ready = prepared(features, (16, 16), 256, 256)
+    clicks = {"rest": rest, "speck": [(136, 136)]}
+    unit = torch.nn.functional.normalize(features, dim=1)
+    tokens = [[y // 16 * 16 + x // 16 for x, y in points] for points in clicks.values()]
+    scores = torch.stack([(unit @ unit[each].T).amax(1) for each in tokens], dim=1)
+    assert not maviseg.refine(scores, features).argmax(1).any(), "diffusion alone must erase it"
+    labels = ready(clicks=clicks, edges=edges).labels
+    assert labels[136, 136] == 1 and 64 < labels[120:152, 120:152].sum() == labels.sum()
+    assert edges or labels.sum() > 200
