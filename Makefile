@@ -8,6 +8,7 @@ REPORT ?= maviseg-report.json
 TOKENS ?= 256
 SM ?= sm_80
 TRITON ?=
+MODEL ?=
 
 BIN := $(abspath $(VENV))/bin
 NATIVE := setup.py pyproject.toml $(shell find csrc -type f)
@@ -21,14 +22,20 @@ FOR_TESTS := $(VENV)/.installed-dev $(OTHER_TRITON)
 PYTEST := $(if $(TRITON),PYTHONPATH="$(CURDIR)/$(OTHER_TRITON)") OMP_WAIT_POLICY=passive \
 	"$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-emulated test-compile test-gpu bench rehearse-gpu lint sanitize
+.PHONY: demo app test test-browser test-slow test-emulated test-compile test-gpu bench rehearse-gpu lint sanitize
 .PHONY: check-avx512 check-arm check-packages check-floors clean
 
 demo: $(VENV)/.installed
 	"$(BIN)/maviseg" demo
 
+app: $(VENV)/.installed-app $(if $(MODEL),$(VENV)/.installed-capture)
+	"$(BIN)/maviseg" app $(if $(MODEL),--model "$(MODEL)") $(ARGS)
+
 test: $(FOR_TESTS)
 	$(PYTEST) $(ARGS)
+
+test-browser: $(VENV)/.installed-dev
+	"$(BIN)/python" -m pytest tests/app -m browser $(ARGS)
 
 test-slow: $(FOR_TESTS)
 	$(PYTEST) --dist worksteal -m slow $(ARGS)
@@ -112,7 +119,7 @@ $(VENV)/.installed: $(VENV)/.torch $(NATIVE)
 
 # pip reads the extra from the package that is already installed, and so doesn't compile it again.
 # If that were gone it would look the name up in the index, so `show` stops it first.
-$(VENV)/.installed-dev: $(VENV)/.installed
+$(VENV)/.installed-%: $(VENV)/.installed
 	"$(BIN)/python" -m pip show --quiet maviseg
-	"$(BIN)/python" -m pip install "maviseg[dev]"
+	"$(BIN)/python" -m pip install "maviseg[$*]"
 	touch $@

@@ -98,13 +98,17 @@ class Photographs:
         if not os.environ.get("MAVISEG_TEST_DATA"):
             yield "The stored captures and the VOC sample are skipped: MAVISEG_TEST_DATA isn't set."
 
-    @functools.cached_property
-    def model(self):
+    def model_folder(self):
         if isinstance(self._folder, Exception):
             pytest.skip(f"needs {DINO}; see the notice at the top")
+        return self._folder
+
+    @functools.cached_property
+    def model(self):
         from transformers import AutoModel
 
-        return AutoModel.from_pretrained(self._folder, dtype=torch.float32, use_safetensors=True)
+        folder = self.model_folder()
+        return AutoModel.from_pretrained(folder, dtype=torch.float32, use_safetensors=True)
 
     def frame(self, name=PHOTOGRAPHS[0]):
         """1024 × 27 scores and 1024 × 384 features."""

@@ -7,6 +7,7 @@ import typer
 from maviseg.backends.interface import BackendUnavailableError
 from maviseg.capture.loading.placement import advice_on_memory
 from maviseg.cli import (
+    app_command,
     console,
     demo,
     evaluate,
@@ -29,6 +30,7 @@ app = typer.Typer(
 )
 for command in (
     demo.demo,
+    app_command.app,
     info.info,
     segment.segment,
     refine.refine,

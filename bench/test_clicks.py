@@ -1,0 +1,74 @@
+"""A new click: in Python against a whole call, and in the browser until it is on the screen."""
+
+import itertools
+import shutil
+import statistics
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import maviseg
+from bench.race import OURS, percentile
+from maviseg.cli.demo import ASSETS
+from tests.app import driving
+
+WHOLE = "a whole call"
+CLICKS = {"person": [(220, 90), (150, 260)], "rest": [(330, 120), (30, 100)]}
+
+
+def photograph(size):
+    """With a camera's noise, so that a large one is no easier to compress than a real one."""
+    pixels = np.array(Image.open(ASSETS / "demo.jpg").resize(size), np.int16)
+    pixels += np.random.default_rng(0).integers(-6, 7, pixels.shape, np.int16)
+    return Image.fromarray(pixels.clip(0, 255).astype(np.uint8))
+
+
+@pytest.mark.parametrize("edges", [False, True], ids=["bilinear", "along edges"])
+def test_a_new_click(edges, photographs, race, report, request):
+    segmenter = maviseg.Segmenter(photographs.model_folder(), device="cpu", edges=edges)
+    ready, turns = segmenter.prepare(image := photograph((500, 375))), itertools.count()
+
+    def new_clicks():
+        turn = next(turns)
+        return CLICKS | {"helmet": [(350 + turn * 17 % 100, 290 + turn * 7 % 80)]}
+
+    clicks = new_clicks()
+    assert np.array_equal(ready(clicks=clicks).labels, segmenter(image, clicks=clicks).labels)
+    outcome = race(
+        lambda: ready(clicks=new_clicks()),
+        {WHOLE: lambda: segmenter(image, clicks=new_clicks())},
+        rounds=3 * request.config.getoption("rounds"),
+    )
+    times = {"a new click": outcome.milliseconds[OURS], WHOLE: outcome.milliseconds[WHOLE]}
+    row = {"read-out": request.node.callspec.id} | {k: f"{ms:.1f} ms" for k, ms in times.items()}
+    report.add("A new click in Python", row | {"speed-up": f"{outcome.speedup(WHOLE):.0f}×"})
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+@pytest.mark.parametrize("size", [None, (4000, 3000)], ids=["bundled, no model", "12 megapixels"])
+def test_from_a_click_to_the_screen(size, photographs, benchmark, report, request, tmp_path):
+    arguments = []
+    if size:
+        photograph(size).save(tmp_path / "a.jpg", quality=92)
+        arguments = tmp_path / "a.jpg", "--model", photographs.model_folder(), "--device", "cpu"
+    places = np.random.default_rng(0).uniform(
+        0.05, 0.95, (10 * request.config.getoption("rounds"), 2)
+    )
+    with driving.running_app(tmp_path, *arguments) as address, driving.chromium() as context:
+        visitor = driving.Visitor(context, address)
+
+        def click_everywhere():
+            for name, place in zip(itertools.cycle(["object", "background"]), places.tolist()):
+                visitor.choose(name)
+                before, milliseconds = visitor.picture.get_attribute("src"), visitor.click(*place)
+                if visitor.picture.get_attribute("src") != before:  # only a new mask counts
+                    yield milliseconds
+
+        times = benchmark.pedantic(lambda: list(click_everywhere()))
+    assert len(times) > len(places) // 2
+    figures = {"median": statistics.median(times), "90th percentile": percentile(times, 90)}
+    row = {"photograph": request.node.callspec.id} | {
+        k: f"{ms:.0f} ms" for k, ms in figures.items()
+    }
+    report.add("From a click to the screen", row)
