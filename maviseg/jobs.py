@@ -135,6 +135,10 @@ def began_before_seals(folder: Path) -> bool:
         return False
 
 
+class _OtherSettingsError(ValueError):
+    pass
+
+
 def _require_resumable(
     folder: Path, wanted: Settings, comparable: Callable[[Settings], Settings]
 ) -> Settings:
@@ -152,7 +156,7 @@ def _require_resumable(
     if version > PROGRESS_VERSION:
         raise ValueError(f"{folder} was written by a later maviseg; upgrade to resume it")
     if changes:
-        raise ValueError(
+        raise _OtherSettingsError(
             f"{folder} holds a run with other settings ({changes}); "
             "choose another --out, or delete that folder to start again"
         )
@@ -186,7 +190,7 @@ def progress_folder(
         except filelock.Timeout:
             problem = f"another run is writing to {folder}"
         except ValueError as error:
-            superseded = (folder / "finished").exists()
+            superseded = isinstance(error, _OtherSettingsError) and (folder / "finished").exists()
             problem = None if superseded else str(error)
         reports = workers.gather([problem, wanted])
         for problem, theirs in reports:

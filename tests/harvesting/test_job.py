@@ -55,3 +55,13 @@ def test_progress_that_was_kept_for_a_repair_gives_way(pool, harvest):
     (pool(2) / "01.png").write_text("")
     harvest(status=1)
     assert harvest("--concepts", "cow, dog", "--overwrite", status=1).concepts == ("cow", "dog")
+
+
+def test_a_later_releases_progress_does_not_give_way(pool, harvest, tmp_path):
+    (pool(2) / "01.png").write_text("")
+    harvest(status=1)
+    (record := tmp_path / "bank.progress/settings.json").write_text(
+        later := '{"version": 99, "settings": {}}'
+    )
+    harvest(status=1)
+    assert record.read_text() == later
