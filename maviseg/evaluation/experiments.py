@@ -1,12 +1,11 @@
 """The paper's experiments, each as labelled variants of one base setting."""
 
-import inspect
 from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 from maviseg.harvesting.job import Recipe
-from maviseg.refinement import refine
+from maviseg.prepared import REFINE_DEFAULTS
 
 NAMES = ("ablation", "sweeps", "layers", "convergence", "graph")
 GIVEN_BANK = "given"
@@ -26,9 +25,7 @@ ITERATIONS = (0, 1, 2, 3, 5, 8, 12, 20, 30, 50)
 ABLATION = ((0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 0), (1, 0, 1), (0, 1, 1), (1, 1, 1))
 
 DEFAULTS = {
-    name: p.default
-    for name, p in inspect.signature(refine).parameters.items()
-    if name in (*SWEEPS, "iterations")
+    name: value for name, value in REFINE_DEFAULTS.items() if name in (*SWEEPS, "iterations")
 }
 
 
