@@ -1,4 +1,4 @@
-"""Serving the page, and nothing else."""
+"""Serving the page."""
 
 import ipaddress
 import os
@@ -6,48 +6,15 @@ import socket
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import gradio as gr
 import uvicorn
 from fastapi import FastAPI
-from starlette.datastructures import MutableHeaders
 from starlette.middleware.trustedhost import TrustedHostMiddleware
-from starlette.responses import PlainTextResponse
 
+from maviseg.app.guard import Guard
 from maviseg.app.page import MOST_UPLOAD_BYTES, Page
 from maviseg.app.tab import Setup
-
-# Gradio's other routes serve files, proxy other hosts, or keep a history of runs.
-_ROUTES = (
-    *(
-        "/assets/",
-        "/static/",
-        "/svelte/",
-        "/theme.css",
-        "/config",
-        "/manifest.json",
-        "/favicon.ico",
-    ),
-    *(f"/gradio_api/{name}" for name in ("queue/", "heartbeat/", "upload", "info", "app_id")),
-)
-# The browser itself then refuses any other host. Gradio's own scripts need the two "unsafe"s.
-_POLICY = "default-src 'self' data: blob: 'unsafe-inline' 'unsafe-eval'"
-
-
-def _only_the_page(app: Any) -> Callable[..., Any]:
-    async def guarded(scope: Any, receive: Any, send: Any) -> None:
-        async def with_policy(message: Any) -> None:
-            if message["type"] == "http.response.start":
-                MutableHeaders(scope=message)["Content-Security-Policy"] = _POLICY
-            await send(message)
-
-        known = (
-            scope["type"] == "lifespan" or scope["path"] == "/" or scope["path"].startswith(_ROUTES)
-        )
-        await (app if known else PlainTextResponse("Not found", 404))(scope, receive, with_policy)
-
-    return guarded
 
 
 def serve(setup: Setup, listener: socket.socket, announce: Callable[[], None]) -> None:
@@ -73,7 +40,7 @@ def serve(setup: Setup, listener: socket.socket, announce: Callable[[], None]) -
             app.add_middleware(TrustedHostMiddleware, allowed_hosts=names)
         # An open tab's connection never ends, so it isn't waited for.
         config = uvicorn.Config(
-            _only_the_page(app), log_level="critical", timeout_graceful_shutdown=0
+            Guard(app, Path(uploads)), log_level="critical", timeout_graceful_shutdown=0
         )
         announce()
         uvicorn.Server(config).run([listener])

@@ -79,7 +79,7 @@ class ModelOptions:
         None
     )
     sigmas: Annotated[
-        str | None, _diffusion_option(help="Diffusion models: noise levels, such as 0.75,0.5,0.25.")
+        str | None, _diffusion_option(help="Noise levels, such as 0.75,0.5,0.25.")
     ] = None
     features: Annotated[
         str | None, _diffusion_option(help="FLUX, SD3: attention (default) or block outputs.")

@@ -109,6 +109,15 @@ class Visitor:
     def upload(self, path):
         self.page.locator("#upload input[type=file]").set_input_files(path)
 
+    def drop(self, path):
+        """Drags it in as from a file manager, which Playwright itself can't."""
+        (area := self.page.locator("#upload")).scroll_into_view_if_needed()
+        box, browser = area.bounding_box(), self.page.context.new_cdp_session(self.page)
+        place = {"x": box["x"] + box["width"] / 2, "y": box["y"] + box["height"] / 2}
+        data = {"items": [], "files": [str(path)], "dragOperationsMask": 1}
+        for kind in ("dragEnter", "dragOver", "drop"):
+            browser.send("Input.dispatchDragEvent", {"type": kind, "data": data, **place})
+
     def shows_aspect(self, aspect):
         self.page.locator(f'.frame[style*="{aspect:.5f}"]').wait_for()
 

@@ -1,8 +1,10 @@
 """The page, as a person uses it."""
 
 import http.client
+import json
 import re
 import shlex
+import shutil
 
 import numpy as np
 import pytest
@@ -106,6 +108,21 @@ def test_it_serves_no_file_and_answers_to_no_other_name(bundled):
         assert status(f"{route}{ASSETS / 'demo.jpg'}") in (403, 404)
 
 
+def test_an_event_can_name_only_an_uploaded_file(bundled, tmp_path):
+    def answer(*data):
+        connection = http.client.HTTPConnection(bundled.removeprefix("http://"), timeout=60)
+        body = json.dumps({"data": data, "fn_index": 1, "session_hash": "a"})
+        connection.request(
+            "POST", "/gradio_api/queue/join", body, {"Content-Type": "application/json"}
+        )
+        return connection.getresponse().read().decode()
+
+    shutil.copy(ASSETS / "demo.jpg", tmp_path)
+    for path in (f"{bundled}/favicon.ico", str(tmp_path / "demo.jpg"), "demo.jpg"):
+        assert "not uploaded" in answer([{"path": path, "meta": {"_type": "gradio.FileData"}}])
+    assert "limit of 1 MiB" in answer("a" * 2**20)
+
+
 def test_a_rotated_phone_photograph_and_bad_files(visit, tiny, cli, tmp_path, monkeypatch):
     exif, temporary = Image.Exif(), tmp_path / "temporary"
     exif[0x0112] = 6
@@ -121,7 +138,7 @@ def test_a_rotated_phone_photograph_and_bad_files(visit, tiny, cli, tmp_path, mo
         visitor.sees("cannot read broken.jpg")
         visitor.upload(tmp_path / "huge.png")
         visitor.sees("maximum allowed size of 64", ".toast-body")
-        visitor.upload(phone)
+        visitor.drop(phone)
         visitor.shows_aspect(0.75)
         assert [
             path for path in temporary.rglob("*") if path.is_file() and path.stat().st_size
