@@ -13,6 +13,7 @@ import torch
 import maviseg
 from maviseg.capture.capturer import Capturer
 from maviseg.evaluation import experiments
+from maviseg.evaluation.subjects import ClickSubject
 from tests.evaluation import trees
 from tests.support import data_path, launch_two_processes, loopback
 from tests.tiny_models import altered, fine_tuned
@@ -250,6 +251,20 @@ def test_only_what_changed_is_scored_again(command, cli, captured, tmp_path):
         "backend": ["cpu"],
         "dtype": ["float32"],
     }
+
+
+def test_clicks_scored_by_another_method_are_scored_again(cli, tiny, tmp_path, monkeypatch):
+    model = "--model", tiny("dino"), "--resolution", 48, "--clicks", 2
+    command = "evaluate", "voc", "--root", trees.voc(tmp_path)[0], *model, "--out", tmp_path / "out"
+    with monkeypatch.context() as earlier:
+        earlier.setattr(ClickSubject, "method", "")
+        cli(*command)
+    scored, read = [], ClickSubject.read
+    monkeypatch.setattr(ClickSubject, "read", lambda *a: scored.append(1) or read(*a))
+    for expected in (6, 0):
+        scored.clear()
+        cli(*command)
+        assert len(scored) == expected and results_in(tmp_path / "out")["images"] == 6
 
 
 @pytest.mark.filterwarnings("default")
