@@ -4,7 +4,8 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import maviseg
-from maviseg.capture.flux import t5_cache, t5_encoder
+from maviseg.capture import text_cache
+from maviseg.capture.flux import t5_encoder
 
 
 @pytest.fixture
@@ -27,7 +28,7 @@ def embed(tiny):
 
 
 def rewrite(change, digest=True):
-    for path in t5_cache.cache_folder().rglob("*.safetensors"):
+    for path in text_cache.cache_folder().rglob("*.safetensors"):
         with safe_open(path, "pt") as file:
             metadata = {k: v for k, v in file.metadata().items() if digest or k != "digest"}
         if (states := load_file(path)["states"].clone()).is_floating_point():
@@ -62,7 +63,7 @@ def test_a_damaged_vector_is_computed_again(digest, damage, embed, texts):
 
 def test_files_that_are_no_tensors(embed):
     expected = embed()
-    for path in t5_cache.cache_folder().rglob("*.safetensors"):
+    for path in text_cache.cache_folder().rglob("*.safetensors"):
         path.write_bytes(b"damaged")
     with pytest.warns(UserWarning, match="is damaged"):
         assert torch.equal(embed(), expected)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from maviseg.capture.fingerprints import WeightTally
-from maviseg.capture.flux.t5_cache import T5Cache
 from maviseg.capture.loading import checkpoints
+from maviseg.capture.text_cache import TextCache
 
 # A text's states take 4 or 8 MB while it is in the encoder.
 _TEXTS_A_PASS = 160
@@ -28,19 +28,14 @@ class StreamedT5:
         names = {f"encoder.{name}" for name in self._empty().state_dict()}
         needed = names - {"encoder.embed_tokens.weight"} | {self._table}
         checkpoints.require_complete("its T5 encoder", needed - set(weights.names()))
-        self._cache = T5Cache(weights.identity() + config.to_json_string())
-        self.stored_fingerprint = self._fingerprint(sorted(needed))
+        self._cache = TextCache("T5", weights.identity() + config.to_json_string())
+        self.stored_fingerprint = self._cache.fingerprint(lambda: self._fingerprint(sorted(needed)))
 
     def _fingerprint(self, names: list[str]) -> str:
-        """It takes a pass over all the weights, so it is kept with the vectors."""
-        text = self._cache.recall("fingerprint", lambda _: False)
-        if text is None:
-            tally = WeightTally()
-            for name in names:
-                tally.add(name, self._weights.read(name).to(self._device))
-            text = torch.tensor(list(tally.fingerprint().encode()), dtype=torch.uint8, device="cpu")
-            self._cache.remember("fingerprint", text)
-        return bytes(text.tolist()).decode()
+        tally = WeightTally()
+        for name in names:
+            tally.add(name, self._weights.read(name).to(self._device))
+        return tally.fingerprint()
 
     def _empty(self) -> Any:
         import transformers

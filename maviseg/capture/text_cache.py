@@ -1,4 +1,4 @@
-"""What T5 has given before, kept on disk under the identity of its files."""
+"""What a text encoder has given before, kept on disk under the identity of its files."""
 
 import hashlib
 import os
@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from maviseg.io import files
@@ -23,14 +24,20 @@ def _digest(key: object, states: Tensor) -> str:
     return hashlib.sha256(described + states.double().numpy().tobytes()).hexdigest()
 
 
-class T5Cache:
-    def __init__(self, identity: str) -> None:
-        self._folder = cache_folder() / "t5" / hashlib.sha256(identity.encode()).hexdigest()[:16]
+class TextCache:
+    """`encoder` is its name, such as T5. Whatever goes wrong here costs only time."""
+
+    def __init__(self, encoder: str, identity: str) -> None:
+        self._encoder = encoder
+        digest = hashlib.sha256(identity.encode()).hexdigest()[:16]
+        self._folder = cache_folder() / encoder.lower() / digest
 
     def _path(self, key: object) -> Path:
         return self._folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.safetensors"
 
-    def recall(self, key: object, plausible: Callable[[Tensor], bool]) -> Tensor | None:
+    def recall(
+        self, key: object, plausible: Callable[[Tensor], bool] = lambda _: False
+    ) -> Tensor | None:
         """None if it is absent or damaged. An entry that has no digest must be `plausible`."""
         path = self._path(key)
         try:
@@ -42,7 +49,10 @@ class T5Cache:
             return None
         except ValueError:
             pass
-        warnings.warn(f"{path} is damaged, so T5 computes it again", stacklevel=2)
+        warnings.warn(
+            f"a file in {self._folder} is damaged, so {self._encoder} computes it again",
+            stacklevel=1,
+        )
         return None
 
     def remember(self, key: object, states: Tensor) -> None:
@@ -56,7 +66,15 @@ class T5Cache:
             )
         except OSError as error:
             warnings.warn(
-                f"cannot keep T5's vectors in {self._folder} ({error.strerror}), so the next run "
-                "will compute them again; set MAVISEG_CACHE_DIR",
-                stacklevel=2,
+                f"cannot keep {self._encoder}'s vectors in {self._folder} ({error.strerror}), so "
+                "the next run will compute them again; set MAVISEG_CACHE_DIR",
+                stacklevel=1,
             )
+
+    def fingerprint(self, compute: Callable[[], str]) -> str:
+        """The encoder's. It takes a pass over all the weights, so it is kept with the vectors."""
+        text = self.recall("fingerprint")
+        if text is None:
+            text = torch.tensor(list(compute().encode()), dtype=torch.uint8, device="cpu")
+            self.remember("fingerprint", text)
+        return bytes(text.tolist()).decode()
