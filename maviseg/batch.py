@@ -2,19 +2,37 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from PIL import Image
+
 from maviseg import jobs, sources
-from maviseg.capture.capture import capture_bytes
+from maviseg.capture.capture import Capture, capture_bytes
 from maviseg.capture.capturer import Capturer
 from maviseg.clicks import ClickOutsideError
+from maviseg.harvesting.own_folder import KeptCaptures
 from maviseg.io import files, images, marks
 from maviseg.io.mask_folder import MaskFolder
 from maviseg.prototypes import PrototypeBank, digest_of_bank
 from maviseg.query import ModelAnswers, Query
 from maviseg.segmentation import segment_capture
+
+
+@dataclass
+class Outcome:
+    """Of how many photographs each thing is true."""
+
+    photographs: Counter[str] = field(default_factory=Counter)  # segmented, skipped and failed
+    classes: Counter[str] = field(default_factory=Counter)  # that they hold this class
+
+
+def _digest(path: Path, recipe: str) -> str | None:
+    try:
+        return files.digest_of((files.digest_of(path) + recipe).encode())
+    except OSError:
+        return None  # reading it will say why
 
 
 @dataclass
@@ -26,6 +44,7 @@ class Batch:
     options: Mapping[str, Any]  # refine's
     save_captures: bool
     skip_done: bool
+    kept: KeptCaptures | None = None
 
     def __post_init__(self) -> None:
         source = self.capturer.source
@@ -38,21 +57,26 @@ class Batch:
             self.edges,
             sorted(self.options.items()),
         )
+        # All that a photograph's outputs depend on but the weights, and all that its capture does.
         self._recipe = ascii((model, self.vocabulary, self.query.clicks, refinement))
+        self._capture_recipe = ascii((model, self.vocabulary, source["weights"]))
 
-    def _job(self, path: Path) -> str | None:
-        """Of all that the photograph's outputs depend on, but for the model's weights."""
-        try:
-            return files.digest_of((files.digest_of(path) + self._recipe).encode())
-        except OSError:
-            return None  # reading it will say why
+    def capture(self, path: Path, image: Image.Image | None = None, keep: bool = False) -> Capture:
+        """The one that was kept, if there is one."""
+        key = self.kept and _digest(path, self._capture_recipe)
+        if self.kept and key and (capture := self.kept.recall(key)):
+            return capture
+        capture = ModelAnswers(self.capturer, image or images.read_image(path))(self.query)
+        if self.kept and key and keep:
+            self.kept.keep(key, capture)
+        return capture
 
     def _segment(self, path: Path, folder: MaskFolder) -> str:
-        job, weights = self._job(path), self.capturer.source["weights"]
+        job, weights = _digest(path, self._recipe), self.capturer.source["weights"]
         if self.skip_done and folder.is_done(path, job, weights):
             return "skipped"
         image = images.read_image(path)
-        capture = ModelAnswers(self.capturer, image)(self.query)
+        capture = self.capture(path, image)
         result = segment_capture(
             capture, image, self.bank, self.edges, self.query.clicks, **self.options
         )
@@ -69,17 +93,24 @@ class Batch:
         workers: jobs.Workers,
         track: jobs.Tracker,
         report: Callable[[str], None],
-    ) -> Counter[str]:
-        """How many were "segmented", "skipped" and "failed", over all processes."""
-        # Also keeps every process from writing until all have chosen their names.
-        listing = files.digest_of(ascii([path.name for path in paths]).encode())
-        if len(set(workers.gather(listing))) > 1:
-            raise ValueError("the processes found different photographs")
-        outcomes: Counter[str] = Counter()
+    ) -> Outcome:
+        """Over all processes."""
+        own, total = Outcome(), Outcome()
         for path in track(workers.share(paths), "segmenting"):
             try:
-                outcomes[self._segment(path, folder)] += 1
+                own.photographs[self._segment(path, folder)] += 1
+                own.classes.update(folder.classes_found(path))
             except (images.UnreadableImageError, ClickOutsideError) as error:
                 report(f"{error} {path}" if isinstance(error, ClickOutsideError) else str(error))
-                outcomes["failed"] += 1
-        return sum(map(Counter, workers.gather(outcomes)), Counter())
+                own.photographs["failed"] += 1
+        for photographs, classes in workers.gather([own.photographs, own.classes]):
+            total.photographs.update(photographs)
+            total.classes.update(classes)
+        return total
+
+
+def require_same_photographs(paths: Sequence[Path], workers: jobs.Workers) -> None:
+    """Also keeps every process from writing until all have chosen their names."""
+    listing = files.digest_of(ascii([path.name for path in paths]).encode())
+    if len(set(workers.gather(listing))) > 1:
+        raise ValueError("the processes found different photographs")

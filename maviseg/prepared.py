@@ -47,7 +47,7 @@ class PreparedImage:
         image: Image.Image,
         begin: Callable[[], tuple[Callable[[Query], Capture], Tensor | None]],
         bank: PrototypeBank | None,
-        edges: bool,
+        edges: bool | None,
         options: Mapping[str, Any],
     ) -> None:
         """`begin` gives what answers a query, and the features unless words change them."""
@@ -94,7 +94,7 @@ class PreparedImage:
         concepts: Concepts | None = None,
         *,
         clicks: Clicks | None = None,
-        background: bool = False,
+        background: bool | None = None,
         edges: bool | None = None,
         preview: int | None = None,
         **options: Any,

@@ -9,9 +9,11 @@ from torch.nn import functional
 
 from maviseg.capture.capture import Capture
 from maviseg.capture.capturer import Capturer, View, require_finite_output
+from maviseg.capture.defaults import switched_on
 from maviseg.capture.loading.placement import advice_on_memory
 from maviseg.clicks import Clicks, PlacedClicks
-from maviseg.vocabulary import Concepts, Vocabulary, group_background
+from maviseg.sources import is_siglip
+from maviseg.vocabulary import Concepts, Vocabulary, background_class, group_background
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Query:
 
     concepts: Concepts | None = None
     clicks: Clicks | None = None
-    background: bool = False
+    background: bool | None = None  # None leaves it to the kind of model
 
     def __post_init__(self) -> None:
         if self.clicks is not None and (self.concepts is not None or self.background):
@@ -28,7 +30,7 @@ class Query:
 
     def vocabulary(self, capturer: Capturer) -> Vocabulary:
         if self.concepts is not None:
-            return Vocabulary.of(self.concepts, self.background)
+            return capturer.vocabulary(self.concepts, switched_on(self.background, capturer.source))
         names = capturer.own_concepts() if self.clicks is None else tuple(self.clicks)
         return Vocabulary.of(group_background(names) if self.background else {n: n for n in names})
 
@@ -37,20 +39,24 @@ class ModelAnswers:
     """A model's captures of one photograph. The last one of words is remembered."""
 
     def __init__(self, capturer: Capturer, image: Image.Image, view: View | None = None) -> None:
-        self._capturer, self._image, self._view = capturer, image, view
-        self._last: Capture | None = None
+        self._capturer, self._image, self.view = capturer, image, view
+        self._last: tuple[object, Capture] | None = None
 
     def _from_words(self, vocabulary: Vocabulary) -> Capture:
-        if self._last is None or self._last.concepts != vocabulary.words:
-            self._last = self._capturer.read(self._image, vocabulary.words, False, self._view)[None]
-        return replace(self._last, classes=vocabulary.classes)
+        scored = vocabulary.words, vocabulary.rivals
+        if self._last is None or self._last[0] != scored:
+            self._last = (
+                scored,
+                self._capturer.read(self._image, vocabulary, False, self.view)[None],
+            )
+        return replace(self._last[1], classes=vocabulary.classes)
 
     def _from_clicks(self, clicks: Clicks) -> Capture:
         capturer, image = self._capturer, self._image
         if (kind := capturer.source["kind"]) != "dino":
             raise ValueError(f"clicks need a DINO model, but this is {kind}")
         placed = PlacedClicks(clicks, image.size, grid := capturer.framing.grid(image))
-        view = self._view or capturer.view(image)
+        view = self.view or capturer.view(image)
         assert view.unit_tokens is not None and view.features is not None
         scores = placed.scores(view.unit_tokens)
         require_finite_output("the model", capturer.network.dtype, scores)
@@ -85,13 +91,27 @@ class StoredAnswers:
     def _unit_tokens(self) -> Tensor:
         return functional.normalize(self._capture.stacks()[1].float().mean(0), dim=1)
 
+    def _with_own_scores(self, background: bool | None) -> Capture:
+        capture = self._capture
+        if not is_siglip(capture.source):
+            return (
+                replace(capture, classes=group_background(capture.concepts))
+                if background
+                else capture
+            )
+        if background not in (None, bool(background_class(capture.classes or ()))):
+            raise ValueError(
+                "a SigLIP capture keeps the background that it was made with, since that changes "
+                f"its scores; capture the photograph again with{'out' * (not background)} one"
+            )
+        return capture
+
     def __call__(self, query: Query) -> Capture:
         capture = self._capture
         if query.concepts is not None:
             raise ValueError("a stored capture has no model to score other concepts with")
         if query.clicks is None:
-            classes = group_background(capture.concepts) if query.background else capture.classes
-            return replace(capture, classes=classes)
+            return self._with_own_scores(query.background)
         assert capture.size is not None
         placed = PlacedClicks(query.clicks, capture.size, capture.grid)
         scores = placed.scores(self._unit_tokens).expand(*capture.features.shape[:-1], -1)

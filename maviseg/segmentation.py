@@ -9,6 +9,7 @@ from torch import Tensor
 
 from maviseg import readout
 from maviseg.capture.capture import Capture
+from maviseg.capture.defaults import switched_on
 from maviseg.clicks import Clicks, PlacedClicks
 from maviseg.io import drawing, marks
 from maviseg.prototypes import PrototypeBank
@@ -42,7 +43,7 @@ def read_out(
     field: Tensor,
     capture: Capture,
     image: Image.Image | None,
-    edges: bool,
+    edges: bool | None,
     clicks: Clicks | None,
     backend: str,
 ) -> Segmentation:
@@ -54,7 +55,7 @@ def read_out(
     )
     placed = None if clicks is None else PlacedClicks(clicks, size, capture.grid)
     scores = (placed.lifted(scores) if placed else scores).unflatten(0, capture.grid)
-    planes, guide = scores.permute(2, 0, 1), image if edges else None
+    planes, guide = scores.permute(2, 0, 1), image if switched_on(edges, capture.source) else None
     labels = (
         readout.label_pixels(planes, image.size if image else size, guide, backend).cpu().numpy()
     )
@@ -68,7 +69,7 @@ def segment_capture(
     capture: Capture,
     image: Image.Image | None = None,
     bank: PrototypeBank | None = None,
-    edges: bool = False,
+    edges: bool | None = None,
     clicks: Clicks | None = None,
     **options: Any,
 ) -> Segmentation:

@@ -12,6 +12,11 @@ _DIGESTS = ("weights", "inputs")  # their values would tell a reader nothing
 _FINGERPRINT = re.compile(r"([0-9a-f]+)-((?:[0-9a-f]{2})*)")
 
 
+def is_siglip(source: Mapping[str, Any]) -> bool:
+    """Its settings were chosen on trained weights. Other kinds keep the paper's."""
+    return source.get("kind") == "siglip"
+
+
 def same_weights(first: Any, second: Any) -> bool:
     """Of two fingerprints from capture/fingerprints.py. A cast may move each size by one step."""
     a, b = (_FINGERPRINT.fullmatch(str(each)) for each in (first, second))

@@ -3,7 +3,7 @@
 import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -45,9 +45,15 @@ def require_among(argument: str, names: Iterable[str], known: Iterable[str]) -> 
         raise ValueError(f"{argument}: there is no concept {unknown[0]!r}")
 
 
+def background_class(names: Iterable[str]) -> str | None:
+    return next((name for name in names if name_key(name) == "background"), None)
+
+
 @dataclass(frozen=True)
 class Vocabulary:
     classes: Mapping[str, tuple[str, ...]]
+    # The background's words that nobody asked for. Not in the repr, which --skip-done compares.
+    rivals: frozenset[str] = field(default=frozenset(), repr=False)
 
     def __post_init__(self) -> None:
         require_names("concepts", self.classes)
@@ -69,7 +75,18 @@ class Vocabulary:
             clean_name(name): tuple(map(clean_name, [words] if isinstance(words, str) else words))
             for name, words in concepts.items()
         }
-        return cls(_with_background(classes) if background else classes)
+        return cls(classes).with_background(BACKGROUND_WORDS) if background else cls(classes)
+
+    def with_background(self, candidates: Iterable[str]) -> "Vocabulary":
+        """Background becomes label 0, with those of the candidates that no class has taken."""
+        taken, own = set(map(name_key, self.words)), background_class(self.classes) or "background"
+        rivals = tuple(word for word in candidates if name_key(word) not in taken)
+        if not (words := self.classes.get(own, ()) + rivals):
+            raise ValueError(
+                "every rival word means one of the concepts, so none is left for the background"
+            )
+        others = {name: each for name, each in self.classes.items() if name != own}
+        return Vocabulary({own: words} | others, frozenset(rivals))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -78,6 +95,11 @@ class Vocabulary:
     @property
     def words(self) -> tuple[str, ...]:
         return tuple(word for words in self.classes.values() for word in words)
+
+    @property
+    def foreground_words(self) -> tuple[str, ...]:
+        own = background_class(self.classes)
+        return tuple(word for name, words in self.classes.items() if name != own for word in words)
 
     def class_scores(self, scores: Tensor, columns: Sequence[str]) -> Tensor:
         """Each class's largest word score, from N×K scores whose columns are named."""
@@ -109,11 +131,3 @@ def group_background(concepts: Sequence[str]) -> dict[str, tuple[str, ...]]:
     if not behind:
         raise ValueError(f"there is none of the background words: {', '.join(BACKGROUND_WORDS)}")
     return {"background": behind} | {name: (name,) for name in concepts if name not in behind}
-
-
-def _with_background(classes: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
-    """Background becomes label 0, with those of its seven words that no class has taken."""
-    taken = {name_key(word) for words in classes.values() for word in words}
-    own = next((name for name in classes if name_key(name) == "background"), "background")
-    words = classes.get(own, ()) + tuple(word for word in BACKGROUND_WORDS if word not in taken)
-    return {own: words} | {name: words for name, words in classes.items() if name != own}

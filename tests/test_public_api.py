@@ -17,6 +17,9 @@ from maviseg.cli import app
 
 CAPTURE_FUNCTIONS = ["flux.concept_attention", "flux.record", "sd3.text_attention", "Capture"]
 
+# Released as False. None stands for the model's default, which is False for all released models.
+LEFT_TO_THE_MODEL = "edges", "background"
+
 
 def parameters(function):
     return [
@@ -61,13 +64,22 @@ def released():
     return json.loads(Path(__file__).with_name("public_api.json").read_text())
 
 
+def keeps_its_default(name, before, now):
+    """What was required may become optional."""
+    return before in (None, now) or (
+        name in LEFT_TO_THE_MODEL and (before, now) == ("False", "None")
+    )
+
+
 def test_signatures_only_gain_optional_parameters(released):
     current = signatures()
     for name, before in released["signatures"].items():
-        positional = [p for p in before if p[1].startswith("POSITIONAL")]
-        assert current[name][: len(positional)] == positional, name
-        assert all(p in current[name] for p in before), name
-        assert all(p in before or p[2] is not None for p in current[name]), name
+        positional = [p[:2] for p in before if p[1].startswith("POSITIONAL")]
+        assert [p[:2] for p in current[name][: len(positional)]] == positional, name
+        defaults = {(p[0], p[1]): p[2] for p in current[name]}
+        for parameter, kind, default in before:
+            assert keeps_its_default(parameter, default, defaults.pop((parameter, kind))), name
+        assert None not in defaults.values(), name
 
 
 def test_commands_only_gain_optional_flags(released):
@@ -75,7 +87,9 @@ def test_commands_only_gain_optional_flags(released):
     for name, before in released["flags"].items():
         assert current[name]["many"] == before["many"], name
         if not before["required"]:
-            assert current[name] == before, name
+            defaults = before["default"], current[name]["default"]
+            assert keeps_its_default(name.split()[1].lstrip("-"), *defaults), name
+            assert not current[name]["required"], name
     for name in current.keys() - released["flags"].keys():
         assert not current[name]["required"] or name.split()[0] not in commands, name
 

@@ -172,6 +172,17 @@ def clip():
     )
 
 
+def siglip():
+    text = {**_SIZES, "vocab_size": 70, "bos_token_id": None, "eos_token_id": 1, "pad_token_id": 0}
+    vision = {**_SIZES, "image_size": 32, "patch_size": 8}
+    model = transformers.SiglipModel(
+        transformers.SiglipConfig(text_config=text, vision_config=vision)
+    )
+    # They start as zeros, which would hide a mistake with them.
+    torch.nn.init.normal_(model.vision_model.head.attention.in_proj_bias, std=0.05)
+    return model
+
+
 def dino():
     return transformers.Dinov2Model(
         transformers.Dinov2Config(
@@ -183,11 +194,10 @@ def dino():
 def save(kind, folder, seed=0):
     with torch.random.fork_rng():
         torch.manual_seed(seed)
-        next(
-            make for make in (flux, sd3, sd15, sdxl, clip, dino) if make.__name__ == kind
-        )().save_pretrained(folder)
-    if kind == "clip":
-        clip_tokenizer().save_pretrained(folder)
+        makers = flux, sd3, sd15, sdxl, clip, siglip, dino
+        next(make for make in makers if make.__name__ == kind)().save_pretrained(folder)
+    if tokenizer := {"clip": clip_tokenizer, "siglip": t5_tokenizer}.get(kind):
+        tokenizer().save_pretrained(folder)
     return folder
 
 

@@ -1,14 +1,16 @@
-"""Makes the capture behind `maviseg demo`: python docs/scripts/make_demo.py DINOV2_SMALL_FOLDER"""
+"""Makes the bundled photograph and its two captures: python -m docs.scripts.make_demo"""
 
-import sys
+from dataclasses import replace
 
 import torch
 from PIL import Image
 from skimage import data
 
 import maviseg
+from maviseg.capture.defaults import FEATURES_MODEL
 from maviseg.cli.demo import ASSETS
 
+WORDS = ["woman", "spacesuit", "helmet", "flag", "space shuttle"]
 # Model-labelled pixels of the 512×512 photograph.
 POINTS = {
     "face": [(222, 110), (205, 135), (240, 150), (225, 85)],
@@ -41,10 +43,22 @@ POINTS = {
 SCORE_BLOCK, FEATURE_BLOCKS, COMPONENTS = 3, [11], 128
 
 
-def main(model: str) -> None:
-    Image.fromarray(data.astronaut()).save(ASSETS / "demo.jpg", quality=90)
+def by_words() -> None:
+    """For `maviseg demo`: just what the default models give, in float16."""
+    capture = maviseg.Segmenter().capture(ASSETS / "demo.jpg", WORDS)
+    source = {
+        **capture.source,
+        "photograph": "Photograph: Eileen Collins, by NASA (public domain).",
+        "scores": "Word scores: SigLIP 2, by Google. Features: DINOv2 ViT-S/14, by Meta AI.",
+    }
+    narrow = {"scores": capture.scores.half(), "features": capture.features.half()}
+    replace(capture, source=source, **narrow).save(ASSETS / "demo-words.safetensors")
+
+
+def by_clicks() -> None:
+    """For the app before it has a model, and for the kernels' tests: the paper's 4,096 tokens."""
     early, late = (
-        maviseg.Segmenter(model, resolution=896, layers=layers).capture(
+        maviseg.Segmenter(FEATURES_MODEL, resolution=896, layers=layers).capture(
             ASSETS / "demo.jpg", clicks=POINTS
         )
         for layers in ([SCORE_BLOCK], FEATURE_BLOCKS)
@@ -67,4 +81,6 @@ def main(model: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    Image.fromarray(data.astronaut()).save(ASSETS / "demo.jpg", quality=90)
+    by_words()
+    by_clicks()

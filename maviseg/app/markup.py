@@ -45,7 +45,7 @@ def picture(tab: Tab, result: maviseg.Segmentation | None, messages: Sequence[st
     dots = "".join(
         f'<i class="dot" style="left:{(x + 0.5) / width:.3%};top:{(y + 0.5) / height:.3%};'
         f'background:#{colours.get(name, "fff")}"></i>'
-        for name, x, y in tab.clicks
+        for name, x, y in ([] if tab.by_words else tab.clicks)
     )
     legend = "".join(
         f'<span><i style="background:#{colour}"></i>{escape(name)}</span>'

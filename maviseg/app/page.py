@@ -8,9 +8,10 @@ from typing import Any
 import gradio as gr
 
 from maviseg.app import markup
-from maviseg.app.tab import ALONG_EDGES, VIEWS, Controls, Setup, Tab, cutout
+from maviseg.app.tab import ALONG_EDGES, VIEWS, Controls, Setup, Tab, cutout, not_found
 
 MOST_UPLOAD_BYTES = 64 * 2**20
+_WORDS, _CLICKS = _MODES = "Words", "Clicks"
 # What the library raises for a cause that it names.
 _EXPECTED = (ImportError, MemoryError, OSError, ValueError)
 _ON_CLICK = """element.addEventListener("click", (event) => {
@@ -37,6 +38,7 @@ class Page:
         self._setup = setup
         with gr.Blocks(title="maviseg", analytics_enabled=False, fill_width=True) as self.blocks:
             self._tab, self._file = gr.State(), gr.JSON(visible="hidden")
+            self._timer = gr.Timer(1, active=False)  # runs while the models load
             with gr.Row():
                 with gr.Column(scale=3, min_width=300):
                     self._picture = gr.HTML(js_on_load=_ON_CLICK, elem_id="picture", min_height=300)
@@ -45,13 +47,14 @@ class Page:
             self._connect()
 
     def _lay_out_controls(self, words: bool) -> None:
-        with gr.Group(visible=words):
-            self._words = gr.Textbox(label="Words", placeholder="dog, sofa", max_lines=1)
+        self._mode = gr.Radio(_MODES, label="Find by", show_label=False, visible=False)
+        with gr.Group(visible=words) as self._for_words:
+            self._words = gr.Textbox("", label="Words", placeholder="dog, sofa", max_lines=1)
             self._background = gr.Checkbox(True, label="Add a class for the background")
         with gr.Group():
             self._classes = gr.Textbox(label="Classes", max_lines=1, visible=not words)
             self._chosen = gr.Radio([], label="Class to cut out" if words else "Class to click")
-        with gr.Row(visible=not words):
+        with gr.Row(visible=not words) as self._for_clicks:
             self._undo, self._clear = (
                 gr.Button(name, size="md", min_width=90) for name in ("Undo", "Clear")
             )
@@ -81,6 +84,8 @@ class Page:
     def _connect(self) -> None:
         changes = self._words.submit, self._words.blur, self._background.input, self._view.input
         self._on([self.blocks.load], self._start, slow=True)
+        self._on([self._timer.tick], self._catch_up, trigger_mode="once", polls=True)
+        self._on([self._mode.input], self._switch, slow=True)
         self._on([self._upload.upload], self._open, self._upload, slow=True)
         self._on([self._classes.submit, self._classes.blur], self._rename)
         self._on([self._picture.click], self._click)
@@ -89,7 +94,7 @@ class Page:
         self._on(
             [*changes, self._alpha.change, self._neighbors.change],
             lambda *_: None,
-            slow=self._setup.takes_words,
+            slow=self._setup.takes_words or self._setup.successor is not None,
             trigger_mode="always_last",
         )
         for kind, button in self._downloads.items():
@@ -101,11 +106,28 @@ class Page:
 
     def _list_classes(self, tab: Tab, **chosen: Any) -> Values:
         # By number, so that a click which is sent while its class is being renamed still counts.
-        choices = gr.Radio([(name, number) for number, name in enumerate(tab.classes)], **chosen)
+        choices = gr.Radio([(name, number) for number, name in enumerate(tab.listed)], **chosen)
         return {self._classes: ", ".join(tab.classes), self._chosen: choices}
 
     def _start(self, tab: Tab, *_: Any) -> Values:
-        return self._list_classes(tab, value=0 if tab.classes else None)
+        """Shows the controls for the tab's way of finding things."""
+        words, tab.named = tab.by_words, []
+        label = "Class to cut out" if words else "Class to click"
+        both = tab.setup.takes_words and tab.setup.takes_clicks
+        return self._list_classes(tab, value=None if words else 0, label=label) | {
+            self._timer: gr.Timer(active=tab.setup.waiting or tab.setup.latest() is not tab.setup),
+            self._mode: gr.Radio(value=_WORDS if words else _CLICKS, visible=both),
+            self._for_words: gr.Group(visible=words),
+            self._classes: gr.Textbox(", ".join(tab.classes), visible=not words),
+            self._for_clicks: gr.Row(visible=not words),
+        }
+
+    def _catch_up(self, tab: Tab, *_: Any) -> Values:
+        return self._start(tab) if tab.catch_up() else {self._timer: gr.Timer(active=False)}
+
+    def _switch(self, tab: Tab, values: Values, _: Any) -> Values:
+        tab.by_words = values[self._mode] == _WORDS
+        return self._start(tab)
 
     def _open(self, tab: Tab, values: Values, _: Any) -> None:
         path = Path(values[self._upload])  # the guard lets only an upload get this far
@@ -124,7 +146,7 @@ class Page:
         return self._list_classes(tab, **({"value": now} if now != number else {}))
 
     def _click(self, tab: Tab, values: Values, event: Any) -> None:
-        if not self._setup.takes_words:
+        if not tab.by_words:
             tab.click(tab.classes[values[self._chosen]], float(event.across), float(event.down))
 
     def _take_back(self, tab: Tab, *_: Any) -> None:
@@ -138,7 +160,7 @@ class Page:
                 # Just after the first words are typed, the page has yet to choose their last.
                 number = values[self._chosen]
                 picture = cutout(
-                    result, result.classes[-1] if number is None else tab.classes[number]
+                    result, result.classes[-1] if number is None else tab.listed[number]
                 )
             else:
                 picture = result.mask() if kind == "mask" else result.overlay()
@@ -152,7 +174,8 @@ class Page:
     def _respond(self, action: Action, values: Values, event: Any) -> Values:
         """Does the action, and shows the tab as it then is, with whatever there was to say."""
         tab, controls = values[self._tab] or Tab(self._setup), self._controls(values)
-        updates, result, errors = {self._tab: tab}, None, []
+        updates: Values = {self._tab: tab}
+        result, errors = None, []
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             try:
@@ -167,10 +190,15 @@ class Page:
         if result is None:
             words = "Type what to look for, and press Enter."
             clicks = "Click on the object. Then choose another class, and click on that."
-            messages.append(words if self._setup.takes_words else clicks)
-        elif self._setup.takes_words and list(result.classes) != tab.classes:
-            tab.classes = list(result.classes)
-            updates |= self._list_classes(tab, value=len(tab.classes) - 1)
+            messages.append(words if tab.by_words else clicks)
+        elif tab.by_words:
+            if absent := not_found(result):
+                messages.append(f"Not found: {', '.join(absent)}.")
+            if list(result.classes) != tab.named:
+                tab.named = list(result.classes)
+                chosen = {"value": len(tab.named) - 1, "label": "Class to cut out"}
+                updates[self._chosen] = self._list_classes(tab, **chosen)[self._chosen]
+        messages += filter(None, [tab.setup.limitation])
         return updates | {
             self._picture: markup.picture(tab, result, list(dict.fromkeys(messages))),
             self._command: "" if result is None else tab.command(controls),
@@ -184,18 +212,22 @@ class Page:
         slow: bool = False,
         saves: bool = False,
         trigger_mode: Any = "multiple",
+        polls: bool = False,
     ) -> Any:
         emptied = [each for each in (upload, self._file if saves else None) if each is not None]
 
         def handle(values: Values, event: gr.EventData) -> Values:
+            if polls and self._setup.waiting:
+                return {self._tab: gr.skip()}
             return dict.fromkeys(emptied) | self._respond(action, values, event)
 
-        named = self._tab, self._classes, self._chosen
+        named = self._tab, self._mode, self._classes, self._chosen
+        layout = self._timer, self._for_words, self._for_clicks
         return gr.on(
             triggers,
             handle,
             inputs={*named, *self._settings, *([upload] if upload else [])},
-            outputs=[*named, self._picture, self._command, *emptied],
+            outputs=[*named, *layout, self._picture, self._command, *emptied],
             show_progress="full" if slow else "hidden",
             show_progress_on=self._picture,
             trigger_mode=trigger_mode,

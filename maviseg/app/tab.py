@@ -2,20 +2,19 @@
 
 import shlex
 from collections.abc import Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from PIL import Image
 
 import maviseg
 
 UNREFINED, REFINED, ALONG_EDGES = VIEWS = "Unrefined", "Refined", "Along edges"
 PREVIEW_SIDE = 1024
-NEEDS_A_MODEL = (
-    "Your own photographs need a model. Run: maviseg app --model facebook/dinov2-small"
-    " (an 88 MB download; from the checkout, make app MODEL=facebook/dinov2-small)"
-)
+_NEEDS_A_MODEL = "Words and your own photographs need the models"
 
 
 @dataclass(frozen=True)
@@ -25,6 +24,32 @@ class Setup:
     photograph: Path  # the one that a new tab shows
     model: maviseg.Segmenter | Path  # or the path of that photograph's stored capture
     flags: Sequence[str] = ()  # that choose this model on the command line
+    successor: "Future[Setup] | None" = None  # takes over once its models have loaded
+
+    def latest(self) -> "Setup":
+        coming = self.successor
+        return coming.result() if coming and coming.done() and not coming.exception() else self
+
+    @property
+    def waiting(self) -> bool:
+        return self.successor is not None and not self.successor.done()
+
+    @property
+    def limitation(self) -> str | None:
+        """Why there is only the bundled photograph."""
+        if not isinstance(self.model, Path):
+            return None
+        if self.successor and not self.waiting and (error := self.successor.exception()):
+            return f"{_NEEDS_A_MODEL}, which could not be loaded: {error}."
+        return (
+            f"{_NEEDS_A_MODEL}, which are loading. The first time they are a 1.6 GB download, "
+            "which the terminal shows."
+        )
+
+    @property
+    def takes_clicks(self) -> bool:
+        """A segmenter that was given no model has one for words and another for clicks."""
+        return not self.takes_words or {"--model", "--anchors", "--bank"}.isdisjoint(self.flags)
 
     @property
     def takes_words(self) -> bool:
@@ -48,16 +73,34 @@ class Click(NamedTuple):
 
 class Tab:
     def __init__(self, setup: Setup) -> None:
-        self.setup = setup
+        self.setup = setup.latest()
+        self.by_words = self.setup.takes_words
         self.clicks: list[Click] = []
-        self.classes = [] if self.setup.takes_words else ["object", "background"]
+        self.classes = ["object", "background"]  # to click on
+        self.named: list[str] = []  # the classes of the last words
         self.open(self.setup.photograph, str(self.setup.photograph))
+
+    @property
+    def listed(self) -> list[str]:
+        return self.named if self.by_words else self.classes
+
+    def catch_up(self) -> bool:
+        """Moves on to the models if they have just arrived. Clicks that were made stay."""
+        before, clicks = self.setup, self.clicks
+        if (latest := before.latest()) is before:
+            return False
+        self.setup = latest
+        keeping = bool(clicks) and latest.takes_clicks and latest.photograph == before.photograph
+        self.by_words = latest.takes_words and not keeping
+        self.open(latest.photograph, str(latest.photograph))
+        self.clicks = clicks if keeping else []
+        return True
 
     def open(self, path: Path, name: str) -> None:
         """`name` is what the user calls it. After a bad file the tab is as it was."""
         model: Any = self.setup.model
         if isinstance(model, Path) and path != self.setup.photograph:
-            raise ValueError(NEEDS_A_MODEL)
+            raise ValueError(self.setup.limitation)
         try:
             ready = (maviseg.Capture.load(model) if isinstance(model, Path) else model).prepare(
                 path
@@ -93,11 +136,11 @@ class Tab:
 
     def segment(self, controls: Controls, preview: bool) -> maviseg.Segmentation | None:
         """None until there is something to tell apart."""
-        if self.setup.takes_words:
+        if self.by_words:
             query: dict[str, Any] = {"concepts": controls.words, "background": controls.background}
         else:
             query = {"clicks": self._points()}
-        if not (controls.words.strip() if self.setup.takes_words else len(query["clicks"]) > 1):
+        if not (controls.words.strip() if self.by_words else len(query["clicks"]) > 1):
             return None
         if controls.view == UNREFINED:
             query["iterations"] = 0
@@ -116,13 +159,22 @@ class Tab:
             words = ["refine", str(self.setup.model), "--image", name]
         else:
             words = ["segment", name, *self.setup.flags]
-        if self.setup.takes_words:
-            words += ["--concepts", controls.words, *["--background"] * controls.background]
-        for each, points in self._points().items():
-            words += [word for x, y in points for word in ("--click", f"{each}:{x},{y}")]
-        words += {UNREFINED: ["--iterations", "0"], ALONG_EDGES: ["--edges"]}.get(controls.view, [])
+        if self.by_words:
+            background = "--background" if controls.background else "--no-background"
+            words += ["--concepts", controls.words, background]
+        else:
+            for each, points in self._points().items():
+                words += [word for x, y in points for word in ("--click", f"{each}:{x},{y}")]
+        words += ["--iterations", "0"] * (controls.view == UNREFINED)
+        words.append("--edges" if controls.view == ALONG_EDGES else "--no-edges")
         words += ["--alpha", str(controls.alpha), "--neighbors", str(controls.neighbors)]
         return shlex.join(["maviseg", *words, "--out", "masks"])
+
+
+def not_found(result: maviseg.Segmentation) -> list[str]:
+    present = np.bincount(result.labels.ravel(), minlength=len(result.classes))
+    absent = (name for name, pixels in zip(result.classes, present, strict=True) if not pixels)
+    return [name for name in absent if name.casefold() != "background"]
 
 
 def cutout(result: maviseg.Segmentation, name: str) -> Image.Image:

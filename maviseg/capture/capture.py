@@ -86,7 +86,7 @@ class Capture:
 
         picture = read_image(image)
         answers = StoredAnswers(self, picture.size)
-        return PreparedImage(picture, lambda: (answers, self.features), None, False, options)
+        return PreparedImage(picture, lambda: (answers, self.features), None, None, options)
 
     def save(self, path: files.PathLike) -> None:
         files.write_atomically(path, capture_bytes(self))

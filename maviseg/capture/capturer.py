@@ -13,6 +13,7 @@ from torch.nn import functional
 
 from maviseg.capture.capture import Capture
 from maviseg.capture.framing import Framing
+from maviseg.vocabulary import Concepts, Vocabulary
 
 # Scores and features, under None for the capture's own layers and under each layer's number alone.
 Readings = dict[int | None, tuple[Tensor, Tensor]]
@@ -40,6 +41,14 @@ class Capturer(ABC):
     def own_concepts(self) -> tuple[str, ...]:
         raise ValueError("concepts is missing: give the words to look for")
 
+    def vocabulary(self, concepts: Concepts, background: bool) -> Vocabulary:
+        """With a `background`, that class has the words that suit this kind of model."""
+        return Vocabulary.of(concepts, background)
+
+    def head_starts(self, vocabulary: Vocabulary) -> Tensor | None:
+        """What is added to each word's scores."""
+        return None
+
     def separate_layers(self) -> list[int]:
         """The layers that `read` gives one by one."""
         return self.source["layers"]
@@ -51,25 +60,27 @@ class Capturer(ABC):
         """For a run over many images: checks all of its words, and may encode them at once."""
         self.check_concepts(concepts)
 
-    def __call__(self, image: Image.Image, concepts: Sequence[str]) -> Capture:
-        return self.read(image, concepts)[None]
+    def __call__(self, image: Image.Image, vocabulary: Vocabulary) -> Capture:
+        return self.read(image, vocabulary)[None]
 
     @torch.no_grad()
     def read(
         self,
         image: Image.Image,
-        concepts: Sequence[str],
+        vocabulary: Vocabulary,
         by_layer: bool = False,
         view: View | None = None,
     ) -> dict[int | None, Capture]:
         """The capture under None and, with `by_layer`, each layer's alone from the same passes."""
-        self.check_concepts(concepts)
-        captures = {}
-        for layer, tensors in (view or self.view(image, by_layer)).score(concepts).items():
-            require_finite_output("the model", self.network.dtype, *tensors)
+        self.check_concepts(words := vocabulary.words)
+        captures, head_starts, grid = {}, self.head_starts(vocabulary), self.framing.grid(image)
+        for layer, (scores, features) in (view or self.view(image, by_layer)).score(words).items():
+            require_finite_output("the model", self.network.dtype, scores, features)
+            if head_starts is not None:
+                scores = scores + head_starts.to(scores)
             source = self.source if layer is None else self.source | {"layers": [layer]}
             captures[layer] = Capture(
-                *tensors, self.framing.grid(image), tuple(concepts), source, image.size
+                scores, features, grid, words, source, image.size, vocabulary.classes
             )
         return captures
 
@@ -81,6 +92,11 @@ def require_layers(layers: Iterable[int], blocks: int) -> list[int]:
             f"layers must be among this model's blocks, 0 to {blocks - 1}, not {chosen}"
         )
     return chosen
+
+
+def require_templates(templates: Sequence[str]) -> None:
+    if not templates or not all("{}" in template for template in templates):
+        raise ValueError("templates must be a list of sentences that each hold {}")
 
 
 def require_choice(name: str, value: str, choices: Iterable[str]) -> str:

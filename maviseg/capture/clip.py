@@ -14,6 +14,7 @@ from maviseg.capture.capturer import (
     Readings,
     View,
     normalised_pixels,
+    require_templates,
     resample,
 )
 from maviseg.capture.dino import DinoCapturer
@@ -49,8 +50,7 @@ class ClipCapturer(Capturer):
     ) -> None:
         if tokenizer is None:
             raise ValueError("a loaded CLIP model needs its tokenizer: pass tokenizer=")
-        if not templates or not all("{}" in template for template in templates):
-            raise ValueError("templates must be a list of sentences that each hold {}")
+        require_templates(templates)
         self.network, self._statistics, self._dino, self._tokenizer = (
             model,
             statistics,
@@ -120,7 +120,7 @@ class ClipCapturer(Capturer):
         pixels = normalised_pixels(image, self._own_framing.size(image), self._statistics)
         dense = self._own_framing.over_windows(pixels, self._dense_embeddings)[None]
         features = (
-            self._dino.tokens(image, by_layer)[1]
+            self._dino.tokens(image, by_layer).features
             if self._dino
             else dict.fromkeys([None, *(self.source["layers"] if by_layer else [])], dense)
         )

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from PIL import Image
@@ -44,6 +44,26 @@ def read_anchors(anchors: Anchors) -> tuple[tuple[str, ...], Tensor]:
         return checked(names, torch.stack([torch.as_tensor(row) for row in anchors.values()]))
     with files.open_tensors(anchors, "anchors", ANCHORS_VERSION, "concepts") as (tensors, fields):
         return checked(fields["concepts"], tensors["anchors"])
+
+
+class Tokens(NamedTuple):
+    unit: Tensor  # the last block's, at unit length
+    features: dict[int | None, Tensor]  # under None, and under each layer's number alone
+    saliency: Tensor | None  # N×1: the log of the class token's attention, standardised
+
+
+def _keep_queries_and_keys(model: Any, listener: hooks.Hooks, store: dict[str, Tensor]) -> None:
+    """The last block's, under "q" and "k". transformers has had two names for each."""
+    for name, module in hooks.blocks_of(model)[-1].named_modules():
+        if (leaf := name.rpartition(".")[2]) in ("q_proj", "query", "k_proj", "key"):
+            listener.after(module, lambda _, __, out, key=leaf[0]: store.update({key: out}))  # type: ignore[misc]
+
+
+def _class_attention(queries: Tensor, keys: Tensor, heads: int) -> Tensor:
+    """N×1: the log of the share of the class token's attention that each of these keys gets."""
+    query, keys = queries[0].float().view(heads, -1), keys.float().unflatten(1, (heads, -1))
+    logits = torch.einsum("hd,nhd->nh", query, keys) / query.shape[1] ** 0.5
+    return logits.log_softmax(0).logsumexp(1, keepdim=True)
 
 
 class DinoCapturer(Capturer):
@@ -93,8 +113,8 @@ class DinoCapturer(Capturer):
     def own_concepts(self) -> tuple[str, ...]:
         if not self._names:
             raise ValueError(
-                "a DINO model reads no text: give it clicks or anchors, or use a CLIP, FLUX or "
-                "SD3 model"
+                "a DINO model reads no text: give it clicks or anchors, or name no model to use "
+                "SigLIP 2"
             )
         return self._names
 
@@ -110,28 +130,39 @@ class DinoCapturer(Capturer):
 
     @torch.no_grad()
     def tokens(
-        self, image: Image.Image, by_layer: bool = False
-    ) -> tuple[Tensor, dict[int | None, Tensor]]:
-        """The last block's unit tokens, and the features, all after the final LayerNorm."""
+        self, image: Image.Image, by_layer: bool = False, with_saliency: bool = False
+    ) -> Tokens:
+        """After the final LayerNorm. DINOv3, which rotates its keys, gives no saliency."""
         model, layers = self.network, self.source["layers"]
         wanted = self.separate_layers() if by_layer else {*layers, self._last}
         options = {"interpolate_pos_encoding": True} if model.config.model_type == "vit" else {}
         norm = model.norm if model.config.model_type == "dinov3_vit" else model.layernorm
 
-        def read(pixels: Tensor) -> dict[int, Tensor]:
-            with hooks.block_outputs(model) as states:
+        def read(pixels: Tensor) -> dict[int | str, Tensor]:
+            last: dict[str, Tensor] = {}
+            with hooks.block_outputs(model) as states, hooks.Hooks() as listener:
+                if with_saliency and model.config.model_type != "dinov3_vit":
+                    _keep_queries_and_keys(model, listener, last)
                 model(pixels.to(hooks.execution_device(model), model.dtype), **options)
             count = pixels[0, 0].numel() // self.framing.token**2  # class and registers come first
-            return {layer: norm(states[layer][0, -count:]).float() for layer in wanted}
+            found: dict[int | str, Tensor] = {
+                layer: norm(states[layer][0, -count:]).float() for layer in wanted
+            }
+            if last:
+                heads = model.config.num_attention_heads
+                found["saliency"] = _class_attention(last["q"][0], last["k"][0, -count:], heads)
+            return found
 
         pixels = normalised_pixels(image, self.framing.size(image), self._statistics)
         blocks = self.framing.over_windows(pixels, read)
         features: dict[int | None, Tensor] = {None: torch.cat([blocks[n] for n in layers], dim=1)}
         features |= {layer: blocks[layer] for layer in wanted if by_layer}
-        return functional.normalize(blocks[self._last], dim=1), features
+        if (saliency := blocks.get("saliency")) is not None:
+            saliency = (saliency - saliency.mean()) / saliency.std(correction=0).clamp(min=1e-3)
+        return Tokens(functional.normalize(blocks[self._last], dim=1), features, saliency)
 
     def view(self, image: Image.Image, by_layer: bool = False, reused: bool = False) -> View:
-        unit, features = self.tokens(image, by_layer)
+        unit, features, _ = self.tokens(image, by_layer)
 
         def score(concepts: Sequence[str]) -> Readings:
             anchors = torch.stack([self._anchors[name_key(name)] for name in concepts])

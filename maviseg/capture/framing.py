@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
+import torch
 from PIL import Image
 from torch import Tensor
 
@@ -17,7 +18,10 @@ Key = TypeVar("Key")
 
 
 class Framing:
-    """Sizes are whole multiples of `multiple` pixels, which is a token unless it is given."""
+    """Sizes are whole multiples of `multiple` pixels, which is a token unless it is given.
+
+    Unless it is given a `window`, a model with a `tile` sees the fewest windows of that side.
+    """
 
     def __init__(
         self,
@@ -28,10 +32,11 @@ class Framing:
         *,
         multiple: int | None = None,
         longest: int = MAX_RESOLUTION,
+        tile: int | None = None,
     ) -> None:
         self.token, self.keep_aspect = token, bool(keep_aspect)
         self._multiple = step = multiple or token
-        self._most_steps = longest // step
+        self._most_steps, self._tile = longest // step, tile and tile // token
         sides = tuple(resolution) if isinstance(resolution, Sequence) else (resolution, resolution)
         if len(sides) != 2:
             raise ValueError(
@@ -72,17 +77,22 @@ class Framing:
         return height // self.token, width // self.token
 
     def _spans(self, tokens: int) -> list[slice]:
-        length = min(self._window or tokens, tokens)
-        steps = math.ceil(2 * (tokens - length) / length)
+        length = min(self._window or self._tile or tokens, tokens)
+        steps = math.ceil((2 if self._window else 1) * (tokens - length) / length)
         starts = [(tokens - length) * step // max(steps, 1) for step in range(steps + 1)]
         return [slice(start, start + length) for start in starts]
 
-    def over_windows(
-        self, pixels: Tensor, read: Callable[[Tensor], Mapping[Key, Tensor]]
-    ) -> dict[Key, Tensor]:
-        """`read` turns 1×3×H×W pixels into arrays with a row for each token.
+    def _crop(self, pixels: Tensor, rows: slice, columns: slice) -> Tensor:
+        down, across = (slice(s.start * self.token, s.stop * self.token) for s in (rows, columns))
+        return pixels[..., down, across]
 
-        Windows overlap by half or more, and a token gets the mean of those that hold it.
+    def over_windows(
+        self, pixels: Tensor, read: Callable[[Tensor], Mapping[Key, Tensor]], batch: int = 1
+    ) -> dict[Key, Tensor]:
+        """`read` turns up to `batch` windows, B×3×H×W, into arrays with a row for each token.
+
+        Windows overlap by half or more, and tiles only as much as they must. A token gets the mean
+        of those that hold it.
         """
         grid = [side // self.token for side in pixels.shape[-2:]]
         windows = list(itertools.product(*map(self._spans, grid)))
@@ -90,13 +100,14 @@ class Framing:
             return dict(read(pixels))
         sums: dict[Key, Tensor] = {}
         visits = pixels.new_zeros((*grid, 1)).float()
-        for rows, columns in windows:
-            down, across = (
-                slice(s.start * self.token, s.stop * self.token) for s in (rows, columns)
-            )
-            visits[rows, columns] += 1
-            for key, tokens in read(pixels[..., down, across]).items():
+        for first in range(0, len(windows), batch):
+            group = windows[first : first + batch]
+            crops = torch.cat([self._crop(pixels, *window) for window in group])
+            for window in group:
+                visits[window] += 1
+            for key, tokens in read(crops).items():
                 if key not in sums:
                     sums[key] = tokens.new_zeros((*grid, tokens.shape[1]))
-                sums[key][rows, columns] += tokens.unflatten(0, (rows.stop - rows.start, -1))
+                for window, part in zip(group, tokens.chunk(len(group)), strict=True):
+                    sums[key][window] += part.unflatten(0, visits[window].shape[:2])
         return {key: (total / visits.to(total)).flatten(0, 1) for key, total in sums.items()}

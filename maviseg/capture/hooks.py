@@ -87,13 +87,17 @@ def listening(model: Any) -> Iterator[Hooks]:
         yield hooks
 
 
+def blocks_of(model: Any) -> nn.ModuleList:
+    depth = model.config.num_hidden_layers
+    return next(m for m in model.modules() if isinstance(m, nn.ModuleList) and len(m) == depth)
+
+
 @contextlib.contextmanager
 def block_outputs(model: Any) -> Iterator[list[Tensor]]:
     """Collects each block's output. transformers' own way leaves hooks that can't be pickled."""
-    depth, outputs = model.config.num_hidden_layers, []
-    blocks = next(m for m in model.modules() if isinstance(m, nn.ModuleList) and len(m) == depth)
+    outputs: list[Tensor] = []
     with listening(model) as hooks:
-        for block in blocks:
+        for block in blocks_of(model):
             hooks.after(
                 block, lambda _, __, out: outputs.append(out[0] if isinstance(out, tuple) else out)
             )

@@ -17,6 +17,7 @@ from maviseg.cli import (
     merge,
     options,
     refine,
+    rivals,
     segment,
     table,
 )
@@ -34,6 +35,7 @@ for command in (
     info.info,
     segment.segment,
     refine.refine,
+    rivals.rivals,
     harvest.harvest,
     merge.merge,
     inspect.inspect,

@@ -1,29 +1,25 @@
 import contextlib
+import functools
 import os
 import signal
 import socket
 import sys
+import threading
 import webbrowser
-from dataclasses import dataclass
+from collections.abc import Callable
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from maviseg import extras
-from maviseg.app.tab import NEEDS_A_MODEL, Setup
+from maviseg.app.tab import Setup
 from maviseg.cli import console
 from maviseg.cli.demo import ASSETS
-from maviseg.cli.options import MODEL_HELP, Bank, ModelOptions, model_option, with_option_groups
+from maviseg.cli.options import Bank, ModelOptions, with_option_groups
 from maviseg.io import images
 from maviseg.segmenter import Segmenter
-
-
-@dataclass
-class _ModelOrBundled(ModelOptions):
-    model: Annotated[
-        str | None, model_option(help=f"{MODEL_HELP} Without one, only the bundled photograph.")
-    ] = None
 
 
 def _listen(host: str, port: int) -> socket.socket:
@@ -35,36 +31,48 @@ def _listen(host: str, port: int) -> socket.socket:
         raise OSError(f"cannot listen on {host}:{port}: {cause}. Try another --port") from error
 
 
-def _setup(photograph: Path | None, backbone: ModelOptions, bank: Path | None) -> Setup:
-    # The page shows these paths in a command.
-    assets = ASSETS.relative_to(Path.cwd()) if ASSETS.is_relative_to(Path.cwd()) else ASSETS
-    if backbone.model is None:
-        return Setup(assets / "demo.jpg", assets / "demo.safetensors")
-    console.say(f"Loading {backbone.model}")
+def _bundled() -> Path:
+    """The page shows paths in this folder in a command."""
+    return ASSETS.relative_to(Path.cwd()) if ASSETS.is_relative_to(Path.cwd()) else ASSETS
+
+
+def _with_models(photograph: Path | None, backbone: ModelOptions, bank: Path | None) -> Setup:
+    console.say(f"Loading {backbone.model or 'the default models'}")
     flags = []
     for name, value in (vars(backbone) | {"bank": bank}).items():
         if value is not None and value is not False:
             flags += [f"--{name.replace('_', '-')}", *([] if value is True else [str(value)])]
     segmenter = Segmenter(bank=bank, **backbone.keywords())
-    return Setup(photograph or assets / "demo.jpg", segmenter, flags)
+    _ = segmenter.source  # the default models would wait for the first words
+    return Setup(photograph or _bundled() / "demo.jpg", segmenter, flags)
+
+
+def _fulfil(future: Future[Setup], load: Callable[[], Setup]) -> None:
+    try:
+        future.set_result(load())
+        console.say("The models are ready")
+    except Exception as error:  # the page says why, whatever it was
+        future.set_exception(error)
+        console.complain(f"warning: only the bundled photograph is offered, since {error}")
 
 
 @with_option_groups
 def app(
     photograph: Annotated[Path | None, Argument(help="The one to open first.")] = None,
     *,
-    backbone: _ModelOrBundled,
+    backbone: ModelOptions,
     bank: Bank = None,
     host: Annotated[str, Option(help="The address to listen on. There is no login.")] = "127.0.0.1",
     port: Annotated[int, Option(min=0, max=65535, help="0 takes any free one.")] = 7860,
     browser: Annotated[bool, Option(help="Open the page, if run from a terminal.")] = True,
 ) -> None:
-    """Click on a photograph in a browser, and see the mask at once."""
+    """Name things or click on them in a browser, and see their masks at once."""
     extras.require("app", "gradio")
-    if backbone.model is None and (photograph or bank or backbone != _ModelOrBundled()):
-        raise ValueError(NEEDS_A_MODEL if photograph else "those options need a --model")
+    backbone.keywords()  # mistakes are refused before any model is loaded
     if photograph:
-        images.read_image(photograph)  # a bad one is refused before the model is loaded
+        images.read_image(photograph)
+    load, coming = functools.partial(_with_models, photograph, backbone, bank), Future[Setup]()
+    loader = threading.Thread(target=_fulfil, args=(coming, load), daemon=True)
     os.environ["GRADIO_ANALYTICS_ENABLED"] = "False"
     with _listen(host, port) as listener, contextlib.suppress(KeyboardInterrupt):
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up then too
@@ -78,5 +86,10 @@ def app(
             desktop = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
             if browser and desktop and sys.stdout.isatty():
                 webbrowser.open(url)
+            if backbone.model is None:
+                loader.start()
 
-        server.serve(_setup(photograph, backbone, bank), listener, announce)
+        stand_in = Setup(_bundled() / "demo.jpg", _bundled() / "demo.safetensors", (), coming)
+        server.serve(stand_in if backbone.model is None else load(), listener, announce)
+    if loader.is_alive():
+        os._exit(0)  # Python would wait for the download's own threads, or end them with a crash

@@ -12,6 +12,8 @@ from rich.text import Text
 
 from maviseg import jobs
 
+_MOST_WORDS_SHOWN = 40
+
 
 def _printable(text: str, stream: TextIO) -> str:
     visible = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
@@ -31,10 +33,15 @@ def report(error: object) -> None:
     complain(f"error: {error}")
 
 
+def _brief(words: Sequence[str]) -> str:
+    shown = words if len(words) <= _MOST_WORDS_SHOWN else words[:5]
+    return ", ".join(shown) + (f" and {len(words) - len(shown)} more" * (shown is not words))
+
+
 def say_classes(classes: Mapping[str, Sequence[str]]) -> None:
     """What was understood, with each class's label in the masks."""
     described = (
-        f"{label} {name}" + (f" ({', '.join(words)})" if tuple(words) != (name,) else "")
+        f"{label} {name}" + (f" ({_brief(words)})" if tuple(words) != (name,) else "")
         for label, (name, words) in enumerate(classes.items())
     )
     say(f"Classes: {'; '.join(described)}")

@@ -14,6 +14,7 @@ from maviseg.cli.options import Overwrite, output_option
 from maviseg.graph import build_graph, diffuse
 from maviseg.io import drawing, images
 from maviseg.io.ownership import Owner
+from maviseg.vocabulary import Vocabulary
 
 ASSETS = Path(__file__).parent.parent / "assets"
 
@@ -24,14 +25,14 @@ def demo(
     out: Annotated[Path, output_option(help="The PNG to write.")] = Path("demo.png"),
     overwrite: Overwrite = False,
 ) -> None:
-    """Refine a bundled capture of a real photograph. Needs no download."""
+    """Refine a real photograph's bundled word scores. Needs no download."""
     owner, purpose = Owner.of(ASSETS.iterdir(), overwrite), {"kind": "demo"}
     if out.is_file() and not owner.is_input(out):
         numbered = (out.with_stem(f"{out.stem}-{number}") for number in itertools.count(2))
         out = next(p for p in itertools.chain([out], numbered) if not owner.objection(p, purpose))
     owner.require(out, purpose)
     capture, photo = (
-        Capture.load(ASSETS / "demo.safetensors"),
+        Capture.load(ASSETS / "demo-words.safetensors"),
         images.read_image(ASSETS / "demo.jpg"),
     )
     times = []
@@ -46,16 +47,20 @@ def demo(
     field = timed("fuse_scores", lambda: capture.refine(iterations=0))
     graph = timed("build_graph", lambda: build_graph(capture.features))
     refined = timed("diffuse", lambda: diffuse(graph, field))
-    planes = [each.T.unflatten(1, capture.grid) for each in (field, refined)]
+    vocabulary = Vocabulary(capture.classes or {})
+    planes = [
+        vocabulary.class_scores(each, capture.concepts).T.unflatten(1, capture.grid)
+        for each in (field, refined)
+    ]
     masks = {
-        "Before": readout.upsample_labels(planes[0], photo, edges=False),
+        "Raw word scores": readout.upsample_labels(planes[0], photo, edges=False),
         "Refined": readout.upsample_labels(planes[1], photo, edges=False),
         "Refined, along edges": timed(
             "upsample_labels", lambda: readout.upsample_labels(planes[1], photo)
         ),
     }
 
-    names = capture.concepts
+    names = vocabulary.names
     panels = {caption: drawing.tint(photo, mask.numpy(), names) for caption, mask in masks.items()}
     sheet = drawing.with_legend(
         drawing.side_by_side({"Photograph": photo, **panels}), names, range(len(names))
@@ -64,6 +69,8 @@ def demo(
     console.say(f"{capture.source['photograph']}\n{capture.source['scores']}")
     tokens, channels = capture.features.shape
     backend = choice.automatic_choice(torch.device("cpu"))
-    console.say(f"{tokens} tokens, {channels} channels, {len(names)} concepts; backend {backend}")
+    console.say_classes(vocabulary.classes)
+    words = len(capture.concepts)
+    console.say(f"{tokens} tokens, {channels} channels, {words} words; backend {backend}")
     console.table(["stage", "time"], times)
     console.say(f"Wrote {out}")

@@ -1,4 +1,3 @@
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -6,16 +5,15 @@ from typer import Argument, Exit, Option
 
 from maviseg import extras, harvesting, jobs
 from maviseg.capture.capturer import require_choice
+from maviseg.capture.defaults import with_default_model
 from maviseg.capture.loading.models import make_capturer
 from maviseg.cli import console, report
 from maviseg.cli.options import (
-    MODEL_HELP,
     Bank,
     LeaveOut,
     ModelOptions,
     Overwrite,
     RefineOptions,
-    model_option,
     output_option,
     with_option_groups,
 )
@@ -31,13 +29,6 @@ from maviseg.prototypes import PrototypeBank
 
 PoolSize = Annotated[int, Option(min=1, help="Images to harvest from.")]
 Limit = Annotated[int | None, Option(min=1, help="Score only the first images.")]
-
-
-@dataclass
-class _ModelOrCaptures(ModelOptions):
-    model: Annotated[
-        str | None, model_option(help=f"{MODEL_HELP}  [required, unless --captures]")
-    ] = None
 
 
 def run_and_publish(plan: Plan, folder: RunFolder, workers: jobs.Workers) -> dict[str, Any] | None:
@@ -59,12 +50,12 @@ def _subject(
     request: Request,
 ) -> Subject:
     if captures is not None:
-        if clicks or backbone != _ModelOrCaptures():
+        if clicks or backbone != ModelOptions():
             raise ValueError(
                 "--captures takes the place of a model: drop --clicks, --model and its options"
             )
         return StoredSubject(captures, request.dataset.samples[: request.limit])
-    keywords = backbone.keywords(device)
+    keywords = with_default_model(backbone.keywords(device), clicks is not None)
     if clicks is None:
         return ModelSubject(make_capturer(**keywords))
     seed = keywords.pop("seed")
@@ -77,7 +68,7 @@ def evaluate(
     *,
     root: Annotated[Path, Option(help="The dataset's folder, or the one above it.")],
     out: Annotated[Path, output_option(help="The folder for results.json, plots and progress.")],
-    backbone: _ModelOrCaptures,
+    backbone: ModelOptions,
     captures: Annotated[
         Path | None, Option(help="Score this folder's stored captures, in place of a model's.")
     ] = None,
@@ -106,6 +97,9 @@ def evaluate(
     short_names: Annotated[
         bool, Option("--short-names", help="VOC: plane, table, motorcycle, pot and monitor.")
     ] = False,
+    listing: Annotated[
+        str, Option("--list", help="VOC: the list in ImageSets/Segmentation to score.")
+    ] = "val",
     readout: Annotated[str, Option(help="nearest (the paper's), bilinear or edges.")] = "nearest",
     limit: Limit = None,
     save_masks: Annotated[
@@ -128,7 +122,7 @@ def evaluate(
         ownership.require_folder(out)
         request = Request(
             chosen,
-            open_dataset(chosen, root),
+            open_dataset(chosen, root, listing),
             full_vocabulary=full_vocabulary,
             short_names=short_names,
             readout=require_choice("--readout", readout, READOUTS),
@@ -145,7 +139,7 @@ def evaluate(
         )
         subject = _subject(backbone, workers.device, captures, clicks, request)
         plan = Plan(request, subject)
-        folder = RunFolder(out, plan, ownership.Owner.of([bank, backbone.anchors], overwrite))
+        folder = RunFolder(out, plan, ownership.Owner.of([bank, *backbone.files()], overwrite))
         results = run_and_publish(plan, folder, workers)
     if results and results["unreadable"]:
         raise Exit(1)

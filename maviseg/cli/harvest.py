@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from maviseg import harvesting, jobs
+from maviseg.capture.defaults import with_default_model
 from maviseg.capture.loading.models import make_capturer
 from maviseg.cli import console
 from maviseg.cli.options import (
@@ -20,7 +21,8 @@ from maviseg.harvesting.tokens import harvest_settings
 from maviseg.io import marks
 from maviseg.io.ownership import Owner
 from maviseg.prototypes import bank_bytes
-from maviseg.vocabulary import Vocabulary, name_key, require_among
+from maviseg.query import Query
+from maviseg.vocabulary import name_key, require_among
 
 
 @with_option_groups
@@ -45,24 +47,26 @@ def harvest(
     """Build a prototype bank. Run it again to resume."""
     with jobs.launched_workers() as workers:
         concepts, paths = words.read(), datasets.unlabelled_photographs(photos)
-        owner = Owner.of([*paths, backbone.anchors, words.concepts_file], overwrite)
+        owner = Owner.of([*paths, *backbone.files(), words.concepts_file], overwrite)
         origin, options = marks.inputs_digest(photos), {"pool size": pool_size}
         owner.require(out, {"kind": "bank", "inputs": origin})  # before the model is loaded
         pool = harvest_job.choose_pool(paths, pool_size or len(paths))
         recipe = harvest_job.Recipe(fraction, temperature, len(pool))
         folder = out.with_name(f"{out.name}.progress")
-        capturer = make_capturer(**backbone.keywords(workers.device))
-        vocabulary = Vocabulary.of(concepts, words.background) if concepts else None
-        names = vocabulary.words if vocabulary else capturer.own_concepts()
+        capturer = make_capturer(**with_default_model(backbone.keywords(workers.device)))
+        vocabulary = Query(concepts, None, words.background if concepts else None).vocabulary(
+            capturer
+        )
+        names = vocabulary.words
         require_among("--leave-out", leave_out or [], names)
         kept = [name for name in names if name_key(name) not in map(name_key, leave_out or [])]
         settings = harvest_settings(fraction, temperature)
         purpose = marks.bank_purpose(origin, kept, capturer.source, settings) | options
         owner.require(out, purpose)
         if workers.first:
-            console.say(f"Concepts: {'; '.join(names)}")
+            console.say_classes(vocabulary.classes)
         banks, failures = harvest_job.run_harvest(
-            capturer, names, pool, [recipe], folder, workers, console.tracker(workers)
+            capturer, vocabulary, pool, [recipe], folder, workers, console.tracker(workers)
         )
         bank = banks[recipe].without(leave_out) if leave_out else banks[recipe]
         if workers.first:

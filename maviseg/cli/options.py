@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import BadParameter, Option
+from typer import Option
 from typer.core import TyperCommand
 
 from maviseg.clicks import Clicks
@@ -18,10 +18,13 @@ from maviseg.vocabulary import Concepts, Vocabulary, clean_name, without_shared_
 
 # The sections of --help, in order.
 _PANELS = "What to look for", "Output", "Model", "Diffusion models", "Loading", "Refinement"
-query_option, output_option, model_option, _diffusion_option, _loading_option, _refine_option = (
+query_option, output_option, model_option, _diffusion_option, _loading_option, refine_option = (
     functools.partial(Option, rich_help_panel=panel) for panel in _PANELS
 )
-MODEL_HELP = "A hub id or a folder: FLUX, SD3, SDXL, SD 1.5, CLIP or DINO."
+MODEL_HELP = (
+    "A hub id or a folder: SigLIP, CLIP, DINO, FLUX, SD3, SDXL or SD 1.5. By default, SigLIP 2 "
+    "with DINOv2 for words, and DINOv2 for clicks."
+)
 
 
 class GroupedHelp(TyperCommand):
@@ -54,7 +57,7 @@ def _numbers(option: str, text: str, kind: type) -> list[Any]:
 
 @dataclass
 class ModelOptions:
-    model: Annotated[str | None, model_option(help=f"{MODEL_HELP}  [required]")] = None
+    model: Annotated[str | None, model_option(help=MODEL_HELP)] = None
     revision: Annotated[
         str | None, _loading_option(help="A hub model's branch, tag or commit; by default main.")
     ] = None
@@ -67,13 +70,17 @@ class ModelOptions:
     ] = False
     window: Annotated[
         int | None,
-        model_option(help="CLIP, DINO: see the input in overlapping windows of this side."),
+        model_option(help="SigLIP, CLIP, DINO: see the input in overlapping windows of this side."),
     ] = None
     anchors: Annotated[
         Path | None, query_option(help="DINO: a safetensors file of named anchor tokens.")
     ] = None
+    rivals: Annotated[
+        Path | None,
+        query_option(help="SigLIP: a file of the background's words. See `maviseg rivals`."),
+    ] = None
     features_model: Annotated[
-        str | None, model_option(help="CLIP: a DINO model to supply the features.")
+        str | None, model_option(help="SigLIP, CLIP: a DINO model to supply the features.")
     ] = None
     layers: Annotated[str | None, model_option(help="Blocks to read, such as 10-18 or 9,11.")] = (
         None
@@ -119,10 +126,12 @@ class ModelOptions:
         str | None, _loading_option(help="Such as cpu or cuda:1; by default the best there is.")
     ] = None
 
+    def files(self) -> list[Path | None]:
+        """Those that are read, and so must never be written."""
+        return [self.anchors, self.rivals]
+
     def keywords(self, device: str | None = None) -> dict[str, Any]:
         """The arguments of `Segmenter`. `device` is this process's own, under a launcher."""
-        if self.model is None:
-            raise BadParameter("it is required", param_hint="--model")
         values = dict(vars(self))
         values["readout"] = values.pop("score_readout")
         values["device"] = (
@@ -154,9 +163,12 @@ class ConceptOptions:
         bool, query_option("--synonyms", help="Make each line one class, named by its first word.")
     ] = False
     background: Annotated[
-        bool,
-        query_option("--background", help="Add a class of seven background words, as label 0."),
-    ] = False
+        bool | None,
+        query_option(
+            "--background/--no-background",
+            help="Add a class for all that no word names, as label 0. On by default for SigLIP.",
+        ),
+    ] = None
 
     def _parse(self, text: str, suffix: str = "") -> Concepts:
         classes = parse_classes(text, suffix, self.synonyms)
@@ -178,23 +190,23 @@ class ConceptOptions:
 
 @dataclass
 class RefineOptions:
-    neighbors: Annotated[int | None, _refine_option(help="Neighbours per token (60).")] = None
+    neighbors: Annotated[int | None, refine_option(help="Neighbours per token (60).")] = None
     bandwidth_rank: Annotated[
-        int | None, _refine_option(help="The neighbour that sets the bandwidth (7).")
+        int | None, refine_option(help="The neighbour that sets the bandwidth (7).")
     ] = None
     alpha: Annotated[
-        float | None, _refine_option(help="Share taken from neighbours at each step (0.9).")
+        float | None, refine_option(help="Share taken from neighbours at each step (0.9).")
     ] = None
     blend: Annotated[
-        float | None, _refine_option(help="Share of the diffused field in the result (0.98).")
+        float | None, refine_option(help="Share of the diffused field in the result (0.98).")
     ] = None
     iterations: Annotated[
-        int | None, _refine_option(help="Diffusion steps (30); 0 switches diffusion off.")
+        int | None, refine_option(help="Diffusion steps (30); 0 switches diffusion off.")
     ] = None
     prototype_weight: Annotated[
-        float | None, _refine_option(help="Weight of the prototype channel (0.5).")
+        float | None, refine_option(help="Weight of the prototype channel (0.5).")
     ] = None
-    backend: Annotated[str | None, _refine_option(help="auto (default), cpu, triton or torch.")] = (
+    backend: Annotated[str | None, refine_option(help="auto (default), cpu, triton or torch.")] = (
         None
     )
 
@@ -202,12 +214,16 @@ class RefineOptions:
         return {name: value for name, value in vars(self).items() if value is not None}
 
 
-Bank = Annotated[Path | None, _refine_option(help="A prototype bank from `maviseg harvest`.")]
+Bank = Annotated[Path | None, refine_option(help="A prototype bank from `maviseg harvest`.")]
 Overwrite = Annotated[
     bool, output_option("--overwrite", help="Also replace files that aren't this command's own.")
 ]
 Edges = Annotated[
-    bool, _refine_option("--edges", help="Make the mask follow the photograph's edges.")
+    bool | None,
+    refine_option(
+        "--edges/--no-edges",
+        help="Make the mask follow the photograph's edges. On by default for SigLIP.",
+    ),
 ]
 LeaveOut = Annotated[
     list[str] | None, Option(metavar="NAME", help="Give this concept no prototype. Repeatable.")

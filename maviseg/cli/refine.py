@@ -43,7 +43,7 @@ def refine(
         bool, query_option("--background", help="Make one class of the seven background words.")
     ] = False,
     bank: Bank = None,
-    edges: Edges = False,
+    edges: Edges = None,
     overwrite: Overwrite = False,
     refining: RefineOptions,
 ) -> None:
@@ -53,7 +53,7 @@ def refine(
     folder = MaskFolder(out, [file], [marks.SCORES], Owner.of([file, image, bank], overwrite))
     capture = Capture.load(file)
     picture = images.read_image(image) if image else None
-    query = Query(None, parse_clicks(click), background)
+    query = Query(None, parse_clicks(click), background or None)
     capture = StoredAnswers(capture, picture.size if picture else None)(query)
     prototypes = PrototypeBank.load(bank) if bank else None
     result = segment_capture(

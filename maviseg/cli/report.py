@@ -9,12 +9,26 @@ from maviseg.evaluation.metrics import BOUNDARY_PIXELS, METRICS
 _HEADINGS = {"miou": "mIoU", "pacc": "pAcc", "map": "mAP"}
 
 
+def _gain(gain: Mapping[str, Any]) -> str:
+    return "{:+.4f} ({:+.4f} to {:+.4f})".format(gain["value"], *gain["interval"])
+
+
 def _cell(key: str, value: Any) -> str:
+    if key == "miou_gain":
+        return _gain(value)
     if isinstance(value, bool):
         return "yes" if value else "no"
     if not isinstance(value, float) or key == "value":
         return "" if value is None else str(value)
     return f"{value:.1e}" if key == "residual" else f"{value:.4f}"
+
+
+def _heading(key: str) -> str:
+    return (_HEADINGS | {"miou_gain": "mIoU gain (95% interval)"}).get(key, key.replace("_", " "))
+
+
+def _without(row: Mapping[str, Any], column: str) -> dict[str, Any]:
+    return {key: value for key, value in row.items() if key != column}
 
 
 def print_results(results: Mapping[str, Any]) -> None:
@@ -29,11 +43,7 @@ def print_results(results: Mapping[str, Any]) -> None:
     rows = [
         [name, *(f"{values[metric]:.4f}" for metric in METRICS)] for name, values in figures.items()
     ]
-    gains = [
-        "{:+.4f} ({:+.4f} to {:+.4f})".format(gain["value"], *gain["interval"])
-        for gain in results["gain"].values()
-    ]
-    rows.insert(2, ["gain (95% interval)", *gains])
+    rows.insert(2, ["gain (95% interval)", *map(_gain, results["gain"].values())])
     console.table(["", *_HEADINGS.values()], rows)
     if "boundary_miou" in results:
         before, after = results["unrefined"]["boundary_miou"], results["boundary_miou"]
@@ -53,11 +63,12 @@ def print_results(results: Mapping[str, Any]) -> None:
         console.say(f"\n{name.capitalize()}")
         if name == "ablation" and len(source.get("sigmas", ())) < 2:
             console.say("This capture has one timestep, so the ensemble changes nothing.")
+            listed = [_without(row, "ensemble") for row in listed if not row["ensemble"]]
         if name == "layers" and results["settings"]["bank"]:
             console.say("These rows use no prototypes: a bank belongs to the mean over the layers.")
         keys = list(dict.fromkeys(key for row in listed for key in row))
         console.table(
-            [_HEADINGS.get(key, key.replace("_", " ")) for key in keys],
+            list(map(_heading, keys)),
             ([_cell(key, row.get(key)) for key in keys] for row in listed),
         )
 

@@ -1,11 +1,14 @@
+import functools
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Exit
 
-from maviseg import jobs
-from maviseg.batch import Batch
+from maviseg import harvesting, jobs
+from maviseg.batch import Batch, Outcome, require_same_photographs
+from maviseg.capture.defaults import switched_on, with_default_model
 from maviseg.capture.loading.models import make_capturer
 from maviseg.cli import console
 from maviseg.cli.options import (
@@ -18,16 +21,22 @@ from maviseg.cli.options import (
     RefineOptions,
     output_option,
     parse_clicks,
+    refine_option,
     with_option_groups,
 )
+from maviseg.harvesting import own_folder
+from maviseg.harvesting.job import choose_pool
 from maviseg.io import folders, marks
 from maviseg.io.mask_folder import MaskFolder
 from maviseg.io.ownership import Owner
-from maviseg.prototypes import PrototypeBank
+from maviseg.prototypes import PrototypeBank, bank_bytes
 from maviseg.query import Query
+from maviseg.vocabulary import background_class
+
+_BANK, _KEPT_CAPTURES = "bank", ".maviseg-harvest"
 
 
-def _require_one_kind_of_query(concepts: Any, clicks: Any, anchors: Any, background: bool) -> None:
+def _require_one_kind_of_query(concepts: Any, clicks: Any, anchors: Any, background: Any) -> None:
     if clicks and (concepts or anchors or background):
         raise ValueError(
             "--click names the classes itself: drop --concepts, --anchors and --background"
@@ -36,9 +45,34 @@ def _require_one_kind_of_query(concepts: Any, clicks: Any, anchors: Any, backgro
         raise ValueError(
             "say what to look for, with --concepts, --concepts-file, --click or --anchors"
         )
-    if len(clicks or concepts or "..") == 1 and not background:
-        console.complain("warning: a single class wins everywhere; add another for the rest")
-        warnings.filterwarnings("ignore", "scores has one column")
+
+
+def _enough_to_harvest(count: int, workers: jobs.Workers) -> bool:
+    if count < own_folder.FEWEST_PHOTOGRAPHS and workers.first:
+        console.say(
+            f"Too few photographs to harvest from: {count}, where it takes "
+            f"{own_folder.FEWEST_PHOTOGRAPHS} to gain. Going on without"
+        )
+    return count >= own_folder.FEWEST_PHOTOGRAPHS
+
+
+def _own_bank(batch: Batch, paths: list[Path], workers: jobs.Workers) -> PrototypeBank | None:
+    pool, capture_of = (
+        choose_pool(paths, harvesting.POOL_SIZE),
+        functools.partial(batch.capture, keep=True),
+    )
+    bank = own_folder.harvest_own(pool, capture_of, workers, console.tracker(workers))
+    return bank if _enough_to_harvest(bank.images if bank else 0, workers) else None
+
+
+def _say_what_was_found(names: tuple[str, ...], outcome: Outcome) -> None:
+    done = outcome.photographs["segmented"] + outcome.photographs["skipped"]
+    names = tuple(name for name in names if name != background_class(names))
+    found = [f"{name} in {outcome.classes[name]}" for name in names if outcome.classes[name]]
+    if found and done > 1:
+        console.say(f"Found: {'; '.join(found)}")
+    if done and (absent := [name for name in names if not outcome.classes[name]]):
+        console.say(f"Not found{' in any photograph' * (done > 1)}: {'; '.join(absent)}")
 
 
 @with_option_groups
@@ -50,11 +84,15 @@ def segment(
     click: Click = None,
     backbone: ModelOptions,
     bank: Bank = None,
+    harvest: Annotated[
+        bool,
+        refine_option("--harvest", help="First learn a bank from these photographs themselves."),
+    ] = False,
     save_captures: Annotated[
         bool,
         output_option("--save-captures", help="Also store each capture, for `maviseg refine`."),
     ] = False,
-    edges: Edges = False,
+    edges: Edges = None,
     skip_done: Annotated[
         bool,
         output_option(
@@ -68,23 +106,55 @@ def segment(
     with jobs.launched_workers() as workers:
         concepts, clicks = words.read(), parse_clicks(click)
         _require_one_kind_of_query(concepts, clicks, backbone.anchors, words.background)
+        if harvest and (bank or clicks):
+            raise ValueError("--harvest makes its own bank, from words: drop --bank and --click")
         paths = folders.find_images(photos, skip=out)
-        owner = Owner.of([*paths, bank, backbone.anchors, words.concepts_file], overwrite)
+        owner = Owner.of([*paths, bank, *backbone.files(), words.concepts_file], overwrite)
         folder = MaskFolder(out, paths, [marks.CAPTURE] * save_captures, owner)
+        kept, bank_path = None, folder.path(_BANK, marks.CAPTURE)
+        # As a mask gives way to the next one of its photograph, so the bank does to its folder's.
+        purpose = {"kind": "bank", "inputs": f"segment {marks.inputs_digest(photos)}"}
+        if harvest and _enough_to_harvest(len(paths), workers):
+            owner.require(bank_path, purpose)
+            folder.reserve(bank_path)
+            kept = own_folder.KeptCaptures(out / _KEPT_CAPTURES)
+        given = PrototypeBank.load(bank) if bank else None
+        model = with_default_model(backbone.keywords(workers.device), clicks is not None)
+        capturer = make_capturer(**model)
         batch = Batch(
-            bank=PrototypeBank.load(bank) if bank else None,
-            capturer=make_capturer(**backbone.keywords(workers.device)),
+            capturer=capturer,
             query=Query(concepts, clicks, words.background),
-            edges=edges,
+            bank=given,
+            edges=switched_on(edges, capturer.source),
             options=refining.keywords(),
             save_captures=save_captures,
-            skip_done=skip_done,
+            skip_done=skip_done or bool(kept and kept.resumed),
+            kept=kept,
         )
+        if len(batch.vocabulary.classes) == 1:
+            console.complain("warning: a single class wins everywhere; add another for the rest")
+            warnings.filterwarnings("ignore", "scores has one column")
         if workers.first:
             console.say_classes(batch.vocabulary.classes)
-        counts = batch.run(paths, folder, workers, console.tracker(workers), console.report)
-    if workers.first:
-        before = f"; {counts['skipped']} were already done" if counts["skipped"] else ""
-        console.say(f"Segmented {counts['segmented']} of {len(paths)} into {out}{before}")
-        if counts["failed"]:
-            raise Exit(1)
+        require_same_photographs(paths, workers)
+        if kept and (own := _own_bank(batch, paths, workers)):
+            batch = replace(batch, bank=own)
+            if workers.first:
+                owner.write(bank_path, bank_bytes(own, origin=purpose["inputs"]), purpose)
+                console.say(f"Wrote {bank_path}, from {own.images} photographs, for use as --bank")
+        outcome = batch.run(paths, folder, workers, console.tracker(workers), console.report)
+        if kept:
+            kept.remove()
+    if not workers.first:
+        return
+    counts = outcome.photographs
+    before = f"; {counts['skipped']} were already done" if counts["skipped"] else ""
+    console.say(f"Segmented {counts['segmented']} of {len(paths)} into {out}{before}")
+    if not clicks:
+        _say_what_was_found(batch.vocabulary.names, outcome)
+    if concepts and not (harvest or bank) and len(paths) >= own_folder.ENOUGH_TO_SUGGEST:
+        console.say(
+            "With this many photographs, --harvest can improve the masks by learning from them"
+        )
+    if counts["failed"]:
+        raise Exit(1)

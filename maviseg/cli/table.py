@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from maviseg import extras, harvesting, jobs
+from maviseg.capture.defaults import with_default_model
 from maviseg.capture.loading.models import make_capturer
 from maviseg.cli import console, report
 from maviseg.cli.evaluate import Limit, PoolSize, run_and_publish
@@ -61,8 +62,9 @@ def table(
                 limit=limit,
             )
             requests.append(request)
-        subject = ModelSubject(make_capturer(**backbone.keywords(workers.device)))
-        owner = ownership.Owner.of([backbone.anchors], overwrite)
+        model = with_default_model(backbone.keywords(workers.device))
+        subject = ModelSubject(make_capturer(**model))
+        owner = ownership.Owner.of(backbone.files(), overwrite)
         plans = [Plan(request, subject) for request in requests]
         runs = [(plan, RunFolder(out / plan.request.benchmark.name, plan, owner)) for plan in plans]
         results = [run_and_publish(plan, folder, workers) for plan, folder in runs]

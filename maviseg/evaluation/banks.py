@@ -18,7 +18,7 @@ def banks_for(plan: Plan, progress: Path, workers: jobs.Workers, track: jobs.Tra
     def harvest(pool: Sequence[Path], recipes: Sequence[Recipe], name: str) -> Banks:
         assert plan.subject.capturer is not None
         found, failures = run_harvest(
-            plan.subject.capturer, plan.words, pool, recipes, progress / name, workers, track
+            plan.subject.capturer, plan.vocabulary, pool, recipes, progress / name, workers, track
         )
         for failure in failures:
             warnings.warn(f"{failure}; the bank goes without it", stacklevel=2)

@@ -2,15 +2,17 @@
 
 import csv
 import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from maviseg.vocabulary import Vocabulary
+from maviseg.vocabulary import Concepts, Vocabulary
 
 NAMES = ("voc", "context59", "ade20k", "cityscapes", "coco-object", "coco-stuff27")
 VOID = 255
+Compose = Callable[[Concepts, bool], Vocabulary]  # from names, and whether to add a background
 # ConceptAttention's words for five VOC classes, each of which T5 reads as a single piece.
 SHORT_NAMES = {
     "aeroplane": "plane",
@@ -18,6 +20,12 @@ SHORT_NAMES = {
     "motorbike": "motorcycle",
     "pottedplant": "pot",
     "tvmonitor": "monitor",
+}
+# The class names that are written as one word, as people write them.
+SPACED_NAMES = {
+    "diningtable": "dining table",
+    "pottedplant": "potted plant",
+    "tvmonitor": "tv monitor",
 }
 
 
@@ -34,15 +42,18 @@ class Benchmark:
         return table[native.astype(np.int64).clip(-1, 2**16 - 1)]
 
     def vocabulary(
-        self, present: np.ndarray | None = None, short_names: bool = False
+        self,
+        present: np.ndarray | None = None,
+        renamed: Mapping[str, str] | None = None,
+        compose: Compose = Vocabulary.of,
     ) -> tuple[Vocabulary, list[int]]:
         """The words for all classes, or for those `present` and background; and their labels."""
         has_background = self.classes[0] == "background"
         wanted = range(len(self.classes)) if present is None else present.tolist()
         labels = sorted({*wanted, *([0] if has_background else [])})
-        names = [self.classes[label] for label in labels]
-        words = [SHORT_NAMES.get(name, name) for name in names] if short_names else names
-        return Vocabulary.of(words, has_background), labels
+        # Asked for as a user would, who leaves the background to `compose`.
+        names = [self.classes[label] for label in labels[has_background:] or labels]
+        return compose([(renamed or {}).get(name, name) for name in names], has_background), labels
 
 
 @functools.cache

@@ -54,6 +54,7 @@ class Dataset:
     training_images: Callable[[], list[Path]]
     ground_truth: str | None = None  # named where a benchmark has several
     by_its_own_files: bool = True  # False if it was recognised only by another benchmark's
+    listing: str | None = None  # of the samples, if they aren't the validation set
 
 
 def _first(folder: Path, *patterns: str) -> list[Path]:
@@ -97,10 +98,10 @@ def _region_samples(photos: Path, records: list[Any], regions: list[Any]) -> lis
     ]
 
 
-def _voc(folder: Path) -> Dataset:
+def _voc(folder: Path, listing: str = "val") -> Dataset:
     # VOC2007 and VOC2010 have the same layout, and often lie in the same VOCdevkit.
     other_year = folder.name.startswith("VOC20") and folder.name != "VOC2012"
-    photos = [] if other_year else _pascal_images(folder, "Segmentation/val.txt")
+    photos = [] if other_year else _pascal_images(folder, f"Segmentation/{listing}.txt")
     masks = folder / "SegmentationClass"
     samples = [_png_sample(p, masks / f"{p.stem}.png") for p in photos if masks.is_dir()]
     return Dataset(samples, partial(_pascal_images, folder, "Segmentation/train.txt"))
@@ -236,9 +237,13 @@ def _below(root: Path) -> list[Path]:
     return [folder for folder in (*root.glob("*"), *root.glob("VOCdevkit/*")) if folder.is_dir()]
 
 
-def open_dataset(benchmark: Benchmark, root: Path) -> Dataset:
+def open_dataset(benchmark: Benchmark, root: Path, listing: str = "val") -> Dataset:
     """`root` is the dataset's folder or the one above it."""
     reader, layout = _LAYOUTS[benchmark.name]
+    if listing != "val":
+        if benchmark.name != "voc":
+            raise ValueError(f"--list is for voc, not {benchmark.name}")
+        reader, layout = partial(_voc, listing=listing), layout.replace("val.", f"{listing}.")
     expected = f"Expected, in --root or one folder below it:\n{layout}"
     root = root.resolve()
     dataset = reader(root)
@@ -256,7 +261,8 @@ def open_dataset(benchmark: Benchmark, root: Path) -> Dataset:
         raise ValueError(
             f"{len(missing)} annotated images are missing, such as {missing[0]}. {expected}"
         )
-    return replace(dataset, samples=sorted(dataset.samples, key=lambda sample: sample.name))
+    samples = sorted(dataset.samples, key=lambda sample: sample.name)
+    return replace(dataset, samples=samples, listing=None if listing == "val" else listing)
 
 
 def unlabelled_photographs(paths: Iterable[Path]) -> list[Path]:

@@ -40,10 +40,12 @@ class Variant:
     blend: float
     iterations: int
     prototype_weight: float
+    edges: bool = False  # whatever the run's read-out
 
     @property
     def key(self) -> str:
-        return " ".join(map(str, astuple(self)))
+        """Stored records are filed under it."""
+        return " ".join(map(str, astuple(self)[:-1])) + " edges" * self.edges
 
     def unrefined(self) -> "Variant":
         """The conventional read-out: the middle timestep's scores alone."""
@@ -51,6 +53,15 @@ class Variant:
 
 
 Row = tuple[dict[str, Any], Variant]
+
+
+def _ablation_with_edges(base: Variant) -> Iterable[Row]:
+    """The paper's rows, and then those that diffuse once more, read out along edges."""
+    rows = list(_ablation(base))
+    yield from ((labels | {"edges": False}, variant) for labels, variant in rows)
+    for labels, variant in rows:
+        if labels["diffusion"] and not labels["ensemble"]:
+            yield labels | {"edges": True}, replace(variant, edges=True)
 
 
 def _ablation(base: Variant) -> Iterable[Row]:
@@ -103,10 +114,10 @@ def transfer(base: Variant, pools: Iterable[str]) -> list[Row]:
 
 
 def plan(
-    names: Iterable[str], base: Variant, pool: int, layers: Sequence[int]
+    names: Iterable[str], base: Variant, pool: int, layers: Sequence[int], edges: bool
 ) -> dict[str, list[Row]]:
     rows = {
-        "ablation": _ablation(base),
+        "ablation": _ablation_with_edges(base) if edges else _ablation(base),
         "sweeps": _sweeps(base, pool),
         "layers": _layers(base, layers),
         "convergence": (({"iterations": t}, replace(base, iterations=t)) for t in ITERATIONS),

@@ -9,6 +9,7 @@ import numpy as np
 from maviseg import harvesting
 from maviseg.backends import checks, choice
 from maviseg.capture.capturer import require_choice
+from maviseg.capture.defaults import switched_on
 from maviseg.evaluation import experiments, pools
 from maviseg.evaluation.experiments import GIVEN_BANK, Variant
 from maviseg.evaluation.request import Request
@@ -58,7 +59,8 @@ class Plan:
     def __init__(self, request: Request, subject: Subject) -> None:
         self.request, self.subject = request, subject
         self.samples = request.dataset.samples[: request.limit]
-        self.words = request.vocabulary()[0].words
+        self.vocabulary = subject.vocabulary(request)[0]
+        self.words = self.vocabulary.words
         require_among("--leave-out", request.leave_out, self.words)
         options, self.backend = _checked_options(request.options)
         names = _experiment_names(request, subject)
@@ -72,14 +74,15 @@ class Plan:
         bank, described = self._main_bank()
         self.base = Variant(tuple(range(subject.steps)), bank, None, **options)
         layers = subject.capturer.separate_layers() if subject.capturer else []
-        self.rows = experiments.plan(names, self.base, len(self.pool), layers)
+        edges = switched_on(None, subject.source) and request.readout != "edges"
+        self.rows = experiments.plan(names, self.base, len(self.pool), layers, edges)
         if self.other_pools:
             self.rows["transfer"] = experiments.transfer(self.base, self.other_pools)
         listed = (variant for rows in self.rows.values() for _, variant in rows)
         self.variants = list(dict.fromkeys([self.base, self.base.unrefined(), *listed]))
         self.settings: dict[str, Any] = {
             "benchmark": request.benchmark.name,
-            "protocol": request.protocol | dict(subject.protocol),
+            "protocol": subject.protocol(request),
             "source": subject.source,
             "dtype": subject.precision,
             "refine": options,

@@ -37,10 +37,8 @@ def _curve(panel: Any, rows: Rows, x: str, y: str, label: str | None = None) -> 
 
 def _ablation(rows: Rows) -> Figure:
     figure, panels = _panels(1, 3, height=3.6)
-    names = [
-        " + ".join(key for key in ("diffusion", "ensemble", "prototypes") if row[key]) or "none"
-        for row in rows
-    ]
+    steps = "diffusion", "ensemble", "prototypes", "edges"
+    names = [" + ".join(filter(row.get, steps)) or "none" for row in rows]
     for panel, (metric, title) in zip(panels, _TITLES.items(), strict=True):
         panel.plot([row[metric] for row in rows], names, "o")
         panel.axvline(rows[0][metric], color="grey", linestyle=":")

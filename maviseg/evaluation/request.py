@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from maviseg import harvesting
-from maviseg.evaluation.benchmarks import VOID, Benchmark
+from maviseg.evaluation.benchmarks import SHORT_NAMES, SPACED_NAMES, VOID, Benchmark, Compose
 from maviseg.evaluation.datasets import Dataset
 from maviseg.evaluation.metrics import READOUTS
 from maviseg.prototypes import PrototypeBank
@@ -41,17 +41,21 @@ class Request:
     def present_only(self) -> bool:
         return self.benchmark.name == "voc" and not self.full_vocabulary
 
-    def vocabulary(self, truth: np.ndarray | None = None) -> tuple[Vocabulary, list[int]]:
+    def vocabulary(
+        self, truth: np.ndarray | None, spaced: bool, compose: Compose = Vocabulary.of
+    ) -> tuple[Vocabulary, list[int]]:
         """The words for an image with this ground truth, or else all; and their labels."""
         present = (
             np.unique(truth[truth != VOID]) if self.present_only and truth is not None else None
         )
-        return self.benchmark.vocabulary(present, self.short_names)
+        renamed = SHORT_NAMES if self.short_names else SPACED_NAMES if spaced else None
+        return self.benchmark.vocabulary(present, renamed, compose)
 
     @property
     def protocol(self) -> dict[str, str]:
         optional = {
             "ground truth": self.dataset.ground_truth,
+            "list": self.dataset.listing,
             "names": self.short_names and "short",
         }
         return {

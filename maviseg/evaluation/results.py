@@ -36,6 +36,8 @@ def total(
     def details(
         experiment: str, position: int, labels: Mapping[str, Any], variant: Variant
     ) -> dict[str, Any]:
+        if experiment == "ablation":
+            return {"miou_gain": bootstrap_gain(totals(variant), totals(base.unrefined()))["miou"]}
         if experiment == "convergence":
             return {"residual": _mean([record["residuals"][position] for record in records])}
         if experiment == "graph":

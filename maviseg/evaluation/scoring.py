@@ -26,15 +26,19 @@ def score(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: RunFold
         raise subjects.UnscorableError(str(error)) from error
     captures, vocabulary, labels, clicks = subject.read(request, sample, image, truth)
     trial, capture = ImageTrial(captures, banks, plan.backend), captures[None]
-    scorer = Scorer(
-        truth,
-        capture.grid,
-        len(benchmark.classes),
-        request.readout,
-        image,
-        clicks is not None,
-        clicks,
-    )
+    scorers = {
+        edges: Scorer(
+            truth,
+            capture.grid,
+            len(benchmark.classes),
+            "edges" if edges else request.readout,
+            image,
+            clicks is not None,
+            clicks,
+        )
+        for edges in {variant.edges for variant in plan.variants}
+    }
+    scorer = scorers[False]
 
     def class_scores(variant: Variant) -> Tensor:
         scores = vocabulary.class_scores(trial.field(variant), vocabulary.words)
@@ -45,7 +49,7 @@ def score(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: RunFold
         record: Record = {
             "image": sample.name,
             "fingerprint": subjects.fingerprint(subject, sample, truth, digest),
-            "scores": {v.key: scorer(class_scores(v), labels) for v in plan.variants},
+            "scores": {v.key: scorers[v.edges](class_scores(v), labels) for v in plan.variants},
             "masks": [],
         }
     record["software"] = {

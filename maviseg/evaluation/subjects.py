@@ -18,6 +18,7 @@ from maviseg.evaluation.request import Request
 from maviseg.io import files
 from maviseg.prototypes import PrototypeBank
 from maviseg.query import ModelAnswers, Query
+from maviseg.sources import is_siglip
 from maviseg.vocabulary import Vocabulary, name_key
 
 
@@ -37,11 +38,20 @@ class Subject:
     precision: str
     steps = 1
     capturer: Capturer | None = None  # if it can capture a pool's images, and layers one by one
-    protocol: Mapping[str, str] = {}
     method = ""  # records that were made by another are scored again
 
     def require_bank(self, bank: PrototypeBank) -> None:
         bank.require_source(self.source)
+
+    def protocol(self, request: Request) -> dict[str, str]:
+        return request.protocol
+
+    def vocabulary(
+        self, request: Request, truth: np.ndarray | None = None
+    ) -> tuple[Vocabulary, list[int]]:
+        compose = self.capturer.vocabulary if self.capturer else Vocabulary.of
+        # Other kinds keep the names that their stored runs began with.
+        return request.vocabulary(truth, is_siglip(self.source), compose)
 
     def inputs_of(self, sample: Sample) -> list[Path]:
         return [sample.image]
@@ -59,12 +69,19 @@ class ModelSubject(Subject):
         self.capturer, self.source, self.precision = capturer, capturer.source, capturer.precision
         self.steps = len(capturer.source.get("sigmas", [None]))
 
+    def protocol(self, request: Request) -> dict[str, str]:
+        if not (is_siglip(self.source) and self.vocabulary(request)[0].rivals):
+            return request.protocol
+        words = self.capturer.vocabulary(["background"], True).words
+        digest = files.digest_of(ascii(words).encode())[:8]
+        return request.protocol | {"background": f"{len(words)} rival words ({digest})"}
+
     def read(
         self, request: Request, sample: Sample, image: Image.Image, truth: np.ndarray
     ) -> Reading:
-        vocabulary, labels = request.vocabulary(truth)
+        vocabulary, labels = self.vocabulary(request, truth)
         by_layer = bool({"layers", "all"} & set(request.experiments))
-        return Reading(self.capturer.read(image, vocabulary.words, by_layer), vocabulary, labels)
+        return Reading(self.capturer.read(image, vocabulary, by_layer), vocabulary, labels)
 
 
 class ClickSubject(Subject):
@@ -75,10 +92,12 @@ class ClickSubject(Subject):
             raise ValueError("--clicks needs a DINO model, and no --anchors")
         self._dino, self._count, self._seed = capturer, count, seed
         self.source, self.precision = capturer.source, capturer.precision
-        self.protocol = {
+
+    def protocol(self, request: Request) -> dict[str, str]:
+        return request.protocol | {
             "vocabulary": "classes present",
             "background": "clicked",
-            "clicks": f"{count} a class, seed {seed}",
+            "clicks": f"{self._count} a class, seed {self._seed}",
         }
 
     def require_bank(self, bank: PrototypeBank) -> None:
@@ -113,8 +132,10 @@ class StoredSubject(Subject):
             len(first.stacks()[0]),
             str(first.features.dtype).removeprefix("torch."),
         )
-        self.protocol = {"background": "the captures' own words"}
         self._own_source = first.source
+
+    def protocol(self, request: Request) -> dict[str, str]:
+        return request.protocol | {"background": "the captures' own words"}
 
     def require_bank(self, bank: PrototypeBank) -> None:
         """By what the captures say of themselves, which may be nothing."""
@@ -138,7 +159,10 @@ class StoredSubject(Subject):
                 f"{path} has {steps} timesteps, but the first capture has {self.steps}"
             )
         columns = {name_key(name): column for column, name in enumerate(capture.concepts)}
-        wanted, labels = request.vocabulary(truth)
+        wanted, labels = self.vocabulary(request, truth)
+        if is_siglip(self.source) and wanted.rivals:
+            rivals = (capture.classes or {}).get("background", ())
+            wanted = Vocabulary({**wanted.classes, "background": rivals or ("background",)})
         classes = {
             name: [w for w in words if name_key(w) in columns]
             for name, words in wanted.classes.items()

@@ -16,6 +16,7 @@ from maviseg.capture.capturer import Capturer
 from maviseg.harvesting.tokens import bank_of_image, harvest_settings
 from maviseg.io import files, images
 from maviseg.prototypes import PrototypeBank
+from maviseg.vocabulary import Vocabulary
 
 # "done" marks the pool's images, and "digests" holds their contents' (format version 2 on).
 # "sums", "counts" and "images" have a leading axis of recipes.
@@ -133,7 +134,7 @@ def _gather_total(
 
 def run_harvest(
     capturer: Capturer,
-    concepts: Sequence[str],
+    vocabulary: Vocabulary,
     pool: Sequence[Path],
     recipes: Sequence[Recipe],
     folder: Path,
@@ -141,7 +142,7 @@ def run_harvest(
     track: jobs.Tracker = jobs.untracked,
 ) -> tuple[dict[Recipe, PrototypeBank], list[str]]:
     """The banks, and a message for each image that could not be read."""
-    capturer.prepare(concepts)
+    capturer.prepare(concepts := vocabulary.words)
     bank_settings = [harvest_settings(r.fraction, r.temperature) for r in recipes]
     settings = {
         "source": capturer.source,
@@ -160,7 +161,7 @@ def run_harvest(
             except images.UnreadableImageError as error:
                 failures.append(str(error))
                 continue
-            capture = capturer(image, concepts)
+            capture = capturer(image, vocabulary)
             banks = [bank_of_image(capture, r.fraction, r.temperature) for r in recipes]
             used = torch.tensor([int(index < r.pool_size) for r in recipes])
             tally = {
@@ -180,7 +181,7 @@ def run_harvest(
         raise ValueError(f"no image of the pool could be read; the first: {failures[0]}")
     return {
         recipe: PrototypeBank(
-            tuple(concepts),
+            concepts,
             total["sums"][i],
             total["counts"][i],
             int(total["images"][i]),

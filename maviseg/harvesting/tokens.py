@@ -15,9 +15,13 @@ from maviseg.capture.capture import Capture
 from maviseg.io import folders
 from maviseg.prototypes import UNIT, PrototypeBank
 from maviseg.segmenter import Segmenter
+from maviseg.sources import is_siglip
 from maviseg.vocabulary import Concepts
 
 FRACTION, TEMPERATURE, POOL_SIZE = 0.02, 0.3, 300
+# With SigLIP, a concept whose best tokens lead by m median margins takes sigmoid(m / _DOUBT) of its
+# share. Otherwise a rare word's prototype is mostly made of photographs that lack the thing.
+_DOUBT = 3.0
 
 
 def _log_odds(logits: Tensor) -> Tensor:
@@ -47,11 +51,14 @@ def bank_of_image(capture: Capture, fraction: float, temperature: float) -> Prot
     confidence = torch.zeros_like(mean)
     confidence[:, used] = _log_odds(torch_backend.normalise(mean, used)[:, used] / temperature)
     count = max(round(fraction * len(confidence)), 1)
-    chosen = confidence.sort(dim=0, descending=True, stable=True).indices[:count]
-    unit = torch_backend.unit_rows(features)
-    sums = torch.stack([(unit[tokens] / UNIT).round().long().sum(0) for tokens in chosen.T]).cpu()
+    best, chosen = (each[:count] for each in confidence.sort(dim=0, descending=True, stable=True))
     # A concept that is ruled out in this image takes no tokens from it.
-    sums, counts = sums * used[:, None], count * used.long()
+    counts = count * used.long()
+    if is_siglip(capture.source):
+        counts = (temperature * best / _DOUBT).sigmoid().sum(0).round().long() * used
+    unit = torch_backend.unit_rows(features)
+    taken = (tokens[:kept] for tokens, kept in zip(chosen.T, counts.tolist(), strict=True))
+    sums = torch.stack([(unit[tokens] / UNIT).round().long().sum(0) for tokens in taken]).cpu()
     return PrototypeBank(capture.concepts, sums, counts, 1, capture.source, settings)
 
 
@@ -60,7 +67,7 @@ def harvest(
     segmenter: Segmenter | None = None,
     concepts: Concepts | None = None,
     *,
-    background: bool = False,
+    background: bool | None = None,
     fraction: float = FRACTION,
     temperature: float = TEMPERATURE,
 ) -> PrototypeBank:

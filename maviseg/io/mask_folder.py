@@ -58,6 +58,13 @@ class MaskFolder:
     def path(self, stem: str, ending: str) -> Path:
         return self.folder / f"{stem}{ending}"
 
+    def reserve(self, path: Path) -> None:
+        """For a file of the command's own. An input that would get this name then gets a number."""
+        for origin, stem in list(self._stems.items()):
+            names = {self.path(stem, ending).name.casefold() for ending in self._endings}
+            if path.name.casefold() in names:
+                self._choose(origin, _numbered(origin.stem), self._endings)
+
     def _allows(self, stem: str, origin: Path, endings: Iterable[str]) -> bool:
         owner = self._owner if stem == origin.stem else replace(self._owner, overwrite=False)
         purpose = marks.segmentation_purpose(origin)
@@ -87,6 +94,11 @@ class MaskFolder:
         return sources.same_weights(labels.get("weights"), weights) and all(
             marks.purpose_of(self.path(stem, ending)) == purpose for ending in self._endings
         )
+
+    def classes_found(self, origin: Path) -> list[str]:
+        """Those with any pixel in this input's mask, whichever run made it."""
+        labels = marks.intact_json(self.path(self._stems[origin], LABELS), marks.LABELS_FORMAT)
+        return list(itertools.compress(labels["labels"], labels["pixels"])) if labels else []
 
     def _link_to(self, origin: Path) -> str:
         """Relative, so that it still holds when the inputs and outputs move together."""

@@ -39,10 +39,15 @@ _UNTIL_DRAWN = """(dots) => { window.drawn = new Promise((resolve) => {
 
 
 @contextlib.contextmanager
-def running_app(temporary, *arguments):
-    """Yields its address. It must contact nobody, stop cleanly, and leave no folder of its own."""
+def running_app(temporary, *arguments, hub=None):
+    """Yields its address. It must contact nobody, stop cleanly, and leave no folder of its own.
+
+    `hub` holds the environment variables that lead it to the default models.
+    """
     command = [sys.executable, "-c", _WATCHED, "app", "--port", "0", *map(str, arguments)]
     environment = os.environ | {"TMPDIR": str(temporary), "HF_HUB_OFFLINE": "1"}
+    # Whatever this machine has downloaded, the app has only the models that it is given.
+    environment |= {"HF_HUB_CACHE": str(temporary / "hub")} | (hub or {})
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(command, env=environment, **pipes) as process:
         try:

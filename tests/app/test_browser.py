@@ -1,5 +1,6 @@
 """The page, as a person uses it."""
 
+import contextlib
 import http.client
 import json
 import re
@@ -11,8 +12,10 @@ import pytest
 from PIL import Image
 
 import maviseg
+from maviseg.capture.defaults import FEATURES_MODEL, WORDS_MODEL
 from maviseg.cli.demo import ASSETS
 from tests.app import driving
+from tests.capture.mock_hub import MockHub
 
 pytestmark = pytest.mark.browser
 MARKUP = "<img src=x onerror=alert(1)> ${1+1} {{value}}"
@@ -93,7 +96,7 @@ def test_clicking_undoing_and_saving_with_no_model(bundled, visit, cli, tmp_path
     first.sees(re.compile(r"graph [\d.,]+ ms.*diffusion [\d.,]+ ms"), ".times")
     first.press("Clear", dots=0)
     first.upload(ASSETS / "demo.jpg")
-    first.sees("need a model")
+    first.sees(re.compile("need the models, which could not be loaded.*cannot be reached"))
     assert first.page.locator(".toast-body").all_inner_texts() == []
 
 
@@ -156,6 +159,43 @@ def test_a_rotated_phone_photograph_and_bad_files(visit, tiny, cli, tmp_path, mo
     monkeypatch.chdir(tmp_path)
     cli(*shlex.split(command)[1:])
     assert np.array_equal(Image.open("masks/IMG 1.png"), mask)
+
+
+def test_the_default_models_arrive_while_the_page_is_open(visit, tiny, photo, tmp_path):
+    for name, kind in ((WORDS_MODEL, "siglip"), (FEATURES_MODEL, "dino")):
+        shutil.copytree(tiny(kind), tmp_path / "served" / name)
+    photo.save(path := tmp_path / "a.png")
+    hub = MockHub(tmp_path / "served")
+    variables = {"HF_ENDPOINT": hub.url, "HF_HUB_OFFLINE": "0", "HF_HUB_DISABLE_TELEMETRY": "1"}
+    with contextlib.ExitStack() as stack:
+        for step in (hub.server_close, hub.shutdown, hub.flowing.set):
+            stack.callback(step)
+        hub.flowing.clear()
+        with driving.running_app(tmp_path, hub=variables) as address:
+            visit(address).sees("which are loading")  # and it stops cleanly all the same
+        address = stack.enter_context(driving.running_app(tmp_path, hub=variables))
+        visitor = visit(address)
+        visitor.sees("which are loading")
+        hub.flowing.set()
+        visitor.sees("Type what to look for")
+        visitor.upload(path)
+        visitor.shows_aspect(90 / 67)
+        visitor.type("Words", "zebra, okapi")
+        visitor.sees("okapi", ".legend")
+        by_words, command = visitor.save("mask"), visitor.command()
+        visitor.choose("Clicks")
+        visitor.sees("Click on the object")
+        visitor.click(0.2, 0.2)
+        visitor.choose("background")
+        visitor.click(0.8, 0.8)
+        by_clicks, clicks = visitor.save("mask"), clicks_in(visitor.command())
+    segmenter = maviseg.Segmenter(tiny("siglip"), features_model=tiny("dino"))
+    assert np.array_equal(by_words, segmenter(path, "zebra, okapi").labels)
+    assert command.startswith(
+        "maviseg segment a.png --concepts 'zebra, okapi' --background --edges"
+    )
+    expected = maviseg.Segmenter(tiny("dino"), edges=True)(path, clicks=clicks)
+    assert np.array_equal(by_clicks, expected.labels)
 
 
 def test_words(visit, tiny, photo, cli, tmp_path):

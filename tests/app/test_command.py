@@ -3,7 +3,11 @@
 import importlib.util
 import re
 import socket
+from concurrent.futures import Future
 
+import pytest
+
+import maviseg
 from maviseg.app.tab import Setup, Tab
 from maviseg.cli.demo import ASSETS
 from tests.support import ROOT
@@ -14,8 +18,7 @@ def test_mistakes_get_one_line(cli, tmp_path, monkeypatch):
         output = cli("app", *arguments, status=1)
         assert message in output and len(output.splitlines()) == 1
 
-    says("need a model", ASSETS / "demo.jpg")
-    says("need a --model", "--keep-aspect")
+    says("must be like 448", "--resolution", "large")
     says("cannot read", tmp_path / "absent.jpg", "--model", "any")
     with socket.create_server(("127.0.0.1", 0)) as taken:
         says("already in use. Try another --port", "--port", taken.getsockname()[1])
@@ -31,6 +34,24 @@ def test_clicks_follow_their_class():
     assert tab.clicks == [("dog", 0, 256), ("background", 511, 511)]
     tab.name_classes("dog, cat")
     assert tab.clicks == [("dog", 0, 256)]
+
+
+def test_a_tab_moves_on_to_the_models_when_they_arrive(tiny, tmp_path):
+    photograph, capture, coming = ASSETS / "demo.jpg", ASSETS / "demo.safetensors", Future()
+    setup = Setup(photograph, capture, (), coming)
+    idle, clicked = Tab(setup), Tab(setup)
+    clicked.click("object", 0.5, 0.5)
+    assert not idle.catch_up() and "are loading" in idle.setup.limitation
+    with pytest.raises(ValueError, match="need the models, which are loading"):
+        idle.open(tmp_path / "own.jpg", "own.jpg")
+    coming.set_result(Setup(photograph, maviseg.Segmenter(tiny("siglip"))))
+    assert idle.catch_up() and clicked.catch_up() and not idle.catch_up()
+    assert idle.by_words and Tab(setup).by_words and idle.setup.limitation is None
+    assert not clicked.by_words and clicked.clicks == [("object", 256, 256)]
+
+    (failed := Future()).set_exception(OSError("no network"))
+    tab = Tab(Setup(photograph, capture, (), failed))
+    assert not tab.catch_up() and "could not be loaded: no network" in tab.setup.limitation
 
 
 def test_the_page_uses_only_the_public_api():

@@ -25,6 +25,7 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         hub, path = self.server, unquote(self.path)
         hub.requests.append((self.command, path))
+        hub.flowing.wait()
         model, _, rest = path[1:].partition("/resolve/")
         revision, _, name = rest.partition("/")
         commit = hub.refs.get(revision, revision)
@@ -58,6 +59,8 @@ class MockHub(ThreadingHTTPServer):
     def __init__(self, root):
         super().__init__(("127.0.0.1", 0), Handler)
         self.root, self.requests, self.refusal = root, [], None
+        self.flowing = threading.Event()  # cleared, it holds every answer back
+        self.flowing.set()
         self.refs, self.folders, self.breaking_off = {"main": COMMIT}, {}, None
         self.terse = False  # as a mirror is, whose 404 has no headers
         self.url = f"http://127.0.0.1:{self.server_port}"

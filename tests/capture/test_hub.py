@@ -86,13 +86,14 @@ def test_a_single_file_transformer_from_the_hub(hub, root, tiny, photo):
 
 def test_the_benchmarks_fetch_their_model_or_say_what_is_missing(hub, root, monkeypatch):
     model = data_path("dinov2-small")
-    expected = inputs.Photographs(None).features("coins.png", (56, 56))
+    expected = inputs.Photographs(str(model)).features("coins.png", (56, 56))
     monkeypatch.delenv("MAVISEG_TEST_DATA")
     assert next(inputs.Photographs(None).notices()).startswith("NO REAL FEATURES")
     shutil.copytree(model, root / inputs.DINO, copy_function=shutil.copyfile)
     photographs = inputs.Photographs(None)
     assert len(list(photographs.notices())) == 1
     assert torch.equal(photographs.features("coins.png", (56, 56)), expected)
+    shutil.rmtree(root / inputs.DINO)
 
 
 def test_dev_pads_its_text_to_512_unless_told(real_layout):

@@ -7,7 +7,7 @@ import transformers
 
 import maviseg
 from maviseg.capture import flux, sd3
-from maviseg.vocabulary import BACKGROUND_WORDS
+from maviseg.vocabulary import BACKGROUND_WORDS, Vocabulary
 from tests import tiny_models
 from tests.capture.test_transformers import assert_near, hook_count
 from tests.support import data_path
@@ -165,7 +165,7 @@ def test_concepts_that_begin_with_the_same_token(tiny, photo):
 
 @pytest.mark.parametrize("kind", ["flux", "sd3"])
 def test_layers_one_by_one_come_from_the_same_passes(kind, tiny, photo):
-    captures = load(tiny, kind, layers=[1, 2])._capturer.read(photo, WORDS, by_layer=True)
+    captures = load(tiny, kind, layers=[1, 2])._capturer.read(photo, Vocabulary.of(WORDS), True)
     assert_near(captures[1].scores, load(tiny, kind, layers=[1]).capture(photo, WORDS).scores)
     assert_near(captures[None].features, (captures[1].features + captures[2].features) / 2)
 

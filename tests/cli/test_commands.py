@@ -25,7 +25,7 @@ def test_help_is_grouped_and_names_only_flags_that_exist(cli):
         } | {"--help"}
     sections = dict(re.findall(r"(?ms)^(\w[\w ]+):\n(.*?)(?=^\w|\Z)", cli("segment", "--help")))
     assert "--click" in sections["What to look for"] and "--alpha" in sections["Refinement"]
-    assert "[required]" in sections["Model"].split("--resolution")[0]
+    assert "SigLIP" in sections["Model"].split("--resolution")[0]
 
 
 def test_info(cli, monkeypatch):

@@ -16,10 +16,10 @@ from maviseg.capture.capturer import Capturer
 from maviseg.cli import main
 from maviseg.cli.demo import ASSETS
 from maviseg.evaluation import experiments
-from maviseg.evaluation.benchmarks import benchmark_named
+from maviseg.evaluation.benchmarks import SPACED_NAMES, benchmark_named
 from maviseg.evaluation.clicks import draw_clicks
 from maviseg.evaluation.datasets import open_dataset
-from maviseg.evaluation.metrics import Scorer, Totals
+from maviseg.evaluation.metrics import Scorer, Totals, count_pixels
 from maviseg.evaluation.pools import _Evaluated
 from tests.evaluation import trees
 
@@ -319,7 +319,7 @@ def test_the_main_table_over_several_benchmarks(cli, tiny, tmp_path):
 
 def test_short_names_are_the_words_that_the_model_gets(cli, tiny, tmp_path, monkeypatch):
     words, read = [], Capturer.read
-    monkeypatch.setattr(Capturer, "read", lambda *call: words.extend(call[2]) or read(*call))
+    monkeypatch.setattr(Capturer, "read", lambda *call: words.extend(call[2].words) or read(*call))
     root = trees.voc(tmp_path, count=1)[0]
     cli(
         "evaluate",
@@ -336,3 +336,48 @@ def test_short_names_are_the_words_that_the_model_gets(cli, tiny, tmp_path, monk
         words[-2:] == ["plane", "person"]
         and results_in(tmp_path / "out")["per_class_iou"]["aeroplane"] is not None
     )
+
+
+def test_siglips_ablation_is_what_users_get(cli, tiny, photo, tmp_path):
+    root, _ = trees.voc(tmp_path / "data", count=3)
+    lists = next(root.rglob("Segmentation"))
+    (lists / "two.txt").write_text("\n".join((lists / "val.txt").read_text().split()[:2]))
+    # Random weights score nothing against any truth but one made with them.
+    words = [SPACED_NAMES.get(name, name) for name in VOC.classes[1:]]
+    own = maviseg.Segmenter(tiny("siglip"), neighbors=3)
+    for turn, sample in enumerate(open_dataset(VOC, root, "two").samples):
+        photo.rotate(180 * turn).save(sample.image)
+        truth = own(sample.image, words).mask()
+        truth.save(sample.image.parents[1] / f"SegmentationClass/{sample.name}.png")
+    command = "evaluate", "voc", "--root", root, "--list", "two", "--full-vocabulary"
+    command += "--neighbors", 4
+    model = "--model", tiny("siglip"), "--readout", "bilinear"
+    output = cli(*command, *model, "--experiment", "ablation", "--out", tmp_path / "out")
+    results = results_in(tmp_path / "out")
+    assert (results["images"], results["protocol"]["list"]) == (2, "two")
+    assert "rival words" in results["protocol"]["background"] and "mIoU gain (95%" in output
+
+    bank, rows = tmp_path / "out/bank.safetensors", results["experiments"]["ablation"]
+    samples = [each.read(VOC) for each in open_dataset(VOC, root, "two").samples]
+    assert [row["edges"] for row in rows] == [False] * 8 + [True] * 2
+    (captures := tmp_path / "captures").mkdir()
+    for row in rows:
+        options = {"iterations": 30 * row["diffusion"], "edges": row["edges"], "neighbors": 4}
+        segmenter = maviseg.Segmenter(
+            tiny("siglip"), bank=bank if row["prototypes"] else None, **options
+        )
+        counts = [
+            {
+                "counts": count_pixels(segmenter(image, words).labels[t != 255], t[t != 255], 21),
+                "ap": None,
+            }
+            for image, t in samples
+        ]
+        assert row["miou"] == pytest.approx(Totals(counts, 21).summary()["miou"], abs=2e-4)
+        assert row["miou_gain"]["value"] == pytest.approx(row["miou"] - rows[0]["miou"])
+    assert len({row["miou"] for row in rows}) > 3
+
+    for sample, (image, _) in zip(open_dataset(VOC, root, "two").samples, samples, strict=True):
+        segmenter.capture(image, words).save(captures / f"{sample.name}.safetensors")
+    cli(*command, "--captures", captures, "--readout", "bilinear", "--out", tmp_path / "stored")
+    assert results_in(tmp_path / "stored")["miou"] == pytest.approx(rows[1]["miou"])

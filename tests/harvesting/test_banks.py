@@ -110,3 +110,17 @@ def test_separability():
     assert found.mean_cosine == pytest.approx(0.5**0.5 / 3)
     assert found.effective_rank == pytest.approx(singular.sum() ** 2 / 3)
     assert found.closest[0][:2] == ("a", "b")
+
+
+def test_with_siglip_a_concept_takes_tokens_as_far_as_it_leads():
+    """Every margin is 1, but at the ten tokens where "sure" leads by 12. "absent" trails by 12."""
+    scores = torch.tensor([1.0, 0.0, -50.0, -11.0]).repeat(500, 1)
+    scores[:10, 2] = 13 - torch.arange(10) / 100
+    features, names = torch.randn(500, 6), ["ahead", "behind", "sure", "absent"]
+    capture = maviseg.Capture(scores, features, (20, 25), names, {"kind": "siglip"})
+    bank = maviseg.harvest([capture])
+    # 10 · sigmoid(lead / 3), for leads of 1, −1, 12 and −12.
+    assert bank.counts.tolist() == [6, 4, 10, 0]
+    unit = torch.nn.functional.normalize(features)
+    expected = [unit[10:16].mean(0), unit[10:14].mean(0), unit[:10].mean(0), torch.zeros(6)]
+    torch.testing.assert_close(bank.prototypes, torch.stack(expected))

@@ -128,10 +128,14 @@ class StoredWeights:
         return found
 
     def identity(self) -> str:
-        """Changes whenever a file does, without reading gigabytes."""
-        paths = sorted({path.resolve() for path in self._paths.values()})
-        listing = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
-        return hashlib.sha256(ascii(listing).encode()).hexdigest()
+        return identity_of(self._paths.values())
+
+
+def identity_of(files: Iterable[Path]) -> str:
+    """Changes whenever a file does, without reading gigabytes."""
+    paths = sorted({path.resolve() for path in files})
+    listing = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
+    return hashlib.sha256(ascii(listing).encode()).hexdigest()
 
 
 def require_complete(what: str, missing: Iterable[str]) -> None:

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 
 from maviseg import extras
-from maviseg.capture import clip, dino, flux, hooks, sd3, unet
+from maviseg.capture import clip, dino, flux, hooks, sd3, siglip, unet
 from maviseg.capture.capturer import Capturer
+from maviseg.capture.defaults import WORDS_MODEL
 from maviseg.capture.denoiser import require_sigmas
 from maviseg.capture.loading import hub
 from maviseg.capture.loading.errors import ModelError
@@ -24,6 +25,7 @@ _CAPTURERS: dict[str, Any] = {
     "flux": flux.FluxCapturer,
     "sd3": sd3.Sd3Capturer,
     "clip": clip.ClipCapturer,
+    "siglip": siglip.SiglipCapturer,
     "dino": dino.DinoCapturer,
     "unet": unet.UnetCapturer,
 }
@@ -32,12 +34,14 @@ _DESCRIPTIONS = {
     "sd3": r"StableDiffusion3.*",
     "unet": r"StableDiffusion(XL)?(Img2Img)?Pipeline",
     "clip": "clip",
+    "siglip": "siglip",
     "dino": "|".join(dino.MODEL_TYPES),
 }
 _LOADING_OPTIONS = {
     "flux": {"offload", "transformer"},
     "sd3": {"offload"},
     "clip": {"features_model"},
+    "siglip": {"features_model", "tokenizer"},
 }
 
 
@@ -46,9 +50,14 @@ def _kind_of(description: str | None) -> str:
     for kind, pattern in _DESCRIPTIONS.items():
         if re.fullmatch(pattern, description or ""):
             return kind
+    if description == "siglip2":  # SigLIP 2's fixed-size checkpoints are of the kind "siglip"
+        raise ModelError(
+            "maviseg cannot read SigLIP 2's NaFlex checkpoints. Use one of a fixed size, such as "
+            f"{WORDS_MODEL}"
+        )
     raise ModelError(
         f"maviseg cannot read a model of kind {description!r}. Use a FLUX.1, Stable Diffusion 1.5, "
-        "SDXL or Stable Diffusion 3 pipeline, or a CLIP or DINO model"
+        "SDXL or Stable Diffusion 3 pipeline, or a SigLIP, CLIP or DINO model"
     )
 
 
@@ -66,6 +75,9 @@ def _load(kind: str, loader: Loader, model: str, file: Any, options: dict[str, A
     """The capturer's positional arguments. Adds to `options` what loading has decided."""
     import transformers
 
+    if kind == "siglip":
+        with quiet_loading(model, transformers):
+            return loader.siglip(siglip.PIXEL_STATISTICS, options.pop("tokenizer", None))
     if kind in ("clip", "dino"):
         statistics = clip.OPENAI_STATISTICS if kind == "clip" else dino.IMAGENET_STATISTICS
         with quiet_loading(model, transformers):
@@ -140,6 +152,11 @@ def _from_loaded(model: Any, allow_pickle: bool, options: dict[str, Any]) -> Cap
     kind = _kind_of(model_type or type(model).__name__)
     _check_options(kind, set(options))
     arguments = [model, clip.OPENAI_STATISTICS] if kind == "clip" else [model]
+    if kind == "siglip":
+        if "tokenizer" not in options:
+            raise ValueError("a loaded SigLIP model needs its tokenizer: pass tokenizer=")
+        text = siglip.TextTower(loaded=(model.text_model, options.pop("tokenizer")))
+        arguments = [model.vision_model, text, siglip.PIXEL_STATISTICS]
     return _assemble(kind, getattr(model, "name_or_path", ""), arguments, allow_pickle, options)
 
 

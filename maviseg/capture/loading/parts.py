@@ -1,11 +1,13 @@
 """Loading, from a repository, only those parts of each kind of model that its capture runs."""
 
+import functools
 import warnings
 from collections.abc import Sequence
 from pathlib import PurePosixPath
 from types import SimpleNamespace
 from typing import Any
 
+import torch
 from torch import nn
 
 from maviseg.capture.denoiser import choose_layers
@@ -15,8 +17,10 @@ from maviseg.capture.loading import checkpoints, hub, quantisation
 from maviseg.capture.loading.checkpoints import DIFFUSERS, TRANSFORMERS, StoredWeights
 from maviseg.capture.loading.errors import ModelError
 from maviseg.capture.loading.placement import Placement
+from maviseg.capture.loading.quiet import quiet_loading
 from maviseg.capture.loading.repository import Repository
 from maviseg.capture.loading.skeletons import fill_transformer, flux_skeleton, sd3_skeleton
+from maviseg.capture.siglip import TextTower
 from maviseg.capture.unet import signal_shares
 
 _TOKENIZER_FILES = (
@@ -70,11 +74,11 @@ class Loader:
         quantisation.require_plain_weights(self._name_of(folder), weights.headers())
         return weights
 
-    def _model(self, kind: Any, folder: str, unused: str = "pooler.") -> Any:
+    def _model(self, kind: Any, folder: str, unused: str = "pooler.", dtype: Any = None) -> Any:
         self._weights(folder)  # the libraries would cast integers too
         model, report = kind.from_pretrained(
             self._repository.folder / folder,
-            dtype=self._place.dtype,
+            dtype=dtype or self._place.dtype,
             output_loading_info=True,
             local_files_only=True,
             **self._checkpoints[folder].keywords(),
@@ -195,12 +199,8 @@ class Loader:
             **self._clips(projections),
         )
 
-    def vision_model(
-        self, statistics: dict[str, Any], with_tokenizer: bool
-    ) -> tuple[Any, dict[str, Any], Any]:
-        """Also the model's own pixel statistics where it states them, and its tokenizer."""
-        import transformers
-
+    def _fetch_vision_model(self, statistics: dict[str, Any], with_tokenizer: bool) -> dict:
+        """Returns the pixel statistics: the model's own where it states them."""
         self._want_weights("", TRANSFORMERS)
         if with_tokenizer:
             self._want_tokenizer("")
@@ -214,8 +214,38 @@ class Loader:
                 stacklevel=2,
             )
         self._repository.fetch(self._files)
+        return {key: stated.get(key, value) for key, value in statistics.items()}
+
+    def vision_model(
+        self, statistics: dict[str, Any], with_tokenizer: bool
+    ) -> tuple[Any, dict[str, Any], Any]:
+        """With its pixel statistics and its tokenizer."""
+        import transformers
+
+        statistics = self._fetch_vision_model(statistics, with_tokenizer)
         return (
             self._model(transformers.AutoModel, ""),
-            {key: stated.get(key, value) for key, value in statistics.items()},
+            statistics,
             self._tokenizer(transformers.AutoTokenizer, "") if with_tokenizer else None,
         )
+
+    def _siglip_text(self, tokenizer: Any) -> tuple[Any, Any]:
+        """In float32 whatever the vision tower's dtype, so that one cache serves them all."""
+        import transformers
+
+        with quiet_loading(self._repository.name, transformers):
+            model = self._model(transformers.SiglipTextModel, "", dtype=torch.float32)
+            if tokenizer is None:
+                tokenizer = self._tokenizer(transformers.AutoTokenizer, "")
+        return model, tokenizer
+
+    def siglip(self, statistics: dict[str, Any], tokenizer: Any) -> list[Any]:
+        """The vision tower, the text tower yet to be loaded, and the pixel statistics."""
+        import transformers
+
+        statistics = self._fetch_vision_model(statistics, tokenizer is None)
+        stored = (self._repository.folder / name for name in ("config.json", *self._files))
+        # A tokenizer that we were handed has no files to be known by.
+        identity = checkpoints.identity_of(stored) if tokenizer is None else None
+        text = TextTower(functools.partial(self._siglip_text, tokenizer), identity)
+        return [self._model(transformers.SiglipVisionModel, ""), text, statistics]

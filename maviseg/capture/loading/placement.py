@@ -49,7 +49,7 @@ def choose_placement(
 ) -> Placement:
     device = _choose_device(device)
     # FLUX in float32 would take 17 GB.
-    small = kind in ("clip", "dino") or (device.type == "cpu" and kind != "flux")
+    small = kind in ("clip", "dino", "siglip") or (device.type == "cpu" and kind != "flux")
     usual = torch.float32 if small else _half_precision(kind, device)
     chosen = _DTYPES.get(dtype, dtype) if isinstance(dtype, str) else dtype or usual
     if chosen not in (*_DTYPES.values(), torch.float64, torch.float8_e5m2):
@@ -71,5 +71,5 @@ def advice_on_memory() -> Iterator[None]:
             raise
         raise MemoryError(
             "out of memory: lower the resolution, give a FLUX or SD3 model --dtype float8 or "
-            "--offload, or use a CLIP or DINO model"
+            "--offload, or use a SigLIP, CLIP or DINO model"
         ) from error

@@ -12,7 +12,7 @@ class Repository:
     commit: str | None = None  # of one from the hub
 
     def __init__(self, name: str, folder: Path) -> None:
-        self.name, self.folder = name, folder
+        self.name, self.folder = name, folder.absolute()  # a part may be loaded much later
 
     def has(self, name: str) -> bool:
         if ".." in Path(name).parts or Path(name).is_absolute():
