@@ -23,16 +23,23 @@ PYTEST := $(if $(TRITON),PYTHONPATH="$(CURDIR)/$(OTHER_TRITON)") OMP_WAIT_POLICY
 	"$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo app test test-browser test-slow test-emulated test-compile test-gpu bench rehearse-gpu lint sanitize
-.PHONY: check-avx512 check-arm check-packages check-floors clean
+.PHONY: test-trained models check-avx512 check-arm check-packages check-floors clean
 
 demo: $(VENV)/.installed
 	"$(BIN)/maviseg" demo
 
-app: $(VENV)/.installed-app $(if $(MODEL),$(VENV)/.installed-capture)
+app: $(VENV)/.installed-app
 	"$(BIN)/maviseg" app $(if $(MODEL),--model "$(MODEL)") $(ARGS)
 
 test: $(FOR_TESTS)
 	$(PYTEST) $(ARGS)
+
+# With MAVISEG_TEST_TRAINED, a model that is missing fails its tests and doesn't skip them.
+test-trained: models
+	MAVISEG_TEST_TRAINED=1 "$(BIN)/python" -m pytest tests/trained -m '' $(ARGS)
+
+models: $(VENV)/.installed-dev
+	"$(BIN)/python" -m tests.trained.models
 
 test-browser: $(VENV)/.installed-dev
 	"$(BIN)/python" -m pytest tests/app -m browser $(ARGS)

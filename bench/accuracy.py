@@ -3,7 +3,7 @@
 By default it reads the sample in MAVISEG_TEST_DATA. The edge filter's constants were chosen on its
 `val` list, and the docs' tables are from its `extra` list. Clicks need only VOC and DINOv2:
 
-python -m bench.accuracy --scores clicks --voc VOC2012 --list val --model facebook/dinov2-small
+python -m bench.accuracy --scores clicks --voc VOC2012 --list val
 """
 
 import argparse
@@ -108,7 +108,9 @@ if __name__ == "__main__":
     parser.add_argument("--scores", nargs="+", choices=list(voc_sample.SCORES), help="The rows.")
     parser.add_argument("--voc", type=Path, help="The folder that holds JPEGImages.")
     parser.add_argument("--list", default="extra", help="A list in ImageSets/Segmentation.")
-    parser.add_argument("--model", help="DINOv2's hub id or folder.")
+    parser.add_argument(
+        "--model", help="A folder with facebook/dinov2-small, to save its download."
+    )
     parser.add_argument("--count", type=int, help="Only the first so many photographs.")
     given = parser.parse_args()
     chosen = partial(voc_sample.photographs, given.list, given.count, given.voc, given.model)
@@ -116,4 +118,4 @@ if __name__ == "__main__":
     try:
         print(*markdown(list(table(chosen, given.scores))), sep="\n")
     except pytest.skip.Exception as missing:
-        parser.error(f"this {missing}, or pass --scores clicks with --voc and --model")
+        parser.error(f"this {missing}, or pass --scores clicks with --voc")

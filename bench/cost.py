@@ -5,7 +5,7 @@ from functools import cached_property, partial
 import torch
 
 import maviseg
-from bench import inputs, peers
+from bench import peers
 from bench.race import OURS
 from bench.report import COST, cost
 from tests import reference
@@ -37,10 +37,10 @@ def add_row(report, device, stage, case, outcome):
 class Case:
     """One input with a bank, its float64 answers, and each stage as a call for every side."""
 
-    def __init__(self, name, device, backend, tokens=None):
+    def __init__(self, photographs, name, device, backend, tokens=None):
         self.name, self.device, self._backend = name, device, backend
         step = 4096 // (tokens or 4096)
-        scores, features = (each[::step].contiguous() for each in inputs.paper_shape(name))
+        scores, features = (each[::step].contiguous() for each in photographs.paper_shape(name))
         on_host = scores, features, peers.unit_rows(scores.softmax(1).T @ features)
         self.fused, self.refined = reference.fuse_scores(*on_host), reference.refine(*on_host)
         self.tensors = tuple(tensor.to(device) for tensor in on_host)

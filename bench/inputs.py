@@ -10,12 +10,12 @@ import torch
 from torch.nn import functional
 
 from maviseg.capture import capturer, dino, hooks
+from maviseg.capture.defaults import FEATURES_MODEL
 from maviseg.capture.loading import hub
 from maviseg.io import images
-from tests.support import real_capture
 
 CONCEPTS = 27
-DINO = "facebook/dinov2-small"
+DINO = FEATURES_MODEL
 # Files that scikit-image and scikit-learn ship.
 PHOTOGRAPHS = (
     "astronaut.png",
@@ -50,14 +50,6 @@ def with_blank_half(features, noise):
     return torch.cat([features[:half], features[half] + jitter])
 
 
-def paper_shape(name):
-    """4096 × 27 scores and 4096 × 3072 features, in float32."""
-    if name == "gaussian":
-        return scores_for(features := gaussian()), features
-    scores, features = real_capture(name)
-    return scores, features.float()
-
-
 def _photograph(name):
     import skimage
     import sklearn
@@ -67,11 +59,10 @@ def _photograph(name):
 
 
 class Photographs:
-    """Real features, made as the stored captures were: DINOv2's attention outputs, side by side."""
+    """Real features at the paper's size: DINOv2's attention outputs, side by side."""
 
-    def __init__(self, model):
-        stored = os.environ.get("MAVISEG_TEST_DATA")
-        self._name = model or (str(Path(stored, "dinov2-small")) if stored else DINO)
+    def __init__(self, model=None):
+        self._name = model or DINO
         self.features = functools.cache(self._features)
 
     @functools.cached_property
@@ -96,7 +87,7 @@ class Photographs:
                 "FOLDER. Without it only Gaussian features run, which are our slowest input."
             )
         if not os.environ.get("MAVISEG_TEST_DATA"):
-            yield "The stored captures and the VOC sample are skipped: MAVISEG_TEST_DATA isn't set."
+            yield "The VOC sample is skipped: MAVISEG_TEST_DATA isn't set."
 
     def model_folder(self):
         if isinstance(self._folder, Exception):
@@ -109,6 +100,14 @@ class Photographs:
 
         folder = self.model_folder()
         return AutoModel.from_pretrained(folder, dtype=torch.float32, use_safetensors=True)
+
+    def paper_shape(self, name):
+        """4096 × 27 scores and 4096 × 3072 features, in float32: attention, flat or gaussian."""
+        if name == "gaussian":
+            features = gaussian()
+        else:
+            features = self.features("motorcycle_right.png", flat=name == "flat")
+        return scores_for(features), features
 
     def frame(self, name=PHOTOGRAPHS[0]):
         """1024 × 27 scores and 1024 × 384 features."""
@@ -124,13 +123,17 @@ class Photographs:
         ]
         return *maps, np.asarray(_photograph(name).resize((1280, 720)))
 
-    def _features(self, name, size=(896, 896), blocks=range(4, 12)):
+    def _features(self, name, size=(896, 896), blocks=range(4, 12), flat=False):
+        """`flat` ones are the blocks' outputs instead, with each channel standardised."""
         pixels = capturer.normalised_pixels(_photograph(name), size, dino.IMAGENET_STATISTICS)
         outputs = []
-        with hooks.listening(self.model) as listener:
+        with hooks.block_outputs(self.model) as states, hooks.Hooks() as listener:
             for block in blocks:
                 attention = self.model.encoder.layer[block].attention
                 *_, projection = (m for m in attention.modules() if isinstance(m, torch.nn.Linear))
                 listener.before(projection, lambda args, _: outputs.append(args[0][0, 1:]))
             self.model(pixels)
-        return torch.cat(outputs, dim=1)
+        if not flat:
+            return torch.cat(outputs, dim=1)
+        joined = torch.cat([states[block][0, 1:] for block in blocks], dim=1)
+        return (joined - joined.mean(0)) / joined.std(0)

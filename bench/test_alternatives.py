@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import maviseg
-from bench import inputs, peers
+from bench import peers
 from bench.race import OURS
 from tests import reference
 
@@ -41,8 +41,8 @@ def label_spreading(scores, features):
 @pytest.mark.filterwarnings("ignore:max_iter")
 @pytest.mark.parametrize("name", ["attention", "gaussian"])
 @pytest.mark.parametrize("peer", ["FAISS HNSW", "LabelSpreading"])
-def test_alternative(peer, name, race, report):
-    scores, features = inputs.paper_shape(name)
+def test_alternative(peer, name, race, report, photographs):
+    scores, features = photographs.paper_shape(name)
     theirs = partial(hnsw if peer == "FAISS HNSW" else label_spreading, scores, features)
     labels, found = theirs()
     if peer == "LabelSpreading":

@@ -25,8 +25,8 @@ def test_capture(device, race, report, pytestconfig):
 
 
 @pytest.fixture(scope="module", params=["attention", "gaussian"])
-def case(request):
-    return Case(request.param, "cpu", "cpu")
+def case(request, photographs):
+    return Case(photographs, request.param, "cpu", "cpu")
 
 
 @pytest.mark.parametrize("stage", STAGES)

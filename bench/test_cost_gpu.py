@@ -14,15 +14,15 @@ from tests.support import GPU_CONTRACT, assert_contract
 
 
 @pytest.fixture(scope="module")
-def case_named(pytestconfig):
+def case_named(pytestconfig, photographs):
     if tokens := pytestconfig.getoption("rehearse"):
         from tests.gpu.emulator.checking import checking_stages
         from tests.gpu.emulator.gpu import EmulatedGpu
 
         with checking_stages(EmulatedGpu("sm_80"), ["shuffled"]):
-            yield cache(lambda name: Case(name, "cpu", "triton", tokens))
+            yield cache(lambda name: Case(photographs, name, "cpu", "triton", tokens))
     elif torch.cuda.is_available():
-        yield cache(lambda name: Case(name, "cuda", "triton"))
+        yield cache(lambda name: Case(photographs, name, "cuda", "triton"))
     else:
         pytest.skip("needs a GPU, or --rehearse")
 

@@ -11,8 +11,8 @@ from tests.support import assert_contract
 
 @pytest.mark.parametrize("concepts", [27, 150])
 @pytest.mark.parametrize("name", ["attention", "gaussian"])
-def test_diffuse(name, concepts, race, report):
-    features = inputs.paper_shape(name)[1]
+def test_diffuse(name, concepts, race, report, photographs):
+    features = photographs.paper_shape(name)[1]
     graph, field = maviseg.build_graph(features), inputs.scores_for(features, concepts)
     matrix = graph.to_sparse_csr()
     ours, theirs = partial(maviseg.diffuse, graph, field), partial(peers.diffuse, matrix, field)

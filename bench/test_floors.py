@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import torch
 
-from bench import inputs
 from bench.race import PAUSE_SECONDS
 from maviseg import refine
 from maviseg.backends import cpu as cpu_backend
@@ -57,7 +56,7 @@ def least_work(features, concepts, search, entries):
 
 @pytest.mark.parametrize("name", ["attention", "gaussian", "a frame"])
 def test_floors(name, benchmark, report, ceilings, photographs):
-    scores, features = photographs.frame() if name == "a frame" else inputs.paper_shape(name)
+    scores, features = photographs.frame() if name == "a frame" else photographs.paper_shape(name)
     seconds = defaultdict(list)
 
     def timed(stage, call, *arguments):

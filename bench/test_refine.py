@@ -42,8 +42,8 @@ def test_photographs(name, compare, photographs, tail_calls):
 
 
 @pytest.mark.parametrize("name", ["attention", "flat", "gaussian"])
-def test_paper_shape(name, compare, tail_calls):
-    compare(PAPER_SHAPE, name, *inputs.paper_shape(name), tail_calls)
+def test_paper_shape(name, compare, photographs, tail_calls):
+    compare(PAPER_SHAPE, name, *photographs.paper_shape(name), tail_calls)
 
 
 @pytest.mark.parametrize("noise", [0, 1e-3], ids=["identical", "nearly identical"])

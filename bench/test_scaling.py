@@ -43,8 +43,8 @@ def test_tokens(case, race, report, photographs):
 
 @pytest.mark.skipif(os.cpu_count() < 2, reason="needs two processors")
 @pytest.mark.parametrize("name", ["attention", "gaussian"])
-def test_threads(name, race, report):
-    refine = partial(maviseg.refine, *inputs.paper_shape(name))
+def test_threads(name, race, report, photographs):
+    refine = partial(maviseg.refine, *photographs.paper_shape(name))
     one, two = on_threads(1, refine), on_threads(2, refine)
     assert torch.equal(one(), two())
     outcome = race(two, {"one thread": one}, rounds=7)

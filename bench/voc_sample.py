@@ -1,5 +1,6 @@
 """Scores of several kinds on VOC photographs, with DINOv2's tokens as the features."""
 
+import functools
 import zlib
 from dataclasses import dataclass
 
@@ -10,7 +11,7 @@ from safetensors.torch import load_file
 from torch.nn import functional
 
 import maviseg
-from maviseg.capture.dino import read_anchors
+from maviseg.capture.defaults import FEATURES_MODEL
 from maviseg.clicks import PlacedClicks
 from maviseg.evaluation import annotations
 from maviseg.evaluation.benchmarks import VOID, benchmark_named
@@ -34,7 +35,7 @@ class Photograph:
 
 
 def photographs(listing, count=None, folder=None, model=None, **options):
-    folder, model = folder or data_path(SAMPLE), model or data_path("dinov2-small")
+    folder, model = folder or data_path(SAMPLE), model or FEATURES_MODEL
     segmenter = maviseg.Segmenter(model, **{"resolution": 448, **options})
     for name in (folder / f"ImageSets/Segmentation/{listing}.txt").read_text().split()[:count]:
         image = images.read_image(folder / f"JPEGImages/{name}.jpg", as_stored=True)
@@ -60,12 +61,22 @@ def clicks(photograph):
     return scores.T.unflatten(1, features.shape[1:]), list(map(int, placed.names))
 
 
+@functools.cache
+def _exemplars():
+    """Each class's mean unit token in the `train` list."""
+    sums = 0
+    for photograph in photographs("train"):
+        one_hot = torch.tensor(photograph.truth) == torch.arange(CLASSES)[:, None, None]
+        shares = functional.adaptive_avg_pool2d(one_hot.float(), photograph.features.shape[1:])
+        sums += torch.einsum(
+            "khw,dhw->kd", shares, functional.normalize(photograph.features, dim=0)
+        )
+    return functional.normalize(sums)
+
+
 def anchors(photograph):
-    names, rows = read_anchors(data_path("captures/anchors.safetensors"))
-    vocabulary, labels = VOC.vocabulary(np.unique(photograph.truth[photograph.truth != VOID]))
-    groups = zip(labels, vocabulary.classes.values(), strict=True)
-    planes = _cosines(photograph, rows[[names.index(word) for word in vocabulary.words]])
-    return planes, [label for label, words in groups for _ in words]
+    labels = sorted({0, *np.unique(photograph.truth).tolist()} - {VOID})
+    return _cosines(photograph, _exemplars()[labels]), labels
 
 
 def activation_maps(photograph):

@@ -34,7 +34,8 @@ def test_links_lead_somewhere(page):
 def test_the_readmes_python_runs_as_written(monkeypatch):
     monkeypatch.chdir(ROOT)
     names = {}
-    for block in re.findall(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), re.DOTALL):
+    # The first needs trained weights, so tests/trained runs it.
+    for block in re.findall(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), re.DOTALL)[1:]:
         exec(block, names)
     demo, pixels = names["demo"], torch.tensor(np.array(Image.open(names["photo"])))
     assert_contract(names["H"], reference.refine(demo.scores, demo.features))

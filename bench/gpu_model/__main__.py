@@ -1,4 +1,4 @@
-"""python -m bench.gpu_model [--json] [--capture FILE]"""
+"""python -m bench.gpu_model [--json] [--features attention | --capture FILE]"""
 
 import argparse
 import json
@@ -39,15 +39,20 @@ def stored(path):
 def main():
     parser = argparse.ArgumentParser(description="Counts what refine would execute on an A100.")
     parser.add_argument("--json", action="store_true")
-    parser.add_argument("--capture", help="Run on this capture, and not on Gaussian features.")
+    parser.add_argument("--features", choices=["gaussian", "attention"], default="gaussian")
+    parser.add_argument("--capture", help="Run on this capture instead.")
     arguments = parser.parse_args()
     if not extension.can_be_built():
         print(
             "With no nvcc, torch builds the graph, and is counted only in launches.",
             file=sys.stderr,
         )
-    path = arguments.capture
-    scores, features = stored(path) if path else inputs.paper_shape("gaussian")
+    if arguments.capture:
+        scores, features = stored(arguments.capture)
+    else:
+        scores, features = inputs.Photographs().paper_shape(arguments.features)
+        if arguments.features == "attention":
+            features = features.half()  # as a model on a GPU gives them
     totals = counts.count(scores, features)
     if arguments.json:
         print(json.dumps(totals, indent=1))

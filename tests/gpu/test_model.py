@@ -7,9 +7,11 @@ import sys
 
 import pytest
 
+from maviseg.capture.defaults import FEATURES_MODEL
 from tests.gpu import targets
 from tests.gpu.emulator import extension
-from tests.support import ROOT, data_path
+from tests.support import ROOT
+from tests.trained.models import require_downloaded
 
 pytestmark = [
     pytest.mark.slow,
@@ -48,7 +50,8 @@ def test_gaussian_features():
 
 
 def test_a_real_capture_gives_the_counts_in_the_docs():
-    counts = count("--capture", data_path("captures", "attention.safetensors"))
+    require_downloaded(FEATURES_MODEL)
+    counts = count("--features", "attention")
     if counts["triton"] != targets.COUNTED_TRITON:
         return
     assert counts["instructions"] <= 145e6

@@ -1,0 +1,31 @@
+"""The trained models that tests use. To download them: python -m tests.trained.models"""
+
+import os
+
+import pytest
+
+from maviseg.capture.defaults import FEATURES_MODEL, WORDS_MODEL
+from maviseg.capture.loading import hub, parts
+
+FIRST_SIGLIP = "google/siglip-base-patch16-224"
+MODELS = WORDS_MODEL, FEATURES_MODEL, FIRST_SIGLIP
+
+
+def require_downloaded(*names):
+    """Tests never go online, so they use what is in the hub's cache."""
+    from huggingface_hub import try_to_load_from_cache
+
+    for name in names:
+        if not isinstance(try_to_load_from_cache(name, "model.safetensors"), str):
+            missing = pytest.fail if os.environ.get("MAVISEG_TEST_TRAINED") else pytest.skip
+            missing(f"needs the trained {name}: `make test-trained` downloads it")
+
+
+def fetch(repository):
+    names = "config.json", "preprocessor_config.json", "model.safetensors", *parts._TOKENIZER_FILES
+    repository.fetch(list(filter(repository.has, names)))
+
+
+if __name__ == "__main__":
+    for name in MODELS:
+        hub.load_from(name, ["config.json"], fetch)

@@ -1,0 +1,30 @@
+"""The figures in docs/words.md still hold. They move a little with a processor's rounding."""
+
+import re
+
+import pytest
+
+from bench import words
+from tests.support import ROOT
+
+pytestmark = pytest.mark.slow
+PAGE = (ROOT / "docs/words.md").read_text("utf-8")
+
+
+def documented(pattern):
+    return [float(figure) for figure in re.search(pattern, PAGE, re.MULTILINE).groups()]
+
+
+def test_twenty_words_on_voc():
+    found = words.alone_and_harvested(words.voc("extra"), words.VOC_WORDS)
+    assert found == pytest.approx(documented(r"89 of VOC.*?\| ([\d.]+) +\| ([\d.]+)"), abs=0.5)
+
+
+def test_a_street_sequence_with_no_background():
+    found = words.alone_and_harvested(*words.camvid("rest"), background=False)
+    assert found == pytest.approx(documented(r"20 of CamVid.*?\| ([\d.]+) +\| ([\d.]+)"), abs=0.5)
+
+
+def test_one_word_at_a_time():
+    found = list(words.one_word_at_a_time(words.voc("extra")).values())
+    assert found == pytest.approx(documented("^" + r"\| ([\d.]+) +" * 4), abs=1)
