@@ -6,9 +6,10 @@ CamVid's `examples`, and the docs' figures are from `extra` and `rest`.
 
 import argparse
 import contextlib
+import itertools
 import sys
 import tempfile
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,17 @@ from tests.support import data_path
 
 VOC_WORDS = [SPACED_NAMES.get(name, name) for name in VOC.classes[1:]]
 PAINTED = 0.01  # of a photograph
+TRANSLATIONS = {
+    "English": "dog cat horse bird car chair",
+    "German": "Hund Katze Pferd Vogel Auto Stuhl",
+    "French": "chien chat cheval oiseau voiture chaise",
+    "Spanish": "perro gato caballo pájaro coche silla",
+    "Russian": "собака кошка лошадь птица машина стул",
+    "Chinese": "狗 猫 马 鸟 汽车 椅子",
+    "Japanese": "犬 猫 馬 鳥 車 椅子",
+    "Arabic": "كلب قطة حصان طائر سيارة كرسي",
+    "Swahili": "mbwa paka farasi ndege gari kiti",
+}
 
 
 def voc(listing):
@@ -109,12 +121,28 @@ def single_words(listing, model):
     yield {key: f"{value:.1f}" for key, value in one_word_at_a_time(voc(listing), model).items()}
 
 
+def languages(listing, model):
+    """IoU of each word alone, over the photographs that hold its thing."""
+    segmenter, counts = maviseg.Segmenter(**model), defaultdict(lambda: np.zeros(2))
+    english = TRANSLATIONS["English"].split()
+    for path, truth in voc(listing).items():
+        things = {name: truth == VOC.classes.index(name) for name in english}
+        present = [name for name in english if things[name].any()]
+        ready = present and segmenter.prepare(path)
+        for name, (language, words) in itertools.product(present, TRANSLATIONS.items()):
+            mask = (ready([words.split()[english.index(name)]]).labels == 1) & (truth != VOID)
+            counts[language, name] += (mask & things[name]).sum(), (mask | things[name]).sum()
+    for language in TRANSLATIONS:
+        ious = {name: f"{100 * np.divide(*counts[language, name]):.0f}" for name in english}
+        yield {"language": language, **ious}
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    tables = {"folders": folders, "single": single_words}
-    parser.add_argument("--table", choices=list(tables), help="By default, both.")
+    tables = {"folders": folders, "single": single_words, "languages": languages}
+    parser.add_argument("--table", choices=list(tables), help="By default, all.")
     parser.add_argument("--list", default="extra", help="A list in ImageSets/Segmentation.")
     parser.add_argument("--model", help="In place of the default.")
     parser.add_argument("--features-model")

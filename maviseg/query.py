@@ -45,10 +45,8 @@ class ModelAnswers:
     def _from_words(self, vocabulary: Vocabulary) -> Capture:
         scored = vocabulary.words, vocabulary.rivals
         if self._last is None or self._last[0] != scored:
-            self._last = (
-                scored,
-                self._capturer.read(self._image, vocabulary, False, self.view)[None],
-            )
+            captures = self._capturer.read(self._image, vocabulary, False, self.view)
+            self._last = scored, captures[None]
         return replace(self._last[1], classes=vocabulary.classes)
 
     def _from_clicks(self, clicks: Clicks) -> Capture:
@@ -94,11 +92,8 @@ class StoredAnswers:
     def _with_own_scores(self, background: bool | None) -> Capture:
         capture = self._capture
         if not is_siglip(capture.source):
-            return (
-                replace(capture, classes=group_background(capture.concepts))
-                if background
-                else capture
-            )
+            classes = group_background(capture.concepts) if background else capture.classes
+            return replace(capture, classes=classes)
         if background not in (None, bool(background_class(capture.classes or ()))):
             raise ValueError(
                 "a SigLIP capture keeps the background that it was made with, since that changes "

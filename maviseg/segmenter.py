@@ -20,7 +20,7 @@ from maviseg.prepared import REFINE_DEFAULTS, PreparedImage
 from maviseg.prototypes import PrototypeBank
 from maviseg.query import ModelAnswers, Query
 from maviseg.segmentation import Segmentation, segment_capture
-from maviseg.vocabulary import Concepts
+from maviseg.vocabulary import Concepts, Vocabulary
 
 
 class Segmenter:
@@ -81,6 +81,8 @@ class Segmenter:
         return self._capturer.source
 
     def _answer(self, query: Query, answers_of: Callable[[Capturer], ModelAnswers]) -> Capture:
+        if not self._capturers and query.concepts is not None:
+            Vocabulary.of(query.concepts)  # a mistake is refused before any download
         if query.background is None and query.clicks is None:
             query = replace(query, background=self._background)
         return answers_of(self._capturer_for(query.clicks is not None))(query)

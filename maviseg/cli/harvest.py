@@ -54,9 +54,8 @@ def harvest(
         recipe = harvest_job.Recipe(fraction, temperature, len(pool))
         folder = out.with_name(f"{out.name}.progress")
         capturer = make_capturer(**with_default_model(backbone.keywords(workers.device)))
-        vocabulary = Query(concepts, None, words.background if concepts else None).vocabulary(
-            capturer
-        )
+        background = words.background if concepts else None  # a bank takes every anchor as it is
+        vocabulary = Query(concepts, None, background).vocabulary(capturer)
         names = vocabulary.words
         require_among("--leave-out", leave_out or [], names)
         kept = [name for name in names if name_key(name) not in map(name_key, leave_out or [])]

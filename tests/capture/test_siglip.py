@@ -282,6 +282,9 @@ def test_bad_input_names_its_cause_and_leaves_nothing(hub, tiny, photo, cli, tmp
     naflex = shutil.copytree(tiny("siglip"), tmp_path / "naflex")
     (naflex / "config.json").write_text(json.dumps({"model_type": "siglip2"}))
     assert "NaFlex" in refused("dog", "--model", naflex)
+    with pytest.raises(ValueError, match="must hold names, not ''"):
+        maviseg.Segmenter()(photo, ["dog", ""])
+    assert not hub.requests
     hub.go_offline()
     assert f"{defaults.WORDS_MODEL} is not a folder, is not wholly downloaded" in refused("dog")
 
