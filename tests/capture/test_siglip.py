@@ -221,7 +221,9 @@ def test_rivals_that_mean_the_same_step_aside_with_their_group():
     assert members <= set(rivals.words_of(rivals.read_rivals(None)))
 
 
-def test_the_list_can_be_read_and_replaced(tiny, photo, cli, tmp_path):
+def test_the_list_can_be_read_and_replaced(tiny, photo, cli, tmp_path, monkeypatch):
+    for name in ("_SAME", "_NEARLY_AS_NEAR"):  # random weights make synonyms of any two words
+        monkeypatch.setattr(rivals, name, 0.999)
     (path := tmp_path / "rivals.txt").write_text(cli("rivals"), "utf-16")
     assert rivals.read_rivals(path) == rivals.SCENERY + rivals.THINGS
     segmenter = maviseg.Segmenter(tiny("siglip"), rivals=FEW_RIVALS)

@@ -12,6 +12,7 @@ import maviseg
 from maviseg import harvesting
 from maviseg.cli.demo import ASSETS
 from maviseg.harvesting.job import choose_pool
+from maviseg.harvesting.own_folder import KeptCaptures
 from maviseg.io.mask_folder import MaskFolder
 from tests.support import launch_two_processes
 
@@ -89,6 +90,17 @@ def test_an_interrupted_run_resumes(owner, step, paths, harvest, captured, tmp_p
     assert ("4 were already done" in harvest()) == (step == "write")
     assert contents(tmp_path / "out") == contents(tmp_path / "whole")
     assert len(captured) == 9 + 9 + 1
+
+
+def test_captures_of_other_words_or_pixels_are_not_used(paths, harvest, tmp_path, monkeypatch):
+    for words in (["okapi"], WORDS):
+        with monkeypatch.context() as patch:
+            patch.setattr(KeptCaptures, "remove", lambda _: None)
+            harvest(words=words)
+    Image.open(paths[0]).rotate(180).save(paths[0])
+    harvest()
+    harvest(out=tmp_path / "fresh")
+    assert contents(tmp_path / "out") == contents(tmp_path / "fresh")
 
 
 def test_a_large_folder_keeps_only_a_samples_captures(harvest, captured, tmp_path, monkeypatch):
