@@ -84,7 +84,7 @@ class Photographs:
             yield f"NO REAL FEATURES: {self._folder}"
             yield (
                 f"The headline figures need {DINO} (88 MB): allow its download, or pass --dino "
-                "FOLDER. Without it only Gaussian features run, which are our slowest input."
+                "FOLDER. Without it only Gaussian features run, which are unlike real ones."
             )
         if not os.environ.get("MAVISEG_TEST_DATA"):
             yield "The VOC sample is skipped: MAVISEG_TEST_DATA isn't set."

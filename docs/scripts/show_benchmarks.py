@@ -1,4 +1,4 @@
-"""Fills in docs/performance.md's tables and draws its plot, from docs/benchmarks*.json.
+"""Fills in docs/performance.md's tables and draws its plot, from docs/benchmarks.json.
 
 python -m docs.scripts.show_benchmarks
 """
@@ -18,9 +18,7 @@ COLOURS = {"maviseg": "#d95f02", "fastest peer": "#4d6f91"}
 
 
 def read_results() -> dict[str, Any]:
-    """Each report is one machine's, and no benchmark is in two."""
-    reports = (json.loads(p.read_text("utf-8")) for p in sorted(DOCS.glob("benchmarks*.json")))
-    return {k: v for report in reports for k, v in report["benchmarks"]["results"].items()}
+    return json.loads((DOCS / "benchmarks.json").read_text("utf-8"))["benchmarks"]["results"]
 
 
 def filled(page: str) -> str:
