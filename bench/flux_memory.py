@@ -27,7 +27,8 @@ import maviseg
 from bench.flux_models import LAYERS, SCHNELL
 from bench.memory import peak_extra_bytes
 from maviseg.capture import flux
-from maviseg.capture.loading import placement, skeletons
+from maviseg.capture.denoising import skeletons
+from maviseg.capture.loading import placement
 from maviseg.cli.demo import ASSETS
 
 VAE = {

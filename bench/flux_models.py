@@ -4,7 +4,7 @@ import diffusers
 import torch
 
 from maviseg.capture import flux
-from maviseg.capture.denoiser import PAPER_LAYERS
+from maviseg.capture.denoising.denoiser import PAPER_LAYERS
 
 LAYERS = PAPER_LAYERS["flux"][0]
 SCHNELL = {

@@ -12,11 +12,11 @@ from torch.nn import functional
 
 import maviseg
 from maviseg.capture.defaults import FEATURES_MODEL
-from maviseg.clicks import PlacedClicks
 from maviseg.evaluation import annotations
 from maviseg.evaluation.benchmarks import VOID, benchmark_named
 from maviseg.evaluation.clicks import draw_clicks
 from maviseg.io import images
+from maviseg.pipeline.clicks import PlacedClicks
 from tests.support import data_path
 
 VOC = benchmark_named("voc")

@@ -6,14 +6,15 @@ The public API is what docs/api.md describes. Every other module is private.
 from maviseg import capture
 from maviseg.backends.scratch import release_memory
 from maviseg.capture.capture import Capture
-from maviseg.cuda_graph import GraphedRefine
-from maviseg.graph import Graph, build_graph, diffuse, knn
+from maviseg.core.cuda_graph import GraphedRefine
+from maviseg.core.graph import Graph, build_graph, diffuse, knn
+from maviseg.core.maps import refine_maps
+from maviseg.core.prototypes import PrototypeBank
+from maviseg.core.readout import upsample_labels, upsample_probabilities
+from maviseg.core.refinement import refine
 from maviseg.harvesting import harvest
-from maviseg.maps import refine_maps
-from maviseg.prototypes import PrototypeBank
-from maviseg.readout import upsample_labels, upsample_probabilities
-from maviseg.refinement import refine
-from maviseg.segmentation import Segmentation
+from maviseg.pipeline.prepared import PreparedImage
+from maviseg.pipeline.segmentation import Segmentation
 from maviseg.segmenter import Segmenter
 
 __version__ = "0.1.0"
@@ -21,6 +22,7 @@ __all__ = [
     "Capture",
     "Graph",
     "GraphedRefine",
+    "PreparedImage",
     "PrototypeBank",
     "Segmentation",
     "Segmenter",

@@ -11,16 +11,16 @@ from torch import Tensor
 from maviseg.capture.capture import Capture
 from maviseg.capture.capturer import Capturer, require_finite_output
 from maviseg.capture.defaults import switched_on, with_default_model
-from maviseg.capture.loading.models import make_capturer
 from maviseg.capture.loading.placement import advice_on_memory
-from maviseg.clicks import Clicks
+from maviseg.capture.registry import make_capturer
+from maviseg.core.prototypes import PrototypeBank
+from maviseg.core.vocabulary import Concepts, Vocabulary
 from maviseg.io import images
 from maviseg.io.files import PathLike
-from maviseg.prepared import REFINE_DEFAULTS, PreparedImage
-from maviseg.prototypes import PrototypeBank
-from maviseg.query import ModelAnswers, Query
-from maviseg.segmentation import Segmentation, segment_capture
-from maviseg.vocabulary import Concepts, Vocabulary
+from maviseg.pipeline.clicks import Clicks
+from maviseg.pipeline.prepared import REFINE_DEFAULTS, PreparedImage
+from maviseg.pipeline.query import ModelAnswers, Query
+from maviseg.pipeline.segmentation import Segmentation, segment_capture
 
 
 class Segmenter:

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import torch
 
-from maviseg.backends import cpu, cuda_extension
+from maviseg.backends import cpu
+from maviseg.backends.triton import cuda_extension
 from maviseg.io import files
 
 FORMAT, VERSION = "maviseg.report", 1

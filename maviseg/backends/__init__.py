@@ -1,1 +1,1 @@
-"""The stages as operators, their argument checks, and a module for each `backend=`."""
+"""The stages as operators, and a module or folder for each `backend=`."""

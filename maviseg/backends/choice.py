@@ -2,22 +2,28 @@
 
 import functools
 import importlib
-import warnings
 from types import ModuleType
 from typing import cast
 
 import torch
 from torch import Tensor
 
-from maviseg.backends.interface import Backend, BackendUnavailableError
+from maviseg.backends.interface import Backend, BackendUnavailableError, warn_of_fallback
 
 NAMES = ("cpu", "triton", "torch")
+# Imported by name and only when wanted, since any but torch's may be missing or slow to load.
+_MODULES = {
+    "cpu": "maviseg.backends.cpu",
+    "triton": "maviseg.backends.triton.stages",
+    "checked_triton": "maviseg.backends.triton.checked",
+    "torch": "maviseg.backends.torch.stages",
+}
 
 
 @functools.cache
 def load(name: str) -> Backend:
     try:
-        return cast(Backend, importlib.import_module(f"maviseg.backends.{name}"))
+        return cast(Backend, importlib.import_module(_MODULES[name]))
     except ImportError as error:
         remedy = "; reinstall maviseg to compile it"
         if name == "triton":
@@ -46,7 +52,7 @@ def choose(name: str, array: Tensor) -> Backend:
 
 def name_of(backend: Backend) -> str:
     """What has run, for a record. Under "auto" on a GPU that can be "triton and torch"."""
-    name = cast(ModuleType, backend).__name__.rpartition(".")[2]
+    name = next(n for n, module in _MODULES.items() if module == cast(ModuleType, backend).__name__)
     if name != "checked_triton":
         return name
     return "triton and torch" if cast(ModuleType, backend).has_fallen_back() else "triton"
@@ -80,11 +86,6 @@ def obstacle(device: torch.device) -> str | None:
     except Exception as error:  # a broken Triton raises all kinds as it is imported
         return f"its kernels failed to load: {type(error).__name__}: {error}"
     return None
-
-
-def warn_of_fallback(device: torch.device, reason: str) -> None:
-    message = f"maviseg is using its slower torch backend on {device}, because {reason}"
-    warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 @functools.cache

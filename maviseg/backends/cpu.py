@@ -10,10 +10,10 @@ from torch import Tensor
 
 import maviseg._cpu as kernels
 from maviseg.backends import edge_filter, schedule, threads
-from maviseg.backends import torch as torch_backend
 from maviseg.backends.faults import Faults
 from maviseg.backends.interface import SCORE_LIMITS, Matrix, empty_matrix
 from maviseg.backends.sampling import ReadoutPlan
+from maviseg.backends.torch import stages as torch_backend
 
 _DTYPES = {getattr(torch, name): dtype for name, dtype in kernels.Dtype.__members__.items()}
 _SUPPORTED = kernels.instruction_sets()

@@ -1,5 +1,6 @@
 """What a backend implements. Backends are modules, and their arrays have a batch axis first."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -40,6 +41,11 @@ SCORE_LIMITS = ScoreLimits()
 
 class BackendUnavailableError(RuntimeError):
     pass
+
+
+def warn_of_fallback(device: torch.device, reason: str) -> None:
+    message = f"maviseg is using its slower torch backend on {device}, because {reason}"
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 class Backend(Protocol):

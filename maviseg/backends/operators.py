@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maviseg.backends import checks, choice, sampling, threads
+from maviseg.backends import choice, sampling, threads
 from maviseg.backends.faults import Faults
 from maviseg.backends.interface import empty_matrix
+from maviseg.common import checks
 
 Tensors = tuple[Tensor, ...]
 

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from maviseg.backends.arrays import as_tensor
+from maviseg.common.arrays import as_tensor
+from maviseg.core.prototypes import PrototypeBank
+from maviseg.core.refinement import refine
+from maviseg.core.vocabulary import Vocabulary, require_names
 from maviseg.io import files
 from maviseg.io.images import MAX_PIXELS, ImageLike, read_image
-from maviseg.prototypes import PrototypeBank
-from maviseg.refinement import refine
-from maviseg.vocabulary import Vocabulary, require_names
 
 if TYPE_CHECKING:
-    from maviseg.prepared import PreparedImage
+    from maviseg.pipeline.prepared import PreparedImage
 
 FORMAT_VERSION = 1
 _FIELDS = ("grid", "concepts", "source", "size", "classes")
@@ -81,8 +81,8 @@ class Capture:
             image: the captured photograph, at any size.
             **options: `refine`'s.
         """
-        from maviseg.prepared import PreparedImage
-        from maviseg.query import StoredAnswers
+        from maviseg.pipeline.prepared import PreparedImage
+        from maviseg.pipeline.query import StoredAnswers
 
         picture = read_image(image)
         answers = StoredAnswers(self, picture.size)

@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from maviseg.capture.capture import Capture
 from maviseg.capture.framing import Framing
-from maviseg.vocabulary import Concepts, Vocabulary
+from maviseg.core.vocabulary import Concepts, Vocabulary
 
 # Scores and features, under None for the capture's own layers and under each layer's number alone.
 Readings = dict[int | None, tuple[Tensor, Tensor]]

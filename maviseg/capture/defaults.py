@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from maviseg.sources import is_siglip
+from maviseg.common.sources import is_siglip
 
 WORDS_MODEL = "google/siglip2-base-patch16-224"
 FEATURES_MODEL = "facebook/dinov2-small"

@@ -9,7 +9,6 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from maviseg.backends.checks import require_finite
 from maviseg.capture import fingerprints, hooks
 from maviseg.capture.capturer import (
     Capturer,
@@ -19,8 +18,9 @@ from maviseg.capture.capturer import (
     require_layers,
 )
 from maviseg.capture.framing import Framing, Resolution
+from maviseg.common.checks import require_finite
+from maviseg.core.vocabulary import name_key, require_names
 from maviseg.io import files
-from maviseg.vocabulary import name_key, require_names
 
 Anchors = files.PathLike | Mapping[str, Any]
 

@@ -10,7 +10,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from maviseg.backends.checks import require_integer
+from maviseg.common.checks import require_integer
 
 MAX_RESOLUTION = 4096
 Resolution = int | tuple[int, int]  # a square's side, or width and height

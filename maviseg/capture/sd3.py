@@ -10,15 +10,16 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from maviseg.capture import clip_prompts, hooks
+from maviseg.capture import hooks
 from maviseg.capture.capturer import (
     Readings,
     pixel_tensor,
     require_choice,
     require_layers,
 )
-from maviseg.capture.clip_prompts import Spans
-from maviseg.capture.denoiser import (
+from maviseg.capture.denoising import clip_prompts
+from maviseg.capture.denoising.clip_prompts import Spans
+from maviseg.capture.denoising.denoiser import (
     FEATURES,
     DenoiserCapturer,
     LayerMeans,

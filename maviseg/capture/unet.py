@@ -8,10 +8,11 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from maviseg.capture import clip_prompts, fingerprints, hooks, vae
+from maviseg.capture import fingerprints, hooks
 from maviseg.capture.capturer import Readings, require_layers, resample
-from maviseg.capture.clip_prompts import Spans
-from maviseg.capture.denoiser import DenoiserCapturer, for_network, join_prompts
+from maviseg.capture.denoising import clip_prompts, vae
+from maviseg.capture.denoising.clip_prompts import Spans
+from maviseg.capture.denoising.denoiser import DenoiserCapturer, for_network, join_prompts
 from maviseg.capture.framing import Framing, Resolution
 
 # Shares of the training schedule: timesteps 50, 150 and 250. Chosen, not tuned.

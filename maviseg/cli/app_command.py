@@ -13,11 +13,11 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from maviseg import extras
 from maviseg.app.tab import Setup
 from maviseg.cli import console
 from maviseg.cli.demo import ASSETS
 from maviseg.cli.options import Bank, ModelOptions, with_option_groups
+from maviseg.common import extras
 from maviseg.io import images
 from maviseg.segmenter import Segmenter
 

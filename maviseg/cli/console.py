@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from maviseg import jobs
+from maviseg.runs import jobs
 
 _MOST_WORDS_SHOWN = 40
 

@@ -6,15 +6,15 @@ from typing import Annotated, TypeVar
 
 import torch
 
-from maviseg import readout
 from maviseg.backends import choice
 from maviseg.capture.capture import Capture
 from maviseg.cli import console
 from maviseg.cli.options import Overwrite, output_option
-from maviseg.graph import build_graph, diffuse
+from maviseg.core import readout
+from maviseg.core.graph import build_graph, diffuse
+from maviseg.core.vocabulary import Vocabulary
 from maviseg.io import drawing, images
 from maviseg.io.ownership import Owner
-from maviseg.vocabulary import Vocabulary
 
 ASSETS = Path(__file__).parent.parent / "assets"
 

@@ -3,10 +3,10 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from maviseg import extras, harvesting, jobs
+from maviseg import harvesting
 from maviseg.capture.capturer import require_choice
 from maviseg.capture.defaults import with_default_model
-from maviseg.capture.loading.models import make_capturer
+from maviseg.capture.registry import make_capturer
 from maviseg.cli import console, report
 from maviseg.cli.options import (
     Bank,
@@ -17,15 +17,17 @@ from maviseg.cli.options import (
     output_option,
     with_option_groups,
 )
+from maviseg.common import extras
+from maviseg.core.prototypes import PrototypeBank
 from maviseg.evaluation import benchmarks, experiments, run
 from maviseg.evaluation.datasets import open_dataset
 from maviseg.evaluation.metrics import READOUTS
 from maviseg.evaluation.plan import Plan
+from maviseg.evaluation.predictors import ClickSubject, ModelSubject, StoredSubject, Subject
 from maviseg.evaluation.request import Request
 from maviseg.evaluation.run_folder import RunFolder
-from maviseg.evaluation.subjects import ClickSubject, ModelSubject, StoredSubject, Subject
 from maviseg.io import ownership
-from maviseg.prototypes import PrototypeBank
+from maviseg.runs import jobs
 
 PoolSize = Annotated[int, Option(min=1, help="Images to harvest from.")]
 Limit = Annotated[int | None, Option(min=1, help="Score only the first images.")]

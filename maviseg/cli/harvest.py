@@ -3,9 +3,9 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from maviseg import harvesting, jobs
+from maviseg import harvesting
 from maviseg.capture.defaults import with_default_model
-from maviseg.capture.loading.models import make_capturer
+from maviseg.capture.registry import make_capturer
 from maviseg.cli import console
 from maviseg.cli.options import (
     ConceptOptions,
@@ -15,14 +15,15 @@ from maviseg.cli.options import (
     output_option,
     with_option_groups,
 )
+from maviseg.core.prototypes import bank_bytes
+from maviseg.core.vocabulary import name_key, require_among
 from maviseg.evaluation import datasets
 from maviseg.harvesting import job as harvest_job
 from maviseg.harvesting.tokens import harvest_settings
 from maviseg.io import marks
 from maviseg.io.ownership import Owner
-from maviseg.prototypes import bank_bytes
-from maviseg.query import Query
-from maviseg.vocabulary import name_key, require_among
+from maviseg.pipeline.query import Query
+from maviseg.runs import jobs
 
 
 @with_option_groups

@@ -3,8 +3,9 @@ import importlib.util
 import torch
 
 import maviseg
-from maviseg.backends import choice, cuda_extension
+from maviseg.backends import choice
 from maviseg.backends.interface import BackendUnavailableError
+from maviseg.backends.triton import cuda_extension
 from maviseg.cli import console
 
 
@@ -37,7 +38,7 @@ def _gpu_status(index: int) -> str:
     if reason := choice.obstacle(device):
         outcome = f'not used by "auto", because {reason}'
     else:
-        from maviseg.backends import checked_triton
+        from maviseg.backends.triton import checked as checked_triton
 
         reasons = "; ".join(checked_triton.obstacles(device))
         outcome = (

@@ -3,13 +3,13 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from maviseg import extras
 from maviseg.cli import console
 from maviseg.cli.options import Overwrite, output_option
+from maviseg.common import extras
+from maviseg.core.prototypes import PrototypeBank
 from maviseg.harvesting.separability import separability
 from maviseg.io import marks
 from maviseg.io.ownership import Owner
-from maviseg.prototypes import PrototypeBank
 
 
 def inspect(

@@ -6,9 +6,9 @@ from typer import Argument
 
 from maviseg.cli import console
 from maviseg.cli.options import Overwrite, output_option
+from maviseg.core.prototypes import PrototypeBank, bank_bytes
 from maviseg.io import marks
 from maviseg.io.ownership import Owner
-from maviseg.prototypes import PrototypeBank, bank_bytes
 
 
 def merge(

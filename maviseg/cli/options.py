@@ -11,10 +11,10 @@ from typing import Annotated, Any
 from typer import Option
 from typer.core import TyperCommand
 
-from maviseg.clicks import Clicks
+from maviseg.core.vocabulary import Concepts, Vocabulary, clean_name, without_shared_synonyms
 from maviseg.io.class_lists import parse_classes
 from maviseg.io.text import read_text
-from maviseg.vocabulary import Concepts, Vocabulary, clean_name, without_shared_synonyms
+from maviseg.pipeline.clicks import Clicks
 
 # The sections of --help, in order.
 _PANELS = "What to look for", "Output", "Model", "Diffusion models", "Loading", "Refinement"

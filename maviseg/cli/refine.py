@@ -18,12 +18,12 @@ from maviseg.cli.options import (
     query_option,
     with_option_groups,
 )
+from maviseg.core.prototypes import PrototypeBank
 from maviseg.io import files, images, marks
-from maviseg.io.mask_folder import MaskFolder
 from maviseg.io.ownership import Owner
-from maviseg.prototypes import PrototypeBank
-from maviseg.query import Query, StoredAnswers
-from maviseg.segmentation import segment_capture
+from maviseg.pipeline.query import Query, StoredAnswers
+from maviseg.pipeline.segmentation import segment_capture
+from maviseg.runs.mask_folder import MaskFolder
 
 _SCORES_VERSION = 1
 

@@ -6,10 +6,9 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit
 
-from maviseg import harvesting, jobs
-from maviseg.batch import Batch, Outcome, require_same_photographs
+from maviseg import harvesting
 from maviseg.capture.defaults import switched_on, with_default_model
-from maviseg.capture.loading.models import make_capturer
+from maviseg.capture.registry import make_capturer
 from maviseg.cli import console
 from maviseg.cli.options import (
     Bank,
@@ -24,14 +23,16 @@ from maviseg.cli.options import (
     refine_option,
     with_option_groups,
 )
+from maviseg.core.prototypes import PrototypeBank, bank_bytes
+from maviseg.core.vocabulary import background_class
 from maviseg.harvesting import own_folder
 from maviseg.harvesting.job import choose_pool
 from maviseg.io import folders, marks
-from maviseg.io.mask_folder import MaskFolder
 from maviseg.io.ownership import Owner
-from maviseg.prototypes import PrototypeBank, bank_bytes
-from maviseg.query import Query
-from maviseg.vocabulary import background_class
+from maviseg.pipeline.query import Query
+from maviseg.runs import jobs
+from maviseg.runs.batch import Batch, Outcome, require_same_photographs
+from maviseg.runs.mask_folder import MaskFolder
 
 _BANK, _KEPT_CAPTURES = "bank", ".maviseg-harvest"
 

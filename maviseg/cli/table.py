@@ -3,9 +3,9 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from maviseg import extras, harvesting, jobs
+from maviseg import harvesting
 from maviseg.capture.defaults import with_default_model
-from maviseg.capture.loading.models import make_capturer
+from maviseg.capture.registry import make_capturer
 from maviseg.cli import console, report
 from maviseg.cli.evaluate import Limit, PoolSize, run_and_publish
 from maviseg.cli.options import (
@@ -16,13 +16,15 @@ from maviseg.cli.options import (
     output_option,
     with_option_groups,
 )
+from maviseg.common import extras
 from maviseg.evaluation import benchmarks
 from maviseg.evaluation.datasets import open_dataset
 from maviseg.evaluation.plan import Plan
+from maviseg.evaluation.predictors import ModelSubject
 from maviseg.evaluation.request import Request
 from maviseg.evaluation.run_folder import RunFolder
-from maviseg.evaluation.subjects import ModelSubject
 from maviseg.io import ownership
+from maviseg.runs import jobs
 
 
 @with_option_groups

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from maviseg import extras
+from maviseg.common import extras
 
 
 def read_png(path: Path) -> np.ndarray:

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from maviseg import harvesting, jobs
+from maviseg import harvesting
+from maviseg.core.prototypes import PrototypeBank
 from maviseg.evaluation.experiments import GIVEN_BANK
 from maviseg.evaluation.plan import Plan
 from maviseg.harvesting.job import Recipe, run_harvest
-from maviseg.prototypes import PrototypeBank
+from maviseg.runs import jobs
 
 Banks = dict[Any, PrototypeBank]  # under the names that variants give them
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from maviseg.vocabulary import Concepts, Vocabulary
+from maviseg.core.vocabulary import Concepts, Vocabulary
 
 NAMES = ("voc", "context59", "ade20k", "cityscapes", "coco-object", "coco-stuff27")
 VOID = 255

@@ -5,7 +5,7 @@ from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 from maviseg.harvesting.job import Recipe
-from maviseg.prepared import REFINE_DEFAULTS
+from maviseg.pipeline.prepared import REFINE_DEFAULTS
 
 NAMES = ("ablation", "sweeps", "layers", "convergence", "graph")
 GIVEN_BANK = "given"

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from maviseg.capture.capture import Capture
+from maviseg.core.graph import Graph, build_graph, diffuse, knn
+from maviseg.core.prototypes import PrototypeBank
+from maviseg.core.refinement import refine
 from maviseg.evaluation.experiments import Variant
-from maviseg.graph import Graph, build_graph, diffuse, knn
-from maviseg.prototypes import PrototypeBank
-from maviseg.refinement import refine
 
 
 class ImageTrial:

@@ -8,9 +8,9 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from maviseg import readout
-from maviseg.clicks import PlacedClicks
+from maviseg.core import readout
 from maviseg.evaluation.benchmarks import VOID
+from maviseg.pipeline.clicks import PlacedClicks
 
 METRICS = ("miou", "pacc", "map")
 READOUTS = {

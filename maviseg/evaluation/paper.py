@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from maviseg import sources
 from maviseg.capture import flux, sd3
-from maviseg.capture.denoiser import PAPER_LAYERS
+from maviseg.capture.denoising.denoiser import PAPER_LAYERS
+from maviseg.common import sources
+from maviseg.core.vocabulary import BACKGROUND_WORDS, name_key
 from maviseg.evaluation.experiments import DEFAULTS
 from maviseg.evaluation.metrics import METRICS
 from maviseg.harvesting import FRACTION, POOL_SIZE, TEMPERATURE
-from maviseg.vocabulary import BACKGROUND_WORDS, name_key
 
 # mIoU, pAcc and mAP: the unrefined capture, then with MaViSeg.
 _MAIN = {

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from maviseg import harvesting
-from maviseg.backends import checks, choice
+from maviseg.backends import choice
 from maviseg.capture.capturer import require_choice
 from maviseg.capture.defaults import switched_on
+from maviseg.common import checks
+from maviseg.core.prototypes import digest_of_bank
+from maviseg.core.vocabulary import require_among
 from maviseg.evaluation import experiments, pools
 from maviseg.evaluation.experiments import GIVEN_BANK, Variant
+from maviseg.evaluation.predictors import ClickSubject, Subject
 from maviseg.evaluation.request import Request
-from maviseg.evaluation.subjects import ClickSubject, Subject
 from maviseg.harvesting.job import Recipe
-from maviseg.prototypes import digest_of_bank
-from maviseg.vocabulary import require_among
 
 
 def _checked_options(given: Mapping[str, Any]) -> tuple[dict[str, Any], str]:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from maviseg import harvesting
+from maviseg.core.prototypes import PrototypeBank
+from maviseg.core.vocabulary import Vocabulary
 from maviseg.evaluation.benchmarks import SHORT_NAMES, SPACED_NAMES, VOID, Benchmark, Compose
 from maviseg.evaluation.datasets import Dataset
 from maviseg.evaluation.metrics import READOUTS
-from maviseg.prototypes import PrototypeBank
-from maviseg.vocabulary import Vocabulary
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from maviseg.core.prototypes import PrototypeBank
 from maviseg.evaluation import paper
 from maviseg.evaluation.benchmarks import Benchmark
 from maviseg.evaluation.experiments import Row, Variant
 from maviseg.evaluation.metrics import Totals, bootstrap_gain
 from maviseg.harvesting.separability import separability
 from maviseg.io import marks
-from maviseg.prototypes import PrototypeBank
 
 FORMAT_VERSION = 1
 

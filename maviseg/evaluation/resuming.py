@@ -3,13 +3,13 @@
 import warnings
 from collections.abc import Sequence
 
-from maviseg import jobs
-from maviseg.evaluation import records, subjects
+from maviseg.evaluation import predictors, records
 from maviseg.evaluation.datasets import Sample
 from maviseg.evaluation.plan import Plan
 from maviseg.evaluation.records import Record
 from maviseg.evaluation.run_folder import RunFolder
 from maviseg.harvesting.job import version_1_digest
+from maviseg.runs import jobs
 
 
 def _trusts_version_1(plan: Plan, settings: jobs.Settings) -> bool:
@@ -30,7 +30,7 @@ def _current(
     """Those records whose files, ground truth and banks are unchanged."""
     try:
         truth = sample.truth(plan.request.benchmark)
-        fingerprint = subjects.fingerprint(plan.subject, sample, truth, digest)
+        fingerprint = predictors.fingerprint(plan.subject, sample, truth, digest)
     except (OSError, ValueError):
         return []  # scoring it will say what is wrong
     # Once an image has a fingerprinted record, an older one no longer counts.

@@ -3,16 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
-from maviseg import jobs
+from maviseg.core.prototypes import digest_of_bank
 from maviseg.evaluation import records, results
 from maviseg.evaluation.banks import Banks, banks_for
 from maviseg.evaluation.plan import Plan
+from maviseg.evaluation.predictors import UnscorableError
 from maviseg.evaluation.records import Record
 from maviseg.evaluation.resuming import resume
 from maviseg.evaluation.run_folder import RunFolder
 from maviseg.evaluation.scoring import score
-from maviseg.evaluation.subjects import UnscorableError
-from maviseg.prototypes import digest_of_bank
+from maviseg.runs import jobs
 
 
 def _total(

@@ -8,13 +8,13 @@ from typing import Any
 
 from PIL import Image
 
-from maviseg import jobs
+from maviseg.core.prototypes import PrototypeBank, bank_bytes
 from maviseg.evaluation import experiments
 from maviseg.evaluation.plan import Plan
 from maviseg.evaluation.records import Record
 from maviseg.io import files, marks
 from maviseg.io.ownership import Owner
-from maviseg.prototypes import PrototypeBank, bank_bytes
+from maviseg.runs import jobs
 
 _PLOTS = ("per_class", *experiments.NAMES, "transfer")
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 import maviseg
 from maviseg.backends import choice
-from maviseg.evaluation import experiments, masks, subjects
+from maviseg.evaluation import experiments, masks, predictors
 from maviseg.evaluation.banks import Banks
 from maviseg.evaluation.datasets import Sample
 from maviseg.evaluation.experiments import Variant
@@ -23,7 +23,7 @@ def score(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: RunFold
     try:
         image, truth = sample.read(benchmark)
     except ValueError as error:
-        raise subjects.UnscorableError(str(error)) from error
+        raise predictors.UnscorableError(str(error)) from error
     captures, vocabulary, labels, clicks = subject.read(request, sample, image, truth)
     trial, capture = ImageTrial(captures, banks, plan.backend), captures[None]
     scorers = {
@@ -48,7 +48,7 @@ def score(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: RunFold
         warnings.filterwarnings("ignore", "scores has one column")  # an image of one class
         record: Record = {
             "image": sample.name,
-            "fingerprint": subjects.fingerprint(subject, sample, truth, digest),
+            "fingerprint": predictors.fingerprint(subject, sample, truth, digest),
             "scores": {v.key: scorers[v.edges](class_scores(v), labels) for v in plan.variants},
             "masks": [],
         }

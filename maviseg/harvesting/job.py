@@ -11,12 +11,12 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from maviseg import jobs
 from maviseg.capture.capturer import Capturer
+from maviseg.core.prototypes import PrototypeBank
+from maviseg.core.vocabulary import Vocabulary
 from maviseg.harvesting.tokens import bank_of_image, harvest_settings
 from maviseg.io import files, images
-from maviseg.prototypes import PrototypeBank
-from maviseg.vocabulary import Vocabulary
+from maviseg.runs import jobs
 
 # "done" marks the pool's images, and "digests" holds their contents' (format version 2 on).
 # "sums", "counts" and "images" have a leading axis of recipes.

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import safetensors.torch
 
-from maviseg import jobs
 from maviseg.capture.capture import Capture
+from maviseg.core.prototypes import PrototypeBank
 from maviseg.harvesting.tokens import FRACTION, TEMPERATURE, bank_of_image
 from maviseg.io import images
-from maviseg.prototypes import PrototypeBank
+from maviseg.runs import jobs
 
 # On the VOC sample's `val` list, pools of eight gained and pools of five lost.
 FEWEST_PHOTOGRAPHS = 8

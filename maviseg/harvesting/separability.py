@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import torch
 
-from maviseg.prototypes import PrototypeBank
+from maviseg.core.prototypes import PrototypeBank
 
 
 class Separability(NamedTuple):

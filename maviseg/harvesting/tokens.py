@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maviseg.backends import checks
-from maviseg.backends import torch as torch_backend
 from maviseg.backends.faults import Faults
+from maviseg.backends.torch import stages as torch_backend
 from maviseg.capture.capture import Capture
+from maviseg.common import checks
+from maviseg.common.sources import is_siglip
+from maviseg.core.prototypes import UNIT, PrototypeBank
+from maviseg.core.vocabulary import Concepts
 from maviseg.io import folders
-from maviseg.prototypes import UNIT, PrototypeBank
 from maviseg.segmenter import Segmenter
-from maviseg.sources import is_siglip
-from maviseg.vocabulary import Concepts
 
 FRACTION, TEMPERATURE, POOL_SIZE = 0.02, 0.3, 300
 # With SigLIP, a concept whose best tokens lead by m median margins takes sigmoid(m / _DOUBT) of its

@@ -16,7 +16,7 @@ from pathlib import Path
 import filelock
 from PIL import Image
 
-from maviseg import sources
+from maviseg.common import sources
 from maviseg.io import files, marks
 from maviseg.io.marks import Purpose
 

@@ -8,8 +8,8 @@ import torch
 import transformers
 
 import maviseg
-from maviseg import sources
 from maviseg.capture.fingerprints import WeightTally, weights_fingerprint
+from maviseg.common import sources
 from tests.capture.test_segmenter import offload_layers, stock
 from tests.support import data_path
 from tests.tiny_models import altered, fine_tuned

@@ -11,11 +11,11 @@ import torch
 from safetensors.torch import load_file, save_file
 
 import maviseg
-from maviseg.capture import vae
+from maviseg.capture.denoising import vae
 from maviseg.capture.flux.single_file import FluxFile
 from maviseg.capture.loading.checkpoints import StoredWeights
-from tests.capture.test_hub import DEV
-from tests.capture.test_loading import original_checkpoint, scores
+from tests.capture.loading.test_hub import DEV
+from tests.capture.loading.test_loading import original_checkpoint, scores
 from tests.capture.test_segmenter import offload_layers, stock
 from tests.support import relative_error
 from tests.tiny_models import altered

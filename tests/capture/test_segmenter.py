@@ -7,7 +7,7 @@ import transformers
 
 import maviseg
 from maviseg.capture import flux, sd3
-from maviseg.vocabulary import BACKGROUND_WORDS, Vocabulary
+from maviseg.core.vocabulary import BACKGROUND_WORDS, Vocabulary
 from tests import tiny_models
 from tests.capture.test_transformers import assert_near, hook_count
 from tests.support import data_path

@@ -15,7 +15,7 @@ from torch.nn import functional
 
 import maviseg
 from maviseg.capture import defaults, text_cache
-from maviseg.capture.loading.parts import Loader
+from maviseg.capture.loading.loader import Loader
 from maviseg.capture.siglip import rivals
 from maviseg.capture.siglip.capturer import TEMPLATES
 from maviseg.io import files

@@ -30,7 +30,9 @@ def test_help_is_grouped_and_names_only_flags_that_exist(cli):
 
 def test_info(cli, monkeypatch):
     monkeypatch.setenv("MAVISEG_CPU_ISA", "portable")
-    monkeypatch.setattr("maviseg.backends.cuda_extension.obstacle", lambda device: "of a test")
+    monkeypatch.setattr(
+        "maviseg.backends.triton.cuda_extension.obstacle", lambda device: "of a test"
+    )
     output = cli("info")
     assert "instruction set portable" in output and "torch operations, because of a test" in output
 

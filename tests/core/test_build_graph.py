@@ -2,9 +2,9 @@ import pytest
 import torch
 
 import maviseg
-from maviseg.backends import torch as torch_backend
-from maviseg.backends import torch_sparse
 from maviseg.backends.faults import Faults
+from maviseg.backends.torch import sparse as torch_sparse
+from maviseg.backends.torch import stages as torch_backend
 from tests import reference
 from tests.support import clustered, real_capture, relative_error
 
@@ -33,7 +33,7 @@ def test_mean_degree_of_real_captures(name, degree):
 def test_torch_backend_without_embedding_bag(monkeypatch):
     """The route that Apple's and other devices take."""
     monkeypatch.setattr(torch_sparse, "BAG_DEVICES", ())
-    monkeypatch.setattr("maviseg.backends.torch.widest_float", lambda device: torch.float32)
+    monkeypatch.setattr("maviseg.backends.torch.stages.widest_float", lambda device: torch.float32)
     inputs = torch.randn(150, 5), clustered(150, 24), torch.randn(5, 24)
     assert (
         relative_error(maviseg.refine(*inputs, backend="torch"), reference.refine(*inputs)) < 1e-4

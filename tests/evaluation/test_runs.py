@@ -13,7 +13,7 @@ import torch
 import maviseg
 from maviseg.capture.capturer import Capturer
 from maviseg.evaluation import experiments
-from maviseg.evaluation.subjects import ClickSubject
+from maviseg.evaluation.predictors import ClickSubject
 from tests.evaluation import trees
 from tests.support import data_path, launch_two_processes, loopback
 from tests.tiny_models import altered, fine_tuned

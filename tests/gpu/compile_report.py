@@ -44,7 +44,9 @@ def compile_all(architecture):
 
     variants = {}
     targets.install_driver(architecture, lambda variant, *_: variants.setdefault(variant))
-    no_graph = mock.patch("maviseg.backends.triton.build_graph", lambda d, *_: empty_matrix(d))
+    no_graph = mock.patch(
+        "maviseg.backends.triton.stages.build_graph", lambda d, *_: empty_matrix(d)
+    )
     with cpu_tensors_as_a_gpus(), no_graph:
         for neighbors in (60, 240, 256):
             refine(neighbors=neighbors)

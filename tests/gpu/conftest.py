@@ -12,7 +12,7 @@ def device(request, orders, fusing, monkeypatch):
     With --emulate it is the CPU too, and the emulator runs and checks the compiled code.
     """
     targets.require_triton()
-    from maviseg.backends import checked_triton
+    from maviseg.backends.triton import checked as checked_triton
     from maviseg_kernels import launching
 
     launching._plan.cache_clear()  # some tests change the tiles

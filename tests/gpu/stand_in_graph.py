@@ -26,7 +26,7 @@ def stand_in_graphs():
         ("device", "graph", "Stream"), lambda *_, **__: contextlib.nullcontext()
     )
     with (
-        mock.patch("maviseg.cuda_graph.refine", recording),
+        mock.patch("maviseg.core.cuda_graph.refine", recording),
         mock.patch.object(torch.Tensor, "is_cuda", True),
         mock.patch.multiple(torch.cuda, CUDAGraph=StandIn, **nothing),
     ):

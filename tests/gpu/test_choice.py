@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import maviseg
-from maviseg.backends import choice, self_check
+from maviseg.backends import choice
+from maviseg.backends.triton import self_check
 from maviseg.cli import info
 from tests import reference
 from tests.gpu import layouts, targets
@@ -106,7 +107,7 @@ CALLS = {
 
 @pytest.mark.parametrize("call", CALLS)
 def test_the_self_check_runs_just_the_kernels_that_the_call_needs(call, emulator, monkeypatch):
-    from maviseg.backends import checked_triton
+    from maviseg.backends.triton import checked as checked_triton
 
     def launched():
         monkeypatch.setattr(emulator.machine, "history", [])

@@ -10,7 +10,7 @@ import torch
 
 import maviseg
 from maviseg.backends import cpu as cpu_backend
-from maviseg.backends import cuda_extension
+from maviseg.backends.triton import cuda_extension
 from tests import reference
 from tests.support import ROOT, clustered, real_capture
 

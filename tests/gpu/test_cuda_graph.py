@@ -4,7 +4,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 import maviseg
 from maviseg.backends.faults import Faults
-from maviseg.prototypes import prototype_rows
+from maviseg.core.prototypes import prototype_rows
 from tests.gpu.stand_in_graph import stand_in_graphs
 from tests.support import clustered
 

@@ -9,8 +9,8 @@ import warnings
 
 import atheris
 
+from maviseg.core.vocabulary import Vocabulary, without_shared_synonyms
 from maviseg.io import class_lists, json_and_yaml
-from maviseg.vocabulary import Vocabulary, without_shared_synonyms
 
 
 def read_or_refuse(data):

@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from maviseg.cli.options import ConceptOptions
+from maviseg.core.vocabulary import Vocabulary, name_key
 from maviseg.io.class_lists import parse_classes
 from maviseg.io.text import read_text
-from maviseg.vocabulary import Vocabulary, name_key
 
 FAULTS = Path(__file__).parent / "faults"
 KITCHEN = ["kettle", "mug", "spoon"]

@@ -5,7 +5,8 @@ import os
 import pytest
 
 from maviseg.capture.defaults import FEATURES_MODEL, WORDS_MODEL
-from maviseg.capture.loading import hub, parts
+from maviseg.capture.loading import hub
+from maviseg.capture.loading import loader as parts
 
 FIRST_SIGLIP = "google/siglip-base-patch16-224"
 MODELS = WORDS_MODEL, FEATURES_MODEL, FIRST_SIGLIP

@@ -16,7 +16,7 @@ from torch.nn import functional
 
 import maviseg
 from maviseg.capture.defaults import FEATURES_MODEL, WORDS_MODEL
-from maviseg.capture.loading.parts import Loader
+from maviseg.capture.loading.loader import Loader
 from maviseg.capture.siglip import rivals, text
 from maviseg.capture.siglip.capturer import TEMPLATES
 from maviseg.cli.demo import ASSETS

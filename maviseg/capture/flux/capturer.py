@@ -8,7 +8,6 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from maviseg import sources
 from maviseg.capture import hooks
 from maviseg.capture.capturer import (
     Readings,
@@ -16,7 +15,7 @@ from maviseg.capture.capturer import (
     pixel_tensor,
     require_choice,
 )
-from maviseg.capture.denoiser import (
+from maviseg.capture.denoising.denoiser import (
     DenoiserCapturer,
     choose_layers,
     describe_transformer,
@@ -26,6 +25,7 @@ from maviseg.capture.flux.concept_stream import READOUTS, ImageMemory
 from maviseg.capture.flux.forward_pass import one_pass, pack
 from maviseg.capture.flux.t5_text import T5Text
 from maviseg.capture.framing import Resolution
+from maviseg.common import sources
 
 SIGMAS = (0.75, 0.5, 0.25)
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 
-from maviseg.capture.denoiser import LayerMeans
+from maviseg.capture.denoising.denoiser import LayerMeans
 from maviseg.capture.hooks import Hooks
 
 

@@ -13,12 +13,7 @@ from maviseg.capture.capturer import (
     require_choice,
     require_layers,
 )
-from maviseg.capture.denoiser import (
-    FEATURES,
-    LayerMeans,
-    for_network,
-    require_one_image,
-)
+from maviseg.capture.denoising.denoiser import FEATURES, LayerMeans, for_network, require_one_image
 from maviseg.capture.flux.concept_stream import READOUTS, ConceptStream, ImageMemory
 
 

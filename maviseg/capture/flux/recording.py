@@ -12,14 +12,10 @@ from maviseg.capture.capture import Capture
 from maviseg.capture.capturer import (
     require_choice,
 )
-from maviseg.capture.denoiser import (
-    LayerMeans,
-    choose_layers,
-    describe_transformer,
-)
+from maviseg.capture.denoising.denoiser import LayerMeans, choose_layers, describe_transformer
 from maviseg.capture.flux.concept_stream import READOUTS, ConceptStream
 from maviseg.capture.flux.t5_text import T5Text
-from maviseg.vocabulary import Concepts, Vocabulary
+from maviseg.core.vocabulary import Concepts, Vocabulary
 
 
 @contextlib.contextmanager

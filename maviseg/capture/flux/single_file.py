@@ -7,10 +7,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from maviseg import extras
 from maviseg.capture.loading.checkpoints import StoredWeights
 from maviseg.capture.loading.errors import ModelError, quantised
 from maviseg.capture.loading.quantisation import scale_of
+from maviseg.common import extras
 
 _EMBEDDERS = {"time_in": "timestep", "vector_in": "text", "guidance_in": "guidance"}
 # Each module's name in diffusers. One that diffusers keeps in parts has several.

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maviseg.backends.checks import require_integer
 from maviseg.capture import hooks
 from maviseg.capture.capturer import require_choice
 from maviseg.capture.fingerprints import weights_fingerprint
 from maviseg.capture.flux.t5_encoder import StreamedT5
+from maviseg.common.checks import require_integer
 
 # There is no attention mask, so the padding is part of every vector. Of the FLUX.1 models, only
 # schnell takes no guidance.

@@ -1,1 +1,1 @@
-"""From a hub id or a folder to a model in memory. `models.make_capturer` is the way in."""
+"""From a hub id or a folder to weights in memory. It knows no kind of model."""

@@ -26,7 +26,7 @@ from maviseg.capture.framing import Framing, Resolution
 from maviseg.capture.siglip import rivals as rival_words
 from maviseg.capture.siglip.rivals import SCENERY, THINGS, Rivals, words_of
 from maviseg.capture.siglip.text import TextTower, WordVectors
-from maviseg.vocabulary import Concepts, Vocabulary
+from maviseg.core.vocabulary import Concepts, Vocabulary
 
 PIXEL_STATISTICS = {"image_mean": (0.5, 0.5, 0.5), "image_std": (0.5, 0.5, 0.5)}
 TEMPLATES = ("a photo of the {}", "a close-up photo of a {}.", "a cropped photo of the {}.")

@@ -11,10 +11,10 @@ from pathlib import Path
 
 from torch import Tensor
 
+from maviseg.core.vocabulary import Vocabulary, name_key, require_names
 from maviseg.io.class_lists import parse_classes
 from maviseg.io.files import PathLike
 from maviseg.io.text import read_text
-from maviseg.vocabulary import Vocabulary, name_key, require_names
 
 Groups = tuple[tuple[str, ...], ...]  # the words of a group step aside together
 Rivals = PathLike | Sequence[str]

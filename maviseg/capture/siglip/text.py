@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from maviseg import sources
 from maviseg.capture import fingerprints, hooks
 from maviseg.capture.capturer import require_finite_output
 from maviseg.capture.text_cache import TextCache
+from maviseg.common import sources
 from maviseg.io import files
 
 # The default model's vectors for the built-in words, which would take a minute to compute.

@@ -38,7 +38,7 @@ def checked(stage, machine, runs):
 @contextlib.contextmanager
 def checking_stages(gpu, runs, fusing=False):
     """Attaches the GPU. Meanwhile each stage of the Triton backend makes all of these runs."""
-    from maviseg.backends import triton as triton_backend
+    from maviseg.backends.triton import stages as triton_backend
 
     stages = {name: checked(getattr(triton_backend, name), gpu.machine, runs) for name in STAGES}
     with (

@@ -4,7 +4,8 @@ import contextlib
 import struct
 from unittest import mock
 
-from maviseg.backends import choice, cuda_extension
+from maviseg.backends import choice
+from maviseg.backends.triton import cuda_extension
 from tests.gpu import targets
 from tests.gpu.emulator import extension
 from tests.gpu.emulator.machine import Machine

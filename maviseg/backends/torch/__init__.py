@@ -1,0 +1,1 @@
+"""backend="torch": plain PyTorch, for any device."""

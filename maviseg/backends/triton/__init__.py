@@ -1,0 +1,1 @@
+"""backend="triton". Importing this package alone doesn't load Triton."""

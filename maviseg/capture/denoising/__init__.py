@@ -1,0 +1,1 @@
+"""What FLUX, SD3 and the U-Nets share."""

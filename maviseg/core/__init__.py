@@ -1,0 +1,1 @@
+"""The method itself, on arrays. It knows nothing of models. `refinement.py` is the way in."""

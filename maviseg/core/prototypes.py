@@ -1,0 +1,209 @@
+"""Prototype banks: for each concept, the mean unit feature of its most confident tokens."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from maviseg.backends import threads
+from maviseg.common import checks, sources
+from maviseg.common.arrays import as_tensor
+from maviseg.core.vocabulary import name_key, require_among, require_names
+from maviseg.io import files
+
+FORMAT_VERSION = 1
+# Sums are integers in these units, so that banks merge exactly and in any order. int64 then holds
+# 2^31 tokens a concept.
+UNIT = 2.0**-32
+MAX_COUNT = 2**31 - 1
+_MOST_PLACEMENTS = 256
+# What decides the space that the features live in.
+_FEATURE_SPACE = ("kind", "model", "layers", "features")
+
+
+def _keys(names: Sequence[str]) -> list[str]:
+    if torch.compiler.is_compiling():
+        from maviseg.core import tracing
+
+        return [tracing.name_key(name) for name in names]
+    return [name_key(name) for name in names]
+
+
+@dataclass(frozen=True, eq=False)
+class PrototypeBank:
+    """Made by `maviseg.harvest` or `PrototypeBank.load`."""
+
+    concepts: tuple[str, ...]
+    sums: Tensor = field(repr=False)  # K×d int64, in UNITs
+    counts: Tensor = field(repr=False)  # K int64: the tokens in each sum
+    images: int = 0
+    source: Mapping[str, Any] = field(default_factory=dict)  # the capture's
+    settings: Mapping[str, Any] = field(default_factory=dict)  # the harvest's
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "concepts", require_names("concepts", self.concepts))
+        rows = (len(self.concepts),)
+        if self.sums.ndim != 2 or self.sums.shape[:1] != rows or self.counts.shape != rows:
+            raise ValueError("a bank needs one row of sums and one count for each concept")
+        if self.sums.dtype != torch.int64 or self.counts.dtype != torch.int64:
+            raise ValueError("a bank's sums and counts must be int64")
+        if self.counts.min() < 0 or self.counts.max() > MAX_COUNT:
+            raise ValueError(f"a bank holds from 0 to {MAX_COUNT:,} tokens a concept")
+        if not isinstance(self.source, Mapping) or not isinstance(self.settings, Mapping):
+            raise ValueError("a bank's source and settings must be mappings")
+        # Built here, so that `refine` has only tensor operations left to trace.
+        means = self.sums.double() * UNIT / self.counts.clamp(min=1)[:, None]
+        object.__setattr__(self, "_means", means.float())
+        object.__setattr__(self, "_placed", {})
+
+    @property
+    def prototypes(self) -> Tensor:
+        """K×d float32."""
+        return self._means  # type: ignore[attr-defined]
+
+    def rows_for(self, concepts: Sequence[str]) -> Tensor:
+        """A row for each name, whatever its letter case; zero where the bank has none."""
+        known = {key: row for row, key in enumerate(_keys(self.concepts))}
+        rows = [known.get(key, -1) for key in _keys(concepts)]
+        return torch.nn.functional.pad(self.prototypes, (0, 0, 0, 1))[rows]
+
+    def _rows_on(self, device: torch.device, concepts: Sequence[str] | None) -> Tensor:
+        """Kept for later calls: a copy from the host takes time, and would break a CUDA graph."""
+        placed, key = self._placed, (str(device), *(concepts or ()))  # type: ignore[attr-defined]
+        if key in placed:
+            return placed[key]
+        with threads.limit_torch():
+            rows = (self.prototypes if concepts is None else self.rows_for(concepts)).to(device)
+        # Nothing is evicted, because a caller's CUDA graph may hold the address.
+        if len(placed) < _MOST_PLACEMENTS and not torch.compiler.is_compiling():
+            placed[key] = rows
+        return rows
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_placed": {}}
+
+    def covers_any(self, concepts: Sequence[str]) -> bool:
+        return bool(set(_keys(concepts)) & set(_keys(self.concepts)))
+
+    def without(self, concepts: Sequence[str]) -> "PrototypeBank":
+        """The bank less these concepts, which will then keep their text scores."""
+        require_among(
+            "the concepts to leave out", require_names("concepts", concepts), self.concepts
+        )
+        dropped = set(map(name_key, concepts))
+        rows = [row for row, name in enumerate(self.concepts) if name_key(name) not in dropped]
+        kept = tuple(self.concepts[row] for row in rows)
+        return replace(self, concepts=kept, sums=self.sums[rows], counts=self.counts[rows])
+
+    def require_source(self, source: Mapping[str, Any]) -> None:
+        """Raises unless features from `source` live in the same space as the bank's.
+
+        Warns if they come from other weights of the same family, such as a fine-tuned model's.
+        """
+        self._require_feature_space(source)
+        if sources.other_weights(self.source, source):
+            names = [each.get("name", "?") for each in (self.source, source)]
+            # From this line for every caller, so that Python shows it once.
+            warnings.warn(
+                f"bank was harvested with other weights ({names[0]}) than this capture's "
+                f"({names[1]}), so its prototypes may not fit; harvest one with this model",
+                stacklevel=1,
+            )
+
+    def _require_feature_space(self, source: Mapping[str, Any]) -> None:
+        for key in _FEATURE_SPACE:
+            if key in self.source and key in source and self.source[key] != source[key]:
+                names = [each.get("name") for each in (self.source, source)]
+                shown = f" ({names[0]} and {names[1]})" if key == "model" and all(names) else ""
+                raise ValueError(
+                    f"bank was harvested with {key} {self.source[key]!r}, but this capture uses "
+                    f"{key} {source[key]!r}{shown}; harvest a bank with the same model and layers"
+                )
+
+    def merge(self, other: "PrototypeBank") -> "PrototypeBank":
+        """To the bit, the bank that one harvest over both pools gives."""
+        self._require_feature_space(other.source)
+        if self.sums.shape[1] != other.sums.shape[1]:
+            raise ValueError("the banks' features differ in width")
+        for mine, theirs in ((self.source, other.source), (self.settings, other.settings)):
+            for key, (one, another) in sources.differences(mine, theirs).items():
+                raise ValueError(f"the banks differ in {key}: {one!r} and {another!r}")
+        names = {name_key(name): name for name in self.concepts}
+        names |= {name_key(name): name for name in other.concepts if name_key(name) not in names}
+        sums = self.sums.new_zeros((len(names), self.sums.shape[1]))
+        counts = self.counts.new_zeros(len(names))
+        position = {key: row for row, key in enumerate(names)}
+        for bank in (self, other):
+            rows = [position[name_key(name)] for name in bank.concepts]
+            sums[rows] += bank.sums
+            counts[rows] += bank.counts
+        images, source = self.images + other.images, {**other.source, **self.source}
+        return replace(
+            self,
+            concepts=tuple(names.values()),
+            sums=sums,
+            counts=counts,
+            images=images,
+            source=source,
+        )
+
+    def save(self, path: files.PathLike) -> None:
+        files.write_atomically(path, bank_bytes(self))
+
+    @classmethod
+    def load(cls, path: files.PathLike) -> "PrototypeBank":
+        names = "concepts", "images", "source", "settings"
+        with files.open_tensors(path, "bank", FORMAT_VERSION, *names) as (tensors, fields):
+            return cls(sums=tensors["sums"], counts=tensors["counts"], **fields)
+
+
+def bank_bytes(bank: PrototypeBank, **marks: Any) -> bytes:
+    """A command's `marks` say what it made the bank from."""
+    return files.tensor_bytes(
+        "bank",
+        FORMAT_VERSION,
+        {"sums": bank.sums, "counts": bank.counts},
+        concepts=bank.concepts,
+        images=bank.images,
+        source=dict(bank.source),
+        settings=dict(bank.settings),
+        **marks,
+    )
+
+
+def digest_of_bank(bank: PrototypeBank) -> str:
+    return files.digest_of(ascii(bank.concepts).encode() + bank.prototypes.numpy().tobytes())
+
+
+def prototype_rows(
+    bank: PrototypeBank | Tensor | np.ndarray,
+    concepts: Sequence[str] | None,
+    count: int,
+    features: Tensor,
+) -> Tensor:
+    """`refine`'s bank argument as a K×d tensor on the features' device."""
+    if concepts is not None and (isinstance(concepts, str) or len(concepts) != count):
+        raise ValueError(f"concepts must list a name for each of the scores' {count} columns")
+    if isinstance(bank, PrototypeBank):
+        rows = bank._rows_on(features.device, concepts)
+        if concepts is not None and not bank.covers_any(concepts):
+            warnings.warn(
+                f"bank has none of these concepts, only {', '.join(bank.concepts)}", stacklevel=3
+            )
+    else:
+        rows = as_tensor("bank", bank, "channels")
+    if isinstance(bank, Tensor):
+        checks.require_same_device("bank", rows, "features", features)
+    if rows.shape != (count, features.shape[-1]):
+        unnamed = isinstance(bank, PrototypeBank) and len(rows) != count
+        raise ValueError(
+            f"bank has shape {tuple(rows.shape)}, but there are {count} concepts and "
+            f"{features.shape[-1]} feature channels"
+            + ("; pass concepts= to match its rows by name" if unnamed else "")
+        )
+    narrow = rows.dtype == torch.float64 and features.device.type == "mps"
+    return (rows.float() if narrow else rows).to(features.device)

@@ -1,0 +1,183 @@
+"""What an evaluation scores: a model given words, a model given clicks, or stored captures."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from maviseg.capture.capture import Capture
+from maviseg.capture.capturer import Capturer
+from maviseg.capture.dino import DinoCapturer
+from maviseg.common.sources import is_siglip
+from maviseg.core.prototypes import PrototypeBank
+from maviseg.core.vocabulary import Vocabulary, name_key
+from maviseg.evaluation.clicks import draw_clicks
+from maviseg.evaluation.datasets import Sample
+from maviseg.evaluation.request import Request
+from maviseg.io import files
+from maviseg.pipeline.clicks import PlacedClicks
+from maviseg.pipeline.query import ModelAnswers, Query
+
+
+class Reading(NamedTuple):
+    captures: Mapping[int | None, Capture]  # under None, and under each layer's number alone
+    vocabulary: Vocabulary
+    labels: list[int]  # of its classes
+    clicks: PlacedClicks | None = None
+
+
+class UnscorableError(ValueError):
+    """Something is wrong with one image's files. The others can still be scored."""
+
+
+class Subject:
+    source: Mapping[str, Any]
+    precision: str
+    steps = 1
+    capturer: Capturer | None = None  # if it can capture a pool's images, and layers one by one
+    method = ""  # records that were made by another are scored again
+
+    def require_bank(self, bank: PrototypeBank) -> None:
+        bank.require_source(self.source)
+
+    def protocol(self, request: Request) -> dict[str, str]:
+        return request.protocol
+
+    def vocabulary(
+        self, request: Request, truth: np.ndarray | None = None
+    ) -> tuple[Vocabulary, list[int]]:
+        compose = self.capturer.vocabulary if self.capturer else Vocabulary.of
+        # Other kinds keep the names that their stored runs began with.
+        return request.vocabulary(truth, is_siglip(self.source), compose)
+
+    def inputs_of(self, sample: Sample) -> list[Path]:
+        return [sample.image]
+
+    def read(
+        self, request: Request, sample: Sample, image: Image.Image, truth: np.ndarray
+    ) -> Reading:
+        raise NotImplementedError
+
+
+class ModelSubject(Subject):
+    capturer: Capturer
+
+    def __init__(self, capturer: Capturer) -> None:
+        self.capturer, self.source, self.precision = capturer, capturer.source, capturer.precision
+        self.steps = len(capturer.source.get("sigmas", [None]))
+
+    def protocol(self, request: Request) -> dict[str, str]:
+        if not (is_siglip(self.source) and self.vocabulary(request)[0].rivals):
+            return request.protocol
+        words = self.capturer.vocabulary(["background"], True).words
+        digest = files.digest_of(ascii(words).encode())[:8]
+        return request.protocol | {"background": f"{len(words)} rival words ({digest})"}
+
+    def read(
+        self, request: Request, sample: Sample, image: Image.Image, truth: np.ndarray
+    ) -> Reading:
+        vocabulary, labels = self.vocabulary(request, truth)
+        by_layer = bool({"layers", "all"} & set(request.experiments))
+        return Reading(self.capturer.read(image, vocabulary, by_layer), vocabulary, labels)
+
+
+class ClickSubject(Subject):
+    method = "clicks keep their pixels"
+
+    def __init__(self, capturer: Capturer, count: int, seed: int) -> None:
+        if not isinstance(capturer, DinoCapturer) or "anchors" in capturer.source:
+            raise ValueError("--clicks needs a DINO model, and no --anchors")
+        self._dino, self._count, self._seed = capturer, count, seed
+        self.source, self.precision = capturer.source, capturer.precision
+
+    def protocol(self, request: Request) -> dict[str, str]:
+        return request.protocol | {
+            "vocabulary": "classes present",
+            "background": "clicked",
+            "clicks": f"{self._count} a class, seed {self._seed}",
+        }
+
+    def require_bank(self, bank: PrototypeBank) -> None:
+        raise ValueError("--clicks takes no --bank")
+
+    def read(
+        self, request: Request, sample: Sample, image: Image.Image, truth: np.ndarray
+    ) -> Reading:
+        # An image that is all void scores nothing, whatever is clicked.
+        drawn = draw_clicks(truth, self._count, self._seed, sample.name) or {0: [[0, 0]]}
+        clicks: Any = {str(label): points for label, points in drawn.items()}
+        capture = ModelAnswers(self._dino, image)(Query(clicks=clicks))
+        placed = PlacedClicks(clicks, image.size, capture.grid)
+        return Reading({None: capture}, Vocabulary.of(list(clicks)), list(drawn), placed)
+
+
+class StoredSubject(Subject):
+    """A folder with a capture for each image, named as the image is."""
+
+    def __init__(self, folder: Path, samples: Sequence[Sample]) -> None:
+        self._folder = folder
+        if missing := [path for path in map(self._path, samples) if not path.is_file()]:
+            raise ValueError(f"{len(missing)} of the images have no capture, such as {missing[0]}")
+        first = Capture.load(self._path(samples[0]))
+        self.source = {
+            "kind": "stored",
+            **first.source,
+            "name": folder.resolve().name,
+            "stored": True,
+        }
+        self.steps, self.precision = (
+            len(first.stacks()[0]),
+            str(first.features.dtype).removeprefix("torch."),
+        )
+        self._own_source = first.source
+
+    def protocol(self, request: Request) -> dict[str, str]:
+        return request.protocol | {"background": "the captures' own words"}
+
+    def require_bank(self, bank: PrototypeBank) -> None:
+        """By what the captures say of themselves, which may be nothing."""
+        bank.require_source(self._own_source)
+
+    def _path(self, sample: Sample) -> Path:
+        return self._folder / f"{sample.name}.safetensors"
+
+    def inputs_of(self, sample: Sample) -> list[Path]:
+        return [sample.image, self._path(sample)]
+
+    def read(
+        self, request: Request, sample: Sample, image: Image.Image, truth: np.ndarray
+    ) -> Reading:
+        try:
+            capture = Capture.load(path := self._path(sample))
+        except (OSError, ValueError) as error:
+            raise UnscorableError(str(error)) from error
+        if (steps := len(capture.stacks()[0])) != self.steps:
+            raise UnscorableError(
+                f"{path} has {steps} timesteps, but the first capture has {self.steps}"
+            )
+        columns = {name_key(name): column for column, name in enumerate(capture.concepts)}
+        wanted, labels = self.vocabulary(request, truth)
+        if is_siglip(self.source) and wanted.rivals:
+            rivals = (capture.classes or {}).get("background", ())
+            wanted = Vocabulary({**wanted.classes, "background": rivals or ("background",)})
+        classes = {
+            name: [w for w in words if name_key(w) in columns]
+            for name, words in wanted.classes.items()
+        }
+        if missing := [name for name, words in classes.items() if not words]:
+            raise UnscorableError(f"{path} has no scores for {', '.join(missing)}")
+        vocabulary = Vocabulary.of(classes)
+        scores = capture.scores[..., [columns[name_key(word)] for word in vocabulary.words]]
+        capture = replace(capture, scores=scores, concepts=vocabulary.words, classes=None)
+        return Reading({None: capture}, vocabulary, labels)
+
+
+def fingerprint(subject: Subject, sample: Sample, truth: np.ndarray, banks: str) -> str:
+    """Of everything that one image's record depends on, beyond the run's settings."""
+    digests = [files.digest_of(path) for path in subject.inputs_of(sample)]
+    return files.digest_of(
+        ascii((digests, truth.shape, banks + subject.method)).encode() + truth.tobytes()
+    )

@@ -1,0 +1,119 @@
+"""Clicks: the scores that they give, and seeing to it that each clicked pixel keeps its class."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from maviseg.core.vocabulary import clean_name, require_names
+
+Clicks = Mapping[str, Sequence[tuple[float, float]]]
+
+# In median margins: a click that leads by less than the first is given the second, which wins it
+# about a token's area. Chosen on the `val` list of the VOC sample.
+_SAFE_LEAD, _GIVEN_LEAD = 0.05, 2.0
+_SWEEPS = 4  # lifting one token can cost a click in the next its lead
+_DOT_RADIUS = 0.3  # in tokens
+
+
+class ClickOutsideError(ValueError):
+    pass
+
+
+class _Click(NamedTuple):
+    label: int
+    text: str
+    place: tuple[float, float]  # of its pixel's centre, in rows and columns of tokens
+
+    @property
+    def token(self) -> tuple[int, int]:
+        return int(self.place[0]), int(self.place[1])
+
+
+class PlacedClicks:
+    """On the token grid of a photograph with this width and height."""
+
+    def __init__(self, clicks: Clicks, size: tuple[int, int], grid: tuple[int, int]) -> None:
+        self.names, self._grid = tuple(map(clean_name, require_names("clicks", clicks))), grid
+        self._clicks, (width, height) = [], size
+        for label, (name, points) in enumerate(clicks.items()):
+            if len(points) == 0 or any(not hasattr(p, "__len__") or len(p) != 2 for p in points):
+                raise ValueError(f"clicks for {name!r} must be a list of (x, y) points")
+            for x, y in points:
+                text = f"{name}:{x:g},{y:g}"
+                if not (0 <= x < width and 0 <= y < height):
+                    raise ClickOutsideError(
+                        f"the click {text} is outside the {width}×{height} image"
+                    )
+                place = (int(y) + 0.5) * grid[0] / height, (int(x) + 0.5) * grid[1] / width
+                self._clicks.append(_Click(label, text, place))
+        owners: dict[tuple[int, int], set[int]] = {}
+        for click in self._clicks:
+            owners.setdefault(click.token, set()).add(click.label)
+        self._undisputed = [click for click in self._clicks if len(owners[click.token]) == 1]
+
+    def scores(self, unit: Tensor) -> Tensor:
+        """Each of N unit tokens' cosine to the most alike of a class's clicked tokens."""
+        clicked: list[list[int]] = [[] for _ in self.names]
+        for click in self._clicks:
+            clicked[click.label].append(click.token[0] * self._grid[1] + click.token[1])
+        return torch.stack([(unit @ unit[tokens].T).amax(1) for tokens in clicked], dim=1)
+
+    def _shares(self, click: _Click) -> tuple[tuple[slice, ...], np.ndarray]:
+        """The tokens that bilinear upsampling mixes at the click, and their shares."""
+        spans, shares = [], []
+        for place, tokens in zip(click.place, self._grid, strict=True):
+            place = min(max(place - 0.5, 0), tokens - 1)
+            around = np.arange(int(place), min(int(place) + 2, tokens))
+            spans.append(slice(around[0], around[-1] + 1))
+            shares.append(1 - np.abs(around - place))
+        return tuple(spans), np.outer(*shares)
+
+    def lifted(self, field: Tensor) -> Tensor:
+        """The N×K field, with a click's class raised at its token if it would lose its pixel."""
+        scores = field.cpu().numpy().reshape(*self._grid, -1).copy()
+        around = [(click, *self._shares(click)) for click in self._undisputed]
+        for _ in range(_SWEEPS if len(self.names) > 1 else 0):
+            settled = True
+            for click, spans, shares in around:
+                mixed = (scores[spans] * shares[..., None]).sum((0, 1))
+                lead = mixed[click.label] - np.delete(mixed, click.label).max()
+                if lead < _SAFE_LEAD:
+                    scores[click.token][click.label] += (_GIVEN_LEAD - lead) / shares.max()
+                    settled = False
+            if settled:
+                break
+        return torch.from_numpy(scores).flatten(0, 1).to(field.device)
+
+    def _pixel(self, click: _Click, shape: Sequence[int]) -> tuple[int, ...]:
+        return tuple(int(p * n / g) for p, n, g in zip(click.place, shape, self._grid, strict=True))
+
+    def paint(self, labels: np.ndarray) -> None:
+        """Gives a dot in its token to each click that is lost all the same, as along edges."""
+        for click in self._undisputed:
+            if labels[pixel := self._pixel(click, labels.shape)] != click.label:
+                inside, offsets = [], []
+                for place, pixels, tokens in zip(
+                    click.place, labels.shape, self._grid, strict=True
+                ):
+                    centres = (np.arange(pixels) + 0.5) * tokens / pixels
+                    inside.append(np.flatnonzero(centres.astype(int) == int(place)))
+                    offsets.append(centres[inside[-1]] - place)
+                rows, columns = np.nonzero(np.hypot(*np.ix_(*offsets)) <= _DOT_RADIUS)
+                labels[inside[0][rows], inside[1][columns]] = labels[pixel] = click.label
+
+    def warn_of_disputes(self, labels: np.ndarray) -> None:
+        lost = [
+            f"{click.text} went to {self.names[winner]}"
+            for click in self._clicks
+            if (winner := labels[self._pixel(click, labels.shape)]) != click.label
+        ]
+        if lost:
+            warnings.warn(
+                f"clicks of different classes share a token, so {'; '.join(lost)}. Move them "
+                "apart, or use a higher resolution",
+                stacklevel=4,
+            )

@@ -1,0 +1,117 @@
+"""Segmenting many photographs into a folder, perhaps over several processes."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+
+from maviseg.capture.capture import Capture, capture_bytes
+from maviseg.capture.capturer import Capturer
+from maviseg.common import sources
+from maviseg.core.prototypes import PrototypeBank, digest_of_bank
+from maviseg.harvesting.own_folder import KeptCaptures
+from maviseg.io import files, images, marks
+from maviseg.pipeline.clicks import ClickOutsideError
+from maviseg.pipeline.query import ModelAnswers, Query
+from maviseg.pipeline.segmentation import segment_capture
+from maviseg.runs import jobs
+from maviseg.runs.mask_folder import MaskFolder
+
+
+@dataclass
+class Outcome:
+    """Of how many photographs each thing is true."""
+
+    photographs: Counter[str] = field(default_factory=Counter)  # segmented, skipped and failed
+    classes: Counter[str] = field(default_factory=Counter)  # that they hold this class
+
+
+def _digest(path: Path, recipe: str) -> str | None:
+    try:
+        return files.digest_of((files.digest_of(path) + recipe).encode())
+    except OSError:
+        return None  # reading it will say why
+
+
+@dataclass
+class Batch:
+    capturer: Capturer
+    query: Query
+    bank: PrototypeBank | None
+    edges: bool
+    options: Mapping[str, Any]  # refine's
+    save_captures: bool
+    skip_done: bool
+    kept: KeptCaptures | None = None
+
+    def __post_init__(self) -> None:
+        source = self.capturer.source
+        if self.bank is not None:
+            self.bank.require_source(source)
+        self.vocabulary = self.query.vocabulary(self.capturer)
+        model = sources.settings_of(source), self.capturer.precision
+        refinement = (
+            self.bank and digest_of_bank(self.bank),
+            self.edges,
+            sorted(self.options.items()),
+        )
+        # All that a photograph's outputs depend on but the weights, and all that its capture does.
+        self._recipe = ascii((model, self.vocabulary, self.query.clicks, refinement))
+        self._capture_recipe = ascii((model, self.vocabulary, source["weights"]))
+
+    def capture(self, path: Path, image: Image.Image | None = None, keep: bool = False) -> Capture:
+        """The one that was kept, if there is one."""
+        key = self.kept and _digest(path, self._capture_recipe)
+        if self.kept and key and (capture := self.kept.recall(key)):
+            return capture
+        capture = ModelAnswers(self.capturer, image or images.read_image(path))(self.query)
+        if self.kept and key and keep:
+            self.kept.keep(key, capture)
+        return capture
+
+    def _segment(self, path: Path, folder: MaskFolder) -> str:
+        job, weights = _digest(path, self._recipe), self.capturer.source["weights"]
+        if self.skip_done and folder.is_done(path, job, weights):
+            return "skipped"
+        image = images.read_image(path)
+        capture = self.capture(path, image)
+        result = segment_capture(
+            capture, image, self.bank, self.edges, self.query.clicks, **self.options
+        )
+        # A capture from an earlier run is renewed, so that it still goes with the mask.
+        saved = self.save_captures or folder.holds(path, marks.CAPTURE)
+        extras = {marks.CAPTURE: capture_bytes(capture)} if saved else {}
+        folder.write(result, path, extras, job, weights)
+        return "segmented"
+
+    def run(
+        self,
+        paths: Sequence[Path],
+        folder: MaskFolder,
+        workers: jobs.Workers,
+        track: jobs.Tracker,
+        report: Callable[[str], None],
+    ) -> Outcome:
+        """Over all processes."""
+        own, total = Outcome(), Outcome()
+        for path in track(workers.share(paths), "segmenting"):
+            try:
+                own.photographs[self._segment(path, folder)] += 1
+                own.classes.update(folder.classes_found(path))
+            except (images.UnreadableImageError, ClickOutsideError) as error:
+                report(f"{error} {path}" if isinstance(error, ClickOutsideError) else str(error))
+                own.photographs["failed"] += 1
+        for photographs, classes in workers.gather([own.photographs, own.classes]):
+            total.photographs.update(photographs)
+            total.classes.update(classes)
+        return total
+
+
+def require_same_photographs(paths: Sequence[Path], workers: jobs.Workers) -> None:
+    """Also keeps every process from writing until all have chosen their names."""
+    listing = files.digest_of(ascii([path.name for path in paths]).encode())
+    if len(set(workers.gather(listing))) > 1:
+        raise ValueError("the processes found different photographs")

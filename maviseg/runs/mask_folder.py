@@ -1,0 +1,178 @@
+"""The set of files for each segmentation, under a name that costs nobody else a file."""
+
+import contextlib
+import itertools
+import os
+import unicodedata
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from maviseg.common import sources
+from maviseg.io import drawing, files, marks, ownership
+from maviseg.io.marks import CAPTURE, LABELS, MASK, OVERLAY, SCORES
+
+if TYPE_CHECKING:
+    from maviseg.pipeline.segmentation import Segmentation
+
+LABELS_VERSION = 1
+
+
+def _claims(stem: str) -> set[str]:
+    # As a file system that ignores case and the form of accents would compare them.
+    return {unicodedata.normalize("NFC", stem + end).casefold() for end in (MASK, OVERLAY)}
+
+
+def _numbered(stem: str) -> Iterator[str]:
+    return (f"{stem}-{number}" for number in itertools.count(2))
+
+
+class MaskFolder:
+    """Each input gets its own stem where `owner` allows, and otherwise one with -2, -3, ..."""
+
+    def __init__(
+        self,
+        folder: Path,
+        origins: Sequence[Path],
+        extra_endings: Sequence[str],
+        owner: ownership.Owner,
+    ) -> None:
+        ownership.require_folder(folder)
+        self.folder, self._owner = folder, owner
+        self._endings = [MASK, OVERLAY, *extra_endings]
+        for origin, ending in itertools.product(origins, (LABELS, *self._endings)):
+            if owner.is_input(path := self.path(origin.stem, ending)):
+                owner.require(path, marks.segmentation_purpose(origin))
+        self._taken: set[str] = set()
+        self._stems: dict[Path, str] = {}
+        # Every input is offered its plain stem before any is given a numbered one.
+        for candidates in (lambda stem: [stem], _numbered):
+            for origin in origins:
+                if origin not in self._stems:
+                    self._choose(origin, candidates(origin.stem), self._endings)
+
+    def path(self, stem: str, ending: str) -> Path:
+        return self.folder / f"{stem}{ending}"
+
+    def reserve(self, path: Path) -> None:
+        """For a file of the command's own. An input that would get this name then gets a number."""
+        for origin, stem in list(self._stems.items()):
+            names = {self.path(stem, ending).name.casefold() for ending in self._endings}
+            if path.name.casefold() in names:
+                self._choose(origin, _numbered(origin.stem), self._endings)
+
+    def _allows(self, stem: str, origin: Path, endings: Iterable[str]) -> bool:
+        owner = self._owner if stem == origin.stem else replace(self._owner, overwrite=False)
+        purpose = marks.segmentation_purpose(origin)
+        return not any(owner.objection(self.path(stem, e), purpose) for e in (LABELS, *endings))
+
+    def _choose(self, origin: Path, candidates: Iterable[str], endings: Iterable[str]) -> None:
+        for stem in candidates:
+            if not _claims(stem) & self._taken and self._allows(stem, origin, endings):
+                self._taken |= _claims(stem)
+                self._stems[origin] = stem
+                return
+
+    def _in_the_set(self, stem: str, ending: str) -> bool:
+        return (marks.purpose_of(self.path(stem, ending)) or {}).get("kind") == "segmentation"
+
+    def holds(self, origin: Path, ending: str) -> bool:
+        """Whether the set that this input's will replace has such a file."""
+        stem = self._stems[origin]
+        return self._in_the_set(stem, ending) and self._allows(stem, origin, [ending])
+
+    def is_done(self, origin: Path, job: str | None, weights: str) -> bool:
+        stem = self._stems[origin]
+        labels = marks.intact_json(self.path(stem, LABELS), marks.LABELS_FORMAT) or {}
+        if job is None or labels.get("job") != job or "replacing" in labels:
+            return False
+        purpose = marks.segmentation_purpose(origin)
+        return sources.same_weights(labels.get("weights"), weights) and all(
+            marks.purpose_of(self.path(stem, ending)) == purpose for ending in self._endings
+        )
+
+    def classes_found(self, origin: Path) -> list[str]:
+        """Those with any pixel in this input's mask, whichever run made it."""
+        labels = marks.intact_json(self.path(self._stems[origin], LABELS), marks.LABELS_FORMAT)
+        return list(itertools.compress(labels["labels"], labels["pixels"])) if labels else []
+
+    def _link_to(self, origin: Path) -> str:
+        """Relative, so that it still holds when the inputs and outputs move together."""
+        try:
+            return os.path.relpath(os.path.realpath(origin), os.path.realpath(self.folder))
+        except ValueError:  # on another drive
+            return os.path.realpath(origin)
+
+    def write(
+        self,
+        result: "Segmentation",
+        origin: Path,
+        extras: Mapping[str, bytes],
+        job: str | None = None,
+        weights: str | None = None,
+    ) -> Path:
+        """Returns the mask's path. A later run skips it by `job`, for the input and the settings,
+        and `weights`."""
+        contents = {
+            MASK: marks.png_bytes(result.mask(), "mask"),
+            OVERLAY: marks.png_bytes(result.overlay(), "overlay"),
+            **extras,
+        }
+        labels = {
+            "format": marks.LABELS_FORMAT,
+            "version": LABELS_VERSION,
+            "input": str(origin),
+            "width": result.labels.shape[1],
+            "height": result.labels.shape[0],
+            "labels": result.classes,
+            "pixels": np.bincount(result.labels.ravel(), minlength=len(result.classes)).tolist(),
+            "colors": [f"#{colour.tobytes().hex()}" for colour in drawing.palette(result.classes)],
+            "input_from_here": self._link_to(origin),
+            "files": {ending: [files.digest_of(content)] for ending, content in contents.items()},
+            "job": job,
+            "weights": weights,
+        }
+        with contextlib.ExitStack() as stack:
+            partials = {
+                ending: stack.enter_context(files.staged(self.path(self._stems[origin], ending), c))
+                for ending, c in contents.items()
+            }
+            stack.enter_context(ownership.locked(self.folder))
+            if not self._allows(self._stems[origin], origin, contents):
+                self._choose(origin, _numbered(origin.stem), contents)
+            self._put_in_place(stem := self._stems[origin], partials, labels)
+        if stem != origin.stem:
+            warnings.warn(
+                f"the name {origin.stem} belongs to other files in {self.folder}, so {origin} "
+                f"becomes {stem}{MASK}",
+                stacklevel=2,
+            )
+        return self.path(stem, MASK)
+
+    def _put_in_place(
+        self, stem: str, partials: Mapping[str, Path], labels: dict[str, Any]
+    ) -> None:
+        ours = [ending for ending in partials if self._in_the_set(stem, ending)]
+        # The labels go first, and for the moment also vouch for our own files that are about to go.
+        # Whenever the process is killed, the next run then knows every file here as its own.
+        replacing = {ending: files.digest_of(self.path(stem, ending)) for ending in ours}
+        record = self.path(stem, LABELS)
+        interim = labels | ({"replacing": replacing} if replacing else {})
+        files.write_atomically(record, marks.sealed_json(interim))
+        for ending, partial in partials.items():
+            with files.writing_to(path := self.path(stem, ending)):
+                partial.replace(path)
+        if replacing:
+            files.write_atomically(record, marks.sealed_json(labels))
+        for ending in (CAPTURE, SCORES):
+            path = self.path(stem, ending)
+            if (
+                ending not in partials
+                and marks.is_capture_or_scores(path)
+                and not self._owner.is_input(path)
+            ):
+                warnings.warn(f"{path} is older, and may not go with the new mask", stacklevel=3)
