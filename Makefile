@@ -68,6 +68,7 @@ lint: $(VENV)/.installed-dev
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+	"$(BIN)/lint-imports" --no-cache
 	"$(BIN)/clang-format" --dry-run --Werror $(CXX_SOURCES)
 
 # $(call rebuild,CXXFLAGS,LDFLAGS): a copy of the package and its tests, in build/TARGET/lib.

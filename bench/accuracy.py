@@ -18,9 +18,11 @@ import torch
 import maviseg
 from bench import readout_peers, voc_sample
 from bench.tables import markdown
-from bench.voc_sample import CLASSES
+from bench.voc_sample import CLASSES, LOGITS
+from maviseg.core.vocabulary import Vocabulary
 from maviseg.evaluation.benchmarks import VOID
 from maviseg.evaluation.metrics import Totals, bootstrap_gain, count_pixels
+from maviseg.pipeline.labeller import Labeller
 
 bilinear = partial(maviseg.upsample_labels, edges=False)
 as_logits = partial(maviseg.upsample_labels, logits=True)
@@ -42,10 +44,21 @@ FRAMINGS = {
 }
 
 
-def refined_maps(planes, features, clicks, **options):
-    """With any clicks lifted, as a `Segmenter` does."""
-    maps = maviseg.refine_maps(planes, features, **options)
-    return clicks.lifted(maps.flatten(1).T).T.reshape(maps.shape) if clicks else maps
+def in_nats(read_out, pixels, are_logits, enlarge_first, planes):
+    """Scores that aren't logits have no scale of their own, so a median margin counts as two nats.
+
+    Sharp logits would lose their outlines if DenseCRF took their softmax before enlarging them.
+    """
+    planes = planes if are_logits else 2 * planes
+    return read_out(readout_peers.upsampled(planes, pixels) if enlarge_first else planes, pixels)
+
+
+def mask_of(photograph, kind, planes, labels, upsample):
+    """From K×h×w scores, by the very code that gives a `Segmenter`'s labels."""
+    names = tuple(map(str, labels))
+    clicks = voc_sample.placed_clicks(photograph) if kind == "clicks" else None
+    labeller = Labeller(planes.shape[1:], names, Vocabulary.singly(names), clicks)
+    return np.array(labels)[labeller(planes.flatten(1).T, upsample).labels]
 
 
 def tally(photographs, kinds, ways):
@@ -55,21 +68,17 @@ def tally(photographs, kinds, ways):
         pixels, scored = torch.from_numpy(np.array(photograph.image)), photograph.truth != VOID
         for kind in kinds:
             planes, labels = voc_sample.SCORES[kind](photograph)
-            clicks = voc_sample.placed_clicks(photograph) if kind == "clicks" else None
-            refine = partial(refined_maps, planes, photograph.features, clicks)
-            # Noisy scores have no scale of their own, so a median margin counts as two nats.
-            unrefined = planes if kind in voc_sample.LOGITS else 2 * refine(iterations=0)
-            logits = unrefined, 2 * refine()
+            refine, logits = (
+                partial(maviseg.refine_maps, planes, photograph.features),
+                kind in LOGITS,
+            )
+            fields = planes if logits else refine(iterations=0), refine()
             for way in ways:
                 refined, read_out = WAYS[way]
-                field, classes = voc_sample.by_class(logits[refined], labels)
-                if way == "DenseCRF" and kind in voc_sample.LOGITS:
-                    # Sharp logits lose their outlines if the softmax comes first.
-                    field = readout_peers.upsampled(field, pixels)
-                winners = read_out(field, pixels).numpy()
-                if clicks:
-                    clicks.paint(winners)
-                mask = np.array(classes)[winners]
+                upsample = partial(
+                    in_nats, read_out, pixels, logits and not refined, logits and way == "DenseCRF"
+                )
+                mask = mask_of(photograph, kind, fields[refined], labels, upsample)
                 counts = count_pixels(mask[scored], photograph.truth[scored], CLASSES)
                 found[kind, way].append({"counts": counts, "ap": None})
     return {key: Totals(scores, CLASSES) for key, scores in found.items()}

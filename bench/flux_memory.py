@@ -27,7 +27,7 @@ import maviseg
 from bench.flux_models import LAYERS, SCHNELL
 from bench.memory import peak_extra_bytes
 from maviseg.capture import flux
-from maviseg.capture.denoising import skeletons
+from maviseg.capture.flux.parts import fill_flux, flux_skeleton
 from maviseg.capture.loading import placement
 from maviseg.cli.demo import ASSETS
 
@@ -67,7 +67,7 @@ class LiveBytes(TorchDispatchMode):
 def counted_bytes(storage):
     """What stays on the device, and the peak of a capture. Attention is taken to be fused."""
     meta, half = torch.device("meta"), torch.bfloat16
-    transformer = skeletons.flux_skeleton(SCHNELL, LAYERS)
+    transformer = flux_skeleton(SCHNELL, LAYERS)
     stored = {name: each.to(half) for name, each in transformer.state_dict().items()}
     with meta:
         encoder = diffusers.AutoencoderKL(**VAE).encoder.to(half)
@@ -78,7 +78,7 @@ def counted_bytes(storage):
         lambda query=None, *_, **__: query.clone(),
     )
     with LiveBytes() as live, fused:
-        skeletons.fill_transformer(
+        fill_flux(
             transformer, weights, placement.Placement(meta, half, storage, False), flux.SIGMAS
         )
         vae = [each.clone() for each in encoder.parameters()]
@@ -106,7 +106,7 @@ def write_random_weights(layout, folder):
     noise = (0.01 * torch.randn(2**27 + 2**20)).bfloat16()
     for part, model in (
         ("text_encoder_2", t5),
-        ("transformer", skeletons.flux_skeleton(SCHNELL, LAYERS)),
+        ("transformer", flux_skeleton(SCHNELL, LAYERS)),
     ):
         (index,) = (folder / part).glob("*.index.json")
         shards, state = json.loads(index.read_text())["weight_map"], model.state_dict()

@@ -9,9 +9,10 @@ import pytest
 import torch
 from torch.nn import functional
 
-from maviseg.capture import capturer, dino, hooks
-from maviseg.capture.defaults import FEATURES_MODEL
+from maviseg.capture import dino, hooks
+from maviseg.capture.default_models import FEATURES_MODEL
 from maviseg.capture.loading import hub
+from maviseg.capture.pixels import normalised_pixels
 from maviseg.io import images
 
 CONCEPTS = 27
@@ -125,7 +126,7 @@ class Photographs:
 
     def _features(self, name, size=(896, 896), blocks=range(4, 12), flat=False):
         """`flat` ones are the blocks' outputs instead, with each channel standardised."""
-        pixels = capturer.normalised_pixels(_photograph(name), size, dino.IMAGENET_STATISTICS)
+        pixels = normalised_pixels(_photograph(name), size, dino.IMAGENET_STATISTICS)
         outputs = []
         with hooks.block_outputs(self.model) as states, hooks.Hooks() as listener:
             for block in blocks:

@@ -11,7 +11,7 @@ from safetensors.torch import load_file
 from torch.nn import functional
 
 import maviseg
-from maviseg.capture.defaults import FEATURES_MODEL
+from maviseg.capture.default_models import FEATURES_MODEL
 from maviseg.evaluation import annotations
 from maviseg.evaluation.benchmarks import VOID, benchmark_named
 from maviseg.evaluation.clicks import draw_clicks
@@ -105,11 +105,3 @@ def nearly_right(photograph):
 NOISY = {"anchors": anchors, "clicks": clicks, "activation maps": activation_maps}
 LOGITS = {"DeepLab": deeplab, "nearly right": nearly_right}
 SCORES = NOISY | LOGITS
-
-
-def by_class(planes, labels):
-    """Each class's best plane, as the read-out takes it, and the classes' labels."""
-    classes = sorted(set(labels))
-    return torch.stack(
-        [planes[torch.tensor(labels) == label].amax(0) for label in classes]
-    ), classes

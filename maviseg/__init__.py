@@ -13,6 +13,7 @@ from maviseg.core.prototypes import PrototypeBank
 from maviseg.core.readout import upsample_labels, upsample_probabilities
 from maviseg.core.refinement import refine
 from maviseg.harvesting import harvest
+from maviseg.io import older_releases
 from maviseg.pipeline.prepared import PreparedImage
 from maviseg.pipeline.segmentation import Segmentation
 from maviseg.segmenter import Segmenter
@@ -37,3 +38,5 @@ __all__ = [
     "upsample_labels",
     "upsample_probabilities",
 ]
+
+older_releases.answer_to_earlier_paths()

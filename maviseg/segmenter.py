@@ -1,26 +1,24 @@
 """From a photograph and words to a mask."""
 
-import functools
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
-import torch
-from torch import Tensor
+from PIL import Image
 
-from maviseg.capture.capture import Capture
-from maviseg.capture.capturer import Capturer, require_finite_output
-from maviseg.capture.defaults import switched_on, with_default_model
-from maviseg.capture.loading.placement import advice_on_memory
+from maviseg.capture.capture import Capture, capture_of
+from maviseg.capture.capturer import Capturer
+from maviseg.capture.default_models import with_default_model
 from maviseg.capture.registry import make_capturer
 from maviseg.core.prototypes import PrototypeBank
+from maviseg.core.staged import REFINE_DEFAULTS
 from maviseg.core.vocabulary import Concepts, Vocabulary
-from maviseg.io import images
+from maviseg.io import images, older_releases
 from maviseg.io.files import PathLike
 from maviseg.pipeline.clicks import Clicks
-from maviseg.pipeline.prepared import REFINE_DEFAULTS, PreparedImage
-from maviseg.pipeline.query import ModelAnswers, Query
-from maviseg.pipeline.segmentation import Segmentation, segment_capture
+from maviseg.pipeline.prepared import PreparedImage
+from maviseg.pipeline.query import Query
+from maviseg.pipeline.segmentation import Segmentation
+from maviseg.pipeline.view import View
 
 
 class Segmenter:
@@ -57,7 +55,13 @@ class Segmenter:
         self._capturers: dict[bool, Capturer] = {}  # by whether they are for clicks
         if model is not None:
             self._capturers[True] = self._capturer
-            self.edges, self._options = switched_on(edges, self.source), {}
+            self.edges, self._options = (
+                self._capturer.defaults.edges if edges is None else edges,
+                {},
+            )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(older_releases.segmenter_state(state))
 
     @classmethod
     def from_pretrained(cls, model: Any = None, **options: Any) -> "Segmenter":
@@ -80,12 +84,10 @@ class Segmenter:
         """The model and settings that captures come from; with no model named, those of words."""
         return self._capturer.source
 
-    def _answer(self, query: Query, answers_of: Callable[[Capturer], ModelAnswers]) -> Capture:
+    def _view(self, picture: Image.Image, query: Query) -> View:
         if not self._capturers and query.concepts is not None:
             Vocabulary.of(query.concepts)  # a mistake is refused before any download
-        if query.background is None and query.clicks is None:
-            query = replace(query, background=self._background)
-        return answers_of(self._capturer_for(query.clicks is not None))(query)
+        return self._capturer_for(query.clicks is not None).view(picture, self._background)
 
     def capture(
         self,
@@ -97,28 +99,22 @@ class Segmenter:
     ) -> Capture:
         """The unrefined scores and features. The arguments are those of a call."""
         query, picture = Query(concepts, clicks, background), images.read_image(image)
-        return self._answer(query, lambda capturer: ModelAnswers(capturer, picture))
+        return capture_of(self._view(picture, query), query)
 
     def prepare(self, image: images.ImageLike) -> PreparedImage:
         """Does all that depends only on the photograph. The result takes the rest of a call."""
         picture = images.read_image(image)
+        views: dict[Capturer, View] = {}
 
-        @functools.cache
-        def answers_of(capturer: Capturer) -> ModelAnswers:
-            with advice_on_memory(), torch.no_grad():
-                view = capturer.view(picture, reused=True)
-            if view.features is not None:
-                require_finite_output("the model", capturer.network.dtype, view.features)
-            return ModelAnswers(capturer, picture, view)
-
-        def begin() -> tuple[Callable[[Query], Capture], Tensor | None]:
+        def view_for(query: Query | None) -> View:
             # Both default models have the same features, so SigLIP can wait until there are words.
             for_words = False in self._capturers or self.bank is not None
-            view = answers_of(self._capturer_for(clicks=not for_words)).view
-            assert view is not None
-            return functools.partial(self._answer, answers_of=answers_of), view.features
+            capturer = self._capturer_for(query.clicks is not None if query else not for_words)
+            if capturer not in views:
+                views[capturer] = capturer.view(picture, self._background, reused=True)
+            return views[capturer]
 
-        return PreparedImage(picture, begin, self.bank, self.edges, self._refine_options)
+        return PreparedImage(picture, view_for, self.bank, self.edges, self._refine_options)
 
     def __call__(
         self,
@@ -138,7 +134,6 @@ class Segmenter:
             background, edges: for this call, in place of the segmenter's. The background is
                 label 0. Its words are SigLIP's rivals, or for other models the paper's seven.
         """
-        picture = images.read_image(image)
-        capture = self.capture(picture, concepts, clicks=clicks, background=background)
-        edges = self.edges if edges is None else edges
-        return segment_capture(capture, picture, self.bank, edges, clicks, **self._refine_options)
+        query, picture = Query(concepts, clicks, background), images.read_image(image)
+        view, edges = self._view(picture, query), self.edges if edges is None else edges
+        return view.segment(query, picture, self.bank, edges, **self._refine_options)

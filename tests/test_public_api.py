@@ -13,9 +13,11 @@ import torch
 import typer
 
 import maviseg
+from maviseg.capture import registry
 from maviseg.cli import app
 
 CAPTURE_FUNCTIONS = ["flux.concept_attention", "flux.record", "sd3.text_attention", "Capture"]
+ONLY_MADE_BY_US = ["PreparedImage"]
 
 # Released as False. None stands for the model's default, which is False for all released models.
 LEFT_TO_THE_MODEL = "edges", "background"
@@ -32,7 +34,7 @@ def signatures():
     found = {}
     for name in [*maviseg.__all__, *(f"capture.{name}" for name in CAPTURE_FUNCTIONS)]:
         value = operator.attrgetter(name)(maviseg)
-        if callable(value):
+        if callable(value) and name not in ONLY_MADE_BY_US:
             found[name] = parameters(value)
         for member in vars(value) if inspect.isclass(value) else ():
             if member == "__call__" or not member.startswith("_"):
@@ -43,20 +45,28 @@ def signatures():
 
 def flags():
     return {
-        f"{name} {p.opts[0]}": {
+        f"{name} {spelling}": {
             "required": p.required,
             "default": str(p.default),
-            "many": p.multiple,
+            "many": p.multiple or p.nargs < 0,
+            "takes a value": not getattr(p, "is_flag", False),
         }
         for name, command in typer.main.get_command(app).commands.items()
         for p in command.params
+        for spelling in (*p.opts, *p.secondary_opts)
     }
 
 
 def operators():
     names = torch._C._dispatch_get_all_op_names()
     ours = sorted(n.removeprefix("maviseg::") for n in names if n.startswith("maviseg::"))
-    return {n: str(getattr(torch.ops.maviseg, n).default._schema) for n in ours if "." not in n}
+    overloads = {n: operator.attrgetter(n if "." in n else f"{n}.default") for n in ours}
+    return {name: str(get(torch.ops.maviseg)._schema) for name, get in overloads.items()}
+
+
+def model_options():
+    """What `Segmenter` takes through `**options`, for each kind of model."""
+    return {each.kind: sorted(each.options()) for each in registry.CAPTURERS}
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +95,7 @@ def test_signatures_only_gain_optional_parameters(released):
 def test_commands_only_gain_optional_flags(released):
     current, commands = flags(), {name.split()[0] for name in released["flags"]}
     for name, before in released["flags"].items():
-        assert current[name]["many"] == before["many"], name
+        assert all(current[name][key] == before[key] for key in ("many", "takes a value")), name
         if not before["required"]:
             defaults = before["default"], current[name]["default"]
             assert keeps_its_default(name.split()[1].lstrip("-"), *defaults), name
@@ -96,6 +106,12 @@ def test_commands_only_gain_optional_flags(released):
 
 def test_operators_keep_their_names_and_schemas(released):
     assert released["operators"].items() <= operators().items()
+
+
+def test_models_keep_their_options(released):
+    current = model_options()
+    for kind, before in released["model options"].items():
+        assert set(before) <= set(current[kind]), kind
 
 
 def test_earlier_operator_names_compute_refine():
@@ -110,6 +126,7 @@ def test_earlier_operator_names_compute_refine():
 
 if __name__ == "__main__":
     sections = {"signatures": signatures(), "flags": flags(), "operators": operators()}
+    sections["model options"] = model_options()
     blocks = (
         f'"{title}": {{\n' + ",\n".join(f' "{k}": {json.dumps(v)}' for k, v in rows.items()) + "\n}"
         for title, rows in sections.items()

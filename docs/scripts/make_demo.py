@@ -7,7 +7,7 @@ from PIL import Image
 from skimage import data
 
 import maviseg
-from maviseg.capture.defaults import FEATURES_MODEL
+from maviseg.capture.default_models import FEATURES_MODEL
 from maviseg.cli.demo import ASSETS
 
 WORDS = ["woman", "spacesuit", "helmet", "flag", "space shuttle"]

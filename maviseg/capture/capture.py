@@ -1,21 +1,24 @@
-"""What every capture yields, and its file."""
+"""What every model yields, its file, and the view of a photograph that it gives on its own."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
+from torch.nn import functional
 
-from maviseg.common.arrays import as_tensor
+from maviseg.common.arrays import as_tensor, with_timesteps
+from maviseg.common.sources import Defaults
 from maviseg.core.prototypes import PrototypeBank
 from maviseg.core.refinement import refine
-from maviseg.core.vocabulary import Vocabulary, require_names
+from maviseg.core.vocabulary import Vocabulary, background_class, group_background, require_names
 from maviseg.io import files
 from maviseg.io.images import MAX_PIXELS, ImageLike, read_image
-
-if TYPE_CHECKING:
-    from maviseg.pipeline.prepared import PreparedImage
+from maviseg.pipeline.prepared import PreparedImage
+from maviseg.pipeline.query import Query
+from maviseg.pipeline.view import View
 
 FORMAT_VERSION = 1
 _FIELDS = ("grid", "concepts", "source", "size", "classes")
@@ -64,9 +67,7 @@ class Capture:
 
     def stacks(self) -> tuple[Tensor, Tensor]:
         """Scores and features with a time axis in front, of length 1 if there was none."""
-        if self.scores.ndim == 3:
-            return self.scores, self.features
-        return self.scores[None], self.features[None]
+        return with_timesteps(self.scores), with_timesteps(self.features)
 
     def refine(self, bank: PrototypeBank | None = None, **options: Any) -> Tensor:
         """`maviseg.refine`, averaging any timesteps and matching the bank's rows by name."""
@@ -74,19 +75,16 @@ class Capture:
             bank.require_source(self.source)
         return refine(*self.stacks(), bank, time_dim=0, concepts=self.concepts, **options)
 
-    def prepare(self, image: ImageLike, **options: Any) -> "PreparedImage":
+    def prepare(self, image: ImageLike, **options: Any) -> PreparedImage:
         """As `Segmenter.prepare`, with no model: for these scores, or for clicks on these features.
 
         Args:
             image: the captured photograph, at any size.
             **options: `refine`'s.
         """
-        from maviseg.pipeline.prepared import PreparedImage
-        from maviseg.pipeline.query import StoredAnswers
-
         picture = read_image(image)
-        answers = StoredAnswers(self, picture.size)
-        return PreparedImage(picture, lambda: (answers, self.features), None, None, options)
+        view = stored_view(self, picture.size)
+        return PreparedImage(picture, lambda _: view, options=options)
 
     def save(self, path: files.PathLike) -> None:
         files.write_atomically(path, capture_bytes(self))
@@ -101,6 +99,56 @@ class Capture:
                 fields.pop("concepts"),
             )
             return cls(*required, **fields)
+
+
+def capture_of(view: View, query: Query) -> Capture:
+    scores, features, labeller = view.score(query)
+    classes = None if labeller.clicks else labeller.vocabulary.classes
+    return Capture(scores, features, view.grid, labeller.words, view.source, view.size, classes)
+
+
+def _stored_vocabulary(capture: Capture, query: Query) -> Vocabulary:
+    if query.concepts is not None:
+        raise ValueError("a stored capture has no model to score other concepts with")
+    own = Vocabulary.of(capture.classes) if capture.classes else Vocabulary.singly(capture.concepts)
+    if not Defaults.of(capture.source).rivals:
+        return Vocabulary.of(group_background(capture.concepts)) if query.background else own
+    if query.background not in (None, bool(background_class(own.classes))):
+        raise ValueError(
+            "this model's capture keeps the background that it was made with, since that changes "
+            f"its scores; capture the photograph again with{'out' * (not query.background)} one"
+        )
+    return own
+
+
+def _require_same_shape(size: tuple[int, int], captured: tuple[int, int]) -> None:
+    """A copy at another size is welcome, to within the rounding of its sides."""
+    if abs(size[0] * captured[1] - size[1] * captured[0]) > max(*size, *captured):
+        raise ValueError(
+            "the image is {}×{}, which is not the shape of the captured photograph, {}×{}".format(
+                *size, *captured
+            )
+        )
+
+
+def stored_view(capture: Capture, size: tuple[int, int] | None) -> View:
+    """For its own scores, or for clicks on its features, in a photograph of this size."""
+    if size and capture.size:
+        _require_same_shape(size, capture.size)
+
+    @functools.cache
+    def unit_tokens() -> Tensor:
+        return functional.normalize(capture.stacks()[1].float().mean(0), dim=1)
+
+    return View(
+        capture.source,
+        size or capture.size or capture.grid[::-1],
+        capture.grid,
+        vocabulary_of=functools.partial(_stored_vocabulary, capture),
+        score_words=lambda _: (capture.scores, capture.features, capture.concepts),
+        fixed_features=lambda: capture.features,
+        unit_tokens=unit_tokens,
+    )
 
 
 def capture_bytes(capture: Capture) -> bytes:

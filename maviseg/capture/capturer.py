@@ -1,41 +1,81 @@
-"""What the captures share."""
+"""What every kind of model declares and implements."""
 
+import functools
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
-from torch.nn import functional
 
 from maviseg.capture.capture import Capture
 from maviseg.capture.framing import Framing
-from maviseg.core.vocabulary import Concepts, Vocabulary
+from maviseg.capture.loading.loader import Loader
+from maviseg.capture.loading.placement import advice_on_memory
+from maviseg.common.sources import Defaults
+from maviseg.core.vocabulary import Concepts, Vocabulary, group_background
+from maviseg.pipeline.query import Query
+from maviseg.pipeline.view import View
 
 # Scores and features, under None for the capture's own layers and under each layer's number alone.
-Readings = dict[int | None, tuple[Tensor, Tensor]]
+LayerOutputs = dict[int | None, tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
-class View:
+class Encoding:
     """What a model has made of one photograph before it is given any words."""
 
-    score: Callable[[Sequence[str]], Readings]
+    score: Callable[[Sequence[str]], LayerOutputs]
     features: Tensor | None = None  # unless words change them
     unit_tokens: Tensor | None = None  # if it can be clicked on
 
 
 class Capturer(ABC):
+    """Reads one kind of model. A new kind is a subclass, and a line in registry.py.
+
+    Its constructor takes the model's parts by position, and the user's options by keyword.
+    """
+
+    kind: ClassVar[str]  # its name in a source
+    title: ClassVar[str]  # its name in messages
+    recognises: ClassVar[str]  # a pattern for a pipeline's class, or a model's `model_type`
+    refuses: ClassVar[Mapping[str, str]] = {}  # relatives that it can't read, and what to say
+    loading_options: ClassVar[tuple[str, ...]] = ()  # those that aren't the constructor's
+    defaults: ClassVar[Defaults] = Defaults()
+    takes_clicks: ClassVar[bool] = False
+    takes_float8: ClassVar[bool] = False
+
     source: dict[str, Any]
     framing: Framing  # of the tokens in a capture
     network: Any  # the model that is read
     precision = ""  # the name of its dtype
 
+    @classmethod
+    def options(cls) -> set[str]:
+        parameters = inspect.signature(cls).parameters.values()
+        return {*cls.loading_options, *(p.name for p in parameters if p.kind == p.KEYWORD_ONLY)}
+
+    @staticmethod
+    def usual_dtype(device: torch.device) -> torch.dtype:
+        return torch.float32
+
+    @classmethod
     @abstractmethod
-    def view(self, image: Image.Image, by_layer: bool = False, reused: bool = False) -> View:
+    def load_parts(cls, loader: Loader, options: dict[str, Any]) -> list[Any]:
+        """Takes from `options` those that it uses up, and adds what loading has decided."""
+
+    @classmethod
+    def parts_of(cls, model: Any, options: dict[str, Any]) -> list[Any]:
+        """As `load_parts`, for a model that the user has loaded."""
+        return [model]
+
+    @abstractmethod
+    def encode_image(
+        self, image: Image.Image, by_layer: bool = False, reused: bool = False
+    ) -> Encoding:
         """One that is `reused` may spend time and memory to make later words cheap."""
 
     def own_concepts(self) -> tuple[str, ...]:
@@ -44,6 +84,15 @@ class Capturer(ABC):
     def vocabulary(self, concepts: Concepts, background: bool) -> Vocabulary:
         """With a `background`, that class has the words that suit this kind of model."""
         return Vocabulary.of(concepts, background)
+
+    def vocabulary_of(self, query: Query) -> Vocabulary:
+        if query.concepts is not None:
+            background = self.defaults.background if query.background is None else query.background
+            return self.vocabulary(query.concepts, background)
+        names = self.own_concepts() if query.clicks is None else tuple(query.clicks)
+        if query.background:
+            return Vocabulary.of(group_background(names))
+        return Vocabulary.singly(names)
 
     def head_starts(self, vocabulary: Vocabulary) -> Tensor | None:
         """What is added to each word's scores."""
@@ -56,7 +105,7 @@ class Capturer(ABC):
     def check_concepts(self, concepts: Sequence[str]) -> None:  # noqa: B027 (most take any words)
         """Raises, before any image is read, if these can't be scored."""
 
-    def prepare(self, concepts: Sequence[str]) -> None:
+    def encode_words(self, concepts: Sequence[str]) -> None:
         """For a run over many images: checks all of its words, and may encode them at once."""
         self.check_concepts(concepts)
 
@@ -69,12 +118,13 @@ class Capturer(ABC):
         image: Image.Image,
         vocabulary: Vocabulary,
         by_layer: bool = False,
-        view: View | None = None,
+        encode: Callable[[], Encoding] | None = None,
     ) -> dict[int | None, Capture]:
         """The capture under None and, with `by_layer`, each layer's alone from the same passes."""
         self.check_concepts(words := vocabulary.words)
         captures, head_starts, grid = {}, self.head_starts(vocabulary), self.framing.grid(image)
-        for layer, (scores, features) in (view or self.view(image, by_layer)).score(words).items():
+        encoding = encode() if encode else self.encode_image(image, by_layer)
+        for layer, (scores, features) in encoding.score(words).items():
             require_finite_output("the model", self.network.dtype, scores, features)
             if head_starts is not None:
                 scores = scores + head_starts.to(scores)
@@ -83,6 +133,48 @@ class Capturer(ABC):
                 scores, features, grid, words, source, image.size, vocabulary.classes
             )
         return captures
+
+    def view(
+        self, image: Image.Image, background: bool | None = None, reused: bool = False
+    ) -> View:
+        """`background` is for the queries that don't say."""
+
+        @functools.cache
+        def encoding() -> Encoding:
+            with advice_on_memory(), torch.no_grad():
+                return self.encode_image(image, reused=reused)
+
+        def vocabulary_of(query: Query) -> Vocabulary:
+            with advice_on_memory():
+                unsaid = query.background is None
+                return self.vocabulary_of(
+                    replace(query, background=background) if unsaid else query
+                )
+
+        def score_words(vocabulary: Vocabulary) -> tuple[Tensor, Tensor, tuple[str, ...]]:
+            with advice_on_memory():
+                capture = self.read(image, vocabulary, False, encoding)[None]
+            return capture.scores, capture.features, capture.concepts
+
+        def checked(output: Any) -> Any:
+            if output is not None:
+                require_finite_output("the model", self.network.dtype, output)
+            return output
+
+        def unit_tokens() -> Tensor:
+            if not self.takes_clicks:
+                raise ValueError(f"clicks need a DINO model, but this is {self.kind}")
+            return checked(encoding().unit_tokens)
+
+        return View(
+            self.source,
+            image.size,
+            self.framing.grid(image),
+            vocabulary_of,
+            score_words,
+            functools.cache(lambda: checked(encoding().features)),
+            functools.cache(unit_tokens),
+        )
 
 
 def require_layers(layers: Iterable[int], blocks: int) -> list[int]:
@@ -99,12 +191,6 @@ def require_templates(templates: Sequence[str]) -> None:
         raise ValueError("templates must be a list of sentences that each hold {}")
 
 
-def require_choice(name: str, value: str, choices: Iterable[str]) -> str:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
-    return value
-
-
 def require_finite_output(what: str, dtype: torch.dtype, *outputs: Tensor) -> None:
     if not all(each.isfinite().all() for each in outputs):
         cause = (
@@ -113,26 +199,3 @@ def require_finite_output(what: str, dtype: torch.dtype, *outputs: Tensor) -> No
             else "its weights may be damaged"
         )
         raise ValueError(f"{what} gave NaN or infinity: {cause}")
-
-
-def pixel_tensor(image: Image.Image) -> Tensor:
-    """1×3×H×W in [0, 1]."""
-    return torch.from_numpy(np.array(image)).permute(2, 0, 1)[None].float() / 255
-
-
-def normalised_pixels(
-    image: Image.Image, size: tuple[int, int], statistics: Mapping[str, Sequence[float]]
-) -> Tensor:
-    """A vision transformer's input: a bicubic stretch, less the mean and over the deviation."""
-    mean, std = (
-        torch.tensor(statistics[key])[:, None, None] for key in ("image_mean", "image_std")
-    )
-    return (pixel_tensor(image.resize(size, Image.Resampling.BICUBIC)) - mean) / std
-
-
-def resample(tokens: Tensor, grid: tuple[int, int], target: tuple[int, int]) -> Tensor:
-    """N×c values on one grid, bilinearly on another."""
-    if grid == target:
-        return tokens
-    planes = tokens.T.unflatten(1, grid)[None]
-    return functional.interpolate(planes, target, mode="bilinear")[0].flatten(1).T

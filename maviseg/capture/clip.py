@@ -9,16 +9,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from maviseg.capture import fingerprints, hooks
-from maviseg.capture.capturer import (
-    Capturer,
-    Readings,
-    View,
-    normalised_pixels,
-    require_templates,
-    resample,
-)
+from maviseg.capture.capturer import Capturer, Encoding, LayerOutputs, require_templates
 from maviseg.capture.dino import DinoCapturer
 from maviseg.capture.framing import Framing, Resolution
+from maviseg.capture.loading.loader import Loader
+from maviseg.capture.pixels import normalised_pixels, resample
 
 OPENAI_STATISTICS = {
     "image_mean": (0.48145466, 0.4578275, 0.40821073),
@@ -34,6 +29,22 @@ TEMPLATES = (
 
 class ClipCapturer(Capturer):
     """With a DINO model, its tokens are the features and the scores are resampled to its grid."""
+
+    kind, title, recognises = "clip", "CLIP", "clip"
+    loading_options = ("features_model",)
+
+    @classmethod
+    def load_parts(cls, loader: Loader, options: dict[str, Any]) -> list[Any]:
+        import transformers
+
+        statistics = loader.fetch_vision_model(OPENAI_STATISTICS, "tokenizer" not in options)
+        if "tokenizer" not in options:
+            options["tokenizer"] = loader.tokenizer(transformers.AutoTokenizer, "")
+        return [loader.model(transformers.AutoModel, ""), statistics]
+
+    @classmethod
+    def parts_of(cls, model: Any, options: dict[str, Any]) -> list[Any]:
+        return [model, OPENAI_STATISTICS]
 
     def __init__(
         self,
@@ -64,7 +75,7 @@ class ClipCapturer(Capturer):
         self.framing = dino.framing if dino else self._own_framing
         own = fingerprints.weights_fingerprint(model, lambda name: name != "logit_scale")
         self.source = {
-            "kind": "clip",
+            "kind": self.kind,
             "model": fingerprints.model_fingerprint(
                 hooks.resident(model.vision_model.embeddings.position_embedding, "weight")
             ),
@@ -116,7 +127,9 @@ class ClipCapturer(Capturer):
             )
         return {None: model.visual_projection(vision.post_layernorm(outputs[0][0, 1:])).float()}
 
-    def view(self, image: Image.Image, by_layer: bool = False, reused: bool = False) -> View:
+    def encode_image(
+        self, image: Image.Image, by_layer: bool = False, reused: bool = False
+    ) -> Encoding:
         pixels = normalised_pixels(image, self._own_framing.size(image), self._statistics)
         dense = self._own_framing.over_windows(pixels, self._dense_embeddings)[None]
         features = (
@@ -126,9 +139,9 @@ class ClipCapturer(Capturer):
         )
         unit = functional.normalize(dense, dim=1)
 
-        def score(concepts: Sequence[str]) -> Readings:
+        def score(concepts: Sequence[str]) -> LayerOutputs:
             scores = unit @ torch.stack(list(map(self._embed, concepts))).T
             scores = resample(scores, self._own_framing.grid(image), self.framing.grid(image))
             return {key: (scores.to(each.device), each) for key, each in features.items()}
 
-        return View(score, features[None])
+        return Encoding(score, features[None])

@@ -10,21 +10,16 @@ from torch import Tensor
 from torch.nn import functional
 
 from maviseg.capture import fingerprints, hooks
-from maviseg.capture.capturer import (
-    Capturer,
-    Readings,
-    View,
-    normalised_pixels,
-    require_layers,
-)
+from maviseg.capture.capturer import Capturer, Encoding, LayerOutputs, require_layers
 from maviseg.capture.framing import Framing, Resolution
+from maviseg.capture.loading.loader import Loader
+from maviseg.capture.pixels import normalised_pixels
 from maviseg.common.checks import require_finite
 from maviseg.core.vocabulary import name_key, require_names
 from maviseg.io import files
 
 Anchors = files.PathLike | Mapping[str, Any]
 
-MODEL_TYPES = ("dinov2", "dinov2_with_registers", "dinov3_vit", "vit")
 IMAGENET_STATISTICS = {"image_mean": (0.485, 0.456, 0.406), "image_std": (0.229, 0.224, 0.225)}
 ANCHORS_VERSION = 1
 
@@ -69,6 +64,17 @@ def _class_attention(queries: Tensor, keys: Tensor, heads: int) -> Tensor:
 class DinoCapturer(Capturer):
     """Scores come from the last block; features from `layers` side by side, by default the last."""
 
+    kind, title = "dino", "DINO"
+    recognises = "dinov2|dinov2_with_registers|dinov3_vit|vit"
+    takes_clicks = True
+
+    @classmethod
+    def load_parts(cls, loader: Loader, options: dict[str, Any]) -> list[Any]:
+        import transformers
+
+        statistics = loader.fetch_vision_model(IMAGENET_STATISTICS, with_tokenizer=False)
+        return [loader.model(transformers.AutoModel, ""), statistics]
+
     def __init__(
         self,
         model: Any,
@@ -89,7 +95,7 @@ class DinoCapturer(Capturer):
             mark = model.embeddings.patch_embeddings, "weight"
         self._last = config.num_hidden_layers - 1
         self.source = {
-            "kind": "dino",
+            "kind": self.kind,
             "model": fingerprints.model_fingerprint(hooks.resident(*mark)),
             "weights": fingerprints.weights_fingerprint(
                 model, lambda name: not name.startswith(("pooler.", "embeddings.mask_token"))
@@ -161,12 +167,14 @@ class DinoCapturer(Capturer):
             saliency = (saliency - saliency.mean()) / saliency.std(correction=0).clamp(min=1e-3)
         return Tokens(functional.normalize(blocks[self._last], dim=1), features, saliency)
 
-    def view(self, image: Image.Image, by_layer: bool = False, reused: bool = False) -> View:
+    def encode_image(
+        self, image: Image.Image, by_layer: bool = False, reused: bool = False
+    ) -> Encoding:
         unit, features, _ = self.tokens(image, by_layer)
 
-        def score(concepts: Sequence[str]) -> Readings:
+        def score(concepts: Sequence[str]) -> LayerOutputs:
             anchors = torch.stack([self._anchors[name_key(name)] for name in concepts])
             scores = unit @ anchors.to(unit).T
             return {key: (scores, each) for key, each in features.items()}
 
-        return View(score, features[None], unit)
+        return Encoding(score, features[None], unit)

@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -11,18 +12,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from maviseg.capture import hooks
-from maviseg.capture.capturer import (
-    Readings,
-    pixel_tensor,
-    require_choice,
-    require_layers,
-)
-from maviseg.capture.denoising import clip_prompts
+from maviseg.capture.capturer import LayerOutputs, require_layers
+from maviseg.capture.denoising import clip_prompts, skeletons, vae
 from maviseg.capture.denoising.clip_prompts import Spans
 from maviseg.capture.denoising.denoiser import (
     FEATURES,
     DenoiserCapturer,
     LayerMeans,
+    PaperLayers,
     choose_layers,
     describe_transformer,
     for_network,
@@ -32,11 +29,16 @@ from maviseg.capture.denoising.denoiser import (
 )
 from maviseg.capture.fingerprints import weights_fingerprint
 from maviseg.capture.framing import Resolution
+from maviseg.capture.loading.checkpoints import DIFFUSERS
+from maviseg.capture.loading.loader import Loader
+from maviseg.capture.pixels import pixel_tensor
+from maviseg.common.checks import require_choice
 
 __all__ = ["text_attention"]
 
 Prompt = tuple[Tensor, Tensor, Spans]  # states, pooled vector, and each concept's text columns
 
+PAPER_LAYERS = PaperLayers((9,), 24, "Stable Diffusion 3 Medium")
 _PROJECTIONS = ("to_q", "to_k", "add_k_proj", "to_qkv", "to_added_qkv")
 _CHUNK_ELEMENTS = 2**25
 
@@ -90,7 +92,7 @@ def _one_pass(
     layers: Sequence[int],
     features: str,
     by_layer: bool,
-) -> Readings:
+) -> LayerOutputs:
     latents, states, pooled = for_network(transformer, latents, *prompt[:2])
     means = LayerMeans(by_layer)
     seen: dict[str, Tensor] = {}
@@ -160,7 +162,35 @@ def text_attention(
         )[None]
 
 
+def sd3_skeleton(config: dict[str, Any], layers: Sequence[int]) -> Any:
+    import diffusers
+
+    with torch.device("meta"):
+        transformer = diffusers.SD3Transformer2DModel.from_config(config).eval()
+    # Sliced afterwards: a lower num_layers would change the last block's shapes.
+    transformer.transformer_blocks = transformer.transformer_blocks[: max(layers) + 1]
+    transformer.norm_out = transformer.proj_out = None
+    return transformer
+
+
 class Sd3Capturer(DenoiserCapturer):
+    kind, title, recognises = "sd3", "Stable Diffusion 3", r"StableDiffusion3.*"
+    loading_options = ("offload",)
+    takes_float8 = True
+
+    @classmethod
+    def _load_pipeline(cls, loader: Loader, options: dict[str, Any]) -> Any:
+        config = loader.repository.read_json("transformer/config.json")
+        layers = choose_layers(PAPER_LAYERS, options.get("layers"), config, config["num_layers"])
+        transformer, options["layers"] = sd3_skeleton(config, layers), layers
+        loader.want_weights("transformer", DIFFUSERS, transformer)
+        loader.want_weights("vae", DIFFUSERS)
+        clip_prompts.want_encoders(loader, projections := {"": True, "_2": True})
+        loader.fetch()
+        parts = clip_prompts.load_encoders(loader, projections) | {"vae": vae.load_encoder(loader)}
+        skeletons.fill_transformer(transformer, loader.weights("transformer"), loader.place)
+        return SimpleNamespace(transformer=transformer, **parts)
+
     def __init__(
         self,
         pipeline: Any,
@@ -175,7 +205,7 @@ class Sd3Capturer(DenoiserCapturer):
     ) -> None:
         transformer = hooks.uncompiled(pipeline.transformer)
         layers = choose_layers(
-            "sd3", layers, transformer.config, len(transformer.transformer_blocks)
+            PAPER_LAYERS, layers, transformer.config, len(transformer.transformer_blocks)
         )
         self._clips = (
             (pipeline.tokenizer, pipeline.text_encoder),
@@ -184,7 +214,7 @@ class Sd3Capturer(DenoiserCapturer):
         if any(part is None for clip in self._clips for part in clip):
             raise ValueError("the pipeline was loaded without its two CLIP text encoders")
         texts = [weights_fingerprint(encoder) for _, encoder in self._clips]
-        source = describe_transformer("sd3", pipeline, layers, features, texts)
+        source = describe_transformer(self.kind, pipeline, layers, features, texts)
         framing = frame_transformer(pipeline, resolution, keep_aspect)
         super().__init__(transformer, pipeline.vae, framing, source, sigmas, seed)
         self._length = pipeline.text_encoder.config.max_position_embeddings
@@ -220,6 +250,6 @@ class Sd3Capturer(DenoiserCapturer):
 
     def _read_step(
         self, image: Image.Image, latents: Tensor, text: Any, sigma: float, by_layer: bool
-    ) -> Readings:
+    ) -> LayerOutputs:
         settings = sigma, self.source["layers"], self.source["features"], by_layer
         return join_prompts([_one_pass(self.network, latents, each, *settings) for each in text])

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -9,11 +10,15 @@ from PIL import Image
 from torch import Tensor
 
 from maviseg.capture import fingerprints, hooks
-from maviseg.capture.capturer import Readings, require_layers, resample
+from maviseg.capture.capturer import LayerOutputs, require_layers
 from maviseg.capture.denoising import clip_prompts, vae
 from maviseg.capture.denoising.clip_prompts import Spans
 from maviseg.capture.denoising.denoiser import DenoiserCapturer, for_network, join_prompts
 from maviseg.capture.framing import Framing, Resolution
+from maviseg.capture.loading.checkpoints import DIFFUSERS
+from maviseg.capture.loading.errors import ModelError
+from maviseg.capture.loading.loader import Loader
+from maviseg.capture.pixels import resample
 
 # Shares of the training schedule: timesteps 50, 150 and 250. Chosen, not tuned.
 SIGMAS = (0.05, 0.15, 0.25)
@@ -55,7 +60,45 @@ def signal_shares(scheduler: Any) -> Tensor:
     return torch.as_tensor(scheduler.alphas_cumprod)
 
 
+def _load_scheduler(loader: Loader) -> Any:
+    import diffusers
+
+    config = loader.repository.read_json("scheduler/scheduler_config.json")
+    name = loader.repository.read_json("model_index.json").get("scheduler", [None])[-1]
+    try:
+        return getattr(diffusers, name or config["_class_name"]).from_config(config)
+    except ImportError:
+        # Its sampler needs another package, but its noise doesn't.
+        if {"beta_start", "beta_end", "beta_schedule"} <= config.keys():
+            return diffusers.DDPMScheduler.from_config(config)
+        raise
+    except (AttributeError, KeyError) as error:
+        raise ModelError(f"{loader.name_of('scheduler')} is of an unknown kind, {name}") from error
+
+
 class UnetCapturer(DenoiserCapturer):
+    kind, title = "unet", "Stable Diffusion 1.5, SDXL"
+    recognises = r"StableDiffusion(XL)?(Img2Img)?Pipeline"
+
+    @classmethod
+    def _load_pipeline(cls, loader: Loader, options: dict[str, Any]) -> Any:
+        import diffusers
+
+        config = loader.repository.read_json("unet/config.json")
+        xl = config.get("addition_embed_type") == "text_time"
+        projections = {"": False, "_2": True} if xl else {"": False}
+        loader.want_weights("unet", DIFFUSERS)
+        loader.want_weights("vae", DIFFUSERS)
+        clip_prompts.want_encoders(loader, projections)
+        signal_shares(scheduler := _load_scheduler(loader))  # refuses before the download
+        loader.fetch()
+        return SimpleNamespace(
+            unet=loader.model(diffusers.UNet2DConditionModel, "unet"),
+            vae=vae.load_encoder(loader),
+            scheduler=scheduler,
+            **clip_prompts.load_encoders(loader, projections),
+        )
+
     def __init__(
         self,
         pipeline: Any,
@@ -83,7 +126,7 @@ class UnetCapturer(DenoiserCapturer):
         # Biases, since quantisation leaves them alone.
         marks = unet.conv_in, unet.time_embedding.linear_1
         source = {
-            "kind": "unet",
+            "kind": self.kind,
             "model": fingerprints.model_fingerprint(
                 *(hooks.resident(each, "bias") for each in marks)
             ),
@@ -124,7 +167,7 @@ class UnetCapturer(DenoiserCapturer):
 
     def _one_pass(
         self, image: Image.Image, latents: Tensor, prompt: Prompt, sigma: float, by_layer: bool
-    ) -> Readings:
+    ) -> LayerOutputs:
         unet, (width, height) = self.network, self.framing.size(image)
         latents, states = for_network(unet, latents, prompt[0])
         conditions = None
@@ -134,7 +177,7 @@ class UnetCapturer(DenoiserCapturer):
                 zip(("text_embeds", "time_ids"), for_network(unet, prompt[1], sizes), strict=True)
             )
         maps: list[Tensor] = []
-        readings: Readings = {}
+        outputs: LayerOutputs = {}
 
         def score(attention: Any, args: tuple, _: dict, __: Any) -> None:
             maps.append(_span_attention(attention, args[0], states.to(args[0]), prompt[2]))
@@ -143,7 +186,7 @@ class UnetCapturer(DenoiserCapturer):
             planes, grid = output[0][0].float(), self.framing.grid(image)
             scores, features = torch.stack(maps).mean(0), planes.flatten(1).T
             own = planes.shape[1], planes.shape[2]
-            readings[layer] = resample(scores, own, grid), resample(features, own, grid)
+            outputs[layer] = resample(scores, own, grid), resample(features, own, grid)
             maps.clear()
             if layer == self._layers[-1]:
                 hooks.stop()
@@ -155,12 +198,12 @@ class UnetCapturer(DenoiserCapturer):
                     listener.after(block.attn2, functools.partial(score, block.attn2))
                 listener.after(attentions[-1], functools.partial(finish, layer))
             unet(latents, self._timestep(sigma), states, added_cond_kwargs=conditions)
-        mean = torch.stack([scores for scores, _ in readings.values()]).mean(0)
-        return {None: (mean, readings[self._layers[-1]][1])} | (readings if by_layer else {})
+        mean = torch.stack([scores for scores, _ in outputs.values()]).mean(0)
+        return {None: (mean, outputs[self._layers[-1]][1])} | (outputs if by_layer else {})
 
     def _read_step(
         self, image: Image.Image, latents: Tensor, text: Any, sigma: float, by_layer: bool
-    ) -> Readings:
+    ) -> LayerOutputs:
         return join_prompts(
             [self._one_pass(image, latents, prompt, sigma, by_layer) for prompt in text]
         )

@@ -1,8 +1,6 @@
 import itertools
-import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated
 
 import torch
 
@@ -10,15 +8,17 @@ from maviseg.backends import choice
 from maviseg.capture.capture import Capture
 from maviseg.cli import console
 from maviseg.cli.options import Overwrite, output_option
-from maviseg.core import readout
-from maviseg.core.graph import build_graph, diffuse
 from maviseg.core.vocabulary import Vocabulary
 from maviseg.io import drawing, images
 from maviseg.io.ownership import Owner
 
 ASSETS = Path(__file__).parent.parent / "assets"
-
-Result = TypeVar("Result")
+_STAGES = {
+    "fuse_scores": "fuse_scores",
+    "build_graph": "build_graph",
+    "diffuse": "diffuse",
+    "upsample": "upsample_labels",
+}
 
 
 def demo(
@@ -35,33 +35,18 @@ def demo(
         Capture.load(ASSETS / "demo-words.safetensors"),
         images.read_image(ASSETS / "demo.jpg"),
     )
-    times = []
-
-    def timed(stage: str, run: Callable[[], Result]) -> Result:
-        run()  # the first call pays for imports and thread start-up
-        start = time.perf_counter()
-        result = run()
-        times.append((stage, f"{1e3 * (time.perf_counter() - start):.1f} ms"))
-        return result
-
-    field = timed("fuse_scores", lambda: capture.refine(iterations=0))
-    graph = timed("build_graph", lambda: build_graph(capture.features))
-    refined = timed("diffuse", lambda: diffuse(graph, field))
-    vocabulary = Vocabulary(capture.classes or {})
-    planes = [
-        vocabulary.class_scores(each, capture.concepts).T.unflatten(1, capture.grid)
-        for each in (field, refined)
-    ]
+    capture.prepare(photo)()  # the first call pays for imports and thread start-up
+    ready = capture.prepare(photo)
     masks = {
-        "Raw word scores": readout.upsample_labels(planes[0], photo, edges=False),
-        "Refined": readout.upsample_labels(planes[1], photo, edges=False),
-        "Refined, along edges": timed(
-            "upsample_labels", lambda: readout.upsample_labels(planes[1], photo)
-        ),
+        "Raw word scores": ready(iterations=0, edges=False),
+        "Refined": ready(edges=False),
+        "Refined, along edges": ready(edges=True),
     }
+    times = [(title, f"{1e3 * ready.seconds[stage]:.1f} ms") for stage, title in _STAGES.items()]
 
+    vocabulary = Vocabulary(capture.classes or {})
     names = vocabulary.names
-    panels = {caption: drawing.tint(photo, mask.numpy(), names) for caption, mask in masks.items()}
+    panels = {caption: drawing.tint(photo, mask.labels, names) for caption, mask in masks.items()}
     sheet = drawing.with_legend(
         drawing.side_by_side({"Photograph": photo, **panels}), names, range(len(names))
     )

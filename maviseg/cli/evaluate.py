@@ -4,8 +4,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from maviseg import harvesting
-from maviseg.capture.capturer import require_choice
-from maviseg.capture.defaults import with_default_model
+from maviseg.capture.default_models import with_default_model
 from maviseg.capture.registry import make_capturer
 from maviseg.cli import console, report
 from maviseg.cli.options import (
@@ -18,12 +17,13 @@ from maviseg.cli.options import (
     with_option_groups,
 )
 from maviseg.common import extras
+from maviseg.common.checks import require_choice
 from maviseg.core.prototypes import PrototypeBank
 from maviseg.evaluation import benchmarks, experiments, run
 from maviseg.evaluation.datasets import open_dataset
 from maviseg.evaluation.metrics import READOUTS
 from maviseg.evaluation.plan import Plan
-from maviseg.evaluation.predictors import ClickSubject, ModelSubject, StoredSubject, Subject
+from maviseg.evaluation.predictors import ClickPredictor, Predictor, StoredPredictor, WordPredictor
 from maviseg.evaluation.request import Request
 from maviseg.evaluation.run_folder import RunFolder
 from maviseg.io import ownership
@@ -44,24 +44,24 @@ def run_and_publish(plan: Plan, folder: RunFolder, workers: jobs.Workers) -> dic
     return results
 
 
-def _subject(
+def _predictor(
     backbone: ModelOptions,
     device: str | None,
     captures: Path | None,
     clicks: int | None,
     request: Request,
-) -> Subject:
+) -> Predictor:
     if captures is not None:
         if clicks or backbone != ModelOptions():
             raise ValueError(
                 "--captures takes the place of a model: drop --clicks, --model and its options"
             )
-        return StoredSubject(captures, request.dataset.samples[: request.limit])
+        return StoredPredictor(captures, request.dataset.samples[: request.limit])
     keywords = with_default_model(backbone.keywords(device), clicks is not None)
     if clicks is None:
-        return ModelSubject(make_capturer(**keywords))
+        return WordPredictor(make_capturer(**keywords))
     seed = keywords.pop("seed")
-    return ClickSubject(make_capturer(**keywords), clicks, 4 if seed is None else seed)
+    return ClickPredictor(make_capturer(**keywords), clicks, 4 if seed is None else seed)
 
 
 @with_option_groups
@@ -139,8 +139,8 @@ def evaluate(
             limit=limit,
             save_masks=save_masks,
         )
-        subject = _subject(backbone, workers.device, captures, clicks, request)
-        plan = Plan(request, subject)
+        predictor = _predictor(backbone, workers.device, captures, clicks, request)
+        plan = Plan(request, predictor)
         folder = RunFolder(out, plan, ownership.Owner.of([bank, *backbone.files()], overwrite))
         results = run_and_publish(plan, folder, workers)
     if results and results["unreadable"]:

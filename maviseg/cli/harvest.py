@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from maviseg import harvesting
-from maviseg.capture.defaults import with_default_model
+from maviseg.capture.default_models import with_default_model
 from maviseg.capture.registry import make_capturer
 from maviseg.cli import console
 from maviseg.cli.options import (
@@ -56,7 +56,7 @@ def harvest(
         folder = out.with_name(f"{out.name}.progress")
         capturer = make_capturer(**with_default_model(backbone.keywords(workers.device)))
         background = words.background if concepts else None  # a bank takes every anchor as it is
-        vocabulary = Query(concepts, None, background).vocabulary(capturer)
+        vocabulary = capturer.vocabulary_of(Query(concepts, None, background))
         names = vocabulary.words
         require_among("--leave-out", leave_out or [], names)
         kept = [name for name in names if name_key(name) not in map(name_key, leave_out or [])]

@@ -38,9 +38,9 @@ def _gpu_status(index: int) -> str:
     if reason := choice.obstacle(device):
         outcome = f'not used by "auto", because {reason}'
     else:
-        from maviseg.backends.triton import checked as checked_triton
+        from maviseg.backends.triton import checked
 
-        reasons = "; ".join(checked_triton.obstacles(device))
+        reasons = "; ".join(checked.obstacles(device))
         outcome = (
             f'"auto" uses torch for some stages: {reasons}' if reasons else "self-check passed"
         )

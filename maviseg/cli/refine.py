@@ -5,7 +5,7 @@ import numpy as np
 import torch
 from typer import Argument, Option
 
-from maviseg.capture.capture import Capture
+from maviseg.capture.capture import Capture, stored_view
 from maviseg.cli import console
 from maviseg.cli.options import (
     Bank,
@@ -21,8 +21,7 @@ from maviseg.cli.options import (
 from maviseg.core.prototypes import PrototypeBank
 from maviseg.io import files, images, marks
 from maviseg.io.ownership import Owner
-from maviseg.pipeline.query import Query, StoredAnswers
-from maviseg.pipeline.segmentation import segment_capture
+from maviseg.pipeline.query import Query
 from maviseg.runs.mask_folder import MaskFolder
 
 _SCORES_VERSION = 1
@@ -54,11 +53,9 @@ def refine(
     capture = Capture.load(file)
     picture = images.read_image(image) if image else None
     query = Query(None, parse_clicks(click), background or None)
-    capture = StoredAnswers(capture, picture.size if picture else None)(query)
+    view = stored_view(capture, picture.size if picture else None)
     prototypes = PrototypeBank.load(bank) if bank else None
-    result = segment_capture(
-        capture, picture, prototypes, edges, query.clicks, **refining.keywords()
-    )
+    result = view.segment(query, picture, prototypes, edges, **refining.keywords())
 
     scores = {"scores": torch.from_numpy(result.scores).flatten(0, 1)}
     stored = files.tensor_bytes(

@@ -1,4 +1,3 @@
-import functools
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -7,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit
 
 from maviseg import harvesting
-from maviseg.capture.defaults import switched_on, with_default_model
+from maviseg.capture.default_models import with_default_model
 from maviseg.capture.registry import make_capturer
 from maviseg.cli import console
 from maviseg.cli.options import (
@@ -32,6 +31,7 @@ from maviseg.io.ownership import Owner
 from maviseg.pipeline.query import Query
 from maviseg.runs import jobs
 from maviseg.runs.batch import Batch, Outcome, require_same_photographs
+from maviseg.runs.kept_captures import KeptCaptures
 from maviseg.runs.mask_folder import MaskFolder
 
 _BANK, _KEPT_CAPTURES = "bank", ".maviseg-harvest"
@@ -58,11 +58,8 @@ def _enough_to_harvest(count: int, workers: jobs.Workers) -> bool:
 
 
 def _own_bank(batch: Batch, paths: list[Path], workers: jobs.Workers) -> PrototypeBank | None:
-    pool, capture_of = (
-        choose_pool(paths, harvesting.POOL_SIZE),
-        functools.partial(batch.capture, keep=True),
-    )
-    bank = own_folder.harvest_own(pool, capture_of, workers, console.tracker(workers))
+    pool, track = choose_pool(paths, harvesting.POOL_SIZE), console.tracker(workers)
+    bank = own_folder.harvest_own(pool, batch.capture_and_keep, workers, track)
     return bank if _enough_to_harvest(bank.images if bank else 0, workers) else None
 
 
@@ -118,7 +115,7 @@ def segment(
         if harvest and _enough_to_harvest(len(paths), workers):
             owner.require(bank_path, purpose)
             folder.reserve(bank_path)
-            kept = own_folder.KeptCaptures(out / _KEPT_CAPTURES)
+            kept = KeptCaptures(out / _KEPT_CAPTURES)
         given = PrototypeBank.load(bank) if bank else None
         model = with_default_model(backbone.keywords(workers.device), clicks is not None)
         capturer = make_capturer(**model)
@@ -126,7 +123,7 @@ def segment(
             capturer=capturer,
             query=Query(concepts, clicks, words.background),
             bank=given,
-            edges=switched_on(edges, capturer.source),
+            edges=capturer.defaults.edges if edges is None else edges,
             options=refining.keywords(),
             save_captures=save_captures,
             skip_done=skip_done or bool(kept and kept.resumed),

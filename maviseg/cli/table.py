@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from maviseg import harvesting
-from maviseg.capture.defaults import with_default_model
+from maviseg.capture.default_models import with_default_model
 from maviseg.capture.registry import make_capturer
 from maviseg.cli import console, report
 from maviseg.cli.evaluate import Limit, PoolSize, run_and_publish
@@ -20,7 +20,7 @@ from maviseg.common import extras
 from maviseg.evaluation import benchmarks
 from maviseg.evaluation.datasets import open_dataset
 from maviseg.evaluation.plan import Plan
-from maviseg.evaluation.predictors import ModelSubject
+from maviseg.evaluation.predictors import WordPredictor
 from maviseg.evaluation.request import Request
 from maviseg.evaluation.run_folder import RunFolder
 from maviseg.io import ownership
@@ -65,9 +65,9 @@ def table(
             )
             requests.append(request)
         model = with_default_model(backbone.keywords(workers.device))
-        subject = ModelSubject(make_capturer(**model))
+        predictor = WordPredictor(make_capturer(**model))
         owner = ownership.Owner.of(backbone.files(), overwrite)
-        plans = [Plan(request, subject) for request in requests]
+        plans = [Plan(request, predictor) for request in requests]
         runs = [(plan, RunFolder(out / plan.request.benchmark.name, plan, owner)) for plan in plans]
         results = [run_and_publish(plan, folder, workers) for plan, folder in runs]
     if published := [each for each in results if each]:

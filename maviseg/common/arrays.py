@@ -68,6 +68,11 @@ def as_tensor(name: str, array: Any, columns: str | None = None) -> Tensor:
     return array.detach()
 
 
+def with_timesteps(array: Tensor) -> Tensor:
+    """T×N×columns, where T is 1 for an array that has no such axis."""
+    return array if array.ndim == 3 else array[None]
+
+
 def like(given: Array, result: Tensor) -> Array:
     if isinstance(given, np.ndarray):
         return result.numpy()

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from numbers import Integral, Real
 
 import torch
@@ -28,6 +29,12 @@ def require_number(name: str, value: float, most: float, *, inclusive: bool) -> 
     if not in_range or (value == most and not inclusive):
         raise ValueError(f"{name} must be in [0, {most}{']' if inclusive else ')'}, not {value!r}")
     return float(value)
+
+
+def require_choice(name: str, value: str, choices: Iterable[str]) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return value
 
 
 def diffusion_settings(alpha: float, blend: float, iterations: int) -> tuple[float, float, int]:

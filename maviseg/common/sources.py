@@ -1,20 +1,37 @@
-"""Comparing the `source`s of captures, banks and runs: the model and settings behind them."""
+"""The `source` of a capture, a bank or a run: the model and settings behind it."""
 
 import re
 from collections.abc import Iterator, Mapping, Set
-from typing import Any
+from typing import Any, NamedTuple
 
-# These say where a model came from. The same one may have several names and revisions.
-DESCRIPTIVE = frozenset({"name", "revision"})
+# These change no score. The same model may have several names and revisions.
+DESCRIPTIVE = frozenset({"name", "revision", "defaults"})
 # What a source that leaves these out was made with.
 IMPLIED = {"text_length": 256}
 _DIGESTS = ("weights", "inputs")  # their values would tell a reader nothing
 _FINGERPRINT = re.compile(r"([0-9a-f]+)-((?:[0-9a-f]{2})*)")
 
 
-def is_siglip(source: Mapping[str, Any]) -> bool:
-    """Its settings were chosen on trained weights. Other kinds keep the paper's."""
-    return source.get("kind") == "siglip"
+class Defaults(NamedTuple):
+    """What suits a kind of model, where that isn't the paper's way.
+
+    A source lists those that are on, so that a stored capture is treated as its model's are.
+    """
+
+    edges: bool = False
+    background: bool = False
+    rivals: bool = False  # the background is the model's own words, and changes every score
+    cautious_harvest: bool = False  # a concept takes fewer tokens where it is doubtful
+    spaced_names: bool = False  # an evaluation asks for "dining table", not "diningtable"
+
+    @classmethod
+    def of(cls, source: Mapping[str, Any]) -> "Defaults":
+        listed = source.get("defaults")
+        return cls(*(isinstance(listed, list) and name in listed for name in cls._fields))
+
+    def describe(self) -> dict[str, list[str]]:
+        """For a source."""
+        return {"defaults": [n for n in self._fields if getattr(self, n)]} if any(self) else {}
 
 
 def same_weights(first: Any, second: Any) -> bool:

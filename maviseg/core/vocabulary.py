@@ -77,6 +77,11 @@ class Vocabulary:
         }
         return cls(classes).with_background(BACKGROUND_WORDS) if background else cls(classes)
 
+    @classmethod
+    def singly(cls, words: Iterable[str]) -> "Vocabulary":
+        """A class for each word, even one that holds a |."""
+        return cls.of({word: word for word in words})
+
     def with_background(self, candidates: Iterable[str]) -> "Vocabulary":
         """Background becomes label 0, with those of the candidates that no class has taken."""
         taken, own = set(map(name_key, self.words)), background_class(self.classes) or "background"

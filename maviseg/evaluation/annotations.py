@@ -1,4 +1,4 @@
-"""Reading native annotations as arrays of native ids."""
+"""ImageScores native annotations as arrays of native ids."""
 
 import json
 from collections.abc import Sequence

@@ -17,9 +17,9 @@ Banks = dict[Any, PrototypeBank]  # under the names that variants give them
 
 def banks_for(plan: Plan, progress: Path, workers: jobs.Workers, track: jobs.Tracker) -> Banks:
     def harvest(pool: Sequence[Path], recipes: Sequence[Recipe], name: str) -> Banks:
-        assert plan.subject.capturer is not None
+        assert plan.predictor.capturer is not None
         found, failures = run_harvest(
-            plan.subject.capturer, plan.vocabulary, pool, recipes, progress / name, workers, track
+            plan.predictor.capturer, plan.vocabulary, pool, recipes, progress / name, workers, track
         )
         for failure in failures:
             warnings.warn(f"{failure}; the bank goes without it", stacklevel=2)

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
+from maviseg.core.staged import REFINE_DEFAULTS
 from maviseg.harvesting.job import Recipe
-from maviseg.pipeline.prepared import REFINE_DEFAULTS
 
 NAMES = ("ablation", "sweeps", "layers", "convergence", "graph")
 GIVEN_BANK = "given"
@@ -46,6 +46,13 @@ class Variant:
     def key(self) -> str:
         """Stored records are filed under it."""
         return " ".join(map(str, astuple(self)[:-1])) + " edges" * self.edges
+
+    def settings(self, backend: str) -> dict[str, Any]:
+        return (
+            REFINE_DEFAULTS
+            | {name: getattr(self, name) for name in DEFAULTS}
+            | {"backend": backend}
+        )
 
     def unrefined(self) -> "Variant":
         """The conventional read-out: the middle timestep's scores alone."""

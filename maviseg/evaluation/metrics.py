@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import Any, TypedDict
 
 import numpy as np
+import torch
 from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
 from maviseg.core import readout
 from maviseg.evaluation.benchmarks import VOID
-from maviseg.pipeline.clicks import PlacedClicks
+from maviseg.pipeline.labeller import Labeller, along_edges, bilinear, nearest
 
 METRICS = ("miou", "pacc", "map")
 READOUTS = {
@@ -59,18 +60,21 @@ class Scorer:
     def __init__(
         self,
         truth: np.ndarray,
-        grid: tuple[int, int],
+        labeller: Labeller,
+        labels: Sequence[int],
         classes: int,
         readout_name: str = "nearest",
         image: Image.Image | None = None,
         boundary: bool = False,
-        clicks: PlacedClicks | None = None,
     ) -> None:
-        self._grid, self._classes, self._image = grid, classes, image
-        self._bilinear, self._edges = readout_name != "nearest", readout_name == "edges"
+        """`labels` are the benchmark's for the labeller's classes, with all that are present."""
+        self._labeller, self._labels, self._classes = labeller, np.array(labels), classes
+        self._size, grid = (truth.shape[1], truth.shape[0]), labeller.grid
+        self._bilinear = readout_name != "nearest"
+        self._upsample = bilinear(self._size) if self._bilinear else nearest(self._size)
+        if readout_name == "edges" and image:
+            self._upsample = along_edges(image)
         self._near = near_boundaries(truth)[truth != VOID] if boundary else None
-        self._clicks = clicks
-        self._size = truth.shape[1], truth.shape[0]
         self._valid = truth != VOID
         self._truth = truth[self._valid].astype(np.int64)
         tokens = readout.token_of_each_pixel(grid, self._size).numpy()[self._valid]
@@ -81,17 +85,8 @@ class Scorer:
         self._true = self.pixels_by_token.sum(0)
         self._per_token = self.pixels_by_token.sum(1)
 
-    def mask(self, scores: Tensor, labels: Sequence[int]) -> np.ndarray:
-        """Each pixel's label, from N × len(labels) class scores."""
-        if self._bilinear:
-            planes = scores.T.unflatten(1, self._grid)
-            winners = readout.label_pixels(planes, self._size, self._image if self._edges else None)
-        else:
-            winners = scores.argmax(1).cpu()[readout.token_of_each_pixel(self._grid, self._size)]
-        mask = winners.cpu().numpy()
-        if self._clicks:
-            self._clicks.paint(mask)
-        return np.array(labels)[mask]
+    def mask(self, field: Tensor) -> np.ndarray:
+        return self._labels[self._labeller(field, self._upsample).labels]
 
     def _count_tokens(self, predicted: np.ndarray) -> list[list[int]]:
         weights = self.pixels_by_token[np.arange(len(predicted)), predicted], self._per_token
@@ -101,22 +96,23 @@ class Scorer:
         table = np.stack([np.arange(self._classes), correct, claimed, self._true], axis=1)
         return table[claimed + self._true > 0].tolist()
 
-    def __call__(self, scores: Tensor, labels: Sequence[int]) -> ImageScore:
-        """N × len(labels) class scores, whose columns include every class present."""
+    def __call__(self, field: Tensor) -> ImageScore:
+        by_pixel, grid = self._bilinear or self._near is not None, self._labeller.grid
+        result = self._labeller(field, self._upsample if by_pixel else nearest(grid[::-1]))
         score: ImageScore = {}
-        if self._bilinear or self._near is not None:
-            predicted = self.mask(scores, labels)[self._valid]
+        if by_pixel:
+            predicted = self._labels[result.labels[self._valid]]
             score["counts"] = count_pixels(predicted, self._truth, self._classes)
             if self._near is not None:
                 score["boundary"] = count_pixels(
                     predicted[self._near], self._truth[self._near], self._classes
                 )
         else:
-            score["counts"] = self._count_tokens(np.array(labels)[scores.argmax(1).cpu().numpy()])
-        scores = scores.float().cpu()
+            score["counts"] = self._count_tokens(self._labels[result.labels.ravel()])
+        scores = torch.from_numpy(result.scores).flatten(0, 1)
         precisions = [
             self._precision(scores[:, column], label)
-            for column, label in enumerate(labels)
+            for column, label in enumerate(self._labels)
             if self._true[label]
         ]
         score["ap"] = float(np.mean(precisions)) if precisions else None
@@ -127,7 +123,7 @@ class Scorer:
             return average_precision(
                 scores.numpy(), self.pixels_by_token[:, label], self._per_token
             )
-        plane = scores.reshape(1, 1, *self._grid)
+        plane = scores.reshape(1, 1, *self._labeller.grid)
         pixels = functional.interpolate(plane, self._size[::-1], mode="bilinear")[0, 0].numpy()[
             self._valid
         ]

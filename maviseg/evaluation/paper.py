@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from maviseg.capture import flux, sd3
-from maviseg.capture.denoising.denoiser import PAPER_LAYERS
+from maviseg.capture.flux import parts as flux_parts
 from maviseg.common import sources
 from maviseg.core.vocabulary import BACKGROUND_WORDS, name_key
 from maviseg.evaluation.experiments import DEFAULTS
@@ -55,7 +55,7 @@ _MODELS: dict[str, tuple[str, dict[str, Any]]] = {
     "flux": (
         "flux.1-schnell",
         {
-            "layers": list(PAPER_LAYERS["flux"][0]),
+            "layers": list(flux_parts.PAPER_LAYERS.layers),
             "sigmas": list(flux.SIGMAS),
             "readout": "dot",
             "prompt": "",
@@ -63,7 +63,7 @@ _MODELS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "sd3": (
         "stable-diffusion-3-medium",
-        {"layers": list(PAPER_LAYERS["sd3"][0]), "sigmas": list(sd3.SIGMAS)},
+        {"layers": list(sd3.PAPER_LAYERS.layers), "sigmas": list(sd3.SIGMAS)},
     ),
 }
 

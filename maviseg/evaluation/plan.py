@@ -1,21 +1,19 @@
-"""A request, checked against its subject and worked out into variants, pools and settings."""
+"""A request, checked against its predictor and worked out into variants, pools and settings."""
 
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from maviseg import harvesting
 from maviseg.backends import choice
-from maviseg.capture.capturer import require_choice
-from maviseg.capture.defaults import switched_on
-from maviseg.common import checks
+from maviseg.common.checks import require_choice
+from maviseg.common.sources import Defaults
 from maviseg.core.prototypes import digest_of_bank
+from maviseg.core.staged import REFINE_DEFAULTS, diffuses
 from maviseg.core.vocabulary import require_among
 from maviseg.evaluation import experiments, pools
 from maviseg.evaluation.experiments import GIVEN_BANK, Variant
-from maviseg.evaluation.predictors import ClickSubject, Subject
+from maviseg.evaluation.predictors import ClickPredictor, Predictor
 from maviseg.evaluation.request import Request
 from maviseg.harvesting.job import Recipe
 
@@ -24,58 +22,56 @@ def _checked_options(given: Mapping[str, Any]) -> tuple[dict[str, Any], str]:
     """`refine`'s, and apart from them its backend."""
     options = experiments.DEFAULTS | dict(given)
     backend = require_choice("--backend", options.pop("backend", "auto"), ("auto", *choice.NAMES))
-    checks.diffusion_settings(options["alpha"], options["blend"], options["iterations"])
-    checks.require_number("prototype_weight", options["prototype_weight"], np.inf, inclusive=False)
-    checks.graph_settings(2, options["neighbors"], options["bandwidth_rank"])
+    diffuses(REFINE_DEFAULTS | options)  # refuses what is out of range
     return options, backend
 
 
-def _experiment_names(request: Request, subject: Subject) -> set[str]:
+def _experiment_names(request: Request, predictor: Predictor) -> set[str]:
     names = set(request.experiments)
-    if subject.capturer is None and "layers" in names:
+    if predictor.capturer is None and "layers" in names:
         raise ValueError("--experiment layers needs a model that is given words")
-    if subject.capturer is None and "all" in names:
+    if predictor.capturer is None and "all" in names:
         warnings.warn("only a model that is given words can be split into layers", stacklevel=2)
         return set(experiments.NAMES) - {"layers"}
     return set(experiments.NAMES) if "all" in names else names
 
 
-def _needs_pools(request: Request, subject: Subject, names: set[str]) -> bool:
+def _needs_pools(request: Request, predictor: Predictor, names: set[str]) -> bool:
     asked = request.harvest or request.pool is not None
     if request.bank is not None and asked:
         raise ValueError("give either --bank, or --harvest or --pool, not both")
     if request.bank is not None and "sweeps" in names:
         warnings.warn("with --bank, the harvest's settings are not swept", stacklevel=2)
     implied = request.bank is None and bool(names & {"sweeps", "ablation"})
-    if subject.capturer is None and (asked or request.transfer):
+    if predictor.capturer is None and (asked or request.transfer):
         raise ValueError("--harvest, --pool and --transfer need a model that is given words")
-    if subject.capturer is None and implied:
-        clicked = isinstance(subject, ClickSubject)
+    if predictor.capturer is None and implied:
+        clicked = isinstance(predictor, ClickPredictor)
         advice = "which --clicks can't use" if clicked else "so give stored captures a --bank"
         raise ValueError(f"the ablation and the sweeps need prototypes, {advice}")
     return bool(asked or implied or request.transfer)
 
 
 class Plan:
-    def __init__(self, request: Request, subject: Subject) -> None:
-        self.request, self.subject = request, subject
+    def __init__(self, request: Request, predictor: Predictor) -> None:
+        self.request, self.predictor = request, predictor
         self.samples = request.dataset.samples[: request.limit]
-        self.vocabulary = subject.vocabulary(request)[0]
+        self.vocabulary = predictor.vocabulary(request)[0]
         self.words = self.vocabulary.words
         require_among("--leave-out", request.leave_out, self.words)
         options, self.backend = _checked_options(request.options)
-        names = _experiment_names(request, subject)
+        names = _experiment_names(request, predictor)
         self.pool, self.other_pools = (
             pools.pools_of(request, "sweeps" in names)
-            if _needs_pools(request, subject, names)
+            if _needs_pools(request, predictor, names)
             else ([], {})
         )
-        if subject.capturer is not None:
-            subject.capturer.check_concepts(self.words)
+        if predictor.capturer is not None:
+            predictor.capturer.check_concepts(self.words)
         bank, described = self._main_bank()
-        self.base = Variant(tuple(range(subject.steps)), bank, None, **options)
-        layers = subject.capturer.separate_layers() if subject.capturer else []
-        edges = switched_on(None, subject.source) and request.readout != "edges"
+        self.base = Variant(tuple(range(predictor.steps)), bank, None, **options)
+        layers = predictor.capturer.separate_layers() if predictor.capturer else []
+        edges = Defaults.of(predictor.source).edges and request.readout != "edges"
         self.rows = experiments.plan(names, self.base, len(self.pool), layers, edges)
         if self.other_pools:
             self.rows["transfer"] = experiments.transfer(self.base, self.other_pools)
@@ -83,9 +79,9 @@ class Plan:
         self.variants = list(dict.fromkeys([self.base, self.base.unrefined(), *listed]))
         self.settings: dict[str, Any] = {
             "benchmark": request.benchmark.name,
-            "protocol": subject.protocol(request),
-            "source": subject.source,
-            "dtype": subject.precision,
+            "protocol": predictor.protocol(request),
+            "source": predictor.source,
+            "dtype": predictor.precision,
             "refine": options,
             "backend": self.backend,
             "bank": described and described | {"left_out": list(request.leave_out)},
@@ -96,7 +92,7 @@ class Plan:
         """As a variant names it, and as the settings describe it."""
         request = self.request
         if request.bank is not None:
-            self.subject.require_bank(request.bank)
+            self.predictor.require_bank(request.bank)
             if not request.bank.covers_any(self.words):
                 raise ValueError(f"bank has none of {request.benchmark.name}'s concepts")
             return GIVEN_BANK, {"digest": digest_of_bank(request.bank)}

@@ -8,32 +8,40 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from maviseg.capture.capture import Capture
+from maviseg.capture.capture import Capture, capture_of
 from maviseg.capture.capturer import Capturer
-from maviseg.capture.dino import DinoCapturer
-from maviseg.common.sources import is_siglip
+from maviseg.common.sources import Defaults
 from maviseg.core.prototypes import PrototypeBank
 from maviseg.core.vocabulary import Vocabulary, name_key
 from maviseg.evaluation.clicks import draw_clicks
 from maviseg.evaluation.datasets import Sample
 from maviseg.evaluation.request import Request
 from maviseg.io import files
-from maviseg.pipeline.clicks import PlacedClicks
-from maviseg.pipeline.query import ModelAnswers, Query
+from maviseg.pipeline.labeller import Labeller
+from maviseg.pipeline.query import Query
 
 
-class Reading(NamedTuple):
+class Captured(NamedTuple):
+    """One image, before refinement."""
+
     captures: Mapping[int | None, Capture]  # under None, and under each layer's number alone
-    vocabulary: Vocabulary
-    labels: list[int]  # of its classes
-    clicks: PlacedClicks | None = None
+    labeller: Labeller
+    labels: list[int]  # the benchmark's, for each of the labeller's classes
+
+    @classmethod
+    def by_words(
+        cls, captures: Mapping[int | None, Capture], vocabulary: Vocabulary, labels: list[int]
+    ) -> "Captured":
+        return cls(captures, Labeller(captures[None].grid, vocabulary.words, vocabulary), labels)
 
 
 class UnscorableError(ValueError):
     """Something is wrong with one image's files. The others can still be scored."""
 
 
-class Subject:
+class Predictor:
+    """Gives each image its unrefined scores."""
+
     source: Mapping[str, Any]
     precision: str
     steps = 1
@@ -50,19 +58,18 @@ class Subject:
         self, request: Request, truth: np.ndarray | None = None
     ) -> tuple[Vocabulary, list[int]]:
         compose = self.capturer.vocabulary if self.capturer else Vocabulary.of
-        # Other kinds keep the names that their stored runs began with.
-        return request.vocabulary(truth, is_siglip(self.source), compose)
+        return request.vocabulary(truth, Defaults.of(self.source).spaced_names, compose)
 
     def inputs_of(self, sample: Sample) -> list[Path]:
         return [sample.image]
 
     def read(
         self, request: Request, sample: Sample, image: Image.Image, truth: np.ndarray
-    ) -> Reading:
+    ) -> Captured:
         raise NotImplementedError
 
 
-class ModelSubject(Subject):
+class WordPredictor(Predictor):
     capturer: Capturer
 
     def __init__(self, capturer: Capturer) -> None:
@@ -70,7 +77,7 @@ class ModelSubject(Subject):
         self.steps = len(capturer.source.get("sigmas", [None]))
 
     def protocol(self, request: Request) -> dict[str, str]:
-        if not (is_siglip(self.source) and self.vocabulary(request)[0].rivals):
+        if not (Defaults.of(self.source).rivals and self.vocabulary(request)[0].rivals):
             return request.protocol
         words = self.capturer.vocabulary(["background"], True).words
         digest = files.digest_of(ascii(words).encode())[:8]
@@ -78,19 +85,21 @@ class ModelSubject(Subject):
 
     def read(
         self, request: Request, sample: Sample, image: Image.Image, truth: np.ndarray
-    ) -> Reading:
+    ) -> Captured:
         vocabulary, labels = self.vocabulary(request, truth)
         by_layer = bool({"layers", "all"} & set(request.experiments))
-        return Reading(self.capturer.read(image, vocabulary, by_layer), vocabulary, labels)
+        return Captured.by_words(
+            self.capturer.read(image, vocabulary, by_layer), vocabulary, labels
+        )
 
 
-class ClickSubject(Subject):
+class ClickPredictor(Predictor):
     method = "clicks keep their pixels"
 
     def __init__(self, capturer: Capturer, count: int, seed: int) -> None:
-        if not isinstance(capturer, DinoCapturer) or "anchors" in capturer.source:
+        if not capturer.takes_clicks or "anchors" in capturer.source:
             raise ValueError("--clicks needs a DINO model, and no --anchors")
-        self._dino, self._count, self._seed = capturer, count, seed
+        self._clicked, self._count, self._seed = capturer, count, seed
         self.source, self.precision = capturer.source, capturer.precision
 
     def protocol(self, request: Request) -> dict[str, str]:
@@ -105,16 +114,15 @@ class ClickSubject(Subject):
 
     def read(
         self, request: Request, sample: Sample, image: Image.Image, truth: np.ndarray
-    ) -> Reading:
+    ) -> Captured:
         # An image that is all void scores nothing, whatever is clicked.
         drawn = draw_clicks(truth, self._count, self._seed, sample.name) or {0: [[0, 0]]}
         clicks: Any = {str(label): points for label, points in drawn.items()}
-        capture = ModelAnswers(self._dino, image)(Query(clicks=clicks))
-        placed = PlacedClicks(clicks, image.size, capture.grid)
-        return Reading({None: capture}, Vocabulary.of(list(clicks)), list(drawn), placed)
+        view, query = self._clicked.view(image), Query(clicks=clicks)
+        return Captured({None: capture_of(view, query)}, view.score(query).labeller, list(drawn))
 
 
-class StoredSubject(Subject):
+class StoredPredictor(Predictor):
     """A folder with a capture for each image, named as the image is."""
 
     def __init__(self, folder: Path, samples: Sequence[Sample]) -> None:
@@ -149,7 +157,7 @@ class StoredSubject(Subject):
 
     def read(
         self, request: Request, sample: Sample, image: Image.Image, truth: np.ndarray
-    ) -> Reading:
+    ) -> Captured:
         try:
             capture = Capture.load(path := self._path(sample))
         except (OSError, ValueError) as error:
@@ -160,7 +168,7 @@ class StoredSubject(Subject):
             )
         columns = {name_key(name): column for column, name in enumerate(capture.concepts)}
         wanted, labels = self.vocabulary(request, truth)
-        if is_siglip(self.source) and wanted.rivals:
+        if Defaults.of(self.source).rivals and wanted.rivals:
             rivals = (capture.classes or {}).get("background", ())
             wanted = Vocabulary({**wanted.classes, "background": rivals or ("background",)})
         classes = {
@@ -172,12 +180,12 @@ class StoredSubject(Subject):
         vocabulary = Vocabulary.of(classes)
         scores = capture.scores[..., [columns[name_key(word)] for word in vocabulary.words]]
         capture = replace(capture, scores=scores, concepts=vocabulary.words, classes=None)
-        return Reading({None: capture}, vocabulary, labels)
+        return Captured.by_words({None: capture}, vocabulary, labels)
 
 
-def fingerprint(subject: Subject, sample: Sample, truth: np.ndarray, banks: str) -> str:
+def fingerprint(predictor: Predictor, sample: Sample, truth: np.ndarray, banks: str) -> str:
     """Of everything that one image's record depends on, beyond the run's settings."""
-    digests = [files.digest_of(path) for path in subject.inputs_of(sample)]
+    digests = [files.digest_of(path) for path in predictor.inputs_of(sample)]
     return files.digest_of(
-        ascii((digests, truth.shape, banks + subject.method)).encode() + truth.tobytes()
+        ascii((digests, truth.shape, banks + predictor.method)).encode() + truth.tobytes()
     )

@@ -4,13 +4,9 @@ import json
 import os
 import warnings
 from collections import defaultdict
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from maviseg.evaluation.benchmarks import VOID
 from maviseg.io import files
 
 Record = dict[str, Any]
@@ -35,12 +31,3 @@ def append(path: Path, record: Record) -> None:
         file.write(json.dumps(record, separators=(",", ":")) + "\n")
         file.flush()
         os.fsync(file.fileno())
-
-
-def counts_this_truth(record: Mapping[str, Any], truth: np.ndarray) -> bool:
-    """Whether each class's area still agrees. Records of version 1 have no fingerprint."""
-    counts = next(iter(record["scores"].values()))["counts"]
-    labels, areas = np.unique(truth[truth != VOID], return_counts=True)
-    return {label: true for label, _, _, true in counts if true} == dict(
-        zip(labels.tolist(), areas.tolist(), strict=True)
-    )

@@ -11,7 +11,7 @@ from maviseg.evaluation.benchmarks import Benchmark
 from maviseg.evaluation.experiments import Row, Variant
 from maviseg.evaluation.metrics import Totals, bootstrap_gain
 from maviseg.harvesting.separability import separability
-from maviseg.io import marks
+from maviseg.io import marks, older_releases
 
 FORMAT_VERSION = 1
 
@@ -63,9 +63,9 @@ def total(
         "protocol": settings["protocol"],
         "images": len(records),
         "unreadable": list(unreadable),
-        # Every value that a record was made with. Those from version 1 of the progress have none.
+        # Every value that a record was made with.
         "software": {
-            key: sorted({record.get("software", {}).get(key, "unrecorded") for record in records})
+            key: sorted({older_releases.software_of(record, key) for record in records})
             for key in ("maviseg", "backend", "dtype")
         },
         **refined.summary(benchmark.classes),

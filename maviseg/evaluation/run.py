@@ -39,8 +39,8 @@ def execute(
 ) -> dict[str, Any] | None:
     """Resumes whatever `folder` holds. The first process publishes and returns the results."""
     with jobs.progress_folder(folder.progress, plan.settings, workers) as progress:
-        if plan.subject.capturer is not None:
-            plan.subject.capturer.prepare(plan.words)
+        if plan.predictor.capturer is not None:
+            plan.predictor.capturer.encode_words(plan.words)
         banks = banks_for(plan, folder.progress, workers, track)
         if plan.pool and workers.first:
             folder.save_bank(banks[plan.base.bank])

@@ -12,9 +12,8 @@ from maviseg.core.prototypes import PrototypeBank, bank_bytes
 from maviseg.evaluation import experiments
 from maviseg.evaluation.plan import Plan
 from maviseg.evaluation.records import Record
-from maviseg.io import files, marks
+from maviseg.io import files, marks, older_releases
 from maviseg.io.ownership import Owner
-from maviseg.runs import jobs
 
 _PLOTS = ("per_class", *experiments.NAMES, "transfer")
 
@@ -25,16 +24,19 @@ class RunFolder:
         self._out, self._plan = out, plan
         self.results, self.progress = out / "results.json", out / "progress"
         self._bank = out / "bank.safetensors"
-        earlier = marks.intact_json(self.results, marks.RESULTS_FORMAT)
-        unsealed = earlier is not None and "digest" not in earlier
+        unsealed = older_releases.is_unsealed(marks.intact_json(self.results, marks.RESULTS_FORMAT))
         repeated = unsealed and not Owner().objection(self.results, self._purpose("results"))
-        self._owner = replace(owner, adopts=repeated or jobs.began_before_seals(self.progress))
+        self._owner = replace(
+            owner, owns_unsealed=repeated or older_releases.began_before_seals(self.progress)
+        )
         self._outdated: list[Path] = []
         for path, kind in self._outputs():
             self._owner.require(path, self._purpose(kind))
 
     def _purpose(self, kind: str) -> marks.Purpose:
-        return marks.run_purpose(kind, self._plan.request.benchmark.name, self._plan.subject.source)
+        return marks.run_purpose(
+            kind, self._plan.request.benchmark.name, self._plan.predictor.source
+        )
 
     def _masks(self, name: str) -> list[tuple[Path, str]]:
         folder = self._out / "masks"
@@ -70,8 +72,7 @@ class RunFolder:
         for path, kind in self._masks(name):
             if path.is_file():
                 digest = files.digest_of(path)
-                # An earlier release's records don't list their masks.
-                if any(digest in record.get("masks", [digest]) for record in records):
+                if any(older_releases.may_have_made(record, digest) for record in records):
                     kept += 1
                 else:
                     self._retire(path, kind)

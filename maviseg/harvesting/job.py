@@ -38,12 +38,6 @@ def choose_pool(paths: Sequence[Path], size: int) -> list[Path]:
     return [path for _, path in sorted((generator.random(), path) for path in paths)][:size]
 
 
-def version_1_digest(paths: Sequence[Path]) -> str:
-    """Of names and sizes, which is all that progress in that format knows of its images."""
-    listing = [(path.name, path.stat().st_size if path.exists() else None) for path in paths]
-    return files.digest_of(ascii(listing).encode())
-
-
 def _content_digest(path: Path) -> int:
     try:
         return int(files.digest_of(path), 16) >> 1
@@ -142,7 +136,7 @@ def run_harvest(
     track: jobs.Tracker = jobs.untracked,
 ) -> tuple[dict[Recipe, PrototypeBank], list[str]]:
     """The banks, and a message for each image that could not be read."""
-    capturer.prepare(concepts := vocabulary.words)
+    capturer.encode_words(concepts := vocabulary.words)
     bank_settings = [harvest_settings(r.fraction, r.temperature) for r in recipes]
     settings = {
         "source": capturer.source,
@@ -152,7 +146,7 @@ def run_harvest(
     failures, contents = [], _Pool(pool, recipes)
     digests = torch.tensor(contents.digests)
     with jobs.progress_folder(folder, settings, workers, _comparable) as progress:
-        trusted = progress.version_1.get("pool") == version_1_digest(pool)
+        trusted = progress.version_1.trusts_tallies(pool)
         done, own, file = _gather_total(folder, contents, trusted, workers)[1], None, 0
         waiting = [index for index in range(len(pool)) if index not in done]
         for index in track(workers.share(waiting), "harvesting"):

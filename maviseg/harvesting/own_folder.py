@@ -19,31 +19,6 @@ FEWEST_PHOTOGRAPHS = 8
 ENOUGH_TO_SUGGEST = 20
 
 
-class KeptCaptures:
-    """Captures that wait on disk for their bank. They are also all the progress that there is."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self.resumed = folder.is_dir()
-
-    def _path(self, key: str) -> Path:
-        return self._folder / f"{key:0>32}.safetensors"
-
-    def recall(self, key: str) -> Capture | None:
-        try:
-            return Capture.load(self._path(key))
-        except (OSError, ValueError):
-            return None  # the model can make it again
-
-    def keep(self, key: str, capture: Capture) -> None:
-        capture.save(self._path(key))
-
-    def remove(self) -> None:
-        for partial in self._folder.glob(".*.partial"):  # a killed run's
-            partial.unlink(missing_ok=True)
-        jobs.remove_progress(self._folder)
-
-
 def _merged(own: PrototypeBank | None, workers: jobs.Workers) -> PrototypeBank | None:
     """Of every process's. Merging is exact, so it doesn't matter who had which photograph."""
     if workers.count == 1:

@@ -12,15 +12,16 @@ from maviseg.backends.faults import Faults
 from maviseg.backends.torch import stages as torch_backend
 from maviseg.capture.capture import Capture
 from maviseg.common import checks
-from maviseg.common.sources import is_siglip
+from maviseg.common.sources import Defaults
 from maviseg.core.prototypes import UNIT, PrototypeBank
 from maviseg.core.vocabulary import Concepts
 from maviseg.io import folders
 from maviseg.segmenter import Segmenter
 
 FRACTION, TEMPERATURE, POOL_SIZE = 0.02, 0.3, 300
-# With SigLIP, a concept whose best tokens lead by m median margins takes sigmoid(m / _DOUBT) of its
-# share. Otherwise a rare word's prototype is mostly made of photographs that lack the thing.
+# In a cautious harvest, a concept whose best tokens lead by m median margins takes
+# sigmoid(m / _DOUBT) of its share. Otherwise a rare word's prototype is mostly made of photographs
+# that lack the thing.
 _DOUBT = 3.0
 
 
@@ -54,7 +55,7 @@ def bank_of_image(capture: Capture, fraction: float, temperature: float) -> Prot
     best, chosen = (each[:count] for each in confidence.sort(dim=0, descending=True, stable=True))
     # A concept that is ruled out in this image takes no tokens from it.
     counts = count * used.long()
-    if is_siglip(capture.source):
+    if Defaults.of(capture.source).cautious_harvest:
         counts = (temperature * best / _DOUBT).sigmoid().sum(0).round().long() * used
     unit = torch_backend.unit_rows(features)
     taken = (tokens[:kept] for tokens, kept in zip(chosen.T, counts.tolist(), strict=True))

@@ -14,7 +14,7 @@ from typing import Any
 import safetensors
 from PIL import Image, PngImagePlugin
 
-from maviseg.io import files
+from maviseg.io import files, older_releases
 
 Purpose = dict[str, Any]
 
@@ -107,10 +107,7 @@ def is_capture_or_scores(path: Path) -> bool:
 def _labelled_input(path: Path, labels: Mapping[str, Any]) -> Path | None:
     if "input_from_here" in labels:
         return path.parent.resolve() / labels["input_from_here"]
-    # Earlier files name the input as it was typed, which may have been in another directory.
-    typed = Path(labels["input"])
-    here = typed.is_absolute() or path.parent.resolve().is_relative_to(Path.cwd().resolve())
-    return typed if here else None
+    return older_releases.input_as_typed(path, labels)
 
 
 def _vouches_for(labels: Mapping[str, Any], path: Path, ending: str) -> bool:
@@ -118,13 +115,9 @@ def _vouches_for(labels: Mapping[str, Any], path: Path, ending: str) -> bool:
         # Past the first, a list may hold the digest of someone else's file that was overwritten.
         known = [*labels["files"].get(ending, [])[:1], labels.get("replacing", {}).get(ending)]
         return any(known) and files.digest_of(path) in known
-    # The first release kept no digests, so a file's form must do.
     if ending in (CAPTURE, SCORES):
         return is_capture_or_scores(path)
-    with PngImagePlugin.PngImageFile(path) as image:
-        if ending == OVERLAY:
-            return image.width >= labels["width"] and image.height > labels["height"]
-        return image.size == (labels["width"], labels["height"]) and image.mode[0] in "PI"
+    return older_releases.fits_its_labels(path, labels, ending == OVERLAY)
 
 
 def _purpose_in_a_set(path: Path) -> Purpose | None:
@@ -137,14 +130,11 @@ def _purpose_in_a_set(path: Path) -> Purpose | None:
 
 
 def _own_purpose(path: Path) -> Purpose | None:
-    """Where an earlier release's file doesn't say what it was made from, `inputs` is None."""
-    if (software := _software(path)).startswith("Matplotlib"):
-        return {"kind": "plot", "inputs": None}
+    if unsealed := older_releases.unsealed_purpose(software := _software(path)):
+        return unsealed
     if software.startswith("maviseg "):
-        kind, _, rest = software.removeprefix("maviseg ").partition(" ")
-        if not rest.startswith("{"):
-            return {"kind": kind, "inputs": rest or None}
-        purpose, plain = json.loads(rest), path.read_bytes().replace(_software_chunk(software), b"")
+        seal = software.split(" ", 2)[2]
+        purpose, plain = json.loads(seal), path.read_bytes().replace(_software_chunk(software), b"")
         return purpose if purpose.pop("digest") == files.digest_of(plain) else None
     if (metadata := _metadata(path)).pop("format", None) == "maviseg.bank":
         fields = {name: json.loads(value) for name, value in metadata.items()}

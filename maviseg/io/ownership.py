@@ -17,7 +17,7 @@ import filelock
 from PIL import Image
 
 from maviseg.common import sources
-from maviseg.io import files, marks
+from maviseg.io import files, marks, older_releases
 from maviseg.io.marks import Purpose
 
 
@@ -56,8 +56,7 @@ class Owner:
 
     inputs: frozenset[tuple[int, int]] = frozenset()
     overwrite: bool = False
-    # Other evidence shows that an earlier release's files, which name no inputs, are its own.
-    adopts: bool = False
+    owns_unsealed: bool = False  # an earlier release's files, which don't name their inputs
 
     @classmethod
     def of(cls, inputs: Iterable[Path | None], overwrite: bool) -> "Owner":
@@ -79,8 +78,8 @@ class Owner:
         if (found := marks.purpose_of(path)) is None or found["kind"] != purpose["kind"]:
             reason = "is not this command's, or has been changed since it was written"
         else:
-            if self.adopts and found.get("inputs") is None:
-                found.pop("inputs", None)
+            if self.owns_unsealed:
+                found = older_releases.without_unstated_inputs(found)
             wanted = json.loads(json.dumps(purpose))
             if not (changes := "; ".join(sources.changes(found, wanted, found.keys() ^ wanted))):
                 return None

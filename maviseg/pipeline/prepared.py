@@ -1,37 +1,20 @@
 """A photograph on which new clicks, words or settings cost only what they change."""
 
-import contextlib
-import inspect
-import time
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from PIL import Image
 from torch import Tensor
 
-from maviseg.capture.capture import Capture
 from maviseg.common import checks
-from maviseg.core.graph import Graph, build_graph, diffuse
-from maviseg.core.prototypes import PrototypeBank
-from maviseg.core.refinement import refine
+from maviseg.common.arrays import with_timesteps
+from maviseg.core.prototypes import PrototypeBank, prototype_rows
+from maviseg.core.staged import REFINE_DEFAULTS, StagedRefinement, diffuses, timed, with_options
 from maviseg.core.vocabulary import Concepts
 from maviseg.pipeline.clicks import Clicks
 from maviseg.pipeline.query import Query
-from maviseg.pipeline.segmentation import Segmentation, read_out
-
-REFINE_DEFAULTS = {
-    name: parameter.default
-    for name, parameter in inspect.signature(refine).parameters.items()
-    if name not in ("scores", "features", "bank", "time_dim", "concepts")
-}
-_DIFFUSION = "alpha", "blend", "iterations"
-
-
-def _with_options(settings: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
-    if unknown := sorted(options.keys() - settings.keys()):
-        raise TypeError(f"{unknown[0]} is not one of refine's options: {', '.join(settings)}")
-    return {**settings, **options}
+from maviseg.pipeline.segmentation import Segmentation
+from maviseg.pipeline.view import View
 
 
 class PreparedImage:
@@ -45,42 +28,28 @@ class PreparedImage:
     def __init__(
         self,
         image: Image.Image,
-        begin: Callable[[], tuple[Callable[[Query], Capture], Tensor | None]],
-        bank: PrototypeBank | None,
-        edges: bool | None,
-        options: Mapping[str, Any],
+        view_for: Callable[[Query | None], View],
+        bank: PrototypeBank | None = None,
+        edges: bool | None = None,
+        options: Mapping[str, Any] | None = None,
     ) -> None:
-        """`begin` gives what answers a query, and the features unless words change them."""
-        self.image, self._bank, self._edges = image, bank, edges
+        """`view_for(None)` is the view to start with. All must have the same features."""
+        self.image, self._view_for, self._bank, self._edges = image, view_for, bank, edges
         self.seconds: dict[str, float] = {}
-        self._settings = _with_options(REFINE_DEFAULTS, options)
-        self._graph: tuple[Tensor, tuple, Graph] | None = None
+        self._settings = with_options(REFINE_DEFAULTS, options or {})
         self._preview: tuple[int, Image.Image] | None = None
-        with self._timed("prepare"):
-            self._capture_for, self._features = begin()
-        if self._features is not None and self._diffuses(self._settings):
-            self._graph_of(self._features, self._settings)
+        self._staged: tuple[Tensor, StagedRefinement] | None = None
+        view = view_for(None)
+        with timed("prepare", self.seconds):
+            self._fixed_features = view.fixed_features()
+        if self._fixed_features is not None and diffuses(self._settings):
+            self._refinement_on(self._fixed_features).build_graph(self._settings)
 
-    @contextlib.contextmanager
-    def _timed(self, stage: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self.seconds[stage] = time.perf_counter() - start
-
-    @staticmethod
-    def _diffuses(settings: Mapping[str, Any]) -> bool:
-        return all(checks.diffusion_settings(*(settings[name] for name in _DIFFUSION)))
-
-    def _graph_of(self, features: Tensor, settings: Mapping[str, Any]) -> Graph:
-        options = {
-            n: settings[n] for n in ("neighbors", "bandwidth_rank", "backend", "check_finite")
-        }
-        key = tuple(options.values())
-        if self._graph is None or self._graph[0] is not features or self._graph[1] != key:
-            with self._timed("build_graph"):
-                time_dim = 0 if features.ndim == 3 else None
-                self._graph = features, key, build_graph(features, time_dim=time_dim, **options)
-        return self._graph[2]
+    def _refinement_on(self, features: Tensor) -> StagedRefinement:
+        features = features if self._fixed_features is None else self._fixed_features
+        if self._staged is None or self._staged[0] is not features:
+            self._staged = features, StagedRefinement(with_timesteps(features), self.seconds)
+        return self._staged[1]
 
     def _reduced(self, side: int) -> Image.Image:
         checks.require_integer("preview", side, 1)
@@ -107,22 +76,17 @@ class PreparedImage:
             preview: read out on a copy of the photograph with no side longer than this. Clicks
                 are still in the photograph's own pixels.
         """
-        settings = _with_options(self._settings, options)
-        with self._timed("scores"):
-            capture = self._capture_for(Query(concepts, clicks, background))
-        with self._timed("fuse_scores"):
-            # Without diffusion only a bank reads the features.
-            needed = capture if self._bank else replace(capture, features=capture.features[..., :1])
-            field = needed.refine(self._bank, **settings | {"iterations": 0})
-        self.seconds.pop("diffuse", None)
-        if self._diffuses(settings):
-            graph = self._graph_of(
-                capture.features if self._features is None else self._features, settings
-            )
-            names = *_DIFFUSION, "backend", "check_finite"
-            with self._timed("diffuse"):
-                field = diffuse(graph, field, **{name: settings[name] for name in names})
+        settings = with_options(self._settings, options)
+        query = Query(concepts, clicks, background)
+        with timed("scores", self.seconds):
+            scores, features, labeller = (view := self._view_for(query)).score(query)
+        if isinstance(self._bank, PrototypeBank):
+            self._bank.require_source(view.source)
+        prototypes = None
+        if self._bank is not None:
+            prototypes = prototype_rows(self._bank, labeller.words, scores.shape[-1], features)
+        refined = self._refinement_on(features)(with_timesteps(scores), prototypes, settings)
         shown = self.image if preview is None else self._reduced(preview)
-        with self._timed("upsample"):
+        with timed("upsample", self.seconds):
             edges = self._edges if edges is None else edges
-            return read_out(field, capture, shown, edges, clicks, settings["backend"])
+            return view.label(refined, labeller, shown, edges, settings["backend"])

@@ -6,18 +6,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from PIL import Image
-
-from maviseg.capture.capture import Capture, capture_bytes
+from maviseg.capture.capture import Capture, capture_bytes, capture_of, stored_view
 from maviseg.capture.capturer import Capturer
 from maviseg.common import sources
 from maviseg.core.prototypes import PrototypeBank, digest_of_bank
-from maviseg.harvesting.own_folder import KeptCaptures
 from maviseg.io import files, images, marks
 from maviseg.pipeline.clicks import ClickOutsideError
-from maviseg.pipeline.query import ModelAnswers, Query
-from maviseg.pipeline.segmentation import segment_capture
+from maviseg.pipeline.query import Query
 from maviseg.runs import jobs
+from maviseg.runs.kept_captures import KeptCaptures
 from maviseg.runs.mask_folder import MaskFolder
 
 
@@ -51,7 +48,7 @@ class Batch:
         source = self.capturer.source
         if self.bank is not None:
             self.bank.require_source(source)
-        self.vocabulary = self.query.vocabulary(self.capturer)
+        self.vocabulary = self.capturer.vocabulary_of(self.query)
         model = sources.settings_of(source), self.capturer.precision
         refinement = (
             self.bank and digest_of_bank(self.bank),
@@ -62,14 +59,16 @@ class Batch:
         self._recipe = ascii((model, self.vocabulary, self.query.clicks, refinement))
         self._capture_recipe = ascii((model, self.vocabulary, source["weights"]))
 
-    def capture(self, path: Path, image: Image.Image | None = None, keep: bool = False) -> Capture:
-        """The one that was kept, if there is one."""
+    def _kept_capture(self, path: Path) -> Capture | None:
         key = self.kept and _digest(path, self._capture_recipe)
-        if self.kept and key and (capture := self.kept.recall(key)):
-            return capture
-        capture = ModelAnswers(self.capturer, image or images.read_image(path))(self.query)
-        if self.kept and key and keep:
-            self.kept.keep(key, capture)
+        return self.kept.recall(key) if self.kept and key else None
+
+    def capture_and_keep(self, path: Path) -> Capture:
+        """The one that was kept, if there is one."""
+        if (capture := self._kept_capture(path)) is None:
+            capture = self.capturer(images.read_image(path), self.vocabulary)
+            if self.kept and (key := _digest(path, self._capture_recipe)):
+                self.kept.keep(key, capture)
         return capture
 
     def _segment(self, path: Path, folder: MaskFolder) -> str:
@@ -77,13 +76,14 @@ class Batch:
         if self.skip_done and folder.is_done(path, job, weights):
             return "skipped"
         image = images.read_image(path)
-        capture = self.capture(path, image)
-        result = segment_capture(
-            capture, image, self.bank, self.edges, self.query.clicks, **self.options
-        )
+        if kept := self._kept_capture(path):
+            view, query = stored_view(kept, image.size), Query()
+        else:
+            view, query = self.capturer.view(image), self.query
+        result = view.segment(query, image, self.bank, self.edges, **self.options)
         # A capture from an earlier run is renewed, so that it still goes with the mask.
         saved = self.save_captures or folder.holds(path, marks.CAPTURE)
-        extras = {marks.CAPTURE: capture_bytes(capture)} if saved else {}
+        extras = {marks.CAPTURE: capture_bytes(capture_of(view, query))} if saved else {}
         folder.write(result, path, extras, job, weights)
         return "segmented"
 

@@ -10,7 +10,6 @@ import json
 import os
 import re
 import uuid
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,12 +20,10 @@ import torch
 import torch.distributed as distributed
 
 from maviseg.common import sources
-from maviseg.io import files
+from maviseg.io import files, older_releases
+from maviseg.io.older_releases import Version1
 
-# Version 2 fingerprints each image's record, where version 1 had one digest for all the files.
 PROGRESS_VERSION = 2
-# What version 1 stored in another form, or not at all. Its records are checked one by one instead.
-_NOT_COMPARED_WITH_VERSION_1 = {"samples", "pool", "backend", "dtype", "ground truth"}
 _OWN_FILES = re.compile(r"settings\.json|lock|finished|[0-9a-f]{32}(-\d+)?\.(jsonl|safetensors)")
 _STARTUP_SECONDS = 300
 Item = TypeVar("Item")
@@ -106,7 +103,7 @@ def launched_workers() -> Iterator[Workers]:
 @dataclass(frozen=True)
 class Progress:
     stem: Path  # for this process's files
-    version_1: Settings  # the stored settings if the run began in that format, else empty
+    version_1: Version1
 
 
 def _remove_own_files(folder: Path, keep: str = "") -> None:
@@ -127,30 +124,21 @@ def mark_finished(folder: Path) -> None:
     files.write_atomically(folder / "finished", b"")
 
 
-def began_before_seals(folder: Path) -> bool:
-    """Whether `folder` holds a run whose outputs don't say what they were made for."""
-    try:
-        return "sealed" not in json.loads((folder / "settings.json").read_text("utf-8"))
-    except (OSError, TypeError, ValueError):
-        return False
-
-
 class _OtherSettingsError(ValueError):
     pass
 
 
 def _require_resumable(
     folder: Path, wanted: Settings, comparable: Callable[[Settings], Settings]
-) -> Settings:
-    """Returns `Progress.version_1`."""
+) -> Version1:
     record = folder / "settings.json"
     try:
         stored = json.loads(record.read_text("utf-8"))
         version, settings = int(stored["version"]), stored["settings"]
         if version <= PROGRESS_VERSION:
-            ignored = _NOT_COMPARED_WITH_VERSION_1 if version == 1 else set()
+            ignored = older_releases.settings_not_compared(version)
             changes = "; ".join(sources.changes(comparable(settings), comparable(wanted), ignored))
-            unknown_weights = "weights" in wanted["source"].keys() - settings["source"].keys()
+            stored_source = dict(settings["source"])
     except (AttributeError, KeyError, TypeError, ValueError):
         raise ValueError(f"{record} is damaged; delete its folder to start again") from None
     if version > PROGRESS_VERSION:
@@ -160,13 +148,8 @@ def _require_resumable(
             f"{folder} holds a run with other settings ({changes}); "
             "choose another --out, or delete that folder to start again"
         )
-    if unknown_weights:
-        warnings.warn(
-            f"{folder} doesn't say which weights its run began with, so they are taken "
-            "to be these. If the model has been fine-tuned since, choose another --out",
-            stacklevel=4,
-        )
-    return settings if version == 1 else {}
+    older_releases.warn_of_unknown_weights(folder, stored_source, wanted["source"])
+    return Version1.of(version, settings)
 
 
 @contextlib.contextmanager
@@ -181,7 +164,7 @@ def progress_folder(
     record, wanted = folder / "settings.json", json.loads(json.dumps(settings))
     with contextlib.ExitStack() as stack:
         problem, superseded = None, False
-        version_1: Settings = {}
+        version_1 = Version1()
         try:
             if workers.first:
                 stack.enter_context(filelock.FileLock(folder / "lock", timeout=0))

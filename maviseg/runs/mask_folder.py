@@ -8,16 +8,14 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from maviseg.common import sources
 from maviseg.io import drawing, files, marks, ownership
 from maviseg.io.marks import CAPTURE, LABELS, MASK, OVERLAY, SCORES
-
-if TYPE_CHECKING:
-    from maviseg.pipeline.segmentation import Segmentation
+from maviseg.pipeline.segmentation import Segmentation
 
 LABELS_VERSION = 1
 
@@ -109,7 +107,7 @@ class MaskFolder:
 
     def write(
         self,
-        result: "Segmentation",
+        result: Segmentation,
         origin: Path,
         extras: Mapping[str, bytes],
         job: str | None = None,

@@ -12,7 +12,7 @@ import pytest
 from PIL import Image
 
 import maviseg
-from maviseg.capture.defaults import FEATURES_MODEL, WORDS_MODEL
+from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
 from maviseg.cli.demo import ASSETS
 from tests.app import driving
 from tests.capture.mock_hub import MockHub

@@ -1,7 +1,6 @@
 """What `maviseg app` does before, and apart from, the page."""
 
 import importlib.util
-import re
 import socket
 from concurrent.futures import Future
 
@@ -10,7 +9,6 @@ import pytest
 import maviseg
 from maviseg.app.tab import Setup, Tab
 from maviseg.cli.demo import ASSETS
-from tests.support import ROOT
 
 
 def test_mistakes_get_one_line(cli, tmp_path, monkeypatch):
@@ -52,11 +50,3 @@ def test_a_tab_moves_on_to_the_models_when_they_arrive(tiny, tmp_path):
     (failed := Future()).set_exception(OSError("no network"))
     tab = Tab(Setup(photograph, capture, (), failed))
     assert not tab.catch_up() and "could not be loaded: no network" in tab.setup.limitation
-
-
-def test_the_page_uses_only_the_public_api():
-    source = "".join(path.read_text("utf-8") for path in (ROOT / "maviseg/app").glob("*.py"))
-    assert set(re.findall(r"(?:from|import) (maviseg(?:\.\w+)?)", source)) == {
-        "maviseg",
-        "maviseg.app",
-    }

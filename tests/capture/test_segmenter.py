@@ -242,8 +242,8 @@ def test_kontext(tiny, photo):
 
 @torch.no_grad()
 def test_clip_reads_query_query_attention_without_residual_or_mlp(tiny, photo):
-    from maviseg.capture.capturer import normalised_pixels
     from maviseg.capture.clip import OPENAI_STATISTICS
+    from maviseg.capture.pixels import normalised_pixels
 
     model, tokenizer = (
         transformers.CLIPModel.from_pretrained(tiny("clip")),

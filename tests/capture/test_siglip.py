@@ -1,4 +1,4 @@
-"""SigLIP on tiny random weights: its arithmetic, its cache, its rivals and its defaults."""
+"""SigLIP on tiny random weights: its arithmetic, its cache, its rivals and its default_models."""
 
 import errno
 import itertools
@@ -14,9 +14,8 @@ from PIL import Image
 from torch.nn import functional
 
 import maviseg
-from maviseg.capture import defaults, text_cache
-from maviseg.capture.loading.loader import Loader
-from maviseg.capture.siglip import rivals
+from maviseg.capture import default_models, text_cache
+from maviseg.capture.siglip import rivals, text
 from maviseg.capture.siglip.capturer import TEMPLATES
 from maviseg.io import files
 from tests import tiny_models
@@ -159,8 +158,8 @@ def test_prepared_stored_pickled_and_loaded_models_agree(tiny, photo, tmp_path):
 
 @pytest.fixture
 def text_loads(monkeypatch):
-    loads, load = [], Loader._siglip_text
-    monkeypatch.setattr(Loader, "_siglip_text", lambda *a: loads.append(1) or load(*a))
+    loads, load = [], text._load_text_model
+    monkeypatch.setattr(text, "_load_text_model", lambda *a: loads.append(1) or load(*a))
     return loads
 
 
@@ -239,10 +238,13 @@ def test_the_list_can_be_read_and_replaced(tiny, photo, cli, tmp_path, monkeypat
 
 @pytest.fixture
 def default_models(hub, root, tiny):
-    for name, kind in ((defaults.WORDS_MODEL, "siglip"), (defaults.FEATURES_MODEL, "dino")):
+    for name, kind in (
+        (default_models.WORDS_MODEL, "siglip"),
+        (default_models.FEATURES_MODEL, "dino"),
+    ):
         shutil.copytree(tiny(kind), root / name)
     yield hub
-    for name in (defaults.WORDS_MODEL, defaults.FEATURES_MODEL):
+    for name in (default_models.WORDS_MODEL, default_models.FEATURES_MODEL):
         shutil.rmtree(root / name)
 
 
@@ -260,7 +262,7 @@ def test_with_no_model_only_words_fetch_siglip(
     assert not any("siglip" in address for _, address in default_models.requests)
 
     output = cli("segment", path, "--concepts", ",".join(WORDS), "--out", tmp_path / "out")
-    assert f"MB of {defaults.WORDS_MODEL}:" in output
+    assert f"MB of {default_models.WORDS_MODEL}:" in output
     expected = maviseg.Segmenter(tiny("siglip"), features_model=tiny("dino"))(photo, WORDS)
     assert np.array_equal(Image.open(tmp_path / "out/a.png"), expected.labels)
     default_models.go_offline()
@@ -288,7 +290,9 @@ def test_bad_input_names_its_cause_and_leaves_nothing(hub, tiny, photo, cli, tmp
         maviseg.Segmenter()(photo, ["dog", ""])
     assert not hub.requests
     hub.go_offline()
-    assert f"{defaults.WORDS_MODEL} is not a folder, is not wholly downloaded" in refused("dog")
+    assert f"{default_models.WORDS_MODEL} is not a folder, is not wholly downloaded" in refused(
+        "dog"
+    )
 
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")

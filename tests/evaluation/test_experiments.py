@@ -19,9 +19,10 @@ from maviseg.evaluation import experiments
 from maviseg.evaluation.benchmarks import SPACED_NAMES, benchmark_named
 from maviseg.evaluation.clicks import draw_clicks
 from maviseg.evaluation.datasets import open_dataset
-from maviseg.evaluation.metrics import Scorer, Totals, count_pixels
+from maviseg.evaluation.metrics import Totals, count_pixels
 from maviseg.evaluation.pools import _Evaluated
 from tests.evaluation import trees
+from tests.evaluation.scoring import scorer_of
 
 VOC = benchmark_named("voc")
 CLASSES = VOC.vocabulary()[0].classes
@@ -87,7 +88,7 @@ class Direct:
             arrays = capture.scores[list(steps)], capture.features[list(steps)]
             field = maviseg.refine(*arrays, bank, time_dim=0, concepts=capture.concepts, **options)
             scored.append(
-                Scorer(truth, capture.grid, 21)(
+                scorer_of(truth, capture.grid, 21)(
                     vocabulary.class_scores(field, capture.concepts), labels
                 )
             )
@@ -226,7 +227,7 @@ def test_the_bank_that_is_saved_or_given_is_the_one_scored(cli, tiny, anchors, t
         for _, image, truth, vocabulary, labels in samples_of(root):
             capture = segmenter.capture(image, vocabulary.classes)
             field = vocabulary.class_scores(capture.refine(bank), capture.concepts)
-            scored.append(Scorer(truth, capture.grid, 21)(field, labels))
+            scored.append(scorer_of(truth, capture.grid, 21)(field, labels))
         expected[bank] = Totals(scored, 21).summary()
     assert expected[whole]["map"] != expected[trimmed]["map"]
 
@@ -273,7 +274,7 @@ def test_stored_captures_of_another_method(cli, tmp_path):
             torch.randn(48, 21), torch.randn(48, 9), (6, 8), VOC.classes[::-1]
         )
         capture.save(tmp_path / f"cams/{name}.safetensors")
-        scores, scorer = capture.scores.flip(1)[:, labels], Scorer(truth, (6, 8), 21)
+        scores, scorer = capture.scores.flip(1)[:, labels], scorer_of(truth, (6, 8), 21)
         refined.append(scorer(maviseg.refine(scores, capture.features), labels))
         unrefined.append(scorer(scores, labels))
     command = (

@@ -3,7 +3,8 @@ import pytest
 import torch
 from sklearn import metrics
 
-from maviseg.evaluation.metrics import Scorer, Totals, bootstrap_gain
+from maviseg.evaluation.metrics import Totals, bootstrap_gain
+from tests.evaluation.scoring import scorer_of
 
 
 @pytest.mark.parametrize("bilinear", [False, True])
@@ -14,7 +15,7 @@ def test_against_scikit_learn(bilinear):
         truth = generator.choice(present, (21, 33)).astype(np.uint8)
         field = torch.randn(35, 4) if bilinear else torch.randn(35, 4).round(decimals=1)
         scores.append(
-            Scorer(truth, (5, 7), 7, "bilinear" if bilinear else "nearest")(field, labels)
+            scorer_of(truth, (5, 7), 7, "bilinear" if bilinear else "nearest")(field, labels)
         )
         mode = "bilinear" if bilinear else "nearest-exact"
         pixels = torch.nn.functional.interpolate(
@@ -55,5 +56,5 @@ def test_bootstrap_matches_the_normal_interval():
 def test_miou_near_boundaries():
     truth = np.repeat(np.uint8([0, 1]), 20)[None].repeat(3, 0)
     field = torch.eye(2)[(torch.arange(40) >= 22).long()]  # the boundary is found two pixels late
-    summary = Totals([Scorer(truth, (1, 40), 2, boundary=True)(field, [0, 1])], 2).summary()
+    summary = Totals([scorer_of(truth, (1, 40), 2, boundary=True)(field, [0, 1])], 2).summary()
     assert summary["boundary_miou"] == pytest.approx((5 / 7 + 3 / 5) / 2)

@@ -12,8 +12,9 @@ import torch
 
 import maviseg
 from maviseg.capture.capturer import Capturer
-from maviseg.evaluation import experiments
-from maviseg.evaluation.predictors import ClickSubject
+from maviseg.core.staged import REFINE_DEFAULTS, StagedRefinement
+from maviseg.evaluation import diagnostics
+from maviseg.evaluation.predictors import ClickPredictor
 from tests.evaluation import trees
 from tests.support import data_path, launch_two_processes, loopback
 from tests.tiny_models import altered, fine_tuned
@@ -99,13 +100,10 @@ def test_known_figures_on_the_voc_sample(cli, tmp_path, monkeypatch):
 
 
 def test_locality_of_a_graph_that_never_leaves_its_class():
-    from maviseg.evaluation.image_trial import ImageTrial
-
     owner = (torch.arange(80) < 20).long()
     features = torch.eye(8)[owner] + 0.01 * torch.randn(80, 8)
-    trial = ImageTrial({None: maviseg.Capture(torch.ones(80, 1), features, (8, 10), ("a",))}, {})
-    variant = experiments.Variant((0,), None, None, **experiments.DEFAULTS | {"neighbors": 10})
-    found = trial.locality(variant, np.eye(2, dtype=int)[owner])
+    settings, pixels = REFINE_DEFAULTS | {"neighbors": 10}, np.eye(2, dtype=int)[owner]
+    found = diagnostics.locality(StagedRefinement(features[None]), settings, pixels)
     assert found["in_class"] == pytest.approx([1, 1]) and found["concentration"] == pytest.approx(
         [4 / 3, 4]
     )
@@ -257,10 +255,10 @@ def test_clicks_scored_by_another_method_are_scored_again(cli, tiny, tmp_path, m
     model = "--model", tiny("dino"), "--resolution", 48, "--clicks", 2
     command = "evaluate", "voc", "--root", trees.voc(tmp_path)[0], *model, "--out", tmp_path / "out"
     with monkeypatch.context() as earlier:
-        earlier.setattr(ClickSubject, "method", "")
+        earlier.setattr(ClickPredictor, "method", "")
         cli(*command)
-    scored, read = [], ClickSubject.read
-    monkeypatch.setattr(ClickSubject, "read", lambda *a: scored.append(1) or read(*a))
+    scored, read = [], ClickPredictor.read
+    monkeypatch.setattr(ClickPredictor, "read", lambda *a: scored.append(1) or read(*a))
     for expected in (6, 0):
         scored.clear()
         cli(*command)

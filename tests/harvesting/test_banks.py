@@ -117,7 +117,7 @@ def test_with_siglip_a_concept_takes_tokens_as_far_as_it_leads():
     scores = torch.tensor([1.0, 0.0, -50.0, -11.0]).repeat(500, 1)
     scores[:10, 2] = 13 - torch.arange(10) / 100
     features, names = torch.randn(500, 6), ["ahead", "behind", "sure", "absent"]
-    capture = maviseg.Capture(scores, features, (20, 25), names, {"kind": "siglip"})
+    capture = maviseg.Capture(scores, features, (20, 25), names, {"defaults": ["cautious_harvest"]})
     bank = maviseg.harvest([capture])
     # 10 · sigmoid(lead / 3), for leads of 1, −1, 12 and −12.
     assert bank.counts.tolist() == [6, 4, 10, 0]

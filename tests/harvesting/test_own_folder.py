@@ -12,7 +12,7 @@ import maviseg
 from maviseg import harvesting
 from maviseg.cli.demo import ASSETS
 from maviseg.harvesting.job import choose_pool
-from maviseg.harvesting.own_folder import KeptCaptures
+from maviseg.runs.kept_captures import KeptCaptures
 from maviseg.runs.mask_folder import MaskFolder
 from tests.support import launch_two_processes
 

@@ -6,7 +6,7 @@ import torch
 
 import maviseg
 from maviseg.capture.denoising import vae
-from maviseg.pipeline import prepared
+from maviseg.core import staged
 from tests.capture.test_segmenter import count_calls, load, offload_layers, stock
 
 CLICKS = {"a": [(5, 5), (40, 9)], "b": [(80, 60)]}
@@ -34,7 +34,7 @@ def test_neither_the_model_nor_the_search_runs_again(kind, tiny, photo, anchors,
     calls += [{"clicks": {"dog": CLICKS["a"], "b": CLICKS["b"]}}] * (kind == "dino")
     expected = [segmenter(photo, **call) for call in calls]
     ready = segmenter.prepare(photo)
-    searches, passes = spy(monkeypatch, prepared, "build_graph"), []
+    searches, passes = spy(monkeypatch, staged, "build_graph"), []
     hook = lambda module, _: passes.append(type(module))  # noqa: E731
     with torch.nn.modules.module.register_module_forward_pre_hook(hook):
         for call, whole in zip(calls, expected, strict=True):
@@ -50,7 +50,7 @@ def test_diffusion_models_redo_only_what_the_words_change(kind, options, tiny, p
     segmenter = load(tiny, kind, **options)
     expected = {words: segmenter(photo, words) for words in ("dog, cat", "mat, dog|cat")}
     ready = segmenter.prepare(photo)
-    encodings, searches = spy(monkeypatch, vae, "encode"), spy(monkeypatch, prepared, "build_graph")
+    encodings, searches = spy(monkeypatch, vae, "encode"), spy(monkeypatch, staged, "build_graph")
     network, tokens = segmenter._capturer.network, set()
     if kind == "flux":
         network.x_embedder.register_forward_hook(lambda _, a, __: tokens.add(a[0].shape[1]))

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from maviseg.capture.defaults import FEATURES_MODEL, WORDS_MODEL
+from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
 from maviseg.capture.loading import hub
 from maviseg.capture.loading import loader as parts
 

@@ -15,10 +15,9 @@ from PIL import Image
 from torch.nn import functional
 
 import maviseg
-from maviseg.capture.defaults import FEATURES_MODEL, WORDS_MODEL
-from maviseg.capture.loading.loader import Loader
+from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
 from maviseg.capture.siglip import rivals, text
-from maviseg.capture.siglip.capturer import TEMPLATES
+from maviseg.capture.siglip.capturer import TEMPLATES, SiglipCapturer
 from maviseg.cli.demo import ASSETS
 from tests.support import ROOT, run_python
 from tests.trained.models import FIRST_SIGLIP, require_downloaded
@@ -128,7 +127,7 @@ def test_a_word_that_is_too_long(segmenter):
 
 
 def test_clicks_load_no_siglip(monkeypatch):
-    monkeypatch.setattr(Loader, "siglip", None)
+    monkeypatch.setattr(SiglipCapturer, "load_parts", None)
     clicks = {"woman": [(225, 110)], "rest": [(335, 100)]}
     expected = maviseg.Segmenter(FEATURES_MODEL)(ASTRONAUT, clicks=clicks).labels
     assert np.array_equal(maviseg.Segmenter().prepare(ASTRONAUT)(clicks=clicks).labels, expected)

@@ -1,12 +1,14 @@
 """Concepts as prompts for the CLIP text encoders of Stable Diffusion."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from maviseg.capture import hooks
+from maviseg.capture.loading.checkpoints import TRANSFORMERS
+from maviseg.capture.loading.loader import Loader
 
 Spans = list[tuple[int, int]]  # each concept's text columns, as [start, stop)
 
@@ -15,6 +17,24 @@ class Encoded(NamedTuple):
     last: Tensor
     penultimate: Tensor
     pooled: Tensor | None  # projected; None from an encoder without a projection
+
+
+def want_encoders(loader: Loader, suffixes: Iterable[str]) -> None:
+    for suffix in suffixes:
+        loader.want_weights(f"text_encoder{suffix}", TRANSFORMERS)
+        loader.want_tokenizer(f"tokenizer{suffix}")
+
+
+def load_encoders(loader: Loader, projections: Mapping[str, bool]) -> dict[str, Any]:
+    """By their names in a pipeline. `projections` says for each suffix whether it has one."""
+    from transformers import CLIPTextModel, CLIPTextModelWithProjection, CLIPTokenizer
+
+    parts = {}
+    for suffix, projected in projections.items():
+        kind = CLIPTextModelWithProjection if projected else CLIPTextModel
+        parts[f"text_encoder{suffix}"] = loader.model(kind, f"text_encoder{suffix}")
+        parts[f"tokenizer{suffix}"] = loader.tokenizer(CLIPTokenizer, f"tokenizer{suffix}")
+    return parts
 
 
 def split_into_prompts(

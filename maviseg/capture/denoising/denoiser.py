@@ -3,30 +3,32 @@
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from PIL import Image
 from torch import Tensor
 
 from maviseg.capture import fingerprints, hooks
-from maviseg.capture.capturer import (
-    Capturer,
-    Readings,
-    View,
-    pixel_tensor,
-    require_choice,
-    require_layers,
-)
+from maviseg.capture.capturer import Capturer, Encoding, LayerOutputs, require_layers
 from maviseg.capture.denoising import vae
 from maviseg.capture.framing import MAX_RESOLUTION, Framing, Resolution
-from maviseg.common.checks import require_integer, require_number
+from maviseg.capture.loading.loader import Loader
+from maviseg.capture.loading.quiet import quiet_loading
+from maviseg.capture.pixels import pixel_tensor
+from maviseg.common import extras
+from maviseg.common.checks import require_choice, require_integer, require_number
 
 FEATURES = ("attention", "block")
-# The layers read, and the model's depth.
-PAPER_LAYERS = {"flux": (tuple(range(10, 19)), 19), "sd3": ((9,), 24)}
-_PAPER_MODELS = {"flux": "FLUX.1-schnell", "sd3": "Stable Diffusion 3 Medium"}
 _REMEMBERED_TEXTS = 64
+
+
+class PaperLayers(NamedTuple):
+    """The blocks that the paper reads, in a model of this name and depth."""
+
+    layers: tuple[int, ...]
+    depth: int
+    model: str
 
 
 class LayerMeans:
@@ -49,7 +51,7 @@ class LayerMeans:
                 s, x = (each.to(torch.float32, copy=True) for each in (scores, features))
                 self._sums[key] = s, x, 1
 
-    def result(self) -> Readings:
+    def result(self) -> LayerOutputs:
         if not self._sums:
             raise RuntimeError("nothing was captured: the transformer's blocks never ran")
         return {key: (s / count, x / count) for key, (s, x, count) in self._sums.items()}
@@ -68,11 +70,11 @@ def require_one_image(latents: Tensor, axes: int) -> None:
 
 
 def choose_layers(
-    kind: str, layers: Sequence[int] | None, config: Mapping[str, Any], blocks: int
+    paper: PaperLayers, layers: Sequence[int] | None, config: Mapping[str, Any], blocks: int
 ) -> list[int]:
     """The paper's layers by default, or those at the same relative depth in a shallower model."""
     if layers is None:
-        layers, full_depth = PAPER_LAYERS[kind]
+        layers, full_depth = paper.layers, paper.depth
         if max(layers) >= blocks:
             layers = sorted({layer * blocks // full_depth for layer in layers})
             warnings.warn(
@@ -80,7 +82,7 @@ def choose_layers(
             )
         elif blocks != full_depth or config.get("guidance_embeds") or config.get("qk_norm"):
             warnings.warn(
-                f"the default layers {list(layers)} were chosen for {_PAPER_MODELS[kind]}, and "
+                f"the default layers {list(layers)} were chosen for {paper.model}, and "
                 "this is another model; others may suit it better, so try --layers (layers=)",
                 stacklevel=2,
             )
@@ -93,7 +95,7 @@ def require_sigmas(sigmas: Sequence[float]) -> list[float]:
     return [require_number("sigmas", sigma, 1, inclusive=True) for sigma in sigmas]
 
 
-def join_prompts(passes: Sequence[Readings]) -> Readings:
+def join_prompts(passes: Sequence[LayerOutputs]) -> LayerOutputs:
     """Each prompt's concepts side by side, with the mean of their features."""
     return {
         key: (
@@ -139,6 +141,23 @@ def frame_transformer(pipeline: Any, resolution: Resolution | None, keep_aspect:
 class DenoiserCapturer(Capturer):
     """Encodes the image once, then makes one independent pass for each noise level."""
 
+    @staticmethod
+    def usual_dtype(device: torch.device) -> torch.dtype:
+        return torch.float32 if device.type == "cpu" else torch.float16
+
+    @classmethod
+    def load_parts(cls, loader: Loader, options: dict[str, Any]) -> list[Any]:
+        extras.require("capture", "diffusers", "accelerate")
+        import diffusers
+
+        with quiet_loading(loader.repository.name, diffusers):
+            return [cls._load_pipeline(loader, options)]
+
+    @classmethod
+    @abstractmethod
+    def _load_pipeline(cls, loader: Loader, options: dict[str, Any]) -> Any:
+        """A stand-in for the stock pipeline, with only the parts that the capture runs."""
+
     def __init__(
         self,
         denoiser: Any,
@@ -159,7 +178,7 @@ class DenoiserCapturer(Capturer):
     @abstractmethod
     def _read_step(
         self, image: Image.Image, latents: Tensor, text: Any, sigma: float, by_layer: bool
-    ) -> Readings: ...
+    ) -> LayerOutputs: ...
 
     def _resize(self, image: Image.Image) -> Tensor:
         """1×3×H×W in [0, 1], antialiased. By default FLUX and SD3 resize their own way."""
@@ -182,23 +201,25 @@ class DenoiserCapturer(Capturer):
         noise = torch.randn(clean.shape, generator=generator, device="cpu").to(clean)
         return [(self._mix(clean, noise, sigma), sigma) for sigma in self.source["sigmas"]]
 
-    def _over_steps(self, passes: Iterator[Readings]) -> Readings:
-        """Runs them, and stacks their readings."""
+    def _over_steps(self, passes: Iterator[LayerOutputs]) -> LayerOutputs:
+        """Runs them, and stacks their outputs."""
         with hooks.offloaded_afterwards(self.network):
             steps = list(passes)
-        readings: Readings = {}
+        outputs: LayerOutputs = {}
         for key in list(steps[0]):
             scores, features = zip(*(step.pop(key) for step in steps), strict=True)
-            readings[key] = torch.stack(scores), torch.stack(features)
-        return readings
+            outputs[key] = torch.stack(scores), torch.stack(features)
+        return outputs
 
-    def view(self, image: Image.Image, by_layer: bool = False, reused: bool = False) -> View:
+    def encode_image(
+        self, image: Image.Image, by_layer: bool = False, reused: bool = False
+    ) -> Encoding:
         noised = self._noised_latents(image)
 
-        def score(concepts: Sequence[str]) -> Readings:
+        def score(concepts: Sequence[str]) -> LayerOutputs:
             text = self._text_for(concepts)
             return self._over_steps(
                 self._read_step(image, latents, text, sigma, by_layer) for latents, sigma in noised
             )
 
-        return View(score)
+        return Encoding(score)

@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 from maviseg.capture import hooks
 from maviseg.capture.capturer import require_finite_output
 from maviseg.capture.fingerprints import weights_fingerprint
+from maviseg.capture.loading.loader import Loader
 
 
 class _InFloat32(TorchFunctionMode):
@@ -27,6 +28,12 @@ class _InFloat32(TorchFunctionMode):
         if function in (functional.conv2d, functional.linear, functional.group_norm):
             return function(*map(widened, args), **{k: widened(v) for k, v in kwargs.items()})
         return function(*args, **kwargs)
+
+
+def load_encoder(loader: Loader) -> Any:
+    import diffusers
+
+    return loader.model(diffusers.AutoencoderKL, "vae", unused="decoder.")
 
 
 def encode(vae: Any, pixels: Tensor) -> Tensor:

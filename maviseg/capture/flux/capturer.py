@@ -1,5 +1,6 @@
 """From a photograph and words to FLUX's scores and features."""
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,28 +10,51 @@ from torch import Tensor
 from torch.nn import functional
 
 from maviseg.capture import hooks
-from maviseg.capture.capturer import (
-    Readings,
-    View,
-    pixel_tensor,
-    require_choice,
-)
+from maviseg.capture.capturer import Encoding, LayerOutputs
 from maviseg.capture.denoising.denoiser import (
     DenoiserCapturer,
     choose_layers,
     describe_transformer,
     frame_transformer,
+    require_sigmas,
 )
 from maviseg.capture.flux.concept_stream import READOUTS, ImageMemory
 from maviseg.capture.flux.forward_pass import one_pass, pack
+from maviseg.capture.flux.parts import PAPER_LAYERS, load_pipeline
 from maviseg.capture.flux.t5_text import T5Text
 from maviseg.capture.framing import Resolution
+from maviseg.capture.loading.loader import Loader
+from maviseg.capture.pixels import pixel_tensor
 from maviseg.common import sources
+from maviseg.common.checks import require_choice
 
 SIGMAS = (0.75, 0.5, 0.25)
 
 
 class FluxCapturer(DenoiserCapturer):
+    kind, title = "flux", "FLUX.1"
+    recognises = r"Flux(Kontext)?(Img2Img|Inpaint)?Pipeline"
+    loading_options = "offload", "transformer"
+    takes_float8 = True
+
+    @staticmethod
+    def usual_dtype(device: torch.device) -> torch.dtype:
+        """On a CPU too, where float32 would take 17 GB."""
+        nvidia = device.type == "cuda" and not torch.version.hip
+        too_old = nvidia and torch.cuda.get_device_capability(device)[0] < 8
+        return torch.float16 if too_old else torch.bfloat16
+
+    @classmethod
+    def _load_pipeline(cls, loader: Loader, options: dict[str, Any]) -> Any:
+        sigmas, file = (
+            require_sigmas(options.get("sigmas", SIGMAS)),
+            options.pop("transformer", None),
+        )
+        pipeline, options["layers"] = load_pipeline(
+            loader, options.get("layers"), sigmas, file and os.fspath(file)
+        )
+        return pipeline
+
     def __init__(
         self,
         pipeline: Any,
@@ -49,11 +73,11 @@ class FluxCapturer(DenoiserCapturer):
     ) -> None:
         transformer = hooks.uncompiled(pipeline.transformer)
         layers = choose_layers(
-            "flux", layers, transformer.config, len(transformer.transformer_blocks)
+            PAPER_LAYERS, layers, transformer.config, len(transformer.transformer_blocks)
         )
         self._text = T5Text(pipeline, pieces, text_length)
         source = describe_transformer(
-            "flux", pipeline, layers, features, [self._text.fingerprint()]
+            self.kind, pipeline, layers, features, [self._text.fingerprint()]
         )
         framing = frame_transformer(pipeline, resolution, keep_aspect)
         super().__init__(transformer, pipeline.vae, framing, source, sigmas, seed)
@@ -62,8 +86,8 @@ class FluxCapturer(DenoiserCapturer):
         if self._text.length != sources.IMPLIED["text_length"]:
             self.source["text_length"] = self._text.length
 
-    def prepare(self, concepts: Sequence[str]) -> None:
-        self._text.prepare(self.source["prompt"], concepts)
+    def encode_words(self, concepts: Sequence[str]) -> None:
+        self._text.encode(self.source["prompt"], concepts)
 
     def _resize(self, image: Image.Image) -> Tensor:
         if self.framing.keep_aspect:
@@ -76,7 +100,7 @@ class FluxCapturer(DenoiserCapturer):
 
     def _read_step(
         self, image: Image.Image, latents: Tensor, text: Any, sigma: float, by_layer: bool
-    ) -> Readings:
+    ) -> LayerOutputs:
         return self._pass(pack(latents), self.framing.grid(image), text, sigma, by_layer)
 
     def _pass(
@@ -87,14 +111,16 @@ class FluxCapturer(DenoiserCapturer):
         sigma: float,
         by_layer: bool,
         memory: ImageMemory | None = None,
-    ) -> Readings:
+    ) -> LayerOutputs:
         settings = self.source["layers"], self.source["readout"], self.source["features"], by_layer
         return one_pass(self.network, tokens, text, sigma, grid, *settings, memory)
 
-    def view(self, image: Image.Image, by_layer: bool = False, reused: bool = False) -> View:
+    def encode_image(
+        self, image: Image.Image, by_layer: bool = False, reused: bool = False
+    ) -> Encoding:
         """The image never sees the concepts, so new ones need only their own stream."""
         if not reused:
-            return super().view(image, by_layer)
+            return super().encode_image(image, by_layer)
         prompt = self._text.embed_prompt(self.source["prompt"])
         steps = [(pack(x), sigma, ImageMemory()) for x, sigma in self._noised_latents(image)]
         no_words, grid = (prompt, torch.zeros_like(prompt[:, :1]), None), self.framing.grid(image)
@@ -102,13 +128,13 @@ class FluxCapturer(DenoiserCapturer):
             self._pass(x, grid, no_words, sigma, by_layer, memory) for x, sigma, memory in steps
         )
 
-        def score(concepts: Sequence[str]) -> Readings:
+        def score(concepts: Sequence[str]) -> LayerOutputs:
             # A pass over one token costs next to nothing, and brings in any offloaded weights.
             text = prompt[:, :1], *self._text_for(concepts)[1:]
-            readings = self._over_steps(
+            outputs = self._over_steps(
                 self._pass(x[:, :1], (1, 1), text, sigma, by_layer, memory)
                 for x, sigma, memory in steps
             )
-            return {key: (scores, first[key][1]) for key, (scores, _) in readings.items()}
+            return {key: (scores, first[key][1]) for key, (scores, _) in outputs.items()}
 
-        return View(score, first[None][1])
+        return Encoding(score, first[None][1])

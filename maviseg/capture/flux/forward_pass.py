@@ -8,13 +8,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from maviseg.capture import hooks
-from maviseg.capture.capturer import (
-    Readings,
-    require_choice,
-    require_layers,
-)
+from maviseg.capture.capturer import LayerOutputs, require_layers
 from maviseg.capture.denoising.denoiser import FEATURES, LayerMeans, for_network, require_one_image
 from maviseg.capture.flux.concept_stream import READOUTS, ConceptStream, ImageMemory
+from maviseg.common.checks import require_choice
 
 
 def pack(latents: Tensor) -> Tensor:
@@ -33,7 +30,7 @@ def one_pass(
     features: str,
     by_layer: bool,
     memory: ImageMemory | None = None,
-) -> Readings:
+) -> LayerOutputs:
     prompt_embeds, concept_embeds, pooled = text
     if pooled is None:
         pooled = latents.new_zeros((1, transformer.config.pooled_projection_dim))

@@ -9,12 +9,11 @@ from torch import Tensor
 
 from maviseg.capture import hooks
 from maviseg.capture.capture import Capture
-from maviseg.capture.capturer import (
-    require_choice,
-)
 from maviseg.capture.denoising.denoiser import LayerMeans, choose_layers, describe_transformer
 from maviseg.capture.flux.concept_stream import READOUTS, ConceptStream
+from maviseg.capture.flux.parts import PAPER_LAYERS
 from maviseg.capture.flux.t5_text import T5Text
+from maviseg.common.checks import require_choice
 from maviseg.core.vocabulary import Concepts, Vocabulary
 
 
@@ -39,7 +38,9 @@ def record(
         raise ValueError(
             "a step cache skips blocks; call pipeline.transformer.disable_cache() first"
         )
-    layers = choose_layers("flux", layers, transformer.config, len(transformer.transformer_blocks))
+    layers = choose_layers(
+        PAPER_LAYERS, layers, transformer.config, len(transformer.transformer_blocks)
+    )
     text = T5Text(pipeline, pieces)
     source = describe_transformer("flux", pipeline, layers, features, [text.fingerprint()])
     source["readout"] = require_choice("readout", readout, READOUTS)

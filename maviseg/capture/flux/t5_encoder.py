@@ -12,6 +12,7 @@ from torch import Tensor
 from maviseg.capture.fingerprints import WeightTally
 from maviseg.capture.loading import checkpoints
 from maviseg.capture.text_cache import TextCache
+from maviseg.io import older_releases
 
 # A text's states take 4 or 8 MB while it is in the encoder.
 _TEXTS_A_PASS = 160
@@ -63,14 +64,11 @@ class StreamedT5:
         return [stack.final_layer_norm(hidden)[0].cpu() for hidden in states]
 
     def _recall(self, ids: Tensor, kept: int) -> Tensor | None:
-        def could_be_t5s(states: Tensor) -> bool:
-            """Its last norm leaves each row a mean square of 1, before the gains."""
-            gains = self._weights.read("encoder.final_layer_norm.weight").float()
-            if states.shape != (kept, len(gains)) or states.dtype != torch.float32:
-                return False
-            return bool(((states / gains).square().mean(1) - 1).abs().max() < 1e-4)
+        def plausible(states: Tensor) -> bool:
+            gains = self._weights.read("encoder.final_layer_norm.weight")
+            return older_releases.could_be_t5s(states, kept, gains)
 
-        return self._cache.recall((ids.tolist(), kept), could_be_t5s)
+        return self._cache.recall((ids.tolist(), kept), plausible)
 
     @torch.no_grad()
     def __call__(self, texts: list[tuple[Tensor, int]]) -> list[Tensor]:

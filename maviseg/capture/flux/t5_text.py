@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from maviseg.capture import hooks
-from maviseg.capture.capturer import require_choice
 from maviseg.capture.fingerprints import weights_fingerprint
 from maviseg.capture.flux.t5_encoder import StreamedT5
-from maviseg.common.checks import require_integer
+from maviseg.common.checks import require_choice, require_integer
 
 # There is no attention mask, so the padding is part of every vector. Of the FLUX.1 models, only
 # schnell takes no guidance.
@@ -52,7 +51,7 @@ class T5Text:
             # One at a time, so that a concept's vector never depends on the batch that it met.
             return [encoder(ids[None].to(device))[0][0, :kept].cpu() for ids, kept in texts]
 
-    def prepare(self, prompt: str | None, concepts: Sequence[str]) -> None:
+    def encode(self, prompt: str | None, concepts: Sequence[str]) -> None:
         """Encodes all that is new, in one visit to the encoder."""
         new = {concept: self._ids(concept) for concept in concepts if concept not in self._concepts}
         prompts = [] if prompt is None or prompt in self._prompts else [prompt]
@@ -67,12 +66,12 @@ class T5Text:
             self._warn_of_first_pieces(concepts)
 
     def embed_prompt(self, prompt: str) -> Tensor:
-        self.prepare(prompt, [])
+        self.encode(prompt, [])
         return self._prompts[prompt]
 
     def embed(self, prompt: str | None, concepts: Sequence[str]) -> tuple[Tensor | None, Tensor]:
         """The prompt's 1×length×w states, and the concepts' 1×K×w vectors."""
-        self.prepare(prompt, concepts)
+        self.encode(prompt, concepts)
         vectors = torch.stack([self._concepts[concept][1] for concept in concepts])[None]
         return None if prompt is None else self._prompts[prompt], vectors
 

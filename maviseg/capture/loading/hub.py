@@ -8,10 +8,11 @@ import contextlib
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
+from maviseg.capture.loading import hub_cache
 from maviseg.capture.loading.errors import (
     AbsentFileError,
     HubError,
@@ -19,7 +20,6 @@ from maviseg.capture.loading.errors import (
     UnreachableHubError,
     hub_advice,
 )
-from maviseg.capture.loading.hub_cache import HubCache
 from maviseg.capture.loading.repository import Repository
 
 _HUB_ID = r"\w[\w.-]*(/\w[\w.-]*)?"
@@ -48,11 +48,11 @@ class _CachedCommit(Repository):
     commit: str
 
     def __init__(self, model: str, commit: str) -> None:
-        self.commit, self._cache = commit, HubCache(model)
-        super().__init__(model, self._cache.snapshot(commit))
+        super().__init__(model, hub_cache.snapshot(model, commit))
+        self.commit = commit
 
     def unknown(self, name: str) -> bool:
-        return not self._cache.known_absent(self.commit, name)
+        return not hub_cache.known_absent(self.name, self.commit, name)
 
     def lacks(self, what: str) -> ModelError:
         return _NotDownloadedError(what)
@@ -61,35 +61,38 @@ class _CachedCommit(Repository):
 class _HubCommit(Repository):
     commit: str
 
-    def __init__(self, model: str, commit: str) -> None:
-        self.commit, self._cache = commit, HubCache(model)
+    def __init__(self, model: str, commit: str, branch: str) -> None:
+        super().__init__(model, hub_cache.snapshot(model, commit))
+        self.commit, self._branch = commit, branch
         self._listed: dict[str, Any] = {}  # what the hub said of files that aren't here
-        super().__init__(model, self._cache.snapshot(commit))
 
     def has(self, name: str) -> bool:
         from huggingface_hub import hf_hub_download
 
         if super().has(name) or name in self._listed:
             return True
-        if not self._cache.known_absent(self.commit, name):
+        if not hub_cache.known_absent(self.name, self.commit, name):
             with contextlib.suppress(AbsentFileError), hub_advice(self.name):
                 found = hf_hub_download(self.name, name, revision=self.commit, dry_run=True)
                 self._listed[name] = found
         return name in self._listed
 
+    def _earlier_copy(self, name: str) -> Path | None:
+        """From the commit that the branch stood for before, or else that `main` did."""
+        copies = (hub_cache.cached_file(self.name, each, name) for each in (self._branch, "main"))
+        return next(filter(None, copies), None)
+
     def is_at_hand(self, name: str) -> bool:
-        return bool(self._cache.copies(name))
+        return super().is_at_hand(name) or self._earlier_copy(name) is not None
 
     def _bytes_to_download(self, name: str) -> int:
-        """The hub's client shares unchanged files between commits only where it has symlinks."""
         if not self._listed[name].will_download:
             return 0
-        size = self._listed[name].file_size or 0
-        for copy in self._cache.copies(name):
-            if not copy.is_symlink() and copy.stat().st_size == size:
-                etag = _metadata(self.name, name, self.commit).etag
-                if self._cache.reuse(copy, etag or "", self.commit, name):
-                    return 0
+        size, copy = self._listed[name].file_size or 0, self._earlier_copy(name)
+        if copy and not copy.is_symlink() and copy.stat().st_size == size:
+            etag = _metadata(self.name, name, self.commit).etag
+            if hub_cache.share_between_commits(copy, etag or "", self.folder / name):
+                return 0
         return size
 
     def fetch(self, names: Iterable[str]) -> None:
@@ -125,13 +128,20 @@ def _resolve(model: str, revision: str, landmarks: Sequence[str]) -> str:
     raise failure
 
 
-def _cached_candidates(cache: HubCache, revision: str | None) -> list[str]:
+def _cached_candidates(model: str, last: str | None, revision: str | None) -> Iterator[str]:
     """With no revision asked for, any earlier state of the main branch will do."""
-    refs = cache.refs()
-    if revision:
-        return [refs.get(revision, revision)]
-    others = [commit for commit in cache.commits() if commit not in refs.values()]
-    return [refs["main"], *others] if "main" in refs else others
+    yield from filter(None, [last])
+    if not revision:
+        yield from hub_cache.unnamed_commits(model)
+
+
+def _remember_branch(repository: Repository, branch: str, landmarks: Sequence[str]) -> None:
+    """huggingface_hub notes a branch's commit when it is asked for a file by the branch's name."""
+    from huggingface_hub import hf_hub_download
+
+    name = next(name for name in landmarks if (repository.folder / name).is_file())
+    with contextlib.suppress(ModelError), hub_advice(repository.name):  # the model has loaded
+        hf_hub_download(repository.name, name, revision=branch)
 
 
 def load_from(
@@ -154,13 +164,14 @@ def load_from(
         )
     if revision and not re.fullmatch(_REVISION, revision):
         raise ValueError(f"revision must be a branch, a tag or a commit, not {revision!r}")
-    cache, branch = HubCache(model), revision or "main"
-    wanted = cache.refs().get(branch)
+    branch = revision or "main"
+    cached = (hub_cache.cached_commit(model, branch, name) for name in landmarks)
+    wanted = last = next(filter(None, cached), None)
     try:
         wanted = _resolve(model, branch, landmarks)
-        loaded = load(_HubCommit(model, wanted))
+        loaded = load(repository := _HubCommit(model, wanted, branch))
     except HubError as error:
-        for commit in _cached_candidates(cache, revision):
+        for commit in _cached_candidates(model, last, revision):
             with contextlib.suppress(_NotDownloadedError):
                 loaded = load(_CachedCommit(model, commit))
                 if commit != wanted or not isinstance(error, UnreachableHubError):
@@ -169,7 +180,8 @@ def load_from(
                 return loaded
         raise
     # Only now, so that a download that breaks off leaves the branch on a commit that loads.
-    cache.set_ref(branch, wanted)
+    if wanted not in (last, branch):
+        _remember_branch(repository, branch, landmarks)
     return loaded
 
 

@@ -1,12 +1,50 @@
-"""One model's folder in the Hugging Face cache, which other programs share."""
+"""What is already in the cache that huggingface_hub keeps, and other programs share."""
 
 import contextlib
 import hashlib
-import os
 import shutil
 from pathlib import Path
 
 from maviseg.io import files
+
+
+def snapshot(model: str, commit: str) -> Path:
+    """Where huggingface_hub puts this commit's files."""
+    from huggingface_hub import constants, file_download
+
+    folder = file_download.repo_folder_name(repo_id=model, repo_type="model")
+    return Path(constants.HF_HUB_CACHE, folder, "snapshots", commit)
+
+
+def cached_file(model: str, revision: str, name: str) -> Path | None:
+    from huggingface_hub import try_to_load_from_cache
+
+    found = try_to_load_from_cache(model, name, revision=revision)
+    return Path(found) if isinstance(found, str) else None
+
+
+def known_absent(model: str, commit: str, name: str) -> bool:
+    from huggingface_hub import _CACHED_NO_EXIST, try_to_load_from_cache
+
+    return try_to_load_from_cache(model, name, revision=commit) is _CACHED_NO_EXIST
+
+
+def cached_commit(model: str, revision: str, name: str) -> str | None:
+    """The one that a branch or tag last stood for, if this file of it is here."""
+    path = cached_file(model, revision, name)
+    return path.parents[name.count("/")].name if path else None
+
+
+def unnamed_commits(model: str) -> list[str]:
+    """Those that no branch or tag stands for, the latest first. This reads the whole cache."""
+    from huggingface_hub import CacheNotFound, constants, scan_cache_dir
+
+    with contextlib.suppress(CacheNotFound, OSError):
+        for repository in scan_cache_dir(constants.HF_HUB_CACHE).repos:
+            if (repository.repo_type, repository.repo_id) == ("model", model):
+                commits = sorted(repository.revisions, key=lambda each: -each.last_modified)
+                return [each.commit_hash for each in commits if not each.refs]
+    return []
 
 
 def _has_etag(path: Path, etag: str) -> bool:
@@ -19,51 +57,19 @@ def _has_etag(path: Path, etag: str) -> bool:
     return digest.hexdigest() == etag
 
 
-class HubCache:
-    def __init__(self, model: str) -> None:
-        from huggingface_hub import constants
+def share_between_commits(copy: Path, etag: str, target: Path) -> bool:
+    """Puts `copy` at `target`, if it is the file with this ETag.
 
-        self._folder = Path(constants.HF_HUB_CACHE, "--".join(["models", *model.split("/")]))
-
-    def snapshot(self, commit: str) -> Path:
-        return self._folder / "snapshots" / commit
-
-    def commits(self) -> list[str]:
-        """The latest to be downloaded first."""
-        snapshots = self._folder.glob("snapshots/*")
-        return [path.name for path in sorted(snapshots, key=os.path.getmtime, reverse=True)]
-
-    def refs(self) -> dict[str, str]:
-        """The commit that each branch or tag last stood for."""
-        root = self._folder / "refs"
-        return {
-            path.relative_to(root).as_posix(): path.read_text("ascii", "replace").strip()
-            for path in root.rglob("*")
-            if path.is_file()
-        }
-
-    def set_ref(self, revision: str, commit: str) -> None:
-        if revision != commit and self.refs().get(revision) != commit:
-            with contextlib.suppress(OSError):  # a shared cache may be read-only
-                files.write_atomically(self._folder / "refs" / revision, commit.encode())
-
-    def known_absent(self, commit: str, name: str) -> bool:
-        return (self._folder / ".no_exist" / commit / name).is_file()
-
-    def copies(self, name: str) -> list[Path]:
-        """Of this file, in any commit."""
-        return [path for c in self.commits() if (path := self.snapshot(c) / name).is_file()]
-
-    def reuse(self, copy: Path, etag: str, commit: str, name: str) -> bool:
-        """Gives a commit another's file, if that is the one with this ETag."""
-        if not _has_etag(copy, etag):
-            return False
-        target = self.snapshot(commit) / name
-        with files.partial_beside(target) as partial:
-            try:
-                partial.hardlink_to(copy)
-            except OSError:
-                with files.writing_to(target):
-                    shutil.copyfile(copy, partial)
-            partial.replace(target)
-        return True
+    Nothing else of ours writes to the cache. Where there are no symlinks, huggingface_hub would
+    download every file again for each new commit.
+    """
+    if not _has_etag(copy, etag):
+        return False
+    with files.partial_beside(target) as partial:
+        try:
+            partial.hardlink_to(copy)
+        except OSError:
+            with files.writing_to(target):
+                shutil.copyfile(copy, partial)
+        partial.replace(target)
+    return True

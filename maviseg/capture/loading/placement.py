@@ -1,7 +1,7 @@
 """On which device a model runs, in what precision, and what to do when it doesn't fit."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,27 +36,18 @@ def _choose_device(device: str | torch.device | None) -> torch.device:
         ) from error
 
 
-def _half_precision(kind: str, device: torch.device) -> torch.dtype:
-    if kind != "flux":
-        return torch.float16
-    if device.type == "cuda" and not torch.version.hip:
-        return torch.bfloat16 if torch.cuda.get_device_capability(device)[0] >= 8 else torch.float16
-    return torch.bfloat16
-
-
 def choose_placement(
-    kind: str, device: Any, dtype: torch.dtype | str | None, offload: bool
+    device: Any,
+    dtype: torch.dtype | str | None,
+    offload: bool,
+    usual_dtype: Callable[[torch.device], torch.dtype],
 ) -> Placement:
     device = _choose_device(device)
-    # FLUX in float32 would take 17 GB.
-    small = kind in ("clip", "dino", "siglip") or (device.type == "cpu" and kind != "flux")
-    usual = torch.float32 if small else _half_precision(kind, device)
+    usual = usual_dtype(device)
     chosen = _DTYPES.get(dtype, dtype) if isinstance(dtype, str) else dtype or usual
     if chosen not in (*_DTYPES.values(), torch.float64, torch.float8_e5m2):
         raise ValueError(f"dtype must be one of {', '.join(_DTYPES)}, not {dtype!r}")
     assert isinstance(chosen, torch.dtype)
-    if chosen.itemsize == 1 and kind not in ("flux", "sd3"):
-        raise ValueError(f"float8 is for the transformers of FLUX and SD3, not for a {kind} model")
     return Placement(device, usual if chosen.itemsize == 1 else chosen, chosen, offload)
 
 

@@ -5,7 +5,7 @@ docs/words.md gives the method. Its constants were chosen on the `val` list of t
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from PIL import Image
@@ -13,19 +13,16 @@ from torch import Tensor
 from torch.nn import functional
 
 from maviseg.capture import fingerprints, hooks
-from maviseg.capture.capturer import (
-    Capturer,
-    Readings,
-    View,
-    normalised_pixels,
-    require_templates,
-    resample,
-)
+from maviseg.capture.capturer import Capturer, Encoding, LayerOutputs, require_templates
+from maviseg.capture.default_models import WORDS_MODEL
 from maviseg.capture.dino import DinoCapturer
 from maviseg.capture.framing import Framing, Resolution
+from maviseg.capture.loading.loader import Loader
+from maviseg.capture.pixels import normalised_pixels, resample
 from maviseg.capture.siglip import rivals as rival_words
 from maviseg.capture.siglip.rivals import SCENERY, THINGS, Rivals, words_of
 from maviseg.capture.siglip.text import TextTower, WordVectors
+from maviseg.common.sources import Defaults
 from maviseg.core.vocabulary import Concepts, Vocabulary
 
 PIXEL_STATISTICS = {"image_mean": (0.5, 0.5, 0.5), "image_std": (0.5, 0.5, 0.5)}
@@ -56,6 +53,33 @@ def _blankness(pixels: Tensor, token: int) -> Tensor:
 class SiglipCapturer(Capturer):
     """With a DINO model, its tokens are the features and the scores are resampled to its grid."""
 
+    # SigLIP 2's checkpoints of a fixed size have the `model_type` of the first SigLIP.
+    kind, title, recognises = "siglip", "SigLIP", "siglip"
+    refuses: ClassVar = {
+        "siglip2": "maviseg cannot read SigLIP 2's NaFlex checkpoints. Use one of a fixed size, "
+        f"such as {WORDS_MODEL}"
+    }
+    loading_options = "features_model", "tokenizer"
+    defaults = Defaults(
+        edges=True, background=True, rivals=True, cautious_harvest=True, spaced_names=True
+    )
+
+    @classmethod
+    def load_parts(cls, loader: Loader, options: dict[str, Any]) -> list[Any]:
+        import transformers
+
+        tokenizer = options.pop("tokenizer", None)
+        statistics = loader.fetch_vision_model(PIXEL_STATISTICS, tokenizer is None)
+        text = TextTower.in_files(loader, tokenizer)
+        return [loader.model(transformers.SiglipVisionModel, ""), text, statistics]
+
+    @classmethod
+    def parts_of(cls, model: Any, options: dict[str, Any]) -> list[Any]:
+        if "tokenizer" not in options:
+            raise ValueError("a loaded SigLIP model needs its tokenizer: pass tokenizer=")
+        text = TextTower(loaded=(model.text_model, options.pop("tokenizer")))
+        return [model.vision_model, text, PIXEL_STATISTICS]
+
     def __init__(
         self,
         vision: Any,
@@ -81,7 +105,7 @@ class SiglipCapturer(Capturer):
         self.framing = dino.framing if dino else self._own_framing
         self._word_vectors = WordVectors(text, templates)
         self.source = {
-            "kind": "siglip",
+            "kind": self.kind,
             "model": fingerprints.model_fingerprint(
                 hooks.resident(self._tower.embeddings.position_embedding, "weight")
             ),
@@ -152,7 +176,9 @@ class SiglipCapturer(Capturer):
         embeddings = pooled + head.mlp(head.layernorm(pooled))
         return {"tokens": tokens.float(), "embeddings": embeddings.float()}
 
-    def view(self, image: Image.Image, by_layer: bool = False, reused: bool = False) -> View:
+    def encode_image(
+        self, image: Image.Image, by_layer: bool = False, reused: bool = False
+    ) -> Encoding:
         own = self._own_framing
         pixels = normalised_pixels(image, own.size(image), self._statistics)
         read = own.over_windows(pixels, self._read_tiles, _TILES_A_BATCH)
@@ -167,7 +193,7 @@ class SiglipCapturer(Capturer):
             layers = self.source["layers"] if by_layer else []
             features, saliency = dict.fromkeys([None, *layers], read["tokens"]), None
 
-        def score(concepts: Sequence[str]) -> Readings:
+        def score(concepts: Sequence[str]) -> LayerOutputs:
             vectors = self._vectors(concepts)
             scores = embeddings @ vectors.to(embeddings).T
             scores = resample(scores, own.grid(image), self.framing.grid(image))
@@ -176,4 +202,4 @@ class SiglipCapturer(Capturer):
                 scores = scores * (1 - _SALIENCY_WEIGHT * saliency.to(scores) * scenery)
             return {key: (scores.to(each.device), each) for key, each in features.items()}
 
-        return View(score, features[None])
+        return Encoding(score, features[None])

@@ -1,5 +1,6 @@
 """SigLIP's text side: a unit vector for each word, computed once and then kept on disk."""
 
+import functools
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -11,6 +12,9 @@ from torch.nn import functional
 
 from maviseg.capture import fingerprints, hooks
 from maviseg.capture.capturer import require_finite_output
+from maviseg.capture.loading import checkpoints
+from maviseg.capture.loading.loader import Loader
+from maviseg.capture.loading.quiet import quiet_loading
 from maviseg.capture.text_cache import TextCache
 from maviseg.common import sources
 from maviseg.io import files
@@ -19,6 +23,17 @@ from maviseg.io import files
 BUNDLED = Path(__file__).parents[2] / "assets/word_vectors.safetensors"
 BUNDLED_VERSION = 1
 _WORTH_A_LINE = 50  # words
+
+
+def _load_text_model(loader: Loader, tokenizer: Any) -> tuple[Any, Any]:
+    """In float32 whatever the vision tower's dtype, so that one cache serves them all."""
+    import transformers
+
+    with quiet_loading(loader.repository.name, transformers):
+        model = loader.model(transformers.SiglipTextModel, "", dtype=torch.float32)
+        if tokenizer is None:
+            tokenizer = loader.tokenizer(transformers.AutoTokenizer, "")
+    return model, tokenizer
 
 
 class TextTower:
@@ -33,6 +48,13 @@ class TextTower:
         """With an `identity`, which changes whenever the files do, results are kept on disk."""
         self._load, self._loaded = load, loaded
         self._cache = None if identity is None else TextCache("SigLIP", identity)
+
+    @classmethod
+    def in_files(cls, loader: Loader, tokenizer: Any) -> "TextTower":
+        stored = [loader.repository.folder / "config.json", *loader.fetch()]
+        # A tokenizer that we were handed has no files to be known by.
+        identity = checkpoints.identity_of(stored) if tokenizer is None else None
+        return cls(functools.partial(_load_text_model, loader, tokenizer), identity)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | ({"_loaded": None} if self._load else {})

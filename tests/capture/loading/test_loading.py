@@ -12,9 +12,10 @@ from diffusers.loaders.single_file_utils import convert_flux_transformer_checkpo
 from safetensors.torch import load_file, save_file
 
 import maviseg
-from maviseg.capture.denoising import skeletons
 from maviseg.capture.dino import DinoCapturer
 from maviseg.capture.flux import single_file
+from maviseg.capture.flux.capturer import FluxCapturer
+from maviseg.capture.flux.parts import fill_flux, flux_skeleton
 from maviseg.capture.loading import placement
 from maviseg.capture.loading.checkpoints import StoredWeights
 from tests.capture.test_transformers import GOLDEN, Case, assert_near
@@ -36,7 +37,7 @@ def scores(model, photo, **options):
     ("name", "content", "message"),
     [
         ("config.json", {"model_type": "bert"}, "kind 'bert'"),
-        ("model_index.json", {"_class_name": "FluxFillPipeline"}, "Use a FLUX.1"),
+        ("model_index.json", {"_class_name": "FluxFillPipeline"}, "Use one of SigLIP, .*FLUX.1"),
         ("notes.json", {}, "no model_index.json"),
     ],
 )
@@ -139,10 +140,10 @@ def test_single_file_transformer(form, tiny, photo, tmp_path):
 def test_golden_outputs_without_the_modulation_weights(offload):
     case, folder = Case("flux"), GOLDEN / "flux/transformer"
     whole, before = case.transformer, case.run()
-    case.transformer = skeletons.flux_skeleton(dict(whole.config), case.inputs["layers"].tolist())
+    case.transformer = flux_skeleton(dict(whole.config), case.inputs["layers"].tolist())
     place = placement.Placement(torch.device("cpu"), torch.float32, torch.float32, offload)
     weights = StoredWeights(folder.glob("*.safetensors"))
-    skeletons.fill_transformer(case.transformer, weights, place, [0.75, 0.5, 0.25])
+    fill_flux(case.transformer, weights, place, [0.75, 0.5, 0.25])
     assert not [name for name, _ in case.transformer.named_parameters() if "linear.weight" in name]
     case.check()
     torch.testing.assert_close(case.run(), before, rtol=1e-6, atol=1e-6)
@@ -168,7 +169,10 @@ def test_float8_storage(kind, tiny, photo):
 def test_float16_where_the_gpu_has_no_bfloat16(capability, dtype, monkeypatch):
     monkeypatch.setattr(placement, "_choose_device", torch.device)
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: capability)
-    assert placement.choose_placement("flux", "cuda:0", "float8", False).dtype == dtype
+    assert (
+        placement.choose_placement("cuda:0", "float8", False, FluxCapturer.usual_dtype).dtype
+        == dtype
+    )
 
 
 @pytest.mark.parametrize(

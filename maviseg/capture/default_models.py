@@ -1,9 +1,7 @@
-"""What is used where the user has chosen nothing."""
+"""The models that are used where the user has named none."""
 
 from collections.abc import Mapping
 from typing import Any
-
-from maviseg.common.sources import is_siglip
 
 WORDS_MODEL = "google/siglip2-base-patch16-224"
 FEATURES_MODEL = "facebook/dinov2-small"
@@ -20,8 +18,3 @@ def with_default_model(options: Mapping[str, Any], clicks: bool = False) -> dict
         rest = {name: value for name, value in options.items() if name not in _FOR_WORDS_ONLY}
         return rest | {"model": features, "features_model": None}
     return {**options, "model": WORDS_MODEL, "features_model": features}
-
-
-def switched_on(choice: bool | None, source: Mapping[str, Any]) -> bool:
-    """Whether to follow edges, or to add a background. None leaves it to the kind of model."""
-    return is_siglip(source) if choice is None else choice

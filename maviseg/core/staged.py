@@ -1,0 +1,101 @@
+"""`refine` a stage at a time, for many calls on one image's features."""
+
+import contextlib
+import inspect
+import math
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from maviseg.backends import operators
+from maviseg.common import checks
+from maviseg.core.graph import Graph, build_graph, diffuse
+from maviseg.core.refinement import refine
+
+Settings = Mapping[str, Any]  # a value for each of REFINE_DEFAULTS
+REFINE_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(refine).parameters.items()
+    if name not in ("scores", "features", "bank", "time_dim", "concepts")
+}
+
+
+def with_options(settings: Settings, options: Mapping[str, Any]) -> dict[str, Any]:
+    if unknown := sorted(options.keys() - settings.keys()):
+        raise TypeError(f"{unknown[0]} is not one of refine's options: {', '.join(settings)}")
+    return {**settings, **options}
+
+
+def _chosen(settings: Settings, *names: str) -> dict[str, Any]:
+    return {name: settings[name] for name in (*names, "backend", "check_finite")}
+
+
+def diffuses(settings: Settings) -> bool:
+    """Also refuses any setting that is out of range, as `refine` does."""
+    checks.graph_settings(2, settings["neighbors"], settings["bandwidth_rank"])
+    weight = settings["prototype_weight"]
+    checks.require_number("prototype_weight", weight, math.inf, inclusive=False)
+    return all(checks.diffusion_settings(*(settings[n] for n in ("alpha", "blend", "iterations"))))
+
+
+@contextlib.contextmanager
+def timed(stage: str, seconds: dict[str, float]) -> Iterator[None]:
+    start = time.perf_counter()
+    yield
+    seconds[stage] = time.perf_counter() - start
+
+
+class StagedRefinement:
+    """Gives `refine`'s result, and keeps what had to read the T×N×d features.
+
+    That is the last `graphs_kept` graphs, and the similarities to the last prototypes. Each stage
+    puts its time in `seconds`.
+    """
+
+    def __init__(
+        self, features: Tensor, seconds: dict[str, float] | None = None, graphs_kept: int = 1
+    ) -> None:
+        self.features, self._seconds = features, {} if seconds is None else seconds
+        self._graphs: dict[tuple, Graph] = {}
+        self._graphs_kept = graphs_kept
+        self._matched: tuple[Tensor, str, Tensor] | None = None
+
+    def build_graph(self, settings: Settings) -> Graph:
+        options = _chosen(settings, "neighbors", "bandwidth_rank")
+        if (key := tuple(options.values())) not in self._graphs:
+            with timed("build_graph", self._seconds):
+                self._graphs[key] = build_graph(self.features, time_dim=0, **options)
+            if len(self._graphs) > self._graphs_kept:
+                del self._graphs[next(iter(self._graphs))]
+        return self._graphs[key]
+
+    def _similarities(self, prototypes: Tensor | None, backend: str, check_finite: bool) -> Tensor:
+        if prototypes is None:
+            return self.features.new_empty((self.features.shape[1], 0), dtype=torch.float32)
+        if not (self._matched and self._matched[0] is prototypes and self._matched[1] == backend):
+            found = operators.rounded_knn(self.features, prototypes, 0, backend, check_finite)
+            self._matched = prototypes, backend, found[2]
+        return self._matched[2]
+
+    def fuse_scores(self, scores: Tensor, prototypes: Tensor | None, settings: Settings) -> Tensor:
+        """From T×N×K scores, and K×d prototypes on the features' device."""
+        checks.require_size("scores", scores.shape[-2], scores.shape[-1], "concepts")
+        checks.require_same_device("scores", scores, "features", self.features)
+        if scores.shape[-1] == 1:
+            checks.warn_of_one_class()
+        weight, *how = _chosen(settings, "prototype_weight").values()
+        with timed("fuse_scores", self._seconds):
+            similarities = self._similarities(prototypes, *how)
+            return operators.fuse_scores(scores, similarities, prototypes, float(weight), *how)
+
+    def __call__(self, scores: Tensor, prototypes: Tensor | None, settings: Settings) -> Tensor:
+        diffusing, field = diffuses(settings), self.fuse_scores(scores, prototypes, settings)
+        self._seconds.pop("diffuse", None)
+        if not diffusing:
+            return field
+        graph = self.build_graph(settings)
+        with timed("diffuse", self._seconds):
+            return diffuse(graph, field, **_chosen(settings, "alpha", "blend", "iterations"))

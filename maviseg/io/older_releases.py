@@ -1,0 +1,166 @@
+"""All that is here only to read what an earlier release stored. docs/formats.md has the formats.
+
+Its callers handle today's form of a file, and come here when something of that is missing.
+"""
+
+import json
+import sys
+import types
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import PngImagePlugin
+from torch import Tensor
+
+from maviseg.io import files
+
+# Labels that have no `input_from_here`, or no digests of the files in their set.
+
+
+def input_as_typed(path: Path, labels: Mapping[str, Any]) -> Path | None:
+    """None if it may have been typed in another directory."""
+    typed = Path(labels["input"])
+    here = typed.is_absolute() or path.parent.resolve().is_relative_to(Path.cwd().resolve())
+    return typed if here else None
+
+
+def fits_its_labels(picture: Path, labels: Mapping[str, Any], is_overlay: bool) -> bool:
+    with PngImagePlugin.PngImageFile(picture) as image:
+        if is_overlay:
+            return image.width >= labels["width"] and image.height > labels["height"]
+        return image.size == (labels["width"], labels["height"]) and image.mode[0] in "PI"
+
+
+# Pictures and results that have no seal.
+
+
+def unsealed_purpose(software: str) -> dict[str, Any] | None:
+    """From a PNG's `Software` field. `inputs` is None where it doesn't say."""
+    if software.startswith("Matplotlib"):
+        return {"kind": "plot", "inputs": None}
+    kind, _, inputs = software.removeprefix("maviseg ").partition(" ")
+    ours = software.startswith("maviseg ") and not inputs.startswith("{")
+    return {"kind": kind, "inputs": inputs or None} if ours else None
+
+
+def without_unstated_inputs(purpose: Mapping[str, Any]) -> dict[str, Any]:
+    """For a command that knows by other evidence that an unsealed file is its own."""
+    return {key: value for key, value in purpose.items() if (key, value) != ("inputs", None)}
+
+
+def is_unsealed(results: Mapping[str, Any] | None) -> bool:
+    return results is not None and "digest" not in results
+
+
+def began_before_seals(progress: Path) -> bool:
+    try:
+        return "sealed" not in json.loads((progress / "settings.json").read_text("utf-8"))
+    except (OSError, TypeError, ValueError):
+        return False
+
+
+# Progress. Version 1 had one digest for all the images, where version 2 has one for each.
+
+
+def settings_not_compared(version: int) -> set[str]:
+    """What was stored in another form, or not at all. Each record is checked instead."""
+    return {"samples", "pool", "backend", "dtype", "ground truth"} if version == 1 else set()
+
+
+def warn_of_unknown_weights(folder: Path, stored: Mapping, wanted: Mapping) -> None:
+    """Takes two sources."""
+    if "weights" in wanted.keys() - stored.keys():
+        warnings.warn(
+            f"{folder} doesn't say which weights its run began with, so they are taken "
+            "to be these. If the model has been fine-tuned since, choose another --out",
+            stacklevel=5,
+        )
+
+
+def _names_and_sizes(paths: Sequence[Path]) -> str:
+    listing = [(path.name, path.stat().st_size if path.exists() else None) for path in paths]
+    return files.digest_of(ascii(listing).encode())
+
+
+@dataclass(frozen=True)
+class Version1:
+    """Whether to trust the work that a run did in that format."""
+
+    settings: Mapping[str, Any] = field(default_factory=dict)  # empty if it began in a later one
+
+    @classmethod
+    def of(cls, version: int, settings: Mapping[str, Any]) -> "Version1":
+        return cls(settings if version == 1 else {})
+
+    def trusts_tallies(self, pool: Sequence[Path]) -> bool:
+        return self.settings.get("pool") == _names_and_sizes(pool)
+
+    def trusts_records(self, pool: Sequence[Path], photographs: Sequence[Path]) -> bool:
+        wanted = _names_and_sizes(pool) if pool else None
+        trusted = bool(self.settings) and (self.settings["bank"] or {}).get("pool") == wanted
+        if trusted and self.settings["samples"] != _names_and_sizes(photographs):
+            warnings.warn(
+                "this run began in a format that can't tell which photographs have changed since, "
+                "and some have. Its records are kept wherever the ground truth still agrees",
+                stacklevel=2,
+            )
+        return trusted
+
+
+def counts_this_truth(record: Mapping[str, Any], scored_truth: np.ndarray) -> bool:
+    """For a record with no fingerprint: whether each class's area still agrees."""
+    counts = next(iter(record["scores"].values()))["counts"]
+    labels, areas = np.unique(scored_truth, return_counts=True)
+    return {label: true for label, _, _, true in counts if true} == dict(
+        zip(labels.tolist(), areas.tolist(), strict=True)
+    )
+
+
+def may_have_made(record: Mapping[str, Any], mask_digest: str) -> bool:
+    """A record that doesn't list its masks may have made any."""
+    return mask_digest in record.get("masks", [mask_digest])
+
+
+def software_of(record: Mapping[str, Any], key: str) -> str:
+    return record.get("software", {}).get(key, "unrecorded")
+
+
+# Entries of the text cache that have no digest.
+
+
+def could_be_t5s(states: Tensor, rows: int, last_gains: Tensor) -> bool:
+    """T5's last norm leaves each row a mean square of 1, before its gains."""
+    if states.shape != (rows, len(last_gains)) or states.dtype != torch.float32:
+        return False
+    return bool(((states / last_gains.float()).square().mean(1) - 1).abs().max() < 1e-4)
+
+
+# What users pickled. maviseg itself never does.
+
+_MOVED_CLASSES = {
+    "maviseg.prototypes.PrototypeBank": "maviseg.core.prototypes.PrototypeBank",
+    "maviseg.graph.Graph": "maviseg.core.graph.Graph",
+    "maviseg.segmentation.Segmentation": "maviseg.pipeline.segmentation.Segmentation",
+    "maviseg.capture.flux.t5_cache.T5Cache": "maviseg.capture.text_cache.TextCache",
+}
+
+
+def answer_to_earlier_paths() -> None:
+    """A pickle names each class by its module. Call this once the classes have been imported."""
+    for earlier, now in _MOVED_CLASSES.items():
+        (path, name), (new_path, new_name) = earlier.rsplit(".", 1), now.rsplit(".", 1)
+        module = sys.modules.setdefault(path, types.ModuleType(path))
+        setattr(module, name, getattr(sys.modules[new_path], new_name))
+
+
+def segmenter_state(state: dict[str, Any]) -> dict[str, Any]:
+    """One that had to be given a model had a single capturer."""
+    if (capturer := state.pop("_capturer", None)) is None:
+        return state
+    capturers = dict.fromkeys((False, True), capturer)
+    return {"_capturers": capturers, "_options": {}, "_background": None} | state

@@ -1,0 +1,31 @@
+"""Captures that wait on disk between a folder's harvest and its masks."""
+
+from pathlib import Path
+
+from maviseg.capture.capture import Capture
+from maviseg.runs import jobs
+
+
+class KeptCaptures:
+    """They are also all the progress that such a run has."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self.resumed = folder.is_dir()
+
+    def _path(self, key: str) -> Path:
+        return self._folder / f"{key:0>32}.safetensors"
+
+    def recall(self, key: str) -> Capture | None:
+        try:
+            return Capture.load(self._path(key))
+        except (OSError, ValueError):
+            return None  # the model can make it again
+
+    def keep(self, key: str, capture: Capture) -> None:
+        capture.save(self._path(key))
+
+    def remove(self) -> None:
+        for partial in self._folder.glob(".*.partial"):  # a killed run's
+            partial.unlink(missing_ok=True)
+        jobs.remove_progress(self._folder)
