@@ -89,7 +89,7 @@ Basis rounded_basis(const Context& context, const Buffer<float>& columns, Index 
     }
   });
   // The Frobenius norm bounds the spectral norm. The second term is the measurement's own error.
-  const Buffer<float> g = project(context, directions, directions, size);
+  const Buffer<float> g = project(context, Selection(directions), Selection(directions), size);
   double sum = 0;
   for (Index i = 0; i < size; ++i) {
     if (g[i * size + i] != 0) g[i * size + i] -= 1;
@@ -136,7 +136,7 @@ Basis fit_basis(const Context& context, const Selection& sample, Index size) {
 
 Rows embed(const Context& context, const Selection& selection, const Basis& basis) {
   const Index size = basis.size(), count = selection.count;
-  const Buffer<float> coordinates = project(context, selection, basis.directions, size);
+  const Buffer<float> coordinates = project(context, selection, Selection(basis.directions), size);
   // r comes from a difference of squares, whose error blows up as r nears 0. sqrt(r^2 + floor)
   // changes no faster than r, so it keeps the bound, and it stays clear of 0.
   double total = 0;

@@ -134,10 +134,12 @@ void Candidates::keep_as_they_come(const Context& context, const Sketch& rows,
 }
 
 void Candidates::offer(Index place, const float* offered, Index first_partner, Index count) {
-  // Lists are far apart, and tokens come in order: fetch the end of one that is due soon.
-  if (const Index due = place + 12; due < lists_ && due % kTile >= 12) {
-    __builtin_prefetch(bounds_.at(due * capacity_ + counts_[due] + 4), 1);
-    __builtin_prefetch(partners_.at(due * capacity_ + counts_[due] + 4), 1);
+  // Lists are far apart, and tokens come in order: fetch the end of one that is due soon. Only in
+  // this block, since another thread may hold the next one's lock and be changing its counts.
+  constexpr Index kListsAhead = 12, kPastTheEnd = 4;  // the latter is where the next entries go
+  if (const Index due = place + kListsAhead; due < lists_ && due % kTile >= kListsAhead) {
+    __builtin_prefetch(bounds_.at(due * capacity_ + counts_[due] + kPastTheEnd), 1);
+    __builtin_prefetch(partners_.at(due * capacity_ + counts_[due] + kPastTheEnd), 1);
   }
   const Index end = place * capacity_ + counts_[place];
   counts_[place] += kernels_.keep_below(offered, nullptr, static_cast<int32_t>(first_partner),

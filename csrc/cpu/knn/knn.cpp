@@ -34,8 +34,8 @@ KnnReport knn(const Context& context, const Tokens& tokens, const Request& reque
   report.seconds.emplace_back("plan", stopwatch.lap());
 
   const bool whole = plan.basis.size() == 0;
-  const Rows embedding = whole ? Rows() : embed(context, tokens.rows, plan.basis);
-  const Sketch sketch(context, whole ? tokens.rows : embedding, tokens.nonzero.data());
+  const Rows embedding = whole ? Rows() : embed(context, Selection(tokens.rows), plan.basis);
+  const Sketch sketch(context, Selection(whole ? tokens.rows : embedding), tokens.nonzero.data());
   report.seconds.emplace_back("sketch", stopwatch.lap());
 
   const Candidates candidates = sweep(context, tokens, sketch, plan);
@@ -43,13 +43,14 @@ KnnReport knn(const Context& context, const Tokens& tokens, const Request& reque
 
   Nearest nearest(context, tokens, request.neighbors);
   Shortlists shortlists(context, tokens, request.neighbors);
-  Findings& findings = request.rounded ? static_cast<Findings&>(shortlists) : nearest;
+  NeighborLists& neighbor_lists =
+      request.rounded ? static_cast<NeighborLists&>(shortlists) : nearest;
   Progress progress;
   if (request.rounded && whole) {
     shortlists.take(candidates);
     progress.thresholds = candidates.cutoffs();
   } else {
-    progress = measure_in_rounds(context, tokens, sketch, candidates, plan, findings);
+    progress = measure_in_rounds(context, tokens, sketch, candidates, plan, neighbor_lists);
   }
   report.seconds.emplace_back("measure", progress.measuring_seconds);
   report.seconds.emplace_back("select", stopwatch.lap() - progress.measuring_seconds);
@@ -57,13 +58,14 @@ KnnReport knn(const Context& context, const Tokens& tokens, const Request& reque
   if (request.rounded) shortlists.settle(progress.thresholds, nearest);
   std::vector<int32_t> unsettled;
   for (int32_t token = 0; token < tokens.rows.count; ++token) {
-    if (progress.thresholds[token] < findings.search_radius(token)) unsettled.push_back(token);
+    if (progress.thresholds[token] < neighbor_lists.search_radius(token))
+      unsettled.push_back(token);
   }
   report.rescanned_tokens = unsettled.size();
   report.seconds.emplace_back("settle", stopwatch.lap());
 
   const Index rescanned_pairs =
-      rescan(context, tokens, sketch, std::move(unsettled), findings, nearest);
+      rescan(context, tokens, sketch, std::move(unsettled), neighbor_lists, nearest);
   nearest.finish(distances, indices);
   report.seconds.emplace_back("rescan", stopwatch.lap());
 

@@ -55,36 +55,36 @@ void Nearest::offer_zero_rows() {
   }
   if (zero_rows.empty()) return;
   context_.for_ranges(count, 64, [&](Index first, Index last) {
-    Offers offers;
+    MeasuredPartners measured;
     const float one = 1;
     for (Index token = first; token < last; ++token) {
       const std::vector<int32_t>& partners = tokens_.nonzero[token] ? zero_rows : first_rows;
-      offers.reset(slots_);
-      offers.add(&one, 0, partners.data(), partners.size());
-      merge(token, offers);
+      measured.reset(slots_);
+      measured.add(&one, 0, partners.data(), partners.size());
+      merge(token, measured);
     }
   });
 }
 
-void Nearest::merge(Index token, Offers& offers) {
+void Nearest::merge(Index token, MeasuredPartners& measured) {
   const Kernels& kernels = context_.kernels;
   const Key limit = key_at(token, slots_ - 1);
-  float* distances = offers.values.data();
-  int32_t* partners = offers.partners.data();
+  float* distances = measured.values.data();
+  int32_t* partners = measured.partners.data();
   const float ceiling = just_above(high_half<float>(limit));
   Index count =
-      kernels.keep_below(distances, partners, 0, offers.count, ceiling, distances, partners);
-  // Sorting is quadratic, so a long list is cut first. One of the offers may be the token itself.
+      kernels.keep_below(distances, partners, 0, measured.count, ceiling, distances, partners);
+  // Sorting is quadratic, so a long list is cut first. A partner may be the token itself.
   if (const Index needed = slots_ + 1; count > needed + 8) {
     const float threshold = kernels.threshold_for(distances, count, needed, needed + 2, ceiling);
-    const Index half = offers.half();
+    const Index half = measured.half();
     const Index kept = kernels.keep_below(distances, partners, 0, count, threshold,
                                           distances + half, partners + half);
     if (kept >= needed) distances += half, partners += half, count = kept;
   }
 
-  offers.keys.resize(std::max<size_t>(offers.keys.size(), count + slots_ + kMaxLanes));
-  Key *pool = offers.keys.data(), *end = pool;
+  measured.keys.resize(std::max<size_t>(measured.keys.size(), count + slots_ + kMaxLanes));
+  Key *pool = measured.keys.data(), *end = pool;
   Key *held = keys_.at(token * slots_), *held_end = held + counts_[token];
   for (Index i = 0; i < count; ++i) {
     *end = make_key(distances[i], partners[i]);

@@ -2,19 +2,21 @@
 // distance, index) keys.
 #pragma once
 
-#include "knn/findings.h"
+#include "knn/neighbor_lists.h"
 #include "knn/tokens.h"
 #include "runtime/keys.h"
 
 namespace maviseg {
 
-class Nearest final : public Findings {
+class Nearest final : public NeighborLists {
  public:
   Nearest(const Context& context, const Tokens& tokens, Index neighbors);
 
-  void measure(Pairs& pairs) const override { pairs.measure_floats(context_, tokens_.rows); }
+  void measure(Pairs& pairs) const override {
+    pairs.measure_floats(context_, Selection(tokens_.rows));
+  }
   // This one also ignores the token itself, and partners that were offered before.
-  void merge(Index token, Offers& offers) override;
+  void merge(Index token, MeasuredPartners& measured) override;
   Index slots() const override { return slots_; }
   float search_radius(Index token) const override;
 

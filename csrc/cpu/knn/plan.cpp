@@ -47,7 +47,8 @@ class Probe {
   Outcome try_basis(const Basis& basis, Index neighbors) const {
     const Index count = sample_.count;
     const Rows embedding = embed(context_, sample_, basis);
-    const Buffer<float> embedded_dots = dots_with_queries(embedding), y(embedding.depth());
+    const Buffer<float> embedded_dots = dots_with_queries(Selection(embedding)),
+                        y(embedding.depth());
     const Index rank = std::clamp<Index>(std::lround(neighbors / tokens_per_row_), 2, count - 2);
     Index survivors = 0;
     for (Index q = 0; q < kProbeQueries; ++q) {
@@ -86,7 +87,7 @@ class Probe {
     const float search_radius = exact[rank] + embedding.roundings[query].error;
     Index found = 0;
     for (Index i = 0; i < sample_.count; ++i) {
-      found += i != query && distance(embedding, embedded_dots, query, i) <=
+      found += i != query && distance(Selection(embedding), embedded_dots, query, i) <=
                                  search_radius + embedding.roundings[i].error;
     }
     return found;

@@ -32,7 +32,7 @@ struct Job {
   const Rows& rows;
   const Sketch &unsettled, &everyone;
   const int32_t* settled;  // whether each token is
-  const Findings& earlier;
+  const NeighborLists& earlier;
   Nearest& nearest;
   std::vector<std::mutex> locks;  // for the lists of each block of unsettled tokens
   std::atomic<Index> measured_pairs{0};
@@ -127,9 +127,10 @@ class TileScanner {
     for (Index i = 0; i < rows.count; ++i) {
       const Index cohort = i / kCohort, count = counts_[cohort];
       for (Index e = 0; e < count; ++e) partners[e] = columns.tokens[chosen_[cohort][e]];
-      offers_.reset(kTile);
-      offers_.add(pairs.values(pairs.first_entry(cohort)) + i % kCohort, kCohort, partners, count);
-      job_.nearest.merge(rows.tokens[i], offers_);
+      measured_.reset(kTile);
+      measured_.add(pairs.values(pairs.first_entry(cohort)) + i % kCohort, kCohort, partners,
+                    count);
+      job_.nearest.merge(rows.tokens[i], measured_);
     }
   }
 
@@ -137,14 +138,14 @@ class TileScanner {
     Index passed[kTileCohorts] = {};
     const std::lock_guard<std::mutex> lock(job_.locks[columns.block]);
     for (Index j = 0; j < columns.count; ++j) {
-      offers_.reset(kTile);
+      measured_.reset(kTile);
       for (Index first = 0; first < rows.count; first += kCohort) {
         const Index cohort = first / kCohort;
         if (passed[cohort] == counts_[cohort] || chosen_[cohort][passed[cohort]] != j) continue;
-        offers_.add(pairs.values(pairs.first_entry(cohort) + passed[cohort]++), 1,
-                    rows.tokens + first, std::min(kCohort, rows.count - first));
+        measured_.add(pairs.values(pairs.first_entry(cohort) + passed[cohort]++), 1,
+                      rows.tokens + first, std::min(kCohort, rows.count - first));
       }
-      job_.nearest.merge(columns.tokens[j], offers_);
+      job_.nearest.merge(columns.tokens[j], measured_);
     }
   }
 
@@ -152,7 +153,7 @@ class TileScanner {
 
   Job& job_;
   Buffer<float> bounds_{kTile * kTile};
-  Offers offers_;
+  MeasuredPartners measured_;
   uint8_t chosen_[kTileCohorts][kTile];  // for each cohort of rows, the columns that it wants
   Index counts_[kTileCohorts];
 };
@@ -160,7 +161,7 @@ class TileScanner {
 }  // namespace
 
 Index rescan(const Context& context, const Tokens& tokens, const Sketch& sketch,
-             std::vector<int32_t> unsettled, const Findings& earlier, Nearest& nearest) {
+             std::vector<int32_t> unsettled, const NeighborLists& earlier, Nearest& nearest) {
   if (unsettled.empty()) return 0;
   const Rows& rows = tokens.rows;
   std::vector<int32_t> settled(tokens.nonzero.data(), tokens.nonzero.at(rows.count));

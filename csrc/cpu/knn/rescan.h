@@ -13,6 +13,6 @@ namespace maviseg {
 // `sketch` holds every token, and `earlier` their search radii so far. Returns how many pairs it
 // measured.
 Index rescan(const Context& context, const Tokens& tokens, const Sketch& sketch,
-             std::vector<int32_t> unsettled, const Findings& earlier, Nearest& nearest);
+             std::vector<int32_t> unsettled, const NeighborLists& earlier, Nearest& nearest);
 
 }  // namespace maviseg

@@ -1,6 +1,6 @@
 #include "knn/rounds.h"
 
-#include <optional>
+#include <deque>
 
 #include "knn/cohorts.h"
 #include "knn/tuning.h"
@@ -14,11 +14,11 @@ constexpr Index kGrain = 64;
 class Rounds {
  public:
   Rounds(const Context& context, const Tokens& tokens, const Candidates& candidates,
-         Findings& findings)
+         NeighborLists& neighbor_lists)
       : progress{std::vector<float>(tokens.rows.count)},
         context_(context),
         tokens_(tokens),
-        findings_(findings),
+        neighbor_lists_(neighbor_lists),
         cohorts_(tokens, candidates),
         count_(tokens.rows.count) {
     for (Index token = 0; token < count_; ++token) lists_.push_back(candidates[token]);
@@ -36,11 +36,11 @@ class Rounds {
 
   const Context& context_;
   const Tokens& tokens_;
-  Findings& findings_;
+  NeighborLists& neighbor_lists_;
   const Cohorts cohorts_;
   const Index count_;
-  std::vector<CandidateList> lists_;
-  std::optional<Candidates> longer_;
+  std::vector<CandidateList> lists_;  // point into the first sweep's candidates, or into `longer_`
+  std::deque<Candidates> longer_;
 };
 
 // Raises each threshold to cover about `batch` candidates, or as many as could matter if fewer.
@@ -50,13 +50,13 @@ Pairs Rounds::run(Index batch, const Pairs* earlier) {
     const CandidateList& list = lists_[token];
     const float threshold = context_.kernels.threshold_for(list.bounds, list.count, batch,
                                                            batch + batch / 16, list.cutoff);
-    raised[token] =
-        std::max(progress.thresholds[token], std::min(threshold, findings_.search_radius(token)));
+    raised[token] = std::max(progress.thresholds[token],
+                             std::min(threshold, neighbor_lists_.search_radius(token)));
   });
   Pairs pairs = newly_covered(raised, earlier);
   progress.thresholds = std::move(raised);
   Stopwatch stopwatch;
-  findings_.measure(pairs);
+  neighbor_lists_.measure(pairs);
   progress.measuring_seconds += stopwatch.lap();
   progress.measured_pairs += pairs.size();
   offer_to_both(pairs);
@@ -68,15 +68,18 @@ void Rounds::lengthen_short_lists(const Sketch& sketch, Index length) {
   std::vector<float> radii;
   for (int32_t token = 0; token < count_; ++token) {
     // A cutoff of 0 means a crowd that no bound tells apart.
-    const float radius = findings_.search_radius(token), cutoff = lists_[token].cutoff;
+    const float radius = neighbor_lists_.search_radius(token), cutoff = lists_[token].cutoff;
     if (0 < cutoff && cutoff < radius) tokens.push_back(token), radii.push_back(radius);
   }
   const Index count = tokens.size();
   if (count == 0) return;
   const Sketch some(context_, {sketch.source(), tokens.data(), count}, tokens_.nonzero.data());
+  // Together the new lists take no more memory than the first ones did.
   const Index longer = length * std::min(tuning::kLongerLists, count_ / count);
-  longer_.emplace(context_, some, sketch, longer, std::move(radii));
-  for (Index place = 0; place < count; ++place) lists_[tokens[place]] = (*longer_)[place];
+  // They end at each token's radius. A token may find itself in its own, which is harmless: the
+  // first round listed that pair, so it isn't measured again.
+  const Candidates& swept = longer_.emplace_back(context_, some, sketch, longer, std::move(radii));
+  for (Index place = 0; place < count; ++place) lists_[tokens[place]] = swept[place];
 }
 
 // A pair belongs to the earlier of its tokens' cohorts, so it is measured once.
@@ -160,25 +163,25 @@ void Rounds::offer_to_both(const Pairs& pairs) const {
     }
   });
   context_.share(cohorts, kGrain / kCohort, [&](Ranges& ranges) {
-    Offers offers;
+    MeasuredPartners measured;
     ranges.drain([&](Index first, Index last) {
       for (Index cohort = first; cohort < last; ++cohort) {
         for (Index place = 0; place < cohorts_.size(cohort); ++place) {
           const int32_t token = cohorts_.members(cohort)[place];
-          offers.reset(findings_.slots() + pairs.count(cohort) +
-                       kCohort * (listings.end(token) - listings.begin(token)));
-          offers.add(pairs.values(pairs.first_entry(cohort)) + place, kCohort,
-                     pairs.partners(cohort), pairs.count(cohort));
+          measured.reset(neighbor_lists_.slots() + pairs.count(cohort) +
+                         kCohort * (listings.end(token) - listings.begin(token)));
+          measured.add(pairs.values(pairs.first_entry(cohort)) + place, kCohort,
+                       pairs.partners(cohort), pairs.count(cohort));
           // The first round lists the members first. Nobody is their own partner.
-          if (place < offers.count && offers.partners[place] == token)
-            offers.values[place] = INFINITY;
+          if (place < measured.count && measured.partners[place] == token)
+            measured.values[place] = INFINITY;
           // These cohorts come before another, so they are full.
           std::for_each(listings.begin(token), listings.end(token), [&](Key key) {
             const int32_t other = high_half<int32_t>(key);
-            offers.add(pairs.values(pairs.first_entry(other) + low_half<int32_t>(key)), 1,
-                       cohorts_.members(other), kCohort);
+            measured.add(pairs.values(pairs.first_entry(other) + low_half<int32_t>(key)), 1,
+                         cohorts_.members(other), kCohort);
           });
-          findings_.merge(token, offers);
+          neighbor_lists_.merge(token, measured);
         }
       }
     });
@@ -188,8 +191,9 @@ void Rounds::offer_to_both(const Pairs& pairs) const {
 }  // namespace
 
 Progress measure_in_rounds(const Context& context, const Tokens& tokens, const Sketch& sketch,
-                           const Candidates& candidates, const Plan& plan, Findings& findings) {
-  Rounds rounds(context, tokens, candidates, findings);
+                           const Candidates& candidates, const Plan& plan,
+                           NeighborLists& neighbor_lists) {
+  Rounds rounds(context, tokens, candidates, neighbor_lists);
   const Pairs first = rounds.run(plan.first_batch, nullptr);
   rounds.lengthen_short_lists(sketch, plan.list_length);
   rounds.run(tokens.rows.count, &first);

@@ -9,7 +9,7 @@
 #pragma once
 
 #include "knn/candidates.h"
-#include "knn/findings.h"
+#include "knn/neighbor_lists.h"
 #include "knn/plan.h"
 
 namespace maviseg {
@@ -24,6 +24,7 @@ struct Progress {
 // other measures the candidates that still lie within it. Between them, the tokens whose lists end
 // before their radius are swept again for longer ones.
 Progress measure_in_rounds(const Context& context, const Tokens& tokens, const Sketch& sketch,
-                           const Candidates& candidates, const Plan& plan, Findings& findings);
+                           const Candidates& candidates, const Plan& plan,
+                           NeighborLists& neighbor_lists);
 
 }  // namespace maviseg

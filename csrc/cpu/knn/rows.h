@@ -70,13 +70,13 @@ struct Rows {
   }
 };
 
-// Some of the rows, in an order of their own.
+// Some of the rows, in an order of their own. The rows and `chosen` must outlive it.
 struct Selection {
   const Rows& rows;
   const int32_t* chosen;  // null for the first `count`
   Index count;
 
-  Selection(const Rows& rows) : Selection(rows, nullptr, rows.count) {}
+  explicit Selection(const Rows& rows) : Selection(rows, nullptr, rows.count) {}
   Selection(const Rows& rows, const int32_t* chosen, Index count)
       : rows(rows), chosen(chosen), count(count) {}
 

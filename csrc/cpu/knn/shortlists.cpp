@@ -37,21 +37,21 @@ Shortlists::Shortlists(const Context& context, const Tokens& tokens, Index neigh
   }
 }
 
-void Shortlists::merge(Index token, Offers& offers) {
+void Shortlists::merge(Index token, MeasuredPartners& measured) {
   if (counts_[token] == kOverflowed) return;
   const Kernels& kernels = context_.kernels;
   const Rows& rows = tokens_.rows;
-  offers.add(bounds_.at(token * slots_), 1, partners_.at(token * slots_), counts_[token]);
-  float *bounds = offers.values.data() + offers.half(), &radius = radii_[token];
-  int32_t* partners = offers.partners.data() + offers.half();
+  measured.add(bounds_.at(token * slots_), 1, partners_.at(token * slots_), counts_[token]);
+  float *bounds = measured.values.data() + measured.half(), &radius = radii_[token];
+  int32_t* partners = measured.partners.data() + measured.half();
   const auto keep_below = [&](float threshold) {
-    return kernels.keep_below(offers.values.data(), offers.partners.data(), 0, offers.count,
+    return kernels.keep_below(measured.values.data(), measured.partners.data(), 0, measured.count,
                               threshold, bounds, partners);
   };
 
   // Any `neighbors` partners show how far the last neighbour can be at most.
-  const float threshold =
-      kernels.threshold_for(offers.values.data(), offers.count, neighbors_, neighbors_ + 2, radius);
+  const float threshold = kernels.threshold_for(measured.values.data(), measured.count, neighbors_,
+                                                neighbors_ + 2, radius);
   if (const Index count = keep_below(just_above(threshold)); count >= neighbors_) {
     Rounding widest{};
     float farthest = 0;
@@ -70,13 +70,13 @@ void Shortlists::merge(Index token, Offers& offers) {
 
 void Shortlists::take(const Candidates& candidates) {
   context_.share(tokens_.rows.count, kGrain, [&](Ranges& ranges) {
-    Offers offers;
+    MeasuredPartners measured;
     ranges.drain([&](Index first, Index last) {
       for (Index token = first; token < last; ++token) {
         const CandidateList list = candidates[token];
-        offers.reset(list.count);
-        offers.add(list.bounds, 1, list.partners, list.count);
-        merge(token, offers);
+        measured.reset(list.count);
+        measured.add(list.bounds, 1, list.partners, list.count);
+        merge(token, measured);
       }
     });
   });

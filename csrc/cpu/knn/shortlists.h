@@ -7,7 +7,7 @@
 namespace maviseg {
 
 // A list holds the lower bounds that lie within the token's search radius, in no order.
-class Shortlists final : public Findings {
+class Shortlists final : public NeighborLists {
  public:
   // Room for the neighbours, and for the rivals that rounding leaves beside the last of them.
   static Index slots_for(Index neighbors) { return neighbors + neighbors / 4 + 16; }
@@ -15,7 +15,7 @@ class Shortlists final : public Findings {
   Shortlists(const Context& context, const Tokens& tokens, Index neighbors);
 
   void measure(Pairs& pairs) const override { pairs.measure_rounded(context_, tokens_.rows); }
-  void merge(Index token, Offers& offers) override;
+  void merge(Index token, MeasuredPartners& measured) override;
   Index slots() const override { return slots_; }
   float search_radius(Index token) const override { return radii_[token]; }
 

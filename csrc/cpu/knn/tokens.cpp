@@ -12,6 +12,8 @@ namespace {
 constexpr Index kCentreRows = 32;
 // Rows that are gathered together, matched with prototypes together, and given to one thread.
 constexpr Index kBlockRows = 16, kMatchedRows = 24, kGrain = 48;
+// A range must start on a block that is opened, and on the first of the rows that are matched.
+static_assert(kGrain % kBlockRows == 0 && kGrain % kMatchedRows == 0);
 
 // Reads unit rows from any layout. Rows with gaps between channels are first gathered a block at
 // a time, so that a channels-first array is still read in whole cache lines.

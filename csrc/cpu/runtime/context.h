@@ -37,7 +37,8 @@ struct Context {
   // throws std::bad_alloc if threads can't be started.
   void run(Shares&& shares, const std::function<void(Ranges&)>& worker) const;
 
-  // Calls worker(ranges) in each thread, for work that needs scratch memory of its own.
+  // Calls worker(ranges) in each thread, for work that needs scratch memory of its own. It may be
+  // called again in the same thread, so it must keep its results by range and not by thread.
   template <class Worker>
   void share(Index count, Index grain, Worker worker) const {
     run(Shares(count, grain, threads), std::ref(worker));

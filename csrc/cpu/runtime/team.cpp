@@ -124,6 +124,8 @@ void Context::run(Shares&& shares, const std::function<void(Ranges&)>& worker) c
   Ranges ranges{shares, 0, interruption};
   if (threads == 1 || shares.ranges() <= 1) return worker(ranges);
   if (const Index fewer = paced ? paced_threads(threads) : threads; fewer < threads) {
+    // The smaller team stops taking ranges after kLongStep, and the whole team does the rest. So
+    // the worker may be called twice in a thread, though each range is still taken only once.
     run_team(*this, fewer, {{shares, 0, interruption, Clock::now() + kLongStep}, worker});
     if (shares.all_taken()) return;
   }

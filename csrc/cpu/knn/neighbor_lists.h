@@ -9,7 +9,7 @@
 namespace maviseg {
 
 // One thread's measured partners of one token, on their way into its list.
-struct Offers {
+struct MeasuredPartners {
   Index count = 0;
   std::vector<float> values;
   std::vector<int32_t> partners;
@@ -35,21 +35,22 @@ struct Offers {
   }
 };
 
+// Each token's nearest partners so far.
 // `Nearest` measures in float, and `Shortlists` between the rounded rows.
-class Findings {
+class NeighborLists {
  public:
   virtual void measure(Pairs& pairs) const = 0;
 
-  // Takes what `measure` gave, for partners that are neither the token nor offered before. The
-  // offers need room for `slots()` more.
-  virtual void merge(Index token, Offers& offers) = 0;
+  // Takes what `measure` gave, for partners that are neither the token nor offered before.
+  // `measured` needs room for `slots()` more.
+  virtual void merge(Index token, MeasuredPartners& measured) = 0;
   virtual Index slots() const = 0;
 
   // A Euclidean distance beyond which a partner can't even tie with the token's last neighbour.
   virtual float search_radius(Index token) const = 0;
 
  protected:
-  ~Findings() = default;
+  ~NeighborLists() = default;
 };
 
 }  // namespace maviseg
