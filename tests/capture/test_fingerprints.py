@@ -1,6 +1,7 @@
 """A model is known by all the weights that run, whatever its name or dtype."""
 
 import dataclasses
+import hashlib
 import warnings
 
 import pytest
@@ -8,6 +9,7 @@ import torch
 import transformers
 
 import maviseg
+from maviseg.capture import fingerprints
 from maviseg.capture.fingerprints import WeightTally, weights_fingerprint
 from maviseg.common import sources
 from tests.capture.test_segmenter import offload_layers, stock
@@ -138,3 +140,10 @@ def test_a_bank_from_other_weights_warns_and_does_not_merge(tiny, photo, tmp_pat
         maviseg.Segmenter(tuned, bank=released)
         merged = released.merge(bank).merge(harvest(copy))
     assert merged.images == 3 and merged.source["weights"] == bank.source["weights"]
+
+
+def test_a_joined_fingerprint_keeps_every_parts_signs_and_sizes():
+    whole = fingerprints.joined("aa-0102", "bb-03")
+    assert whole == hashlib.sha256(b"('aa', 'bb')").hexdigest()[:16] + "-010203"
+    assert sources.same_weights(whole, fingerprints.joined("aa-0102", "bb-04"))
+    assert not sources.same_weights(whole, fingerprints.joined("aa-0102", "bb-09"))

@@ -14,7 +14,8 @@ from PIL import Image
 from torch.nn import functional
 
 import maviseg
-from maviseg.capture import default_models, text_cache
+from maviseg.capture import text_cache
+from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
 from maviseg.capture.siglip import rivals, text
 from maviseg.capture.siglip.capturer import TEMPLATES
 from maviseg.io import files
@@ -239,12 +240,12 @@ def test_the_list_can_be_read_and_replaced(tiny, photo, cli, tmp_path, monkeypat
 @pytest.fixture
 def default_models(hub, root, tiny):
     for name, kind in (
-        (default_models.WORDS_MODEL, "siglip"),
-        (default_models.FEATURES_MODEL, "dino"),
+        (WORDS_MODEL, "siglip"),
+        (FEATURES_MODEL, "dino"),
     ):
         shutil.copytree(tiny(kind), root / name)
     yield hub
-    for name in (default_models.WORDS_MODEL, default_models.FEATURES_MODEL):
+    for name in (WORDS_MODEL, FEATURES_MODEL):
         shutil.rmtree(root / name)
 
 
@@ -262,7 +263,7 @@ def test_with_no_model_only_words_fetch_siglip(
     assert not any("siglip" in address for _, address in default_models.requests)
 
     output = cli("segment", path, "--concepts", ",".join(WORDS), "--out", tmp_path / "out")
-    assert f"MB of {default_models.WORDS_MODEL}:" in output
+    assert f"MB of {WORDS_MODEL}:" in output
     expected = maviseg.Segmenter(tiny("siglip"), features_model=tiny("dino"))(photo, WORDS)
     assert np.array_equal(Image.open(tmp_path / "out/a.png"), expected.labels)
     default_models.go_offline()
@@ -290,9 +291,7 @@ def test_bad_input_names_its_cause_and_leaves_nothing(hub, tiny, photo, cli, tmp
         maviseg.Segmenter()(photo, ["dog", ""])
     assert not hub.requests
     hub.go_offline()
-    assert f"{default_models.WORDS_MODEL} is not a folder, is not wholly downloaded" in refused(
-        "dog"
-    )
+    assert f"{WORDS_MODEL} is not a folder, is not wholly downloaded" in refused("dog")
 
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")

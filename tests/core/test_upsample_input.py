@@ -151,3 +151,15 @@ scores, image = torch.randn(8, 1500, 2000), torch.zeros(3, 1500, 2000, dtype=tor
 print(peak_extra_bytes(lambda: maviseg.upsample_labels(scores, image, logits=True)))
 """).split()
     assert 48e6 * 4 < int(many_classes) < 1e9 and int(large_logits) < 8 * 3e6 * 4 / 2
+
+
+def test_a_pil_image_is_turned_upright_and_widened_as_its_file_would_be(photo, tmp_path):
+    (exif := Image.Exif())[274] = 6
+    photo.save(tmp_path / "turned.png", exif=exif)
+    scores, opened = torch.randn(3, 6, 5), Image.open(tmp_path / "turned.png")
+    expected = maviseg.upsample_labels(scores, np.rot90(np.array(photo), -1))
+    for image in (opened, opened.copy()):  # a copy is a plain Image that keeps the EXIF
+        assert torch.equal(maviseg.upsample_labels(scores, image), expected)
+    grey = Image.fromarray(np.array(photo)[..., 0])
+    expected = maviseg.upsample_labels(scores, np.array(grey.convert("RGB")))
+    assert torch.equal(maviseg.upsample_labels(scores, grey), expected)

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import maviseg
+from maviseg.pipeline.clicks import PlacedClicks
 from tests.support import clustered
 
 
@@ -60,3 +61,20 @@ def test_an_object_of_one_token_gets_about_that_token(edges):
     labels = ready(clicks=clicks, edges=edges).labels
     assert labels[136, 136] == 1 and 64 < labels[120:152, 120:152].sum() == labels.sum()
     assert edges or labels.sum() > 200
+
+
+def test_a_lost_click_is_lifted_to_a_lead_of_two_margins_and_no_other_is():
+    placed = PlacedClicks({"a": [(14, 4)], "b": [(0, 19)]}, (30, 20), (2, 3))
+    field = torch.tensor([0.0, 1.0]).repeat(6, 1)
+    lifted = placed.lifted(field)
+    assert (lifted != field).nonzero().tolist() == [[1, 0]]
+    planes = torch.nn.functional.interpolate(lifted.T.view(1, 2, 2, 3), (20, 30), mode="bilinear")
+    assert planes[0, 0, 4, 14] - planes[0, 1, 4, 14] == pytest.approx(2)
+
+
+def test_a_click_that_the_read_out_loses_gets_a_dot_inside_its_token():
+    labels, (rows, columns) = np.zeros((20, 30), int), np.indices((20, 30))
+    PlacedClicks({"a": [(0, 0)], "b": [(18, 15)]}, (30, 20), (2, 3)).paint(labels)
+    distances = np.hypot(rows - 15, columns - 18)
+    assert labels[(distances < 3) & (columns < 20)].all()
+    assert not labels[(distances > 3) | (columns >= 20)].any()

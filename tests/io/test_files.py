@@ -1,0 +1,64 @@
+import json
+
+import pytest
+import torch
+from PIL import Image
+from safetensors import safe_open
+
+from maviseg.io import files, folders, marks
+from maviseg.io.text import read_text
+
+
+def test_json_is_readable_whatever_a_name_holds(tmp_path):
+    files.write_json(path := tmp_path / "new/a.json", {"é": "\udcff"})
+    assert path.read_bytes() == '{\n  "é": "\\udcff"\n}\n'.encode()
+    assert json.loads(path.read_bytes()) == {"é": "\udcff"}
+    with pytest.raises(ValueError, match="Out of range"):
+        files.write_json(path, float("nan"))
+    with pytest.raises(IsADirectoryError, match="give a file name"):
+        files.write_json(path.parent, 1)
+
+
+def test_a_failed_rename_names_the_file_and_leaves_nothing(tmp_path, monkeypatch):
+    def refuse(partial, _):
+        raise OSError(13, "Permission denied", str(partial))
+
+    monkeypatch.setattr("pathlib.Path.replace", refuse)
+    with pytest.raises(PermissionError, match=r"a\.json"):
+        files.write_json(tmp_path / "a.json", 1)
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_digest_covers_the_end_of_a_long_file(tmp_path):
+    (path := tmp_path / "long").write_bytes(content := bytes(2**20) + b"a")
+    assert files.digest_of(path) == files.digest_of(content) != files.digest_of(content + b"b")
+
+
+def test_tensor_files_say_their_format_and_version(tmp_path):
+    files.save_tensors(tmp_path / "a", "bank", 2, {"x": torch.eye(2).T}, names=["é"])
+    with safe_open(tmp_path / "a", "pt") as file:
+        assert file.metadata() == {"format": "maviseg.bank", "version": "2", "names": '["\\u00e9"]'}
+
+
+def test_which_files_are_photographs(tmp_path):
+    wanted = ["A.JPG", "b.png", "deep/c.mpo", "deep/d.heic"]
+    others = [".e.png", ".hidden/f.png", "out/g.png", "notes.txt", "h.eps", "i.eps", "README"]
+    for path in map(tmp_path.joinpath, wanted + others):
+        path.parent.mkdir(exist_ok=True)
+        path.touch()
+    (tmp_path / "ours.png").write_bytes(marks.png_bytes(Image.new("L", (1, 1)), "overlay"))
+    (tmp_path / "alias").symlink_to("deep")
+    with pytest.warns(UserWarning, match=r"Pillow reads: 1 without a suffix, 2 \.eps$"):
+        found = folders.find_images([tmp_path, tmp_path / "b.png"], skip=tmp_path / "out")
+    assert found == [tmp_path / name for name in wanted]
+    (tmp_path / "empty").mkdir()
+    with pytest.raises(ValueError, match="holds no photographs"):
+        folders.find_images([tmp_path / "empty"])
+
+
+def test_the_size_limit_of_a_list(tmp_path):
+    (path := tmp_path / "list").write_bytes(b"a" * 2**20)
+    assert len(read_text(path)) == 2**20
+    path.write_bytes(b"a" * (2**20 + 1))
+    with pytest.raises(ValueError, match="limit of 1 MiB"):
+        read_text(path)

@@ -1,0 +1,73 @@
+"""Which files a command may replace or remove."""
+
+import os
+
+import pytest
+from PIL import Image
+
+from maviseg.io import files, marks, ownership
+from maviseg.io.ownership import Owner
+
+PLOT = {"kind": "plot", "inputs": "voc", "size": (2, 3)}
+RED, BLUE = Image.new("RGB", (4, 3), "red"), Image.new("RGB", (4, 3), "blue")
+
+
+@pytest.fixture
+def plot(tmp_path):
+    path = tmp_path / "plot.png"
+    assert Owner().write_picture(path, RED, PLOT) == files.digest_of(path)
+    return path
+
+
+def test_a_file_gives_way_only_to_its_own_purpose(plot):
+    Owner().write_picture(plot, BLUE, PLOT)
+    with pytest.raises(ValueError, match=r"inputs changed; size was .*\); ch"):
+        Owner().write_picture(plot, RED, PLOT | {"inputs": "ade", "size": (1, 1)})
+    with pytest.raises(ValueError, match=r"plot\.png exists, and is not this command's"):
+        Owner().write_picture(plot, RED, PLOT | {"kind": "demo"})
+    assert Image.open(plot).getpixel((0, 0)) == (0, 0, 255)
+    assert list(plot.parent.iterdir()) == [plot]
+    assert Owner().objection(plot, {"kind": "plot", "unstated": 1}) is None
+    assert Owner.of([], overwrite=True).objection(plot, {"kind": "demo"}) is None
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+@pytest.mark.parametrize("link", [None, os.link, os.symlink])
+def test_an_input_is_never_replaced_or_removed(overwrite, link, plot):
+    given, before = plot.with_name("input.png") if link else plot, plot.read_bytes()
+    if link:
+        link(plot, given)
+    owner = Owner.of([None, given, plot.with_name("absent")], overwrite)
+    with pytest.raises(ValueError, match="is an input"):
+        owner.write_picture(plot, BLUE, PLOT)
+    owner.discard(plot, PLOT)
+    assert plot.read_bytes() == before and not owner.is_input(plot.with_name("absent"))
+
+
+def test_folders_and_dangling_links_are_in_the_way(tmp_path, plot):
+    assert "is a folder" in Owner(overwrite=True).objection(tmp_path, PLOT)
+    (tmp_path / "link").symlink_to("nowhere")
+    assert "not this command's" in Owner().objection(tmp_path / "link", PLOT)
+    ownership.require_folder(tmp_path), ownership.require_folder(tmp_path / "new")
+    with pytest.raises(ValueError, match="is a file"):
+        ownership.require_folder(plot)
+
+
+def test_only_a_file_that_says_it_is_ours_is_discarded(plot, tmp_path):
+    RED.save(theirs := tmp_path / "theirs.png")
+    (unsealed := tmp_path / "unsealed.png").write_bytes(marks.png_bytes(RED, "plot"))
+    lenient = Owner(overwrite=True, owns_unsealed=True)
+    for path in (theirs, unsealed, tmp_path / "absent/plot.png"):
+        lenient.discard(path, PLOT)
+    lenient.discard(plot, PLOT | {"kind": "mask"})
+    Owner().discard(plot, PLOT | {"inputs": "ade"})
+    assert sorted(tmp_path.iterdir()) == [plot, theirs, unsealed]
+    Owner().discard(plot, PLOT)
+    assert not plot.exists()
+
+
+def test_an_unsealed_file_is_replaced_only_on_other_evidence(plot, tmp_path):
+    (unsealed := tmp_path / "unsealed.png").write_bytes(marks.png_bytes(RED, "plot"))
+    assert Owner().objection(unsealed, PLOT)
+    assert not Owner(owns_unsealed=True).objection(unsealed, PLOT)
+    assert Owner(owns_unsealed=True).objection(plot, PLOT | {"inputs": "ade"})
