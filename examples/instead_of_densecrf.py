@@ -3,7 +3,7 @@
     python examples/instead_of_densecrf.py MODEL photo.jpg mask.png
 
 MODEL is a hub id or a folder, such as nvidia/segformer-b0-finetuned-ade-512-512. The example has
-run only with random weights; docs/readout.md has measurements behind another model.
+run only with random weights; docs/reference/accuracy.md has measurements behind another model.
 """
 
 import sys

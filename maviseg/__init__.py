@@ -1,6 +1,6 @@
 """Training-free refinement of open-vocabulary segmentation scores.
 
-The public API is what docs/api.md describes. Every other module is private.
+The public API is what docs/reference/ describes. Every other module is private.
 """
 
 from maviseg import capture

@@ -32,7 +32,7 @@ class Segmenter:
         edges: make masks follow the photograph's edges, as `upsample_labels` does.
         background: add a class for all that no word names. By default, this and `edges` are on for
             SigLIP and off for other models.
-        **options: `refine`'s options, and the capture's (docs/captures.md), such as `resolution`.
+        **options: `refine`'s options, and the model's (docs/reference/models.md).
     """
 
     def __init__(

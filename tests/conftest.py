@@ -26,6 +26,11 @@ def pytest_configure(config):
     # Without a GPU the Triton kernels run in the interpreter. This must precede their import.
     if not (torch.cuda.is_available() or config.getoption("emulate", None)):
         os.environ.setdefault("TRITON_INTERPRET", "1")
+    if count := os.environ.get("MAVISEG_TEST_PLAIN_THREADS"):  # for `make sanitize-threads`
+        from maviseg.backends import threads
+
+        torch.set_num_threads(int(count))
+        threads._note_fork()
 
 
 def pytest_collection_finish():
@@ -35,7 +40,8 @@ def pytest_collection_finish():
 def _instruction_sets():
     from maviseg import _cpu
 
-    return _cpu.instruction_sets()
+    # Threads work alike at every level.
+    return _cpu.instruction_sets()[: 1 if "MAVISEG_TEST_PLAIN_THREADS" in os.environ else None]
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,10 @@
 """The docs' tables, links and examples."""
 
+import contextlib
+import json
 import re
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,20 +12,34 @@ import torch
 import transformers
 from PIL import Image
 
+import maviseg
 from docs.scripts import show_benchmarks
 from examples import instead_of_densecrf, noisy_maps
+from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
+from maviseg.cli.demo import ASSETS
 from tests import reference
+from tests.doc_examples import PAGES, examples_of, run_examples
+from tests.gpu.stand_in_graph import stand_in_graphs
 from tests.support import ROOT, assert_contract
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+STAND_INS = {
+    WORDS_MODEL: "siglip",
+    FEATURES_MODEL: "dino",
+    "black-forest-labs/FLUX.1-schnell": "flux",
+    "stabilityai/stable-diffusion-3-medium-diffusers": "sd3",
+}
+
+
+def title(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def test_the_tables_are_those_of_the_committed_run():
-    page = (ROOT / "docs/performance.md").read_text("utf-8")
+    page = (ROOT / "docs/reference/performance.md").read_text("utf-8")
     assert page.count("<!-- table:") > 5 and show_benchmarks.filled(page) == page
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=title)
 def test_links_lead_somewhere(page):
     for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / name if name else page
@@ -31,20 +49,57 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
 
 
-def test_the_readmes_python_runs_as_written(monkeypatch):
-    monkeypatch.chdir(ROOT)
-    names = {}
-    # The first needs trained weights, so tests/trained runs it.
-    for block in re.findall(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), re.DOTALL)[1:]:
-        exec(block, names)
+def check_own_model(names):
     demo, pixels = names["demo"], torch.tensor(np.array(Image.open(names["photo"])))
-    assert_contract(names["H"], reference.refine(demo.scores, demo.features))
-    expected = reference.upsample_probabilities(names["maps"], pixels).argmax(0)
-    assert (names["labels"] == expected).float().mean() > 0.9999
+    assert_contract(names["refined"], reference.refine(demo.scores, demo.features))
     expected = reference.upsample_probabilities(names["logits"], pixels, logits=True)[1:2]
     assert (names["matte"] - expected).abs().max() < 1e-3
     matrix = reference.build_graph(*reference.knn(demo.features))
-    assert_contract(names["smooth"], reference.diffuse(matrix, names["sigmoid_logits"]))
+    expected = reference.diffuse(matrix, names["sigmoid_logits"]) > 0
+    assert (names["present"] == expected).float().mean() > 0.999
+
+
+def check_readme(names):
+    assert names["result"].classes == ("background", "dog", "sofa")
+    pixels = torch.tensor(np.array(Image.open("dog.jpg")))
+    expected = reference.upsample_probabilities(names["maps"], pixels).argmax(0)
+    assert (names["labels"] == expected).float().mean() > 0.9999
+
+
+def check_video(names):
+    assert torch.equal(names["masks"], names["compiled_masks"])
+    alone = maviseg.refine_maps(names["scores"][2], names["features"][2])
+    assert torch.equal(names["masks"][2], maviseg.upsample_labels(alone, names["frames"][2]))
+
+
+def check_formats(names):
+    assert names["dog"].sum() == json.loads(Path("masks/dog.json").read_text())["pixels"][1]
+
+
+CHECKS = {
+    "README.md": check_readme,
+    "docs/guides/own-model.md": check_own_model,
+    "docs/guides/video.md": check_video,
+    "docs/reference/formats.md": check_formats,
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # random weights give cause for several
+@pytest.mark.parametrize("page", list(filter(examples_of, PAGES)), ids=title)
+def test_every_python_example_runs_as_written(page, tiny, cli, tmp_path, monkeypatch):
+    """A folder that has a model's name is taken for it. tests/trained runs the real ones."""
+    monkeypatch.chdir(tmp_path)
+    for name, kind in STAND_INS.items():
+        Path(name).parent.mkdir()
+        Path(name).symlink_to(tiny(kind))
+    if page.name == "formats.md":
+        shutil.copy(ASSETS / "demo.jpg", "dog.jpg")
+        cli("segment", "dog.jpg", "--concepts", "dog", "--out", "masks")
+    needs_stand_in = page.name == "gpu.md" and not torch.cuda.is_available()
+    with stand_in_graphs() if needs_stand_in else contextlib.nullcontext():
+        names = run_examples(page)
+    if check := CHECKS.get(title(page)):
+        check(names)
 
 
 def test_the_example_behind_a_supervised_model(photo, tmp_path):

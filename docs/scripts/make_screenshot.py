@@ -1,4 +1,4 @@
-"""Takes docs/app.md's screenshot. It needs Chromium, and the default models in the hub's cache.
+"""Takes the app's screenshot. It needs Chromium, and the default models in the hub's cache.
 
 python -m docs.scripts.make_screenshot
 """

@@ -1,4 +1,4 @@
-"""Fills in docs/performance.md's tables and draws its plot, from docs/benchmarks.json.
+"""Fills in docs/reference/performance.md's tables and draws its plot, from docs/benchmarks.json.
 
 python -m docs.scripts.show_benchmarks
 """
@@ -60,6 +60,6 @@ def draw() -> None:
 
 
 if __name__ == "__main__":
-    path = DOCS / "performance.md"
+    path = DOCS / "reference/performance.md"
     path.write_text(filled(path.read_text("utf-8")), "utf-8")
     draw()

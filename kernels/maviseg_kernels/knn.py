@@ -1,4 +1,4 @@
-"""Launches the exact neighbour search. docs/gpu.md walks through its kernels."""
+"""Launches the exact neighbour search. docs/internals/gpu.md walks through its kernels."""
 
 import torch
 

@@ -1,6 +1,7 @@
 """The constants of the read-out, and the work on the tokens that comes before it.
 
-docs/readout.md describes the filter. Its constants were chosen on the VOC sample's `val` list.
+docs/internals/edge-filter.md describes the filter.
+Its constants were chosen on the VOC sample's `val` list.
 """
 
 import math

@@ -24,7 +24,7 @@ def empty_matrix(distances: Tensor) -> Matrix:
 
 
 class ScoreLimits(NamedTuple):
-    """How `fuse_scores` treats extreme scores. docs/api.md explains the rules."""
+    """How `fuse_scores` treats extreme scores. docs/reference/refine.md explains the rules."""
 
     # A column is ruled out if it lies under this value, as the usual masks from −1e4 down do...
     mask_value: float = -8192.0

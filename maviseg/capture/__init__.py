@@ -1,4 +1,4 @@
-"""Captures: per-token scores and features read from a frozen model. See docs/captures.md."""
+"""Per-token scores and features, read from a frozen model. See docs/reference/models.md."""
 
 from maviseg.capture import flux, sd3
 from maviseg.capture.capture import Capture

@@ -55,8 +55,8 @@ def knn(
 ) -> tuple[Array, Array]:
     """Each token's exact nearest neighbours by cosine distance, never the token itself.
 
-    Returns float32 distances and int64 indices, (..., N, min(neighbors, N − 1)), nearest first
-    and with ties to the lower index. The arguments are those of `refine`.
+    Returns float32 distances and int64 indices, (..., N, min(neighbors, N − 1)), nearest first.
+    Of identical rows, the lower index comes first. The arguments are those of `refine`.
     """
     x = _feature_stack(features, time_dim)
     neighbors, _ = checks.graph_settings(x.shape[-2], neighbors, 1)

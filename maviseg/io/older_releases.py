@@ -1,4 +1,4 @@
-"""All that is here only to read what an earlier release stored. docs/formats.md has the formats.
+"""All that is here only to read what an earlier release stored.
 
 Its callers handle today's form of a file, and come here when something of that is missing.
 """

@@ -36,7 +36,7 @@ def pixels_of(photo, size, mean, std):
 
 @torch.no_grad()
 def reference_scores(folder, dino_folder, photo, words, behind):
-    """docs/words.md in float64, through transformers' own forward passes."""
+    """docs/internals/word-scores.md in float64, through transformers' own forward passes."""
     model = transformers.SiglipModel.from_pretrained(folder, dtype=torch.float64)
     tokenizer = transformers.AutoTokenizer.from_pretrained(folder)
 

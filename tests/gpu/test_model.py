@@ -55,7 +55,7 @@ def test_a_real_capture_gives_the_counts_in_the_docs():
     if counts["triton"] != targets.COUNTED_TRITON:
         return
     assert counts["instructions"] <= 145e6
-    page = (ROOT / "docs/gpu.md").read_text("utf-8")
+    page = (ROOT / "docs/internals/gpu.md").read_text("utf-8")
     rows = re.findall(r"^\| `(\w+)` \| (\d+) \| ([\d.]+) \| ([\d.]+) \|", page, re.MULTILINE)
     assert sum(int(launches) for _, launches, *_ in rows) == counts["launches"] - 2
     for stage, _, *figures in rows:

@@ -1,4 +1,4 @@
-"""The figures in docs/words.md still hold. They move a little with a processor's rounding."""
+"""The figures in the docs still hold. They move a little with a processor's rounding."""
 
 import re
 
@@ -8,7 +8,7 @@ from bench import words
 from tests.support import ROOT
 
 pytestmark = pytest.mark.slow
-PAGE = (ROOT / "docs/words.md").read_text("utf-8")
+PAGE = (ROOT / "docs/reference/accuracy.md").read_text("utf-8")
 
 
 def documented(pattern):

@@ -19,6 +19,7 @@ from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
 from maviseg.capture.siglip import rivals, text
 from maviseg.capture.siglip.capturer import TEMPLATES, SiglipCapturer
 from maviseg.cli.demo import ASSETS
+from tests.doc_examples import run_examples
 from tests.support import ROOT, run_python
 from tests.trained.models import FIRST_SIGLIP, require_downloaded
 
@@ -156,10 +157,11 @@ def test_a_second_run_needs_no_text_tower_and_little_memory(tmp_path, ready):
     assert (np.array(Image.open(tmp_path / "chelsea.png")) == expected).mean() > 0.999
 
 
-def test_the_readmes_first_python_runs_as_written(tmp_path, monkeypatch):
-    block = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
-    Image.open(CAT).save(tmp_path / "dog.jpg")
+@pytest.mark.slow
+@pytest.mark.parametrize("guide", ["words", "folder", "clicks"])
+def test_the_guides_run_on_the_real_models(guide, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(block[1], names := {})
-    assert names["result"].classes == ("background", "dog", "sofa")
-    assert names["result"].labels.shape == (300, 451) and not (names["result"].labels == 1).any()
+    result = run_examples(ROOT / f"docs/guides/{guide}.md")["result"]
+    found = {result.classes[label] for label in np.unique(result.labels)}
+    # The photograph that stands in for dog.jpg is an astronaut's, indoors.
+    assert found == {"dog", "rest"} if guide == "clicks" else not found & {"dog", "sofa", "lawn"}

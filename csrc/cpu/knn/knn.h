@@ -1,4 +1,4 @@
-// Exact nearest neighbours by cosine distance. docs/cpu.md walks through the stages.
+// Exact nearest neighbours by cosine distance. docs/internals/cpu.md walks through the stages.
 #pragma once
 
 #include <string>
@@ -16,7 +16,7 @@ struct KnnReport {
   std::vector<std::pair<std::string, double>> seconds;
 };
 
-// Writes tokens x neighbors results, nearest first and ties to the lower index.
+// Writes tokens x neighbors results, nearest first. Identical rows go in index order.
 // 0 < neighbors < tokens.
 KnnReport knn(const Context& context, const Tokens& tokens, const Request& request,
               float* distances, int64_t* indices);

@@ -1,4 +1,4 @@
-// From scores on the token grid to every pixel. docs/readout.md describes the filter.
+// From scores on the token grid to every pixel. docs/internals/edge-filter.md describes the filter.
 #pragma once
 
 #include "runtime/context.h"

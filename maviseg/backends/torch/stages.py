@@ -135,7 +135,7 @@ def columns_in_use(scores: Tensor, faults: Faults) -> Tensor:
 
 
 def partly_masked(scores: Tensor) -> Tensor:
-    """Whether N×K scores mask a column at some tokens only. docs/api.md gives the rule."""
+    """Whether N×K scores mask a column at some tokens only. See docs/reference/refine.md."""
     mask_value, mask_ratio = SCORE_LIMITS[:2]
     if scores.shape[1] == 1:
         return scores.new_zeros((), dtype=torch.bool)

@@ -1,6 +1,7 @@
 """Each token goes through the pooling head alone, and is then compared with the words.
 
-docs/words.md gives the method. Its constants were chosen on the `val` list of the VOC sample.
+docs/internals/word-scores.md gives the method.
+Its constants were chosen on the `val` list of the VOC sample.
 """
 
 import math

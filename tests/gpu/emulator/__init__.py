@@ -1,1 +1,1 @@
-"""Runs compiled GPU code, as PTX, lane by lane on CPU tensors. docs/emulator.md describes it."""
+"""Runs compiled GPU code, as PTX, lane by lane on CPU tensors. See docs/internals/emulator.md."""
