@@ -8,6 +8,8 @@ REPORT ?= maviseg-report.json
 TOKENS ?= 256
 SM ?= sm_80
 TRITON ?=
+OTHER_TORCH ?=
+CLANG ?= clang++
 MODEL ?=
 
 BIN := $(abspath $(VENV))/bin
@@ -16,14 +18,16 @@ CXX_SOURCES := $(shell find csrc tests -name '*.cpp' -o -name '*.h' -o -name '*.
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 WITHOUT_AVX512 := -mno-avx512f -Wno-psabi -I$(CURDIR)/tests/native/simde -D'__builtin_cpu_supports(x)=1'
 OLDEST_TRITON := $(shell sed -n 's/^OLDEST_TRITON = (\(.*\), \(.*\))/\1.\2.0/p' kernels/*/__init__.py)
-OTHER_TRITON := $(if $(TRITON),build/triton-$(TRITON))
-FOR_TESTS := $(VENV)/.installed-dev $(OTHER_TRITON)
+# Other versions, to put before those in the environment.
+OTHERS := $(if $(TRITON),build/triton-$(TRITON)) $(if $(OTHER_TORCH),build/torch-$(OTHER_TORCH))
+OTHERS_PATH := $(if $(TRITON),$(CURDIR)/build/triton-$(TRITON):)$(if $(OTHER_TORCH),$(CURDIR)/build/torch-$(OTHER_TORCH))
+FOR_TESTS := $(VENV)/.installed-dev $(OTHERS)
 # Each worker loads torch and some models, so there are few. Their idle threads must not spin.
-PYTEST := $(if $(TRITON),PYTHONPATH="$(CURDIR)/$(OTHER_TRITON)") OMP_WAIT_POLICY=passive \
+PYTEST := $(if $(OTHERS_PATH),PYTHONPATH="$(OTHERS_PATH:%:=%)") OMP_WAIT_POLICY=passive \
 	"$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo app test test-browser test-slow test-emulated test-compile test-gpu bench rehearse-gpu lint sanitize
-.PHONY: test-trained models check-avx512 check-arm check-packages check-floors clean
+.PHONY: sanitize-threads check-clang mutate test-trained models check-avx512 check-arm check-packages check-floors clean
 
 demo: $(VENV)/.installed
 	"$(BIN)/maviseg" demo
@@ -71,13 +75,13 @@ lint: $(VENV)/.installed-dev
 	"$(BIN)/lint-imports" --no-cache
 	"$(BIN)/clang-format" --dry-run --Werror $(CXX_SOURCES)
 
-# $(call rebuild,CXXFLAGS,LDFLAGS): a copy of the package and its tests, in build/TARGET/lib.
+# $(call rebuild,CXXFLAGS,LDFLAGS,CXX): a copy of the package and its tests, in build/TARGET/lib.
 define rebuild
-	MAVISEG_BUILD_CUDA=0 CXXFLAGS="$(1)" LDFLAGS="$(2)" "$(BIN)/python" setup.py -q \
+	MAVISEG_BUILD_CUDA=0 CXX="$(or $(3),$(CXX))" CXXFLAGS="$(1)" LDFLAGS="$(2)" "$(BIN)/python" setup.py -q \
 		build --build-base build/$@ --build-lib build/$@/lib
 	rm -rf build/$@/lib/tests build/$@/lib/bench && cp -R tests bench pyproject.toml build/$@/lib
 endef
-KERNEL_TESTS = "$(BIN)/python" -m pytest tests/core --capture=sys
+KERNEL_TESTS = "$(BIN)/python" -m pytest tests/core tests/backends --capture=sys
 
 # Python itself isn't built with ASan, so its runtime goes in first, with the C++ one that it wraps.
 sanitize: $(VENV)/.installed-dev
@@ -85,6 +89,19 @@ sanitize: $(VENV)/.installed-dev
 	cd build/$@/lib && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		$(KERNEL_TESTS) -k "not (torch or memory or imports)" $(ARGS)
+
+# ThreadSanitizer can't see OpenMP's barriers, so the kernels start plain threads, as after a fork.
+# GCC's also needs an address space that isn't randomised.
+sanitize-threads: $(VENV)/.installed-dev
+	$(call rebuild,-O1 -g -fsanitize=thread,-fsanitize=thread)
+	cd build/$@/lib && MAVISEG_TEST_PLAIN_THREADS=3 setarch -R env \
+		TSAN_OPTIONS="halt_on_error=1 ignore_noninstrumented_modules=1" \
+		LD_PRELOAD="$$($(CXX) -print-file-name=libtsan.so)" $(KERNEL_TESTS) \
+		--ignore tests/backends/test_processes.py -k "not (torch or memory or imports)" $(ARGS)
+
+check-clang: $(VENV)/.installed-dev
+	$(call rebuild,-Werror,,$(CLANG))
+	cd build/$@/lib && $(KERNEL_TESTS) -k "not torch" $(ARGS)
 
 check-avx512: $(VENV)/.installed-dev
 	$(call rebuild,$(WITHOUT_AVX512),)
@@ -96,6 +113,11 @@ check-arm:
 		tests/native/check_pipeline.cpp $(filter-out csrc/cpu/simd/%,$(shell find csrc/cpu -name '*.cpp')) \
 		csrc/cpu/simd/portable.cpp -o build/$@
 	qemu-aarch64 build/$@
+
+# mutmut forks, which OpenMP's threads don't survive.
+mutate: $(VENV)/.installed-dev
+	rm -rf build/$@ && mkdir -p build/$@ && cp -R maviseg tests bench pyproject.toml build/$@
+	cd build/$@ && export OMP_NUM_THREADS=1 && "$(BIN)/mutmut" run $(ARGS) && "$(BIN)/mutmut" results
 
 check-packages: $(VENV)/.installed-dev
 	bash .ci/packages "$(BIN)/python"
@@ -114,6 +136,12 @@ build/triton-%: | $(VENV)/.torch
 	rm -rf $@.unfinished
 	"$(BIN)/python" -m pip install --quiet --no-deps --no-compile --target $@.unfinished \
 		"triton$(if $(filter newest,$*),,==$(subst oldest,$(OLDEST_TRITON),$*))"
+	mv $@.unfinished $@
+
+# Another torch. The kernels don't link it, so they aren't compiled again.
+build/torch-%: | $(VENV)/.torch
+	rm -rf $@.unfinished
+	"$(BIN)/python" -m pip install --quiet --no-compile --target $@.unfinished "torch==$*"
 	mv $@.unfinished $@
 
 $(VENV)/.torch:
