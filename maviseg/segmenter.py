@@ -55,10 +55,8 @@ class Segmenter:
         self._capturers: dict[bool, Capturer] = {}  # by whether they are for clicks
         if model is not None:
             self._capturers[True] = self._capturer
-            self.edges, self._options = (
-                self._capturer.defaults.edges if edges is None else edges,
-                {},
-            )
+            self._options = {}
+            self.edges = self._capturer.defaults.edges if edges is None else edges
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(older_releases.segmenter_state(state))
@@ -84,10 +82,13 @@ class Segmenter:
         """The model and settings that captures come from; with no model named, those of words."""
         return self._capturer.source
 
-    def _view(self, picture: Image.Image, query: Query) -> View:
-        if not self._capturers and query.concepts is not None:
+    def _capturer_of(self, query: Query) -> Capturer:
+        if False not in self._capturers and query.concepts is not None:
             Vocabulary.of(query.concepts)  # a mistake is refused before any download
-        return self._capturer_for(query.clicks is not None).view(picture, self._background)
+        return self._capturer_for(clicks=query.clicks is not None)
+
+    def _view(self, picture: Image.Image, query: Query) -> View:
+        return self._capturer_of(query).view(picture, self._background)
 
     def capture(
         self,
@@ -109,7 +110,7 @@ class Segmenter:
         def view_for(query: Query | None) -> View:
             # Both default models have the same features, so SigLIP can wait until there are words.
             for_words = False in self._capturers or self.bank is not None
-            capturer = self._capturer_for(query.clicks is not None if query else not for_words)
+            capturer = self._capturer_of(query) if query else self._capturer_for(not for_words)
             if capturer not in views:
                 views[capturer] = capturer.view(picture, self._background, reused=True)
             return views[capturer]

@@ -145,11 +145,10 @@ class Capturer(ABC):
                 return self.encode_image(image, reused=reused)
 
         def vocabulary_of(query: Query) -> Vocabulary:
+            if query.background is None:
+                query = replace(query, background=background)
             with advice_on_memory():
-                unsaid = query.background is None
-                return self.vocabulary_of(
-                    replace(query, background=background) if unsaid else query
-                )
+                return self.vocabulary_of(query)
 
         def score_words(vocabulary: Vocabulary) -> tuple[Tensor, Tensor, tuple[str, ...]]:
             with advice_on_memory():

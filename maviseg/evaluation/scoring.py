@@ -73,13 +73,9 @@ def score(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: RunFold
         }
         base, refinement = plan.base, staged(plan.base.layer, plan.base.steps)[1]
         if "convergence" in plan.rows:
-            graph, fused = (
-                refinement.build_graph(base.settings(plan.backend)),
-                replace(base, iterations=0),
-            )
-            record["residuals"] = diagnostics.residuals(
-                graph, refined(fused), base.alpha, experiments.ITERATIONS
-            )
+            graph = refinement.build_graph(base.settings(plan.backend))
+            fused, steps = refined(replace(base, iterations=0)), experiments.ITERATIONS
+            record["residuals"] = diagnostics.residuals(graph, fused, base.alpha, steps)
         if "graph" in plan.rows:
             record["graph"] = [
                 diagnostics.locality(
@@ -88,7 +84,7 @@ def score(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: RunFold
                 for _, v in plan.rows["graph"]
             ]
         if request.save_masks:
-            shown = {"Unrefined": plan.base.unrefined(), "Refined": plan.base}
+            shown = {"Unrefined": base.unrefined(), "Refined": base}
             predicted = {name: scorers[False].mask(refined(v)) for name, v in shown.items()}
             pictures = masks.mask_and_sheet(image, benchmark.classes, {"Truth": truth, **predicted})
             record["masks"] = folder.save_masks(sample.name, pictures)

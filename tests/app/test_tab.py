@@ -102,6 +102,7 @@ def test_the_markup_shows_the_mask_and_escapes_what_users_typed(tab):
     page = markup.picture(tab, result, ["<b>", "two"])
     assert "&lt;b&gt;<br>two" in page and '#ff0000"></i>&lt;i&gt;' in page
     assert "left:25.000%;top:50.000%;background:#ff0000" in page and "top:9.701%" in page
+    assert '#262626"></i>background' in page
     assert "--aspect:1.34328" in page and "<span>diffusion <b>12.3 ms</b></span></p>" in page
     shown = Image.open(io.BytesIO(base64.b64decode(re.search('base64,(.*?)"', page)[1])))
     red, green, _ = np.array(shown, int).transpose(2, 0, 1)
@@ -139,3 +140,11 @@ def test_a_tab_moves_on_to_the_models_when_they_arrive(tiny, tmp_path):
     (failed := Future()).set_exception(OSError("no network"))
     tab = Tab(Setup(photograph, capture, (), failed))
     assert not tab.catch_up() and "could not be loaded: no network" in tab.setup.limitation
+
+
+def test_clicks_do_not_move_to_another_photograph(tiny, photo, tmp_path):
+    photo.save(own := tmp_path / "own.png")
+    tab = Tab(Setup(ASSETS / "demo.jpg", ASSETS / "demo.safetensors", (), coming := Future()))
+    tab.click("object", 1, 1)
+    coming.set_result(Setup(own, maviseg.Segmenter(tiny("dino"))))
+    assert tab.catch_up() and (tab.clicks, tab.name, tab.by_words) == ([], str(own), False)

@@ -37,3 +37,16 @@ def test_names_in_other_scripts():
         pytest.skip("needs a system font with Chinese letters")
     font = fonts.font_for("犬猫", 20)
     assert bytes(font.getmask("犬")) != bytes(font.getmask("猫"))
+
+
+def test_panels_stand_side_by_side_under_their_captions():
+    red, blue = (Image.new("RGB", (60, 20), colour) for colour in ("red", "blue"))
+    sheet = np.array(drawing.side_by_side({"One": red, "Two": blue}))
+    assert np.array_equal(sheet[-20:, :60], red) and np.array_equal(sheet[-20:, -60:], blue)
+    assert (sheet[:, 60:-60] == 255).all()
+    assert sheet[:-20, :60].min() < 50 and sheet[:-20, -60:].min() < 50
+
+
+def test_256_classes_still_make_a_palette_image():
+    mask = drawing.indexed_mask(np.array([[0, 255]]), list(map(str, range(256))))
+    assert mask.mode == "P" and np.array(mask).tolist() == [[0, 255]]

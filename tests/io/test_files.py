@@ -1,4 +1,5 @@
 import json
+import os
 
 import pytest
 import torch
@@ -54,6 +55,23 @@ def test_which_files_are_photographs(tmp_path):
     (tmp_path / "empty").mkdir()
     with pytest.raises(ValueError, match="holds no photographs"):
         folders.find_images([tmp_path / "empty"])
+
+
+def test_a_link_upwards_is_not_followed_and_a_closed_folder_is_reported(tmp_path, monkeypatch):
+    (top := tmp_path / "top").mkdir()
+    (top / "closed").mkdir()
+    (top / "up").symlink_to(tmp_path)
+    (top / "inside.png").touch(), (tmp_path / "outside.png").touch()
+    scan = os.scandir
+
+    def refusing(path):  # permissions wouldn't stop root
+        if path.endswith("closed"):
+            raise PermissionError(13, "Permission denied", path)
+        return scan(path)
+
+    monkeypatch.setattr(os, "scandir", refusing)
+    with pytest.warns(UserWarning, match="left out .*closed: Permission denied"):
+        assert folders.find_images([top]) == [top / "inside.png"]
 
 
 def test_the_size_limit_of_a_list(tmp_path):

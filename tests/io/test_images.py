@@ -189,3 +189,65 @@ def test_folders_with_links_loops_and_other_files(photo, tmp_path):
     with pytest.warns(UserWarning, match="left out .* 1 .cr3"):
         found = folders.find_images([tmp_path / "in"])
     assert [path.name for path in found] == ["a.tga", "b.PCX", "c.jpg"]
+
+
+def srgb_profile():
+    return ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+
+
+def test_a_colour_profile_is_applied_under_the_transparency(tmp_path):
+    profile = srgb_profile().replace(b"rXYZ", b"swap").replace(b"bXYZ", b"rXYZ")
+    pixels = np.uint8([[[200, 40, 10, 255], [200, 40, 10, 0]]])
+    Image.fromarray(pixels).save(
+        path := tmp_path / "a.png", icc_profile=profile.replace(b"swap", b"bXYZ")
+    )
+    assert np.abs(np.array(images.read_image(path), int) - [[10, 40, 200], [255] * 3]).max() <= 2
+    assert images.read_image(path, as_stored=True).getpixel((0, 0)) == (200, 40, 10)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("space", [b"GRAY", b"CMYK"])
+def test_a_profile_left_over_from_another_colour_space_is_ignored(space, photo, tmp_path):
+    photo.save(tmp_path / "a.png", icc_profile=srgb_profile().replace(b"RGB ", space, 1))
+    assert np.array_equal(images.read_image(tmp_path / "a.png"), photo)
+
+
+def test_as_stored_ignores_the_orientation(photo, tmp_path):
+    (exif := Image.Exif())[274] = 6
+    photo.save(path := tmp_path / "a.png", exif=exif)
+    for given in (path, Image.open(path), io.BytesIO(path.read_bytes())):
+        assert np.array_equal(images.read_image(given, as_stored=True), photo)
+
+
+def test_arrays_in_every_layout(photo, monkeypatch):
+    rgb, grey = np.array(photo), photo.convert("L")
+    for given in (rgb.transpose(2, 0, 1), np.array(photo.convert("RGBA"))):
+        assert np.array_equal(images.read_image(given), rgb)
+    assert np.array_equal(images.read_image(np.array(grey)), grey.convert("RGB"))
+    for wrong in (rgb[None], rgb[..., 0].astype(float), rgb[0, 0]):
+        with pytest.raises(ValueError, match="must be H×W×3 or 3×H×W uint8"):
+            images.read_image(wrong)
+    with pytest.raises(ValueError, match="image is 90×0"):
+        images.read_image(rgb[:0])
+    monkeypatch.setattr(images, "MAX_PIXELS", 90 * 67)
+    assert images.read_image(rgb).size == (90, 67)
+
+
+def test_the_page_that_a_tiff_was_opened_at(photo, tmp_path):
+    Image.new("RGB", (5, 5)).save(tmp_path / "a.tif", save_all=True, append_images=[photo])
+    (opened := Image.open(tmp_path / "a.tif")).seek(1)
+    assert np.array_equal(images.read_image(opened), photo)
+    with pytest.raises(ValueError, match=r"absent\.tif: No such file or directory$"):
+        images.read_image(tmp_path / "absent.tif")
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "black", "white"),
+    [(-500, 1500, -500, 1500), (0, 1e6, 0, 1e6), (0.01, 0.1, 0.01, 0.1), (60, 200, 0, 255)],
+    ids=["signed", "past sixteen bits", "dark", "ordinary"],
+)
+def test_black_and_white_in_floats_with_a_hot_and_a_dead_pixel(low, high, black, white):
+    values = np.linspace(low, high, 10_000, dtype=np.float32).reshape(100, 100)
+    expected = 255 * (values - black) / (white - black)
+    values[50, :2], expected[50, :2] = (1e9, -1e9), (255, 0)
+    assert np.abs(np.array(images.read_image(Image.fromarray(values)))[..., 0] - expected).max() < 1

@@ -28,6 +28,16 @@ def test_version_1_is_trusted_while_the_pool_has_the_same_names_and_sizes(tmp_pa
     with pytest.warns(UserWarning, match="which photographs have changed"):
         assert stored.trusts_records(pool, [photo])
     assert not older_releases.settings_not_compared(2)
+    assert "samples" in older_releases.settings_not_compared(1)
+
+
+def test_a_run_that_does_not_say_its_weights_warns(tmp_path, recwarn):
+    known = {"weights": "ab-01"}
+    older_releases.warn_of_unknown_weights(tmp_path, known, known)
+    older_releases.warn_of_unknown_weights(tmp_path, {}, {})
+    assert not recwarn
+    with pytest.warns(UserWarning, match="which weights its run began with"):
+        older_releases.warn_of_unknown_weights(tmp_path, {}, known)
 
 
 def test_records_that_lack_later_keys():
@@ -66,3 +76,5 @@ def test_a_segmenter_that_an_earlier_release_pickled(tiny, photo, monkeypatch):
     assert b"maviseg.core.prototypes\n" in stored
     loaded = pickle.loads(stored.replace(b"maviseg.core.prototypes\n", b"maviseg.prototypes\n"))
     assert np.array_equal(loaded(photo, "dog, cat").scores, expected.scores)
+    with pytest.raises(ValueError, match="but this is clip"):  # and no default model is loaded
+        loaded(photo, clicks={"a": [(1, 1)]})

@@ -78,3 +78,20 @@ def test_a_click_that_the_read_out_loses_gets_a_dot_inside_its_token():
     distances = np.hypot(rows - 15, columns - 18)
     assert labels[(distances < 3) & (columns < 20)].all()
     assert not labels[(distances > 3) | (columns >= 20)].any()
+
+
+def test_a_click_is_lifted_again_when_its_neighbours_lift_costs_it_the_lead():
+    placed = PlacedClicks({"a": [(9, 0)], "b": [(10, 0)]}, (20, 1), (1, 2))
+    lifted = placed.lifted(torch.tensor([[5.0, 5.0], [5.0, 5.0]]))
+    pixels = torch.nn.functional.interpolate(lifted.T[None], 20, mode="linear")[0]
+    assert pixels[:, 9:11].argmax(0).tolist() == [0, 1] and lifted.min() == 5
+
+
+def test_clicks_that_share_a_token_and_a_lone_class_are_left_alone():
+    field = torch.randn(2, 2)
+    assert torch.equal(
+        PlacedClicks({"a": [(1, 0)], "b": [(2, 0)]}, (20, 1), (1, 2)).lifted(field), field
+    )
+    assert torch.equal(
+        PlacedClicks({"a": [(1, 0)]}, (20, 1), (1, 2)).lifted(field[:, :1]), field[:, :1]
+    )

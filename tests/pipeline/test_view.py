@@ -10,6 +10,7 @@ import torch
 from PIL import Image
 
 import maviseg
+from maviseg.backends import choice
 from maviseg.capture.capture import stored_view
 from maviseg.core import staged
 from maviseg.core.vocabulary import Vocabulary
@@ -172,3 +173,14 @@ def test_the_pictures_of_a_segmentation():
     assert overlay.getpixel((1500, 9)) == (185, 172, 45)
     assert (np.array(overlay)[400:] == (255, 232, 0)).all(-1).any()  # in the legend
     assert Image.open(io.BytesIO(result._repr_png_())).width == 1600
+
+
+@pytest.mark.parametrize("edges", [False, True])
+def test_a_named_backend_runs_every_stage(edges, capture, photo, monkeypatch):
+    asked, choose = set(), choice.choose
+    monkeypatch.setattr(
+        choice, "choose", lambda name, array: asked.add(name) or choose(name, array)
+    )
+    capture.prepare(photo, backend="torch")(edges=edges)
+    stored_view(capture, None).segment(Query(), photo, None, edges, backend="torch")
+    assert asked == {"torch"}
