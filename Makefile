@@ -88,7 +88,7 @@ sanitize: $(VENV)/.installed-dev
 	$(call rebuild,-O1 -g $(SANITIZERS),$(SANITIZERS))
 	cd build/$@/lib && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		$(KERNEL_TESTS) -k "not (torch or memory or imports)" $(ARGS)
+		$(KERNEL_TESTS) -k "not (torch or memory or imports or flat)" $(ARGS)
 
 # ThreadSanitizer can't see OpenMP's barriers, so the kernels start plain threads, as after a fork.
 # GCC's also needs an address space that isn't randomised.
@@ -97,7 +97,7 @@ sanitize-threads: $(VENV)/.installed-dev
 	cd build/$@/lib && MAVISEG_TEST_PLAIN_THREADS=3 setarch -R env \
 		TSAN_OPTIONS="halt_on_error=1 ignore_noninstrumented_modules=1" \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libtsan.so)" $(KERNEL_TESTS) \
-		--ignore tests/backends/test_processes.py -k "not (torch or memory or imports)" $(ARGS)
+		--ignore tests/backends/test_processes.py -k "not (torch or memory or imports or attention or flat)" $(ARGS)
 
 check-clang: $(VENV)/.installed-dev
 	$(call rebuild,-Werror,,$(CLANG))

@@ -110,7 +110,8 @@ Pairs Rounds::newly_covered(const std::vector<float>& raised, const Pairs* earli
           const int32_t partner = partners[i], other = cohorts_.of(partner);
           *end = std::min(make_key(own, partner), make_key(other, token));
           // A partner in an earlier cohort may be asking for the pair itself.
-          end += (bounds[i] >= before) & ((own < other) | (bounds[i] >= raised[partner]));
+          const bool is_new = bounds[i] >= before, left_to_us = bounds[i] >= raised[partner];
+          end += is_new & ((own < other) | left_to_us);  // a branch here would be unpredictable
         }
       }
       wanted[first / kGrain].assign(found.data(), end);
