@@ -4,9 +4,9 @@ import diffusers
 import torch
 
 from maviseg.capture import flux
-from maviseg.capture.denoising.denoiser import PAPER_LAYERS
+from maviseg.capture.flux.parts import PAPER_LAYERS
 
-LAYERS = PAPER_LAYERS["flux"][0]
+LAYERS = PAPER_LAYERS.layers
 SCHNELL = {
     "in_channels": 64,
     "num_layers": 19,
