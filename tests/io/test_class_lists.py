@@ -178,7 +178,6 @@ def test_quotes_and_yaml_keep_names_whole(read):
         ("a.py", "CLASSES = ('dog',\n 'sofa')", "source code"),
         ("a.xlsx", "PK\x03\x04\0\0", "Office document"),
     ],
-    ids=lambda value: value[:12],
 )
 def test_what_is_ambiguous_names_its_cause(name, text, message, read):
     with pytest.raises(ValueError, match=message):
@@ -297,3 +296,8 @@ def test_any_list_reads_back_from_any_form(bare, awkward):
             with warnings.catch_warnings():
                 warnings.simplefilter("error")
                 assert parse_classes(write(names), suffix) == names, write(names)
+
+
+def test_yaml_that_is_nested_too_deep_is_refused():
+    with pytest.raises(ValueError, match="nested over"):
+        parse_classes("names: " + "[" * 500 + "]" * 500, ".yaml")

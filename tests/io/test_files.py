@@ -80,3 +80,10 @@ def test_the_size_limit_of_a_list(tmp_path):
     path.write_bytes(b"a" * (2**20 + 1))
     with pytest.raises(ValueError, match="limit of 1 MiB"):
         read_text(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("text", ["dog\ncat", "狗\n猫和汽车和椅子和沙发"])
+def test_utf_16_with_no_mark_is_known_by_its_zeros_however_few(text, encoding, tmp_path):
+    (tmp_path / "list").write_bytes(text.encode(encoding))
+    assert read_text(tmp_path / "list") == text

@@ -1,7 +1,7 @@
 // The constants behind the search's plan. They affect its speed, and never which neighbours it
 // finds.
 //
-// "Real features" are DINOv2's at N = 4096 and d = 3072, as docs/reference/performance.md describes them.
+// "Real features" are DINOv2's at N = 4096 and d = 3072 (docs/reference/performance.md).
 #pragma once
 
 #include "simd/kernels.h"
