@@ -80,6 +80,10 @@ class Visitor:
         self.page, self.requests = context.new_page(), []
         self.page.set_default_timeout(60_000)
         self.page.on("request", lambda request: self.requests.append(request.url))
+        self._unanswered = set()
+        self.page.on("request", lambda request: self._unanswered.add(request))
+        for ending in ("requestfinished", "requestfailed"):
+            self.page.on(ending, lambda request: self._unanswered.discard(request))
         self.page.goto(address)
         self.picture, self.dots = self.page.locator("#picture img"), self.page.locator(".dot")
         self.picture.wait_for()
@@ -126,7 +130,18 @@ class Visitor:
     def shows_aspect(self, aspect):
         self.page.locator(f'.frame[style*="{aspect:.5f}"]').wait_for()
 
+    def _until_idle(self):
+        """A person looks at the mask before saving it, and doesn't click while it is on its way."""
+        quiet = 0
+        for _ in range(600):
+            self.page.wait_for_timeout(100)
+            quiet = 0 if any("/queue/" in each.url for each in self._unanswered) else quiet + 1
+            if quiet == 3:
+                return
+        raise TimeoutError("the page never stopped waiting for the server")
+
     def save(self, kind):
+        self._until_idle()
         with self.page.expect_download() as download:
             self.page.get_by_role("button", name=f"Save {kind}").click()
         return Image.open(download.value.path())
