@@ -88,7 +88,7 @@ sanitize: $(VENV)/.installed-dev
 	$(call rebuild,-O1 -g $(SANITIZERS),$(SANITIZERS))
 	cd build/$@/lib && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		$(KERNEL_TESTS) -k "not (torch or memory or imports or flat)" $(ARGS)
+		$(KERNEL_TESTS) -k "not (torch or memory or imports)" $(ARGS)
 
 # ThreadSanitizer can't see OpenMP's barriers, so the kernels start plain threads, as after a fork.
 # GCC's also needs an address space that isn't randomised.

@@ -55,8 +55,7 @@ def check_own_model(names):
     expected = reference.upsample_probabilities(names["logits"], pixels, logits=True)[1:2]
     assert (names["matte"] - expected).abs().max() < 1e-3
     matrix = reference.build_graph(*reference.knn(demo.features))
-    expected = reference.diffuse(matrix, names["sigmoid_logits"]) > 0
-    assert (names["present"] == expected).float().mean() > 0.999
+    assert_contract(names["smooth"], reference.diffuse(matrix, names["sigmoid_logits"]))
 
 
 def check_readme(names):

@@ -1,4 +1,4 @@
-"""ImageScores native annotations as arrays of native ids."""
+"""Reading native annotations as arrays of native ids."""
 
 import json
 from collections.abc import Sequence

@@ -19,7 +19,7 @@ from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
 from maviseg.capture.siglip import rivals, text
 from maviseg.capture.siglip.capturer import TEMPLATES, SiglipCapturer
 from maviseg.cli.demo import ASSETS
-from tests.doc_examples import run_examples
+from tests.doc_examples import examples_of, run_examples
 from tests.support import ROOT, run_python
 from tests.trained.models import FIRST_SIGLIP, require_downloaded
 
@@ -165,3 +165,12 @@ def test_the_guides_run_on_the_real_models(guide, tmp_path, monkeypatch):
     found = {result.classes[label] for label in np.unique(result.labels)}
     # The photograph that stands in for dog.jpg is an astronaut's, indoors.
     assert found == {"dog", "rest"} if guide == "clicks" else not found & {"dog", "sofa", "lawn"}
+
+
+def test_the_readmes_first_python_runs_as_written(tmp_path, monkeypatch):
+    block = examples_of(ROOT / "README.md")[0]
+    Image.open(CAT).save(tmp_path / "dog.jpg")
+    monkeypatch.chdir(tmp_path)
+    exec(block, names := {})
+    assert names["result"].classes == ("background", "dog", "sofa")
+    assert names["result"].labels.shape == (300, 451) and not (names["result"].labels == 1).any()
