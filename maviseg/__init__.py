@@ -12,6 +12,7 @@ from maviseg.core.maps import refine_maps
 from maviseg.core.prototypes import PrototypeBank
 from maviseg.core.readout import upsample_labels, upsample_probabilities
 from maviseg.core.refinement import refine
+from maviseg.core.specks import remove_specks
 from maviseg.harvesting import harvest
 from maviseg.io import older_releases
 from maviseg.pipeline.prepared import PreparedImage
@@ -35,6 +36,7 @@ __all__ = [
     "refine",
     "refine_maps",
     "release_memory",
+    "remove_specks",
     "upsample_labels",
     "upsample_probabilities",
 ]

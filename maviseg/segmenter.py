@@ -1,11 +1,12 @@
 """From a photograph and words to a mask."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from PIL import Image
 
-from maviseg.capture.capture import Capture, capture_of
+from maviseg.capture.capture import Capture, capture_from
 from maviseg.capture.capturer import Capturer
 from maviseg.capture.default_models import with_default_model
 from maviseg.capture.registry import make_capturer
@@ -14,11 +15,12 @@ from maviseg.core.staged import REFINE_DEFAULTS
 from maviseg.core.vocabulary import Concepts, Vocabulary
 from maviseg.io import images, older_releases
 from maviseg.io.files import PathLike
+from maviseg.pipeline.by_example import needs_text
 from maviseg.pipeline.clicks import Clicks
 from maviseg.pipeline.prepared import PreparedImage
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.segmentation import Segmentation
-from maviseg.pipeline.view import View
+from maviseg.pipeline.view import View, follows_edges
 
 
 class Segmenter:
@@ -27,11 +29,12 @@ class Segmenter:
     Args:
         model: a hub id, a local folder, or an already loaded diffusion pipeline, `SiglipModel`,
             `CLIPModel` or DINO model. A loaded one is used where it is, and left as it was. With
-            none, words use SigLIP 2 and DINOv2, and clicks DINOv2, each loaded when first needed.
-        bank: a `PrototypeBank`, or the path of one.
+            none, words use SigLIP 2 and DINOv2, and clicks and examples DINOv2, each loaded when
+            first needed.
+        bank: a `PrototypeBank`, or the path of one. One made from masks finds its own classes.
         edges: make masks follow the photograph's edges, as `upsample_labels` does.
         background: add a class for all that no word names. By default, this and `edges` are on for
-            SigLIP and off for other models.
+            SigLIP and off for other models. `edges` is also on with a bank made from masks.
         **options: `refine`'s options, and the model's (docs/reference/models.md).
     """
 
@@ -52,11 +55,11 @@ class Segmenter:
             bank if bank is None or isinstance(bank, PrototypeBank) else PrototypeBank.load(bank)
         )
         self._options = {"model": model, **options}
-        self._capturers: dict[bool, Capturer] = {}  # by whether they are for clicks
+        self._capturers: dict[bool, Capturer] = {}  # by whether they need read no text
         if model is not None:
             self._capturers[True] = self._capturer
             self._options = {}
-            self.edges = self._capturer.defaults.edges if edges is None else edges
+            self.edges = follows_edges(edges, self.source, self.bank)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(older_releases.segmenter_state(state))
@@ -65,17 +68,17 @@ class Segmenter:
     def from_pretrained(cls, model: Any = None, **options: Any) -> "Segmenter":
         return cls(model, **options)
 
-    def _capturer_for(self, clicks: bool) -> Capturer:
-        if clicks not in self._capturers:
-            capturer = make_capturer(**with_default_model(self._options, clicks))
+    def _capturer_for(self, textless: bool) -> Capturer:
+        if textless not in self._capturers:
+            capturer = make_capturer(**with_default_model(self._options, not textless, self.bank))
             if self.bank is not None:
-                self.bank.require_source(capturer.source)
-            self._capturers[clicks] = capturer
-        return self._capturers[clicks]
+                capturer.require_bank(self.bank)
+            self._capturers[textless] = capturer
+        return self._capturers[textless]
 
     @property
     def _capturer(self) -> Capturer:
-        return self._capturer_for(clicks=False)
+        return self._capturer_for(textless=False)
 
     @property
     def source(self) -> Mapping[str, Any]:
@@ -85,7 +88,9 @@ class Segmenter:
     def _capturer_of(self, query: Query) -> Capturer:
         if False not in self._capturers and query.concepts is not None:
             Vocabulary.of(query.concepts)  # a mistake is refused before any download
-        return self._capturer_for(clicks=query.clicks is not None)
+        if query.background is None and query.clicks is None:
+            query = replace(query, background=self._background)
+        return self._capturer_for(textless=not needs_text(query))
 
     def _view(self, picture: Image.Image, query: Query) -> View:
         return self._capturer_of(query).view(picture, self._background)
@@ -99,8 +104,9 @@ class Segmenter:
         background: bool | None = None,
     ) -> Capture:
         """The unrefined scores and features. The arguments are those of a call."""
-        query, picture = Query(concepts, clicks, background), images.read_image(image)
-        return capture_of(self._view(picture, query), query)
+        query, picture = Query(concepts, clicks, background, self.bank), images.read_image(image)
+        view = self._view(picture, query)
+        return capture_from(view, view.score(query))
 
     def prepare(self, image: images.ImageLike) -> PreparedImage:
         """Does all that depends only on the photograph. The result takes the rest of a call."""
@@ -109,7 +115,8 @@ class Segmenter:
 
         def view_for(query: Query | None) -> View:
             # Both default models have the same features, so SigLIP can wait until there are words.
-            for_words = False in self._capturers or self.bank is not None
+            by_words = self.bank is not None and needs_text(Query(bank=self.bank))
+            for_words = False in self._capturers or by_words
             capturer = self._capturer_of(query) if query else self._capturer_for(not for_words)
             if capturer not in views:
                 views[capturer] = capturer.view(picture, self._background, reused=True)
@@ -130,11 +137,16 @@ class Segmenter:
 
         Args:
             concepts: ["dog|puppy", "sofa"] or {"dog": ["dog", "puppy"], "sofa": "sofa"}. With
-                anchors, it defaults to all of theirs.
+                anchors or a bank, it defaults to all of theirs.
             clicks: for DINO models, {"dog": [(x, y), ...], ...} in the upright image's pixels.
             background, edges: for this call, in place of the segmenter's. The background is
                 label 0. Its words are SigLIP's rivals, or for other models the paper's seven.
         """
-        query, picture = Query(concepts, clicks, background), images.read_image(image)
+        query, picture = Query(concepts, clicks, background, self.bank), images.read_image(image)
         view, edges = self._view(picture, query), self.edges if edges is None else edges
-        return view.segment(query, picture, self.bank, edges, **self._refine_options)
+        return view.segment(query, picture, edges, **self._refine_options)
+
+
+def feature_view(segmenter: Segmenter, picture: Image.Image) -> View:
+    """By the least of its models that gives the features."""
+    return segmenter._capturer_for(textless=True).for_features.view(picture)

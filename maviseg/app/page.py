@@ -1,5 +1,6 @@
 """The page's controls, and what each of them does."""
 
+import base64
 import warnings
 from collections.abc import Callable
 from pathlib import Path, PurePath
@@ -8,7 +9,7 @@ from typing import Any
 import gradio as gr
 
 from maviseg.app import markup
-from maviseg.app.tab import ALONG_EDGES, VIEWS, Controls, Setup, Tab, cutout, not_found
+from maviseg.app.tab import ALONG_EDGES, BANK_FILE, VIEWS, Controls, Setup, Tab, cutout, not_found
 
 MOST_UPLOAD_BYTES = 64 * 2**20
 _WORDS, _CLICKS = _MODES = "Words", "Clicks"
@@ -23,7 +24,7 @@ _ON_CLICK = """element.addEventListener("click", (event) => {
 # A download goes from memory to the browser, so the server has no file of its own to guard.
 _SAVE = """async (file) => {
     if (!file) return;
-    const blob = await (await fetch("data:image/png;base64," + file.content)).blob();
+    const blob = await (await fetch("data:application/octet-stream;base64," + file.content)).blob();
     const link = document.createElement("a");
     Object.assign(link, { href: URL.createObjectURL(blob), download: file.name }).click();
     setTimeout(() => URL.revokeObjectURL(link.href), 60000);
@@ -68,6 +69,11 @@ class Page:
                 kind: gr.Button(f"Save {kind}", size="md", min_width=100)
                 for kind in ("mask", "overlay", "cut-out")
             }
+        with gr.Row():
+            self._add, self._save_bank, self._forget = (
+                gr.Button(name, size="md", min_width=100)
+                for name in ("Add as example", "Save bank", "Forget examples")
+            )
         self._upload = gr.File(
             label=f"Another photograph, up to {MOST_UPLOAD_BYTES // 2**20} MB",
             height=120,
@@ -97,8 +103,11 @@ class Page:
             slow=self._setup.takes_words or self._setup.successor is not None,
             trigger_mode="always_last",
         )
-        for kind, button in self._downloads.items():
-            saving = self._on([button.click], self._downloader(kind), slow=True, saves=True)
+        self._on([self._add.click], self._add_example, slow=True)
+        self._on([self._forget.click], lambda tab, *_: tab.forget_examples())
+        savers = {button: self._downloader(kind) for kind, button in self._downloads.items()}
+        for button, action in (savers | {self._save_bank: self._download_bank}).items():
+            saving = self._on([button.click], action, slow=True, saves=True)
             saving.then(None, self._file, js=_SAVE)
 
     def _controls(self, values: Values) -> Controls:
@@ -152,6 +161,15 @@ class Page:
     def _take_back(self, tab: Tab, *_: Any) -> None:
         del tab.clicks[-1:]
 
+    def _add_example(self, tab: Tab, values: Values, _: Any) -> Values:
+        before = tab.classes
+        tab.add_example(self._controls(values))
+        return {} if tab.by_words or tab.classes == before else self._list_classes(tab, value=0)
+
+    def _download_bank(self, tab: Tab, *_: Any) -> Values:
+        content = base64.b64encode(tab.lesson.file()).decode()
+        return {self._file: {"name": BANK_FILE, "content": content}}
+
     def _downloader(self, kind: str) -> Action:
         def download(tab: Tab, values: Values, _: Any) -> Values:
             if (result := tab.segment(self._controls(values), preview=False)) is None:
@@ -198,6 +216,10 @@ class Page:
                 tab.named = list(result.classes)
                 chosen = {"value": len(tab.named) - 1, "label": "Class to cut out"}
                 updates[self._chosen] = self._list_classes(tab, **chosen)[self._chosen]
+        if bank := tab.lesson.bank:
+            messages.append(
+                f"Using examples from {bank.images} photograph{'s' * (bank.images > 1)}."
+            )
         messages += filter(None, [tab.setup.limitation])
         return updates | {
             self._picture: markup.picture(tab, result, list(dict.fromkeys(messages))),

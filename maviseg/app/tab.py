@@ -11,9 +11,11 @@ import numpy as np
 from PIL import Image
 
 import maviseg
+from maviseg.app.lesson import Lesson
 
 UNREFINED, REFINED, ALONG_EDGES = VIEWS = "Unrefined", "Refined", "Along edges"
 PREVIEW_SIDE = 1024
+BANK_FILE = "bank.safetensors"
 _NEEDS_A_MODEL = "Words and your own photographs need the models"
 
 
@@ -47,9 +49,16 @@ class Setup:
         )
 
     @property
+    def examples(self) -> maviseg.PrototypeBank | None:
+        """The bank that it was given, if that was made from masks."""
+        bank = None if isinstance(self.model, Path) else self.model.bank
+        return bank if bank and bank.examples else None
+
+    @property
     def takes_clicks(self) -> bool:
         """A segmenter that was given no model has one for words and another for clicks."""
-        return not self.takes_words or {"--model", "--anchors", "--bank"}.isdisjoint(self.flags)
+        for_words = {"--model", "--anchors", *["--bank"] * (self.examples is None)}
+        return not self.takes_words or for_words.isdisjoint(self.flags)
 
     @property
     def takes_words(self) -> bool:
@@ -78,7 +87,28 @@ class Tab:
         self.clicks: list[Click] = []
         self.classes = ["object", "background"]  # to click on
         self.named: list[str] = []  # the classes of the last words
+        self.forget_examples()
         self.open(self.setup.photograph, str(self.setup.photograph))
+
+    def _learn(self, lesson: Lesson) -> None:
+        """Its classes can then be clicked, to correct them."""
+        self.lesson, taught = lesson, list(lesson.bank.concepts if lesson.bank else ())
+        keys, clicked = {name.casefold() for name in taught}, {each.name for each in self.clicks}
+        if not keys <= {name.casefold() for name in self.classes}:
+            kept = [name for name in self.classes if name in clicked or name.casefold() in keys]
+            listed = {name.casefold() for name in kept}
+            self.classes = kept + [name for name in taught if name.casefold() not in listed]
+
+    def add_example(self, controls: Controls) -> None:
+        if isinstance(self.setup.model, Path):
+            raise ValueError(self.setup.limitation)
+        if (result := self.segment(controls, preview=False)) is None:
+            raise ValueError("There is no mask to learn from yet.")
+        self._learn(self.lesson.with_example(self.ready, result))
+
+    def forget_examples(self) -> None:
+        """Those that the command was started with stay."""
+        self._learn(Lesson(bank=self.setup.examples).moved_on())
 
     @property
     def listed(self) -> list[str]:
@@ -94,6 +124,7 @@ class Tab:
         self.by_words = latest.takes_words and not keeping
         self.open(latest.photograph, str(latest.photograph))
         self.clicks = clicks if keeping else []
+        self.forget_examples()
         return True
 
     def open(self, path: Path, name: str) -> None:
@@ -110,17 +141,19 @@ class Tab:
         if isinstance(model, Path):
             del ready.seconds["prepare"]  # no model ran
         self.ready, self.name, self.clicks = ready, name, []
+        self.lesson = self.lesson.moved_on()
         self.small = ready.image.copy()
         self.small.thumbnail((PREVIEW_SIDE, PREVIEW_SIDE))
 
     def name_classes(self, text: str) -> None:
-        """A class that is renamed keeps its clicks."""
+        """A class that is renamed keeps its clicks and its examples."""
         typed = (" ".join(name.split()) for name in text.split(","))
         names = list({name.casefold(): name for name in typed if name}.values())
         if not names:
             raise ValueError("Name the classes, with commas between them.")
         gone = [name for name in self.classes if name not in names]
         now = dict(zip(gone, (name for name in names if name not in self.classes), strict=False))
+        self.lesson = self.lesson.renamed(now)
         renamed = (click._replace(name=now.get(click.name, click.name)) for click in self.clicks)
         self.classes, self.clicks = names, [click for click in renamed if click.name in names]
 
@@ -136,11 +169,12 @@ class Tab:
 
     def segment(self, controls: Controls, preview: bool) -> maviseg.Segmentation | None:
         """None until there is something to tell apart."""
-        if self.by_words:
-            query: dict[str, Any] = {"concepts": controls.words, "background": controls.background}
-        else:
-            query = {"clicks": self._points()}
-        if not (controls.words.strip() if self.by_words else len(query["clicks"]) > 1):
+        query: dict[str, Any] = {"bank": self.lesson.bank}
+        if self.by_words and controls.words.strip():
+            query |= {"concepts": controls.words, "background": controls.background}
+        elif not self.by_words and self.clicks:
+            query["clicks"] = self._points()
+        if not (query["bank"] or "concepts" in query or len(query.get("clicks", ())) > 1):
             return None
         if controls.view == UNREFINED:
             query["iterations"] = 0
@@ -159,10 +193,12 @@ class Tab:
             words = ["refine", str(self.setup.model), "--image", name]
         else:
             words = ["segment", name, *self.setup.flags]
-        if self.by_words:
+        if self.lesson.bank is not self.setup.examples:
+            words += ["--bank", BANK_FILE]  # the last one counts
+        if self.by_words and controls.words.strip():
             background = "--background" if controls.background else "--no-background"
             words += ["--concepts", controls.words, background]
-        else:
+        elif not self.by_words:
             for each, points in self._points().items():
                 words += [word for x, y in points for word in ("--click", f"{each}:{x},{y}")]
         words += ["--iterations", "0"] * (controls.view == UNREFINED)

@@ -18,7 +18,7 @@ from maviseg.io import files
 from maviseg.io.images import MAX_PIXELS, ImageLike, read_image
 from maviseg.pipeline.prepared import PreparedImage
 from maviseg.pipeline.query import Query
-from maviseg.pipeline.view import View
+from maviseg.pipeline.view import RawScores, View
 
 FORMAT_VERSION = 1
 _FIELDS = ("grid", "concepts", "source", "size", "classes")
@@ -101,8 +101,8 @@ class Capture:
             return cls(*required, **fields)
 
 
-def capture_of(view: View, query: Query) -> Capture:
-    scores, features, labeller = view.score(query)
+def capture_from(view: View, raw: RawScores) -> Capture:
+    scores, features, labeller, _ = raw
     classes = None if labeller.clicks else labeller.vocabulary.classes
     return Capture(scores, features, view.grid, labeller.words, view.source, view.size, classes)
 
@@ -148,6 +148,7 @@ def stored_view(capture: Capture, size: tuple[int, int] | None) -> View:
         score_words=lambda _: (capture.scores, capture.features, capture.concepts),
         fixed_features=lambda: capture.features,
         unit_tokens=unit_tokens,
+        feature_source=capture.source,
     )
 
 

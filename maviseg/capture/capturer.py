@@ -4,7 +4,7 @@ import functools
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
@@ -16,6 +16,7 @@ from maviseg.capture.framing import Framing
 from maviseg.capture.loading.loader import Loader
 from maviseg.capture.loading.placement import advice_on_memory
 from maviseg.common.sources import Defaults
+from maviseg.core.prototypes import PrototypeBank
 from maviseg.core.vocabulary import Concepts, Vocabulary, group_background
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.view import View
@@ -45,6 +46,7 @@ class Capturer(ABC):
     refuses: ClassVar[Mapping[str, str]] = {}  # relatives that it can't read, and what to say
     loading_options: ClassVar[tuple[str, ...]] = ()  # those that aren't the constructor's
     defaults: ClassVar[Defaults] = Defaults()
+    reads_text: ClassVar[bool] = True
     takes_clicks: ClassVar[bool] = False
     takes_float8: ClassVar[bool] = False
 
@@ -52,6 +54,7 @@ class Capturer(ABC):
     framing: Framing  # of the tokens in a capture
     network: Any  # the model that is read
     precision = ""  # the name of its dtype
+    _dino: Any = None  # the capturer that lends it its features
 
     @classmethod
     def options(cls) -> set[str]:
@@ -78,6 +81,19 @@ class Capturer(ABC):
     ) -> Encoding:
         """One that is `reused` may spend time and memory to make later words cheap."""
 
+    @property
+    def has_own_scores(self) -> bool:
+        return self.reads_text or "anchors" in self.source
+
+    @property
+    def for_features(self) -> "Capturer":
+        return self._dino or self
+
+    def require_bank(self, bank: PrototypeBank) -> None:
+        if bank.examples and "anchors" in self.source:
+            raise ValueError("a bank made from masks takes the place of anchors: drop one of them")
+        bank.require_source(self.for_features.source if bank.examples else self.source)
+
     def own_concepts(self) -> tuple[str, ...]:
         raise ValueError("concepts is missing: give the words to look for")
 
@@ -89,7 +105,7 @@ class Capturer(ABC):
         if query.concepts is not None:
             background = self.defaults.background if query.background is None else query.background
             return self.vocabulary(query.concepts, background)
-        names = self.own_concepts() if query.clicks is None else tuple(query.clicks)
+        names = self.own_concepts()
         if query.background:
             return Vocabulary.of(group_background(names))
         return Vocabulary.singly(names)
@@ -145,8 +161,6 @@ class Capturer(ABC):
                 return self.encode_image(image, reused=reused)
 
         def vocabulary_of(query: Query) -> Vocabulary:
-            if query.background is None:
-                query = replace(query, background=background)
             with advice_on_memory():
                 return self.vocabulary_of(query)
 
@@ -173,6 +187,10 @@ class Capturer(ABC):
             score_words,
             functools.cache(lambda: checked(encoding().features)),
             functools.cache(unit_tokens),
+            self.for_features.source,
+            self.reads_text,
+            self.has_own_scores,
+            background,
         )
 
 

@@ -1,4 +1,4 @@
-"""DINO: a self-supervised model's tokens, scored by clicks or by a file of anchors."""
+"""DINO: a self-supervised model's tokens, scored by clicks, a bank or a file of anchors."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -15,6 +15,7 @@ from maviseg.capture.framing import Framing, Resolution
 from maviseg.capture.loading.loader import Loader
 from maviseg.capture.pixels import normalised_pixels
 from maviseg.common.checks import require_finite
+from maviseg.core.examples import Examples
 from maviseg.core.vocabulary import name_key, require_names
 from maviseg.io import files
 
@@ -66,7 +67,7 @@ class DinoCapturer(Capturer):
 
     kind, title = "dino", "DINO"
     recognises = "dinov2|dinov2_with_registers|dinov3_vit|vit"
-    takes_clicks = True
+    reads_text, takes_clicks = False, True
 
     @classmethod
     def load_parts(cls, loader: Loader, options: dict[str, Any]) -> list[Any]:
@@ -119,8 +120,8 @@ class DinoCapturer(Capturer):
     def own_concepts(self) -> tuple[str, ...]:
         if not self._names:
             raise ValueError(
-                "a DINO model reads no text: give it clicks or anchors, or name no model to use "
-                "SigLIP 2"
+                "a DINO model reads no text: give it clicks, anchors or a bank, or name no model "
+                "to use SigLIP 2"
             )
         return self._names
 
@@ -174,7 +175,7 @@ class DinoCapturer(Capturer):
 
         def score(concepts: Sequence[str]) -> LayerOutputs:
             anchors = torch.stack([self._anchors[name_key(name)] for name in concepts])
-            scores = unit @ anchors.to(unit).T
+            scores = Examples.one_each(anchors).scores(unit, self.framing.grid(image))
             return {key: (scores, each) for key, each in features.items()}
 
         return Encoding(score, features[None], unit)

@@ -1,5 +1,6 @@
 """The `maviseg` command."""
 
+import functools
 import warnings
 
 import typer
@@ -11,6 +12,7 @@ from maviseg.cli import (
     console,
     demo,
     evaluate,
+    export,
     harvest,
     info,
     inspect,
@@ -39,6 +41,7 @@ for command in (
     harvest.harvest,
     merge.merge,
     inspect.inspect,
+    export.export,
     evaluate.evaluate,
     table.table,
 ):
@@ -47,7 +50,8 @@ for command in (
 
 def main(arguments: list[str] | None = None) -> None:
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: console.complain(f"warning: {message}")
+        say_once = functools.cache(console.complain)  # Python forgets what it has shown
+        warnings.showwarning = lambda message, *_, **__: say_once(f"warning: {message}")
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         try:
             with advice_on_memory():

@@ -1,7 +1,8 @@
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 from maviseg import harvesting
 from maviseg.capture.default_models import with_default_model
@@ -9,7 +10,10 @@ from maviseg.capture.registry import make_capturer
 from maviseg.cli import console, report
 from maviseg.cli.options import (
     Bank,
+    ConceptOptions,
+    Edges,
     LeaveOut,
+    Masks,
     ModelOptions,
     Overwrite,
     RefineOptions,
@@ -22,11 +26,21 @@ from maviseg.core.prototypes import PrototypeBank
 from maviseg.evaluation import benchmarks, experiments, run
 from maviseg.evaluation.datasets import open_dataset
 from maviseg.evaluation.metrics import READOUTS
+from maviseg.evaluation.own import open_own
 from maviseg.evaluation.plan import Plan
-from maviseg.evaluation.predictors import ClickPredictor, Predictor, StoredPredictor, WordPredictor
+from maviseg.evaluation.predictors import (
+    ClickPredictor,
+    ExamplePredictor,
+    Predictor,
+    StoredPredictor,
+    WordPredictor,
+)
 from maviseg.evaluation.request import Request
 from maviseg.evaluation.run_folder import RunFolder
 from maviseg.io import ownership
+from maviseg.pipeline.by_example import needs_text, scores_by_example
+from maviseg.pipeline.query import Query
+from maviseg.pipeline.view import follows_edges
 from maviseg.runs import jobs
 
 PoolSize = Annotated[int, Option(min=1, help="Images to harvest from.")]
@@ -37,7 +51,7 @@ def run_and_publish(plan: Plan, folder: RunFolder, workers: jobs.Workers) -> dic
     """The results, on the first process."""
     results = run.execute(plan, folder, workers, console.tracker(workers))
     if results:
-        report.print_results(results)
+        report.print_results(results, folder.earlier)
         console.say(f"Wrote {folder.results} and its plots")
         for message in results["unreadable"]:
             console.report(f"{message}. It is left out; repair it and run this again")
@@ -56,19 +70,31 @@ def _predictor(
             raise ValueError(
                 "--captures takes the place of a model: drop --clicks, --model and its options"
             )
+        if request.bank is not None and request.bank.examples:
+            raise ValueError("--captures holds scores already, so it takes no bank made from masks")
         return StoredPredictor(captures, request.dataset.samples[: request.limit])
-    keywords = with_default_model(backbone.keywords(device), clicks is not None)
+    bank = request.bank
+    text = clicks is None and needs_text(Query(bank=bank))
+    keywords = with_default_model(backbone.keywords(device), text, bank)
     if clicks is None:
-        return WordPredictor(make_capturer(**keywords))
+        capturer = make_capturer(**keywords)
+        if bank is not None and scores_by_example(bank, capturer):
+            return ExamplePredictor(capturer, bank)
+        return WordPredictor(capturer)
     seed = keywords.pop("seed")
     return ClickPredictor(make_capturer(**keywords), clicks, 4 if seed is None else seed)
 
 
 @with_option_groups
 def evaluate(
-    benchmark: Annotated[str, Argument(help=", ".join(benchmarks.NAMES))],
+    context: Context,
+    benchmark: Annotated[
+        str, Argument(help=f"{', '.join(benchmarks.NAMES)}; or with --masks, your photographs.")
+    ],
     *,
-    root: Annotated[Path, Option(help="The dataset's folder, or the one above it.")],
+    root: Annotated[Path | None, Option(help="A benchmark's folder, or the one above it.")] = None,
+    masks: Masks = None,
+    words: ConceptOptions,
     out: Annotated[Path, output_option(help="The folder for results.json, plots and progress.")],
     backbone: ModelOptions,
     captures: Annotated[
@@ -102,7 +128,10 @@ def evaluate(
     listing: Annotated[
         str, Option("--list", help="VOC: the list in ImageSets/Segmentation to score.")
     ] = "val",
-    readout: Annotated[str, Option(help="nearest (the paper's), bilinear or edges.")] = "nearest",
+    readout: Annotated[
+        str, Option(help="nearest (the paper's), bilinear or edges. With --masks, as in `segment`.")
+    ] = "nearest",
+    edges: Edges = None,
     limit: Limit = None,
     save_masks: Annotated[
         bool,
@@ -113,24 +142,43 @@ def evaluate(
     overwrite: Overwrite = False,
     refining: RefineOptions,
 ) -> None:
-    """Score a model on one of the paper's benchmarks. Run it again to resume."""
+    """Score a model on your own masks, or on a benchmark. Run it again to resume."""
     with jobs.launched_workers() as workers:
         extras.require("eval", "matplotlib", "scipy")
         names = [
             require_choice("--experiment", name, (*experiments.NAMES, "all"))
             for name in experiment or []
         ]
-        chosen = benchmarks.benchmark_named(benchmark.lower())
         ownership.require_folder(out)
+        given, read = PrototypeBank.load(bank) if bank else None, list[Path]()
+        if masks is not None:
+            if root or listing != "val":
+                raise ValueError("--root and --list are for benchmarks: drop them, or --masks")
+            legend = words.legend()
+            chosen, dataset, read = open_own(
+                Path(benchmark), masks, legend, words.background, given
+            )
+        elif root is None or words != ConceptOptions():
+            raise ValueError(
+                "give a benchmark its --root, and no concepts; or give a folder of your own "
+                "photographs their --masks"
+            )
+        else:
+            chosen = benchmarks.benchmark_named(benchmark.lower())
+            dataset = open_dataset(chosen, root, listing)
+        said = context.get_parameter_source("readout")
+        readout_given = said is not None and said.name != "DEFAULT"
+        if readout_given and edges is not None:
+            raise ValueError("give either --readout or --edges, not both")
         request = Request(
             chosen,
-            open_dataset(chosen, root, listing),
+            dataset,
             full_vocabulary=full_vocabulary,
             short_names=short_names,
             readout=require_choice("--readout", readout, READOUTS),
             experiments=names,
             options=refining.keywords(),
-            bank=PrototypeBank.load(bank) if bank else None,
+            bank=given,
             harvest=harvest,
             pool=pool,
             pool_size=pool_size,
@@ -140,8 +188,12 @@ def evaluate(
             save_masks=save_masks,
         )
         predictor = _predictor(backbone, workers.device, captures, clicks, request)
-        plan = Plan(request, predictor)
-        folder = RunFolder(out, plan, ownership.Owner.of([bank, *backbone.files()], overwrite))
+        if edges is not None or (masks and not readout_given):
+            along = follows_edges(edges, predictor.source, given)
+            request = replace(request, readout="edges" if along else "bilinear")
+        plan = Plan(replace(request, bank=None) if predictor.examples else request, predictor)
+        inputs = [bank, *backbone.files(), words.concepts_file, *read]
+        folder = RunFolder(out, plan, ownership.Owner.of(inputs, overwrite))
         results = run_and_publish(plan, folder, workers)
     if results and results["unreadable"]:
         raise Exit(1)

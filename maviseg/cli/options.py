@@ -11,9 +11,11 @@ from typing import Annotated, Any
 from typer import Option
 from typer.core import TyperCommand
 
+from maviseg.core import specks
 from maviseg.core.vocabulary import Concepts, Vocabulary, clean_name, without_shared_synonyms
 from maviseg.io.class_lists import parse_classes
 from maviseg.io.text import read_text
+from maviseg.masks.legend import Legend
 from maviseg.pipeline.clicks import Clicks
 
 # The sections of --help, in order.
@@ -23,7 +25,7 @@ query_option, output_option, model_option, _diffusion_option, _loading_option, r
 )
 MODEL_HELP = (
     "A hub id or a folder: SigLIP, CLIP, DINO, FLUX, SD3, SDXL or SD 1.5. By default, SigLIP 2 "
-    "with DINOv2 for words, and DINOv2 for clicks."
+    "with DINOv2 for words, and DINOv2 for clicks and examples."
 )
 
 
@@ -176,11 +178,19 @@ class ConceptOptions:
             classes = without_shared_synonyms(classes)
         return Vocabulary.of(classes).classes
 
+    def __post_init__(self) -> None:
+        if self.concepts is not None and self.concepts_file is not None:
+            raise ValueError("give either --concepts or --concepts-file, not both")
+
+    def legend(self) -> Legend:
+        """The same list, as what the numbers and colours in masks stand for."""
+        if self.concepts_file is not None:
+            return Legend.read(self.concepts_file, self.synonyms)
+        return Legend() if self.concepts is None else Legend.parse(self.concepts, "", self.synonyms)
+
     def read(self) -> Concepts | None:
         if self.concepts_file is None:
             return None if self.concepts is None else self._parse(self.concepts)
-        if self.concepts is not None:
-            raise ValueError("give either --concepts or --concepts-file, not both")
         text = read_text(self.concepts_file)
         try:
             return self._parse(text, self.concepts_file.suffix.lower())
@@ -214,7 +224,14 @@ class RefineOptions:
         return {name: value for name, value in vars(self).items() if value is not None}
 
 
-Bank = Annotated[Path | None, refine_option(help="A prototype bank from `maviseg harvest`.")]
+Bank = Annotated[
+    Path | None,
+    query_option(help="A bank from `maviseg harvest`. With no concepts, it gives the classes."),
+]
+Masks = Annotated[
+    Path | None,
+    query_option(help="The photographs' true masks: a folder of pictures or JSON, or a COCO file."),
+]
 Overwrite = Annotated[
     bool, output_option("--overwrite", help="Also replace files that aren't this command's own.")
 ]
@@ -222,7 +239,7 @@ Edges = Annotated[
     bool | None,
     refine_option(
         "--edges/--no-edges",
-        help="Make the mask follow the photograph's edges. On by default for SigLIP.",
+        help="Make the mask follow the photograph's edges. On by default for SigLIP and examples.",
     ),
 ]
 LeaveOut = Annotated[
@@ -233,6 +250,18 @@ LeaveOut = Annotated[
 Click = Annotated[
     list[str] | None, query_option(metavar="NAME:X,Y", help="A pixel of a class. Repeatable.")
 ]
+
+
+MIN_AREA_HELP = "Remove islands and holes under this many pixels, or this share, such as 0.02%."
+
+
+def parse_min_area(text: str) -> float:
+    """As `remove_specks` takes it. Also refuses at once if that can't run."""
+    if not (match := re.fullmatch(r"\s*(?:(\d+)|(\d{0,2}\.\d+|\d{1,2})\s*%)\s*", text)):
+        raise ValueError(f"--min-area must be pixels or a share, like 64 or 0.02%, not {text!r}")
+    if min_area := int(match[1]) if match[1] else float(match[2]) / 100:
+        specks.opencv()
+    return min_area
 
 
 def parse_clicks(texts: list[str] | None) -> Clicks | None:

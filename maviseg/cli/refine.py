@@ -52,16 +52,16 @@ def refine(
     folder = MaskFolder(out, [file], [marks.SCORES], Owner.of([file, image, bank], overwrite))
     capture = Capture.load(file)
     picture = images.read_image(image) if image else None
-    query = Query(None, parse_clicks(click), background or None)
+    given = PrototypeBank.load(bank) if bank else None
+    query = Query(None, parse_clicks(click), background or None, given)
     view = stored_view(capture, picture.size if picture else None)
-    prototypes = PrototypeBank.load(bank) if bank else None
-    result = view.segment(query, picture, prototypes, edges, **refining.keywords())
+    result = view.segment(query, picture, edges, **refining.keywords())
 
     scores = {"scores": torch.from_numpy(result.scores).flatten(0, 1)}
     stored = files.tensor_bytes(
         "scores", _SCORES_VERSION, scores, concepts=result.classes, grid=capture.grid
     )
-    mask = folder.write(result, file, {marks.SCORES: stored})
+    mask = folder.write(result, file, {marks.SCORES: stored}, photograph=image)
     labels, pixels = np.unique(result.labels, return_counts=True)
     shares = [
         (label, result.classes[label], f"{count / pixels.sum():.1%}")

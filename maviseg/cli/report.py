@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from maviseg.cli import console
+from maviseg.evaluation.benchmarks import OWN
 from maviseg.evaluation.metrics import BOUNDARY_PIXELS, METRICS
 
 _HEADINGS = {"miou": "mIoU", "pacc": "pAcc", "map": "mAP"}
@@ -31,13 +32,30 @@ def _without(row: Mapping[str, Any], column: str) -> dict[str, Any]:
     return {key: value for key, value in row.items() if key != column}
 
 
-def print_results(results: Mapping[str, Any]) -> None:
+def _print_classes(results: Mapping[str, Any], earlier: Mapping[str, Any] | None) -> None:
+    """Beside those of the results that they replace, if those were of as many images."""
+    now, before = (
+        [*r["per_class_iou"].items(), ("mean", r["miou"])] for r in (results, earlier or results)
+    )
+    rows = [[name, _cell("iou", iou)] for name, iou in now]
+    compared = now != before and earlier is not None and earlier["images"] == results["images"]
+    if compared:
+        last = [dict(before[:-1]).get(name) for name, _ in now[:-1]] + [before[-1][1]]
+        for row, (_, iou), old in zip(rows, now, last, strict=True):
+            row += [_cell("iou", old), "" if None in (iou, old) else f"{iou - old:+.4f}"]
+    console.table(["class", "IoU", *["last run", "change"] * compared], rows)
+
+
+def print_results(results: Mapping[str, Any], earlier: Mapping[str, Any] | None = None) -> None:
     source, paper = results["settings"]["source"], results["paper"] or {}
     console.say(f"{results['benchmark']}: {results['images']} images, with {source['name']}")
     console.say(
         "Protocol: " + "; ".join(f"{key}: {value}" for key, value in results["protocol"].items())
     )
-    console.say(f"Prototype bank: {'yes' if results['settings']['bank'] else 'none'}")
+    if examples := results["settings"].get("examples"):
+        console.say(f"Examples: a bank of {examples['images']} images")
+    else:
+        console.say(f"Prototype bank: {'yes' if results['settings']['bank'] else 'none'}")
     figures = {"unrefined": results["unrefined"], "refined": results}
     figures |= {f"the paper's, {name}": paper[name] for name in figures if name in paper}
     rows = [
@@ -51,7 +69,9 @@ def print_results(results: Mapping[str, Any]) -> None:
             f"mIoU within {BOUNDARY_PIXELS} pixels of a boundary: "
             f"{before:.4f} unrefined, {after:.4f} refined"
         )
-    if not paper:
+    if results["benchmark"] == OWN:
+        _print_classes(results, earlier)
+    elif not paper:
         console.say("This is not the paper's experiment: the model, protocol or images differ.")
 
     for name, listed in results["experiments"].items():

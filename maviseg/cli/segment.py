@@ -10,6 +10,7 @@ from maviseg.capture.default_models import with_default_model
 from maviseg.capture.registry import make_capturer
 from maviseg.cli import console
 from maviseg.cli.options import (
+    MIN_AREA_HELP,
     Bank,
     Click,
     ConceptOptions,
@@ -19,6 +20,7 @@ from maviseg.cli.options import (
     RefineOptions,
     output_option,
     parse_clicks,
+    parse_min_area,
     refine_option,
     with_option_groups,
 )
@@ -28,7 +30,9 @@ from maviseg.harvesting import own_folder
 from maviseg.harvesting.job import choose_pool
 from maviseg.io import folders, marks
 from maviseg.io.ownership import Owner
+from maviseg.pipeline.by_example import needs_text
 from maviseg.pipeline.query import Query
+from maviseg.pipeline.view import follows_edges
 from maviseg.runs import jobs
 from maviseg.runs.batch import Batch, Outcome, require_same_photographs
 from maviseg.runs.kept_captures import KeptCaptures
@@ -37,14 +41,16 @@ from maviseg.runs.mask_folder import MaskFolder
 _BANK, _KEPT_CAPTURES = "bank", ".maviseg-harvest"
 
 
-def _require_one_kind_of_query(concepts: Any, clicks: Any, anchors: Any, background: Any) -> None:
+def _require_one_kind_of_query(
+    concepts: Any, clicks: Any, anchors: Any, background: Any, bank: Any
+) -> None:
     if clicks and (concepts or anchors or background):
         raise ValueError(
             "--click names the classes itself: drop --concepts, --anchors and --background"
         )
-    if not (clicks or concepts or anchors):
+    if not (clicks or concepts or anchors or bank):
         raise ValueError(
-            "say what to look for, with --concepts, --concepts-file, --click or --anchors"
+            "say what to look for, with --concepts, --concepts-file, --click, --bank or --anchors"
         )
 
 
@@ -91,6 +97,7 @@ def segment(
         output_option("--save-captures", help="Also store each capture, for `maviseg refine`."),
     ] = False,
     edges: Edges = None,
+    min_area: Annotated[str, output_option(metavar="AREA", help=MIN_AREA_HELP)] = "0",
     skip_done: Annotated[
         bool,
         output_option(
@@ -100,15 +107,22 @@ def segment(
     overwrite: Overwrite = False,
     refining: RefineOptions,
 ) -> None:
-    """Segment photographs by words, clicks or anchors."""
+    """Segment photographs by words, clicks or a bank of examples."""
     with jobs.launched_workers() as workers:
         concepts, clicks = words.read(), parse_clicks(click)
-        _require_one_kind_of_query(concepts, clicks, backbone.anchors, words.background)
+        _require_one_kind_of_query(concepts, clicks, backbone.anchors, words.background, bank)
+        least = parse_min_area(min_area)
         if harvest and (bank or clicks):
             raise ValueError("--harvest makes its own bank, from words: drop --bank and --click")
         paths = folders.find_images(photos, skip=out)
+        if clicks and len(paths) > 1 and workers.first:
+            console.complain(
+                f"warning: --click uses the same coordinates in all {len(paths)} photographs. To "
+                "carry classes from a few to the rest, segment those few, make a bank of them with "
+                "`maviseg harvest PHOTOS --masks MASKS`, and pass that as --bank"
+            )
         owner = Owner.of([*paths, bank, *backbone.files(), words.concepts_file], overwrite)
-        folder = MaskFolder(out, paths, [marks.CAPTURE] * save_captures, owner)
+        folder = MaskFolder(out, paths, [marks.CAPTURE] * save_captures, owner, photos)
         kept, bank_path = None, folder.path(_BANK, marks.CAPTURE)
         # As a mask gives way to the next one of its photograph, so the bank does to its folder's.
         purpose = {"kind": "bank", "inputs": f"segment {marks.inputs_digest(photos)}"}
@@ -117,17 +131,18 @@ def segment(
             folder.reserve(bank_path)
             kept = KeptCaptures(out / _KEPT_CAPTURES)
         given = PrototypeBank.load(bank) if bank else None
-        model = with_default_model(backbone.keywords(workers.device), clicks is not None)
+        query = Query(concepts, clicks, words.background, given)
+        model = with_default_model(backbone.keywords(workers.device), needs_text(query), given)
         capturer = make_capturer(**model)
         batch = Batch(
             capturer=capturer,
-            query=Query(concepts, clicks, words.background),
-            bank=given,
-            edges=capturer.defaults.edges if edges is None else edges,
+            query=query,
+            edges=follows_edges(edges, capturer.source, given),
             options=refining.keywords(),
             save_captures=save_captures,
             skip_done=skip_done or bool(kept and kept.resumed),
             kept=kept,
+            min_area=least,
         )
         if len(batch.vocabulary.classes) == 1:
             console.complain("warning: a single class wins everywhere; add another for the rest")
@@ -136,7 +151,7 @@ def segment(
             console.say_classes(batch.vocabulary.classes)
         require_same_photographs(paths, workers)
         if kept and (own := _own_bank(batch, paths, workers)):
-            batch = replace(batch, bank=own)
+            batch = replace(batch, query=replace(query, bank=own))
             if workers.first:
                 owner.write(bank_path, bank_bytes(own, origin=purpose["inputs"]), purpose)
                 console.say(f"Wrote {bank_path}, from {own.images} photographs, for use as --bank")

@@ -49,6 +49,16 @@ def other_weights(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
     return known and not same_weights(first["weights"], second["weights"])
 
 
+def feature_space(source: Mapping[str, Any]) -> dict[str, Any]:
+    """What decides the space that the features live in. They may be borrowed from DINO."""
+    space = {key: source[key] for key in ("kind", "model", "layers", "features") if key in source}
+    lender, _, model = str(space.get("features")).partition(" ")
+    if lender == "dino":
+        del space["features"]
+        space |= {"kind": lender, "model": model}
+    return space
+
+
 def settings_of(source: Mapping[str, Any]) -> dict[str, Any]:
     """The part of a source that can be compared with ==."""
     return {key: value for key, value in source.items() if key not in {*DESCRIPTIVE, "weights"}}

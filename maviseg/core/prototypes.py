@@ -1,4 +1,4 @@
-"""Prototype banks: for each concept, the mean unit feature of its most confident tokens."""
+"""Prototype banks: for each concept, the mean unit feature of its confident or labelled tokens."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,8 @@ from torch import Tensor
 from maviseg.backends import threads
 from maviseg.common import checks, sources
 from maviseg.common.arrays import as_tensor
-from maviseg.core.vocabulary import name_key, require_among, require_names
+from maviseg.core.examples import Examples, MaskExamples
+from maviseg.core.vocabulary import Vocabulary, name_key, require_among, require_names
 from maviseg.io import files
 
 FORMAT_VERSION = 1
@@ -21,8 +22,7 @@ FORMAT_VERSION = 1
 UNIT = 2.0**-32
 MAX_COUNT = 2**31 - 1
 _MOST_PLACEMENTS = 256
-# What decides the space that the features live in.
-_FEATURE_SPACE = ("kind", "model", "layers", "features")
+_EXAMPLE_TENSORS = "vectors", "labels", "shares", "lots"
 
 
 def _keys(names: Sequence[str]) -> list[str]:
@@ -43,6 +43,8 @@ class PrototypeBank:
     images: int = 0
     source: Mapping[str, Any] = field(default_factory=dict)  # the capture's
     settings: Mapping[str, Any] = field(default_factory=dict)  # the harvest's
+    classes: Mapping[str, tuple[str, ...]] | None = None  # how concepts group; by default, singly
+    examples: MaskExamples | None = field(default=None, repr=False)  # if it was made from masks
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "concepts", require_names("concepts", self.concepts))
@@ -55,6 +57,9 @@ class PrototypeBank:
             raise ValueError(f"a bank holds from 0 to {MAX_COUNT:,} tokens a concept")
         if not isinstance(self.source, Mapping) or not isinstance(self.settings, Mapping):
             raise ValueError("a bank's source and settings must be mappings")
+        if self.examples and self.examples.vectors.shape[1] != 2 * self.sums.shape[1]:
+            raise ValueError("a bank's examples must be twice as wide as its sums")
+        object.__setattr__(self, "classes", self.classes and Vocabulary.of(self.classes).classes)
         # Built here, so that `refine` has only tensor operations left to trace.
         means = self.sums.double() * UNIT / self.counts.clamp(min=1)[:, None]
         object.__setattr__(self, "_means", means.float())
@@ -97,7 +102,14 @@ class PrototypeBank:
         dropped = set(map(name_key, concepts))
         rows = [row for row, name in enumerate(self.concepts) if name_key(name) not in dropped]
         kept = tuple(self.concepts[row] for row in rows)
-        return replace(self, concepts=kept, sums=self.sums[rows], counts=self.counts[rows])
+        numbers = [kept.index(name) if name in kept else -1 for name in self.concepts]
+        return replace(
+            self,
+            concepts=kept,
+            sums=self.sums[rows],
+            counts=self.counts[rows],
+            examples=self.examples and self.examples.renumbered(numbers, len(kept)),
+        )
 
     def require_source(self, source: Mapping[str, Any]) -> None:
         """Raises unless features from `source` live in the same space as the bank's.
@@ -105,7 +117,9 @@ class PrototypeBank:
         Warns if they come from other weights of the same family, such as a fine-tuned model's.
         """
         self._require_feature_space(source)
-        if sources.other_weights(self.source, source):
+        # A model that borrows its features has one fingerprint for both.
+        same_kind = self.source.get("kind") == source.get("kind")
+        if same_kind and sources.other_weights(self.source, source):
             names = [each.get("name", "?") for each in (self.source, source)]
             # From this line for every caller, so that Python shows it once.
             warnings.warn(
@@ -115,13 +129,14 @@ class PrototypeBank:
             )
 
     def _require_feature_space(self, source: Mapping[str, Any]) -> None:
-        for key in _FEATURE_SPACE:
-            if key in self.source and key in source and self.source[key] != source[key]:
+        mine, theirs = sources.feature_space(self.source), sources.feature_space(source)
+        for key in mine:
+            if key in theirs and mine[key] != theirs[key]:
                 names = [each.get("name") for each in (self.source, source)]
                 shown = f" ({names[0]} and {names[1]})" if key == "model" and all(names) else ""
                 raise ValueError(
-                    f"bank was harvested with {key} {self.source[key]!r}, but this capture uses "
-                    f"{key} {source[key]!r}{shown}; harvest a bank with the same model and layers"
+                    f"bank was harvested with {key} {mine[key]!r}, but this capture uses "
+                    f"{key} {theirs[key]!r}{shown}; harvest a bank with the same model and layers"
                 )
 
     def merge(self, other: "PrototypeBank") -> "PrototypeBank":
@@ -129,6 +144,8 @@ class PrototypeBank:
         self._require_feature_space(other.source)
         if self.sums.shape[1] != other.sums.shape[1]:
             raise ValueError("the banks' features differ in width")
+        if (self.examples is None) != (other.examples is None):
+            raise ValueError("one of the banks was made from masks, and the other from words")
         for mine, theirs in ((self.source, other.source), (self.settings, other.settings)):
             for key, (one, another) in sources.differences(mine, theirs).items():
                 raise ValueError(f"the banks differ in {key}: {one!r} and {another!r}")
@@ -137,10 +154,12 @@ class PrototypeBank:
         sums = self.sums.new_zeros((len(names), self.sums.shape[1]))
         counts = self.counts.new_zeros(len(names))
         position = {key: row for row, key in enumerate(names)}
+        examples = []
         for bank in (self, other):
             rows = [position[name_key(name)] for name in bank.concepts]
             sums[rows] += bank.sums
             counts[rows] += bank.counts
+            examples += [bank.examples.renumbered(rows, len(names))] if bank.examples else []
         images, source = self.images + other.images, {**other.source, **self.source}
         return replace(
             self,
@@ -149,6 +168,8 @@ class PrototypeBank:
             counts=counts,
             images=images,
             source=source,
+            classes=_joined_classes(self, other),
+            examples=examples[0].merge(examples[1]) if examples else None,
         )
 
     def save(self, path: files.PathLike) -> None:
@@ -156,9 +177,47 @@ class PrototypeBank:
 
     @classmethod
     def load(cls, path: files.PathLike) -> "PrototypeBank":
-        names = "concepts", "images", "source", "settings"
+        names = "concepts", "images", "source", "settings", "classes"
         with files.open_tensors(path, "bank", FORMAT_VERSION, *names) as (tensors, fields):
+            if "examples.vectors" in tensors:
+                stored = {name: tensors[f"examples.{name}"] for name in _EXAMPLE_TENSORS}
+                fields["examples"] = MaskExamples(classes=len(fields["concepts"]), **stored)
             return cls(sums=tensors["sums"], counts=tensors["counts"], **fields)
+
+
+def _joined_classes(*banks: PrototypeBank) -> dict[str, tuple[str, ...]] | None:
+    """A word that is a class of its own in either bank is no longer the background's."""
+    if not any(bank.classes for bank in banks):
+        return None
+    groups = [each for bank in banks for each in classes_of(bank).classes.items()]
+    names = {name_key(name): name for name, _ in reversed(groups)}
+    joined: dict[str, tuple[str, ...]] = {names[name_key(name)]: () for name, _ in groups}
+    taken = set[str]()
+    for name, words in sorted(groups, key=lambda group: name_key(group[0]) == "background"):
+        joined[names[name_key(name)]] += tuple(w for w in words if name_key(w) not in taken)
+        taken.update(map(name_key, words))
+    return {name: words for name, words in joined.items() if words}
+
+
+def classes_of(bank: PrototypeBank) -> Vocabulary:
+    return Vocabulary(bank.classes) if bank.classes else Vocabulary.singly(bank.concepts)
+
+
+def examples_of(bank: PrototypeBank) -> Examples:
+    """Those of its masks, or else its prototypes."""
+    labels = bank.counts.nonzero()[:, 0]
+    unit = torch.nn.functional.normalize(bank.prototypes[labels], dim=1)
+    return bank.examples or Examples(unit, labels, len(bank.concepts))
+
+
+def integer_sum(unit: Tensor) -> Tensor:
+    """Of unit rows, in UNITs."""
+    return (unit / UNIT).round().long().sum(0).cpu()
+
+
+def _example_tensors(bank: PrototypeBank) -> dict[str, Tensor]:
+    names = _EXAMPLE_TENSORS if bank.examples else ()
+    return {f"examples.{name}": getattr(bank.examples, name) for name in names}
 
 
 def bank_bytes(bank: PrototypeBank, **marks: Any) -> bytes:
@@ -166,17 +225,21 @@ def bank_bytes(bank: PrototypeBank, **marks: Any) -> bytes:
     return files.tensor_bytes(
         "bank",
         FORMAT_VERSION,
-        {"sums": bank.sums, "counts": bank.counts},
+        {"sums": bank.sums, "counts": bank.counts, **_example_tensors(bank)},
         concepts=bank.concepts,
         images=bank.images,
         source=dict(bank.source),
         settings=dict(bank.settings),
+        **({"classes": bank.classes} if bank.classes else {}),
         **marks,
     )
 
 
 def digest_of_bank(bank: PrototypeBank) -> str:
-    return files.digest_of(ascii(bank.concepts).encode() + bank.prototypes.numpy().tobytes())
+    arrays = (
+        each.numpy().tobytes() for each in (bank.prototypes, *_example_tensors(bank).values())
+    )
+    return files.digest_of(ascii(bank.concepts).encode() + b"".join(arrays))
 
 
 def prototype_rows(

@@ -1,7 +1,6 @@
 """Reading native annotations as arrays of native ids."""
 
 import json
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -37,21 +36,3 @@ def read_json(path: Path, *keys: str) -> list[Any]:
         raise ValueError(
             f"{path} is not an annotation file with {' and '.join(keys)}: {error}"
         ) from error
-
-
-def paint_regions(regions: Sequence[dict[str, Any]], height: int, width: int) -> np.ndarray:
-    """Category ids from COCO-style regions, crowds included. Smaller ones lie on top; 0 is none."""
-    extras.require("eval", "pycocotools")
-    from pycocotools import mask as rle
-
-    def encoded(shape: Any) -> Any:
-        if isinstance(shape, list):  # a polygon needs three corners
-            polygons = [polygon for polygon in shape if len(polygon) >= 6]
-            return rle.merge(rle.frPyObjects(polygons, height, width)) if polygons else None
-        return rle.frPyObjects(shape, height, width) if isinstance(shape["counts"], list) else shape
-
-    shapes = [(encoded(region["segmentation"]), region["category_id"]) for region in regions]
-    ids = np.zeros((height, width), np.int32)
-    for shape, category in sorted((s for s in shapes if s[0]), key=lambda s: -int(rle.area(s[0]))):
-        ids[rle.decode(shape) > 0] = category
-    return ids

@@ -3,7 +3,7 @@
 import csv
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from maviseg.core.vocabulary import Concepts, Vocabulary
 
 NAMES = ("voc", "context59", "ade20k", "cityscapes", "coco-object", "coco-stuff27")
+OWN = "own"  # the name of a user's photographs and masks
 VOID = 255
 Compose = Callable[[Concepts, bool], Vocabulary]  # from names, and whether to add a background
 # ConceptAttention's words for five VOC classes, each of which T5 reads as a single piece.
@@ -34,6 +35,7 @@ class Benchmark:
     name: str
     classes: tuple[str, ...]
     label_of_native_id: dict[int, int]
+    words: Mapping[str, str] = field(default_factory=dict)  # "dog|puppy", where it isn't the name
 
     def labels(self, native: np.ndarray) -> np.ndarray:
         """Native ids to labels; any id that the benchmark doesn't score is void."""
@@ -53,7 +55,8 @@ class Benchmark:
         labels = sorted({*wanted, *([0] if has_background else [])})
         # Asked for as a user would, who leaves the background to `compose`.
         names = [self.classes[label] for label in labels[has_background:] or labels]
-        return compose([(renamed or {}).get(name, name) for name in names], has_background), labels
+        words = {**(renamed or {}), **self.words}
+        return compose([words.get(name, name) for name in names], has_background), labels
 
 
 @functools.cache

@@ -16,6 +16,7 @@ from maviseg.evaluation import annotations
 from maviseg.evaluation.benchmarks import VOID, Benchmark
 from maviseg.io import folders, images
 from maviseg.io.text import read_text
+from maviseg.masks.shapes import paint_regions
 
 _ANNOTATION_FOLDERS = (
     r"Segmentation(Class|Object)\w*|annotations\w*|gt(Fine|Coarse)\w*|stuffthingmaps\w*"
@@ -27,6 +28,7 @@ class Sample:
     name: str
     image: Path
     native_ids: Callable[[], np.ndarray]
+    upright: bool = False  # a benchmark's annotations follow the stored pixels, whatever EXIF says
 
     def truth(self, benchmark: Benchmark) -> np.ndarray:
         try:
@@ -39,8 +41,8 @@ class Sample:
         return labels
 
     def read(self, benchmark: Benchmark) -> tuple[Image.Image, np.ndarray]:
-        # Annotations follow the stored pixels, whatever the EXIF orientation says.
-        image, truth = images.read_image(self.image, as_stored=True), self.truth(benchmark)
+        image = images.read_image(self.image, as_stored=not self.upright)
+        truth = self.truth(benchmark)
         if truth.shape != image.size[::-1]:
             raise ValueError(
                 f"{self.image} is {image.size}, but its annotation is {truth.shape[::-1]}"
@@ -88,7 +90,7 @@ def _region_samples(photos: Path, records: list[Any], regions: list[Any]) -> lis
             Path(record["file_name"]).stem,
             photos / Path(record["file_name"]).name,
             partial(
-                annotations.paint_regions,
+                paint_regions,
                 by_image[record.get("id", record.get("image_id"))],
                 record["height"],
                 record["width"],

@@ -13,7 +13,7 @@ from maviseg.core.staged import REFINE_DEFAULTS, diffuses
 from maviseg.core.vocabulary import require_among
 from maviseg.evaluation import experiments, pools
 from maviseg.evaluation.experiments import GIVEN_BANK, Variant
-from maviseg.evaluation.predictors import ClickPredictor, Predictor
+from maviseg.evaluation.predictors import Predictor, StoredPredictor
 from maviseg.evaluation.request import Request
 from maviseg.harvesting.job import Recipe
 
@@ -46,8 +46,9 @@ def _needs_pools(request: Request, predictor: Predictor, names: set[str]) -> boo
     if predictor.capturer is None and (asked or request.transfer):
         raise ValueError("--harvest, --pool and --transfer need a model that is given words")
     if predictor.capturer is None and implied:
-        clicked = isinstance(predictor, ClickPredictor)
-        advice = "which --clicks can't use" if clicked else "so give stored captures a --bank"
+        advice = "so give stored captures a --bank"
+        if not isinstance(predictor, StoredPredictor):
+            advice = f"which {'examples' if predictor.examples else '--clicks'} can't use"
         raise ValueError(f"the ablation and the sweeps need prototypes, {advice}")
     return bool(asked or implied or request.transfer)
 

@@ -90,7 +90,8 @@ def _per_class(results: Mapping[str, Any]) -> Figure:
     )
     figure, (panel,) = _panels(1, 1, height=1.5 + 0.2 * len(names))
     for label, ious in (("unrefined", before), ("refined", after)):
-        panel.plot([ious[name] or 0 for name in names], names, "o", label=label)
+        panel.plot([ious[name] or 0 for name in names], range(len(names)), "o", label=label)
+    panel.set_yticks(range(len(names)), names, parse_math=False)
     panel.set(xlabel="IoU", ylim=(-1, len(names)))
     panel.legend()
     return figure

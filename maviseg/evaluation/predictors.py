@@ -1,5 +1,6 @@
-"""What an evaluation scores: a model given words, a model given clicks, or stored captures."""
+"""What an evaluation scores: a model given words, clicks or examples, or stored captures."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,15 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from maviseg.capture.capture import Capture, capture_of
+from maviseg.capture.capture import Capture, capture_from
 from maviseg.capture.capturer import Capturer
 from maviseg.common.sources import Defaults
-from maviseg.core.prototypes import PrototypeBank
+from maviseg.core.prototypes import PrototypeBank, classes_of, digest_of_bank
 from maviseg.core.vocabulary import Vocabulary, name_key
+from maviseg.evaluation.benchmarks import SPACED_NAMES
 from maviseg.evaluation.clicks import draw_clicks
 from maviseg.evaluation.datasets import Sample
 from maviseg.evaluation.request import Request
 from maviseg.io import files
+from maviseg.pipeline.by_example import route_of
 from maviseg.pipeline.labeller import Labeller
 from maviseg.pipeline.query import Query
 
@@ -47,6 +50,7 @@ class Predictor:
     steps = 1
     capturer: Capturer | None = None  # if it can capture a pool's images, and layers one by one
     method = ""  # records that were made by another are scored again
+    examples: Mapping[str, Any] | None = None  # describes a bank that gives the scores
 
     def require_bank(self, bank: PrototypeBank) -> None:
         bank.require_source(self.source)
@@ -118,8 +122,58 @@ class ClickPredictor(Predictor):
         # An image that is all void scores nothing, whatever is clicked.
         drawn = draw_clicks(truth, self._count, self._seed, sample.name) or {0: [[0, 0]]}
         clicks: Any = {str(label): points for label, points in drawn.items()}
-        view, query = self._clicked.view(image), Query(clicks=clicks)
-        return Captured({None: capture_of(view, query)}, view.score(query).labeller, list(drawn))
+        view = self._clicked.view(image)
+        raw = view.score(Query(clicks=clicks))
+        return Captured({None: capture_from(view, raw)}, raw.labeller, list(drawn))
+
+
+class ExamplePredictor(Predictor):
+    """A bank's examples give the scores, as they do in `segment`."""
+
+    def __init__(self, capturer: Capturer, bank: PrototypeBank) -> None:
+        capturer.require_bank(bank)
+        self._model, self._bank = capturer, bank
+        self.source, self.precision = capturer.source, capturer.precision
+        self.steps, self.method = len(self.source.get("sigmas", [None])), digest_of_bank(bank)
+        self.examples = {"digest": self.method, "images": bank.images}
+
+    def protocol(self, request: Request) -> dict[str, str]:
+        return request.protocol | {"background": "as in the bank", "scores": "from examples"}
+
+    def _query(self, request: Request, truth: np.ndarray | None) -> tuple[Query, list[int]]:
+        """Less the classes that can't be found. Those are scored all the same."""
+        spaced = self._bank.covers_any(list(SPACED_NAMES.values()))
+        asked, labels = request.vocabulary(truth, spaced, lambda names, _: Vocabulary.of(names))
+        behind = request.benchmark.classes[0] == "background"
+        if behind and len(labels) > len(asked.classes):
+            asked = asked.with_background(["background"])
+        known = set(map(name_key, classes_of(self._bank).names))
+        found = {
+            label: name
+            for label, name in zip(labels, asked.classes, strict=True)
+            if self._model.reads_text or name_key(name) in known or (behind and label == 0)
+        }
+        if lacking := [name for name in asked.classes if name not in found.values()]:
+            if not found:
+                raise ValueError(f"bank has none of {request.benchmark.name}'s concepts")
+            if truth is None:
+                warnings.warn(f"bank has no examples of {', '.join(lacking)}", stacklevel=2)
+        classes = {name: asked.classes[name] for name in found.values()}
+        return Query(classes, None, behind, self._bank), list(found)
+
+    def vocabulary(
+        self, request: Request, truth: np.ndarray | None = None
+    ) -> tuple[Vocabulary, list[int]]:
+        query, labels = self._query(request, truth)
+        return route_of(query, self._model).vocabulary, labels
+
+    def read(
+        self, request: Request, sample: Sample, image: Image.Image, truth: np.ndarray
+    ) -> Captured:
+        query, labels = self._query(request, truth)
+        view = self._model.view(image)
+        raw = view.score(query)
+        return Captured({None: capture_from(view, raw)}, raw.labeller, labels)
 
 
 class StoredPredictor(Predictor):

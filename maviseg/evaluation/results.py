@@ -72,9 +72,8 @@ def total(
         "unrefined": unrefined.summary(benchmark.classes),
         "gain": bootstrap_gain(refined, unrefined),
         "paper": paper.matching_figures(settings, len(records)),
-        "settings": {
-            key: settings[key] for key in ("source", "dtype", "refine", "backend", "bank")
-        },
+        "settings": {key: settings[key] for key in ("source", "dtype", "refine", "backend", "bank")}
+        | ({"examples": settings["examples"]} if settings["examples"] else {}),
         "experiments": {
             name: [
                 labels | totals(v).summary() | details(name, i, labels, v)

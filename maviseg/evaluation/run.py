@@ -6,6 +6,7 @@ from typing import Any
 from maviseg.core.prototypes import digest_of_bank
 from maviseg.evaluation import records, results
 from maviseg.evaluation.banks import Banks, banks_for
+from maviseg.evaluation.benchmarks import OWN
 from maviseg.evaluation.plan import Plan
 from maviseg.evaluation.predictors import UnscorableError
 from maviseg.evaluation.records import Record
@@ -20,7 +21,7 @@ def _total(
 ) -> dict[str, Any]:
     if not scored:
         raise ValueError(f"no image could be scored; the first: {unreadable[0]}")
-    settings = dict(plan.settings)
+    settings = {**plan.settings, "examples": plan.predictor.examples}
     if settings["bank"]:
         origin = "another pool" if plan.request.pool else "training images"
         details = {
@@ -45,6 +46,8 @@ def execute(
         if plan.pool and workers.first:
             folder.save_bank(banks[plan.base.bank])
         digest = ascii(sorted((str(key), digest_of_bank(bank)) for key, bank in banks.items()))
+        if plan.request.benchmark.name == OWN:  # its classes may change between attempts
+            digest += ascii((plan.request.benchmark.classes, plan.words))
         scored = resume(plan, folder, digest, progress.version_1)
         known = workers.gather(list(scored))
         done = set().union(*known)

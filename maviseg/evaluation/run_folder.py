@@ -24,7 +24,8 @@ class RunFolder:
         self._out, self._plan = out, plan
         self.results, self.progress = out / "results.json", out / "progress"
         self._bank = out / "bank.safetensors"
-        unsealed = older_releases.is_unsealed(marks.intact_json(self.results, marks.RESULTS_FORMAT))
+        self.earlier = marks.intact_json(self.results, marks.RESULTS_FORMAT)
+        unsealed = older_releases.is_unsealed(self.earlier)
         repeated = unsealed and not Owner().objection(self.results, self._purpose("results"))
         self._owner = replace(
             owner, owns_unsealed=repeated or older_releases.began_before_seals(self.progress)

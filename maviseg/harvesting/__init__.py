@@ -1,5 +1,6 @@
-"""Building prototype banks from unlabelled photographs."""
+"""Building prototype banks from photographs, by words or by their masks."""
 
-from maviseg.harvesting.tokens import FRACTION, POOL_SIZE, TEMPERATURE, harvest
+from maviseg.harvesting.pools import harvest
+from maviseg.harvesting.tokens import FRACTION, POOL_SIZE, TEMPERATURE
 
 __all__ = ["FRACTION", "POOL_SIZE", "TEMPERATURE", "harvest"]

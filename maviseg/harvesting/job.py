@@ -181,6 +181,7 @@ def run_harvest(
             int(total["images"][i]),
             capturer.source,
             bank_settings[i],
+            vocabulary.classes,
         )
         for i, recipe in enumerate(recipes)
     }, failures

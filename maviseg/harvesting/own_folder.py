@@ -27,7 +27,10 @@ def _merged(own: PrototypeBank | None, workers: jobs.Workers) -> PrototypeBank |
         "tensors": base64.b64encode(
             safetensors.torch.save({"sums": own.sums, "counts": own.counts})
         ).decode(),
-        **{name: getattr(own, name) for name in ("concepts", "images", "source", "settings")},
+        **{
+            name: getattr(own, name)
+            for name in ("concepts", "images", "source", "settings", "classes")
+        },
     }
     banks = []
     for fields in filter(None, workers.gather(packed)):

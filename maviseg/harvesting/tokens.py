@@ -1,10 +1,5 @@
 """Harvesting prototypes from an unlabelled pool, one image at a time."""
 
-import functools
-import os
-from collections.abc import Iterable
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -13,10 +8,7 @@ from maviseg.backends.torch import stages as torch_backend
 from maviseg.capture.capture import Capture
 from maviseg.common import checks
 from maviseg.common.sources import Defaults
-from maviseg.core.prototypes import UNIT, PrototypeBank
-from maviseg.core.vocabulary import Concepts
-from maviseg.io import folders
-from maviseg.segmenter import Segmenter
+from maviseg.core.prototypes import PrototypeBank, integer_sum
 
 FRACTION, TEMPERATURE, POOL_SIZE = 0.02, 0.3, 300
 # In a cautious harvest, a concept whose best tokens lead by m median margins takes
@@ -59,41 +51,7 @@ def bank_of_image(capture: Capture, fraction: float, temperature: float) -> Prot
         counts = (temperature * best / _DOUBT).sigmoid().sum(0).round().long() * used
     unit = torch_backend.unit_rows(features)
     taken = (tokens[:kept] for tokens, kept in zip(chosen.T, counts.tolist(), strict=True))
-    sums = torch.stack([(unit[tokens] / UNIT).round().long().sum(0) for tokens in taken]).cpu()
-    return PrototypeBank(capture.concepts, sums, counts, 1, capture.source, settings)
-
-
-def harvest(
-    pool: Any,
-    segmenter: Segmenter | None = None,
-    concepts: Concepts | None = None,
-    *,
-    background: bool | None = None,
-    fraction: float = FRACTION,
-    temperature: float = TEMPERATURE,
-) -> PrototypeBank:
-    """Build a bank from unlabelled images, holding one at a time.
-
-    Args:
-        pool: a folder, or any iterable of images or of `Capture`s.
-        segmenter: captures the images; not needed for captures.
-        concepts, background: as in a call of the segmenter.
-        fraction: r, the share of each image's tokens taken for each concept.
-        temperature: T of the softmax over concepts that ranks them.
-    """
-    harvest_settings(fraction, temperature)
-    items: Iterable[Any] = (
-        folders.find_images([pool]) if isinstance(pool, str | os.PathLike) else pool
+    sums = torch.stack([integer_sum(unit[tokens]) for tokens in taken])
+    return PrototypeBank(
+        capture.concepts, sums, counts, 1, capture.source, settings, capture.classes
     )
-
-    def bank_of(item: Any) -> PrototypeBank:
-        if not isinstance(item, Capture):
-            if segmenter is None:
-                raise ValueError("segmenter is missing: it is needed to capture the pool's images")
-            item = segmenter.capture(item, concepts, background=background)
-        return bank_of_image(item, fraction, temperature)
-
-    banks = map(bank_of, items)
-    if (first := next(banks, None)) is None:
-        raise ValueError("pool is empty")
-    return functools.reduce(PrototypeBank.merge, banks, first)

@@ -44,6 +44,20 @@ _ID_LAST = re.compile(r"(?P<name>.*[^\d :=])(?P<mark> ?[:=] ?| )(?P<id>\d{1,9})"
 _CELL = re.compile(rf' ?(?:"((?:[^"]|"")*)")?([^{_DELIMITERS}]*)[{_DELIMITERS}]?')
 
 
+class Numbered(list[Any]):
+    """Entries in the order of their `ids`."""
+
+    ids: list[int]
+
+
+def _like(original: list[Any], entries: list[str]) -> list[str]:
+    """Other entries for the same classes."""
+    if isinstance(original, Numbered):
+        original[:] = entries
+        return original
+    return entries
+
+
 def _is_id(value: Any) -> bool:
     return isinstance(value, int | str) and bool(re.fullmatch(r" ?-?\d{1,9} ?", str(value)))
 
@@ -64,7 +78,9 @@ def _in_order(ids: Sequence[Any], names: Sequence[Any]) -> list[Any]:
         raise ValueError(f"the id {twice[0]} is given to two classes; join their words with |")
     if sorted(numbers) != list(range(len(numbers))):
         warnings.warn("the classes' ids don't count up from 0, as labels in masks do", stacklevel=2)
-    return [name for _, name in sorted(zip(numbers, names, strict=True))]
+    ordered = Numbered(name for _, name in sorted(zip(numbers, names, strict=True)))
+    ordered.ids = sorted(numbers)
+    return ordered
 
 
 def _from_structure(value: Any) -> ClassList:
@@ -84,7 +100,7 @@ def _from_structure(value: Any) -> ClassList:
         if lists and all(name in lists or isinstance(word, str) for name, word in value.items()):
             return {name: lists.get(name, [word]) for name, word in value.items()}
     elif _are_words(value):
-        return [entry for entry in value if entry.strip()]
+        return _like(value, [entry for entry in value if entry.strip()])
     elif isinstance(value, list) and all(isinstance(entry, dict) for entry in value):
         records = [{_heading(key): cell for key, cell in entry.items()} for entry in value]
         none: list[Any] = [None]
@@ -208,7 +224,7 @@ def _from_text(lines: list[str], tabular: bool, synonyms: bool) -> list[str]:
         entries, several = _from_table(*table), False
         if synonyms or table[0][:2] == ["idx", "ratio"]:  # ADE20K's cells hold synonyms
             cells = [re.split("[,;]", entry) for entry in entries]
-            entries = ["|".join(words) if synonyms else words[0] for words in cells]
+            entries = _like(entries, ["|".join(ws) if synonyms else ws[0] for ws in cells])
             several = any(words[1:] for words in cells)
     else:
         entries, several = _from_lines(lines, synonyms)
@@ -225,7 +241,7 @@ def parse_classes(text: str, suffix: str = "", synonyms: bool = False) -> ClassL
     if structure is None:
         classes: ClassList = _from_text(lines, suffix in (".csv", ".tsv"), synonyms)
     elif isinstance(classes := _from_structure(structure), list) and synonyms:
-        classes = [re.sub("[,;]", "|", each) for each in classes]
+        classes = _like(classes, [re.sub("[,;]", "|", each) for each in classes])
     words = [w for group in classes.values() for w in group] if isinstance(classes, dict) else []
     for name in (*classes, *words):
         if len(name) > _LONGEST_NAME:

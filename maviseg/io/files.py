@@ -69,9 +69,13 @@ def write_json(path: PathLike, value: Any) -> None:
     write_atomically(path, json_bytes(value))
 
 
-def digest_of(content: Path | bytes) -> str:
+def digest_of(content: Path | bytes, but: range = range(0)) -> str:
+    """`but` are bytes to pass over."""
     digest = hashlib.sha256()
     with content.open("rb") if isinstance(content, Path) else io.BytesIO(content) as file:
+        while block := file.read(min(2**20, but.start - file.tell())):
+            digest.update(block)
+        file.read(len(but))
         while block := file.read(2**20):
             digest.update(block)
     return digest.hexdigest()[:16]

@@ -17,14 +17,14 @@ _NOT_PICTURES = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF"}
 _SIDECARS = {".csv", ".db", ".ini", ".json", ".md", ".safetensors", ".txt", ".xml", ".xmp", ".yaml"}
 
 
-def _suffixes() -> set[str]:
+def picture_suffixes() -> set[str]:
     readable = Image.OPEN.keys() - _NOT_PICTURES if Image.registered_extensions() else set()
     known = {suffix for suffix, kind in Image.registered_extensions().items() if kind in readable}
     # HEIC is always taken, so that without its plug-in it is reported and not passed over.
     return known | images.HEIF_SUFFIXES | {".mpo"}
 
 
-def _walk(top: Path, skip: Path | None) -> Iterator[Path]:
+def walk(top: Path, skip: Path | None = None) -> Iterator[Path]:
     def unreadable(error: OSError) -> None:
         warnings.warn(f"left out {error.filename}: {error.strerror}", stacklevel=2)
 
@@ -45,11 +45,11 @@ def _walk(top: Path, skip: Path | None) -> Iterator[Path]:
 def find_images(paths: Iterable[PathLike], skip: Path | None = None) -> list[Path]:
     """Files as given, and folders in depth, less hidden entries, our own pictures and `skip`."""
     found: dict[str, Path] = {}
-    suffixes = _suffixes()
+    suffixes = picture_suffixes()
     for path in map(Path, paths):
         inside = [path]
         if path.is_dir():
-            listed = sorted(_walk(path, skip))
+            listed = sorted(walk(path, skip))
             inside = [
                 f for f in listed if f.suffix.lower() in suffixes and not marks.is_our_picture(f)
             ]

@@ -1,5 +1,6 @@
 """Reading photographs as upright 8-bit sRGB, however they were saved."""
 
+import contextlib
 import functools
 import importlib.util
 import io
@@ -10,7 +11,7 @@ from typing import IO, Any, TypeVar
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image, ImageOps
 
 from maviseg.io import bit_depth
 from maviseg.io.files import PathLike
@@ -98,6 +99,23 @@ def _open(file: IO[bytes], frame: int, as_stored: bool) -> Image.Image:
         if frame:
             image.seek(frame)
         return _decode(image, None if frame else file, as_stored)
+
+
+def upright_size(path: Path) -> tuple[int, int]:
+    """Width and height. Of the commonest formats only the header is read."""
+    with contextlib.suppress(OSError, SyntaxError, ValueError, Image.DecompressionBombError):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+            image = Image.open(path, formats=("JPEG", "PNG"))
+        with image:
+            return image.size[::-1] if orientation_of(image) > 4 else image.size
+    return read_image(path).size
+
+
+def orientation_of(image: Image.Image) -> int:
+    """EXIF's. Those from 5 to 8 swap the sides."""
+    orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+    return orientation if orientation in range(1, 9) else 1
 
 
 def require_size(width: int, height: int) -> None:

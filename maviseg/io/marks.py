@@ -7,6 +7,7 @@ or JSON file holds a digest of the rest of itself. A labels file holds one of ea
 import io
 import json
 import os
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -19,10 +20,14 @@ from maviseg.io import files, older_releases
 Purpose = dict[str, Any]
 
 LABELS_FORMAT, RESULTS_FORMAT = "maviseg.labels", "maviseg.results"
+LABELS_VERSION, EXPORT_VERSION = 1, 1
+MANIFEST, MANIFEST_FORMAT = ".maviseg-export.json", "maviseg.export"
 MASK, OVERLAY, LABELS = ".png", ".overlay.png", ".json"
 CAPTURE, SCORES = ".safetensors", ".scores.safetensors"
 _LARGEST_JSON = 2**26
 _PNG_HEADER_BYTES = 33
+# An export is too large to hold, so its seal is near its end, and is filled in last.
+_END_SEAL, _END_BYTES = re.compile(rb'"maviseg": (\{[^{}]*"digest": "([0-9a-f]{16})"\})'), 512
 
 
 def inputs_digest(inputs: Iterable[Path]) -> str:
@@ -84,6 +89,37 @@ def intact_json(path: Path, kind: str) -> dict[str, Any] | None:
     return content if content.get("digest") in (None, _json_digest(content)) else None
 
 
+def end_seal(purpose: Purpose) -> str:
+    """A member of a JSON object, to put in the last bytes of a file. `close_seal` completes it."""
+    return '"maviseg": ' + json.dumps({**purpose, "version": EXPORT_VERSION, "digest": "0" * 16})
+
+
+def _find_end_seal(path: Path) -> tuple[Purpose, int, str] | None:
+    """The seal, where its digest is, and the digest of all else in the file."""
+    with path.open("rb") as file:
+        start = file.seek(max(path.stat().st_size - _END_BYTES, 0))
+        if not (match := _END_SEAL.search(file.read())):
+            return None
+    place = start + match.start(2)
+    return json.loads(match[1]), place, files.digest_of(path, but=range(place, place + 16))
+
+
+def close_seal(path: Path) -> None:
+    found = _find_end_seal(path)
+    assert found is not None
+    with path.open("r+b") as file:
+        file.seek(found[1])
+        file.write(found[2].encode())
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def export_purpose(path: Path) -> Purpose | None:
+    if (found := _find_end_seal(path)) and found[0].pop("digest") == found[2]:
+        return found[0]
+    return None
+
+
 def _software(path: Path) -> str:
     try:
         with PngImagePlugin.PngImageFile(path) as image:
@@ -142,7 +178,7 @@ def _own_purpose(path: Path) -> Purpose | None:
         return bank_purpose(*made) | fields.get("options", {})
     if path.suffix == ".json" and (results := intact_json(path, RESULTS_FORMAT)):
         return run_purpose("results", results["benchmark"], results["settings"]["source"])
-    return None
+    return export_purpose(path)
 
 
 def purpose_of(path: Path) -> Purpose | None:

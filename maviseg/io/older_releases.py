@@ -19,7 +19,7 @@ from torch import Tensor
 
 from maviseg.io import files
 
-# Labels that have no `input_from_here`, or no digests of the files in their set.
+# Labels that have no `input_from_here` or `photograph`, or no digests of the files in their set.
 
 
 def input_as_typed(path: Path, labels: Mapping[str, Any]) -> Path | None:
@@ -27,6 +27,17 @@ def input_as_typed(path: Path, labels: Mapping[str, Any]) -> Path | None:
     typed = Path(labels["input"])
     here = typed.is_absolute() or path.parent.resolve().is_relative_to(Path.cwd().resolve())
     return typed if here else None
+
+
+def photograph_of(labels: Mapping[str, Any]) -> dict[str, Any]:
+    """For labels with no `photograph`. The folder is None if they don't say where it lay."""
+    path = Path(labels.get("input_from_here", labels["input"]))
+    placed = "input_from_here" in labels or path.is_absolute()
+    return (
+        {"folder": str(path.parent), "name": path.name}
+        if placed
+        else {"folder": None, "name": path}
+    )
 
 
 def fits_its_labels(picture: Path, labels: Mapping[str, Any], is_overlay: bool) -> bool:

@@ -9,7 +9,7 @@ import contextlib
 import json
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -65,7 +65,12 @@ class Owner:
     def is_input(self, path: Path) -> bool:
         return _identity(path) in self.inputs
 
-    def objection(self, path: Path, purpose: Purpose) -> str | None:
+    def objection(
+        self,
+        path: Path,
+        purpose: Purpose,
+        purpose_of: Callable[[Path], Purpose | None] | None = None,
+    ) -> str | None:
         """Why `path` may not be written for `purpose`. Only what both state is compared."""
         if not os.path.lexists(path):
             return None
@@ -75,7 +80,9 @@ class Owner:
             return f"{path} is a folder, where a file is to go; choose another --out"
         if self.overwrite:
             return None
-        if (found := marks.purpose_of(path)) is None or found["kind"] != purpose["kind"]:
+        if (found := (purpose_of or marks.purpose_of)(path)) is None or found["kind"] != purpose[
+            "kind"
+        ]:
             reason = "is not this command's, or has been changed since it was written"
         else:
             if self.owns_unsealed:
@@ -91,7 +98,11 @@ class Owner:
             raise ValueError(objection)
 
     def write(self, path: Path, content: bytes, purpose: Purpose) -> None:
-        with files.staged(path, content) as partial, files.writing_to(path), locked(path.parent):
+        with files.staged(path, content) as partial:
+            self.put(partial, path, purpose)
+
+    def put(self, partial: Path, path: Path, purpose: Purpose) -> None:
+        with files.writing_to(path), locked(path.parent):
             self.require(path, purpose)
             partial.replace(path)
 

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maviseg.core.vocabulary import clean_name, require_names
+from maviseg.core.examples import Examples
+from maviseg.core.vocabulary import clean_name, name_key, require_names
 
 Clicks = Mapping[str, Sequence[tuple[float, float]]]
 
@@ -34,12 +35,23 @@ class _Click(NamedTuple):
 
 
 class PlacedClicks:
-    """On the token grid of a photograph with this width and height."""
+    """On the token grid of a photograph with this width and height.
 
-    def __init__(self, clicks: Clicks, size: tuple[int, int], grid: tuple[int, int]) -> None:
-        self.names, self._grid = tuple(map(clean_name, require_names("clicks", clicks))), grid
+    `names` are the classes to number them by, if there are others than those clicked.
+    """
+
+    def __init__(
+        self,
+        clicks: Clicks,
+        size: tuple[int, int],
+        grid: tuple[int, int],
+        names: Sequence[str] = (),
+    ) -> None:
+        clicked = tuple(map(clean_name, require_names("clicks", clicks)))
+        self.names, self._grid = tuple(names) or clicked, grid
         self._clicks, (width, height) = [], size
-        for label, (name, points) in enumerate(clicks.items()):
+        labels = {name_key(name): label for label, name in enumerate(self.names)}
+        for name, points in clicks.items():
             if len(points) == 0 or any(not hasattr(p, "__len__") or len(p) != 2 for p in points):
                 raise ValueError(f"clicks for {name!r} must be a list of (x, y) points")
             for x, y in points:
@@ -49,7 +61,7 @@ class PlacedClicks:
                         f"the click {text} is outside the {width}×{height} image"
                     )
                 place = (int(y) + 0.5) * grid[0] / height, (int(x) + 0.5) * grid[1] / width
-                self._clicks.append(_Click(label, text, place))
+                self._clicks.append(_Click(labels[name_key(name)], text, place))
         owners: dict[tuple[int, int], set[int]] = {}
         for click in self._clicks:
             owners.setdefault(click.token, set()).add(click.label)
@@ -57,10 +69,9 @@ class PlacedClicks:
 
     def scores(self, unit: Tensor) -> Tensor:
         """Each of N unit tokens' cosine to the most alike of a class's clicked tokens."""
-        clicked: list[list[int]] = [[] for _ in self.names]
-        for click in self._clicks:
-            clicked[click.label].append(click.token[0] * self._grid[1] + click.token[1])
-        return torch.stack([(unit @ unit[tokens].T).amax(1) for tokens in clicked], dim=1)
+        tokens = [click.token[0] * self._grid[1] + click.token[1] for click in self._clicks]
+        labels = torch.tensor([click.label for click in self._clicks])
+        return Examples(unit[tokens], labels, len(self.names)).scores(unit, self._grid)
 
     def _shares(self, click: _Click) -> tuple[tuple[slice, ...], np.ndarray]:
         """The tokens that bilinear upsampling mixes at the click, and their shares."""
@@ -90,6 +101,10 @@ class PlacedClicks:
 
     def _pixel(self, click: _Click, shape: Sequence[int]) -> tuple[int, ...]:
         return tuple(int(p * n / g) for p, n, g in zip(click.place, shape, self._grid, strict=True))
+
+    def pixels(self, shape: Sequence[int]) -> tuple[tuple[int, int], ...]:
+        """As (x, y), in a mask with these rows and columns."""
+        return tuple((x, y) for y, x in (self._pixel(click, shape) for click in self._clicks))
 
     def paint(self, labels: np.ndarray) -> None:
         """Gives a dot in its token to each click that is lost all the same, as along edges."""

@@ -54,4 +54,5 @@ class Labeller:
         labels = upsample(scores.permute(2, 0, 1)).cpu().numpy()
         if self.clicks:
             self.clicks.paint(labels)
-        return Segmentation(self.vocabulary.names, labels, scores.cpu().numpy(), image)
+        clicked = self.clicks.pixels(labels.shape) if self.clicks else ()
+        return Segmentation(self.vocabulary.names, labels, scores.cpu().numpy(), image, clicked)

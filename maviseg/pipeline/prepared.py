@@ -14,7 +14,7 @@ from maviseg.core.vocabulary import Concepts
 from maviseg.pipeline.clicks import Clicks
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.segmentation import Segmentation
-from maviseg.pipeline.view import View
+from maviseg.pipeline.view import View, follows_edges
 
 
 class PreparedImage:
@@ -39,9 +39,9 @@ class PreparedImage:
         self._settings = with_options(REFINE_DEFAULTS, options or {})
         self._preview: tuple[int, Image.Image] | None = None
         self._staged: tuple[Tensor, StagedRefinement] | None = None
-        view = view_for(None)
+        self._first_view = view_for(None)
         with timed("prepare", self.seconds):
-            self._fixed_features = view.fixed_features()
+            self._fixed_features = self._first_view.fixed_features()
         if self._fixed_features is not None and diffuses(self._settings):
             self._refinement_on(self._fixed_features).build_graph(self._settings)
 
@@ -65,28 +65,32 @@ class PreparedImage:
         clicks: Clicks | None = None,
         background: bool | None = None,
         edges: bool | None = None,
+        bank: PrototypeBank | None = None,
         preview: int | None = None,
         **options: Any,
     ) -> Segmentation:
         """What a whole call with these concepts, clicks and background gives.
 
         Args:
-            edges, **options: for this call, in place of those that it was prepared with. The
+            edges, bank, **options: for this call, in place of those that it was prepared with. The
                 options are `refine`'s. Other `neighbors` or another `bandwidth_rank` take a search.
             preview: read out on a copy of the photograph with no side longer than this. Clicks
                 are still in the photograph's own pixels.
         """
         settings = with_options(self._settings, options)
-        query = Query(concepts, clicks, background)
+        query = Query(concepts, clicks, background, bank or self._bank)
         with timed("scores", self.seconds):
-            scores, features, labeller = (view := self._view_for(query)).score(query)
-        if isinstance(self._bank, PrototypeBank):
-            self._bank.require_source(view.source)
+            scores, features, labeller, bank = (view := self._view_for(query)).score(query)
         prototypes = None
-        if self._bank is not None:
-            prototypes = prototype_rows(self._bank, labeller.words, scores.shape[-1], features)
+        if bank is not None:
+            prototypes = prototype_rows(bank, labeller.words, scores.shape[-1], features)
         refined = self._refinement_on(features)(with_timesteps(scores), prototypes, settings)
         shown = self.image if preview is None else self._reduced(preview)
         with timed("upsample", self.seconds):
-            edges = self._edges if edges is None else edges
+            edges = follows_edges(self._edges if edges is None else edges, view.source, query.bank)
             return view.label(refined, labeller, shown, edges, settings["backend"])
+
+
+def first_view(ready: PreparedImage) -> View:
+    """The one whose model has already run."""
+    return ready._first_view

@@ -1,17 +1,20 @@
 """One photograph as a model or a stored capture sees it, and a query's way to its masks."""
 
+import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from PIL import Image
 from torch import Tensor
 
+from maviseg.backends.torch.stages import unit_rows
 from maviseg.common.arrays import with_timesteps
 from maviseg.common.sources import Defaults
-from maviseg.core.prototypes import PrototypeBank
+from maviseg.core.prototypes import PrototypeBank, examples_of
 from maviseg.core.refinement import refine
 from maviseg.core.vocabulary import Vocabulary
+from maviseg.pipeline import by_example
 from maviseg.pipeline.clicks import PlacedClicks
 from maviseg.pipeline.labeller import Labeller, along_edges, bilinear
 from maviseg.pipeline.query import Query
@@ -22,6 +25,15 @@ class RawScores(NamedTuple):
     scores: Tensor  # N×K, or T×N×K with timesteps
     features: Tensor  # N×d, or T×N×d
     labeller: Labeller
+    bank: PrototypeBank | None = None  # whose prototypes are yet to be added
+
+
+def follows_edges(
+    edges: bool | None, source: Mapping[str, Any], bank: PrototypeBank | None
+) -> bool:
+    """Where the user hasn't said, the model and the bank decide."""
+    by_default = Defaults.of(source).edges or (bank is not None and bank.examples is not None)
+    return by_default if edges is None else edges
 
 
 @dataclass
@@ -35,33 +47,70 @@ class View:
     score_words: Callable[[Vocabulary], tuple[Tensor, Tensor, tuple[str, ...]]]  # and its columns
     fixed_features: Callable[[], Tensor | None]  # None if words change them
     unit_tokens: Callable[[], Tensor]  # what clicks are compared by
+    feature_source: Mapping[str, Any]  # of the model that gives the features
+    reads_text: bool = False
+    has_own_scores: bool = True
+    background: bool | None = None  # for the queries that don't say
     _last_words: tuple[object, Any] | None = field(default=None, init=False)
 
-    def score(self, query: Query) -> RawScores:
+    @functools.cached_property
+    def unit_features(self) -> Tensor:
+        """N×d: what a bank is made of and compared with."""
+        if (features := self.fixed_features()) is None:
+            raise ValueError(
+                f"a {self.source['kind']} model's features depend on the words, so it can't learn "
+                "from masks; use DINO, SigLIP, CLIP or FLUX"
+            )
+        return unit_rows(with_timesteps(features))
+
+    def _words(self, vocabulary: Vocabulary) -> tuple[Tensor, Tensor, tuple[str, ...]]:
         """The same words twice in a row run no model."""
-        if query.clicks is not None:
-            clicks = PlacedClicks(query.clicks, self.size, self.grid)
-            scores, features = clicks.scores(self.unit_tokens()), self.fixed_features()
-            assert features is not None
-            scores = scores.expand(*features.shape[:-1], -1)
-            return RawScores(scores, features, Labeller.of_clicks(self.grid, clicks))
-        vocabulary = self.vocabulary_of(query)
         key = vocabulary.words, vocabulary.rivals
         if self._last_words is None or self._last_words[0] != key:
             self._last_words = key, self.score_words(vocabulary)
-        scores, features, words = self._last_words[1]
-        return RawScores(scores, features, Labeller(self.grid, words, vocabulary))
+        return self._last_words[1]
+
+    def _example_scores(self, bank: PrototypeBank, route: by_example.Route) -> Tensor:
+        if (width := self.unit_features.shape[1]) != bank.sums.shape[1]:
+            raise ValueError(f"bank has {bank.sums.shape[1]} feature channels, not this {width}")
+        scores = examples_of(bank).scores(self.unit_features, self.grid)
+        scores = by_example.columns_for(route.vocabulary.words, bank, scores)
+        if route.spoken is None:
+            return scores
+        spoken, _, columns = self._words(route.spoken)
+        return by_example.with_words(scores, route, bank, with_timesteps(spoken).mean(0), columns)
+
+    def score(self, query: Query) -> RawScores:
+        if (bank := query.bank) is not None:
+            bank.require_source(self.feature_source if bank.examples else self.source)
+        if query.background is None and query.clicks is None:
+            query = replace(query, background=self.background)
+        route = by_example.route_of(query, self)
+        vocabulary, clicks = route.vocabulary, None
+        if query.clicks is not None:
+            clicks = PlacedClicks(query.clicks, self.size, self.grid, vocabulary.names)
+            scores = clicks.scores(self.unit_tokens())
+        elif not route.by_example:
+            scores, features, words = self._words(vocabulary)
+            return RawScores(scores, features, Labeller(self.grid, words, vocabulary), bank)
+        if route.by_example:
+            assert bank is not None
+            shown, bank = self._example_scores(bank, route), None
+            scores = by_example.with_clicks(shown, scores) if clicks else shown
+        fixed = self.fixed_features()
+        assert fixed is not None
+        labeller = Labeller(self.grid, vocabulary.words, vocabulary, clicks)
+        return RawScores(scores.expand(*fixed.shape[:-1], -1), fixed, labeller, bank)
 
     def label(
         self,
         refined: Tensor,
         labeller: Labeller,
         image: Image.Image | None,
-        edges: bool | None,
+        edges: bool,
         backend: str,
     ) -> Segmentation:
         """At `image`'s size, or else the view's. Edges can be followed only in an image."""
-        edges = Defaults.of(self.source).edges if edges is None else edges
         upsample = (
             along_edges(image, backend)
             if edges and image
@@ -73,17 +122,11 @@ class View:
         return result
 
     def segment(
-        self,
-        query: Query,
-        image: Image.Image | None,
-        bank: PrototypeBank | None,
-        edges: bool | None,
-        **options: Any,
+        self, query: Query, image: Image.Image | None, edges: bool | None, **options: Any
     ) -> Segmentation:
         """For a single query, by the fused `refine`. A `PreparedImage` serves many."""
-        scores, features, labeller = self.score(query)
-        if isinstance(bank, PrototypeBank):
-            bank.require_source(self.source)
+        scores, features, labeller, bank = self.score(query)
         stacks = with_timesteps(scores), with_timesteps(features)
         refined = refine(*stacks, bank, time_dim=0, concepts=labeller.words, **options)
+        edges = follows_edges(edges, self.source, query.bank)
         return self.label(refined, labeller, image, edges, options.get("backend", "auto"))

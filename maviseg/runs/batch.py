@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from maviseg.capture.capture import Capture, capture_bytes, capture_of, stored_view
+from maviseg.capture.capture import Capture, capture_bytes, capture_from, stored_view
 from maviseg.capture.capturer import Capturer
 from maviseg.common import sources
-from maviseg.core.prototypes import PrototypeBank, digest_of_bank
+from maviseg.core.prototypes import digest_of_bank
 from maviseg.io import files, images, marks
+from maviseg.pipeline.by_example import route_of
 from maviseg.pipeline.clicks import ClickOutsideError
 from maviseg.pipeline.query import Query
 from maviseg.runs import jobs
@@ -37,24 +38,24 @@ def _digest(path: Path, recipe: str) -> str | None:
 class Batch:
     capturer: Capturer
     query: Query
-    bank: PrototypeBank | None
     edges: bool
     options: Mapping[str, Any]  # refine's
     save_captures: bool
     skip_done: bool
     kept: KeptCaptures | None = None
+    min_area: float = 0
 
     def __post_init__(self) -> None:
-        source = self.capturer.source
-        if self.bank is not None:
-            self.bank.require_source(source)
-        self.vocabulary = self.capturer.vocabulary_of(self.query)
+        source, bank = self.capturer.source, self.query.bank
+        if bank is not None:
+            self.capturer.require_bank(bank)
+        route = route_of(self.query, self.capturer)
+        self.vocabulary = route.vocabulary
         model = sources.settings_of(source), self.capturer.precision
-        refinement = (
-            self.bank and digest_of_bank(self.bank),
-            self.edges,
-            sorted(self.options.items()),
-        )
+        # Left out when unused, as in the masks of releases that had neither.
+        newer = {"min_area": self.min_area, "words": route.spoken}
+        options = {**self.options, **{name: value for name, value in newer.items() if value}}
+        refinement = bank and digest_of_bank(bank), self.edges, sorted(options.items())
         # All that a photograph's outputs depend on but the weights, and all that its capture does.
         self._recipe = ascii((model, self.vocabulary, self.query.clicks, refinement))
         self._capture_recipe = ascii((model, self.vocabulary, source["weights"]))
@@ -77,13 +78,16 @@ class Batch:
             return "skipped"
         image = images.read_image(path)
         if kept := self._kept_capture(path):
-            view, query = stored_view(kept, image.size), Query()
+            view, query = stored_view(kept, image.size), Query(bank=self.query.bank)
         else:
             view, query = self.capturer.view(image), self.query
-        result = view.segment(query, image, self.bank, self.edges, **self.options)
+        result = view.segment(query, image, self.edges, **self.options)
+        result = result.without_specks(self.min_area) if self.min_area else result
         # A capture from an earlier run is renewed, so that it still goes with the mask.
         saved = self.save_captures or folder.holds(path, marks.CAPTURE)
-        extras = {marks.CAPTURE: capture_bytes(capture_of(view, query))} if saved else {}
+        extras = (
+            {marks.CAPTURE: capture_bytes(capture_from(view, view.score(query)))} if saved else {}
+        )
         folder.write(result, path, extras, job, weights)
         return "segmented"
 

@@ -17,8 +17,6 @@ from maviseg.io import drawing, files, marks, ownership
 from maviseg.io.marks import CAPTURE, LABELS, MASK, OVERLAY, SCORES
 from maviseg.pipeline.segmentation import Segmentation
 
-LABELS_VERSION = 1
-
 
 def _claims(stem: str) -> set[str]:
     # As a file system that ignores case and the form of accents would compare them.
@@ -30,7 +28,10 @@ def _numbered(stem: str) -> Iterator[str]:
 
 
 class MaskFolder:
-    """Each input gets its own stem where `owner` allows, and otherwise one with -2, -3, ..."""
+    """Each input gets its own stem where `owner` allows, and otherwise one with -2, -3, ...
+
+    `tops` are the folders that the inputs were found in.
+    """
 
     def __init__(
         self,
@@ -38,9 +39,10 @@ class MaskFolder:
         origins: Sequence[Path],
         extra_endings: Sequence[str],
         owner: ownership.Owner,
+        tops: Sequence[Path] = (),
     ) -> None:
         ownership.require_folder(folder)
-        self.folder, self._owner = folder, owner
+        self.folder, self._owner, self._tops = folder, owner, tops
         self._endings = [MASK, OVERLAY, *extra_endings]
         for origin, ending in itertools.product(origins, (LABELS, *self._endings)):
             if owner.is_input(path := self.path(origin.stem, ending)):
@@ -105,6 +107,11 @@ class MaskFolder:
         except ValueError:  # on another drive
             return os.path.realpath(origin)
 
+    def _place_of(self, photograph: Path) -> dict[str, str]:
+        """What an export calls it, and the folder that this name starts from."""
+        top = next((top for top in self._tops if top in photograph.parents), photograph.parent)
+        return {"folder": self._link_to(top), "name": photograph.relative_to(top).as_posix()}
+
     def write(
         self,
         result: Segmentation,
@@ -112,9 +119,10 @@ class MaskFolder:
         extras: Mapping[str, bytes],
         job: str | None = None,
         weights: str | None = None,
+        photograph: Path | None = None,
     ) -> Path:
         """Returns the mask's path. A later run skips it by `job`, for the input and the settings,
-        and `weights`."""
+        and `weights`. `photograph` is for an input that isn't one."""
         contents = {
             MASK: marks.png_bytes(result.mask(), "mask"),
             OVERLAY: marks.png_bytes(result.overlay(), "overlay"),
@@ -122,7 +130,7 @@ class MaskFolder:
         }
         labels = {
             "format": marks.LABELS_FORMAT,
-            "version": LABELS_VERSION,
+            "version": marks.LABELS_VERSION,
             "input": str(origin),
             "width": result.labels.shape[1],
             "height": result.labels.shape[0],
@@ -130,6 +138,7 @@ class MaskFolder:
             "pixels": np.bincount(result.labels.ravel(), minlength=len(result.classes)).tolist(),
             "colors": [f"#{colour.tobytes().hex()}" for colour in drawing.palette(result.classes)],
             "input_from_here": self._link_to(origin),
+            "photograph": self._place_of(photograph or origin),
             "files": {ending: [files.digest_of(content)] for ending, content in contents.items()},
             "job": job,
             "weights": weights,

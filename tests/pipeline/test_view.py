@@ -56,7 +56,7 @@ def test_the_same_words_are_scored_once_however_they_are_grouped(capture, photo)
 def test_clicks_on_a_stored_capture_compare_its_mean_over_timesteps(capture):
     unit = torch.nn.functional.normalize(capture.features.mean(0))
     expected = torch.stack([(unit @ unit[tokens].T).amax(1) for tokens in ([0, 3], [47])], dim=1)
-    scores, features, labeller = stored_view(capture, None).score(Query(clicks=CLICKS))
+    scores, features, labeller, _ = stored_view(capture, None).score(Query(clicks=CLICKS))
     assert torch.allclose(scores, expected.expand(2, -1, -1)) and features is capture.features
     assert labeller.words == ("a", "b")
 
@@ -67,7 +67,7 @@ def test_bank_edges_and_options_reach_the_result(prepared, capture, photo):
         view = stored_view(capture, photo.size)
         if prepared:
             return maviseg.PreparedImage(photo, lambda _: view, bank, edges, options)()
-        return view.segment(Query(), photo, bank, edges, **options)
+        return view.segment(Query(bank=bank), photo, edges, **options)
 
     bank = maviseg.harvest([replace(capture, concepts=WORDS[::-1])])
     options = {"neighbors": 9, "alpha": 0.6, "prototype_weight": 2}
@@ -90,7 +90,7 @@ def test_bank_edges_and_options_reach_the_result(prepared, capture, photo):
 
 def test_without_a_photograph_the_mask_has_the_captured_size_or_else_the_grids(capture):
     for size, shape in (capture.size, (67, 90)), (None, GRID):
-        result = stored_view(replace(capture, size=size), None).segment(Query(), None, None, True)
+        result = stored_view(replace(capture, size=size), None).segment(Query(), None, True)
         assert result.labels.shape == shape
 
 
@@ -182,5 +182,5 @@ def test_a_named_backend_runs_every_stage(edges, capture, photo, monkeypatch):
         choice, "choose", lambda name, array: asked.add(name) or choose(name, array)
     )
     capture.prepare(photo, backend="torch")(edges=edges)
-    stored_view(capture, None).segment(Query(), photo, None, edges, backend="torch")
+    stored_view(capture, None).segment(Query(), photo, edges, backend="torch")
     assert asked == {"torch"}

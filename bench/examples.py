@@ -1,0 +1,96 @@
+"""How good masks from examples are, and what removing specks does: python -m bench.examples
+
+It reads the VOC sample and CamVid in MAVISEG_TEST_DATA. Settings were chosen with `--list val`,
+which also leaves out each of CamVid's `examples` in turn. The docs' figures are from the default.
+"""
+
+import argparse
+import functools
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import maviseg
+from bench.tables import markdown
+from bench.words import VOC_WORDS, camvid, miou, voc
+from maviseg.capture.default_models import FEATURES_MODEL
+from maviseg.core import specks
+
+SHARES = 0, 0.0001, specks.MIN_AREA, 0.0005, 0.001, 0.005
+
+
+def masks_from(examples, names, photographs, **options):
+    """By the bank's examples, and by its prototypes alone."""
+    segmenter, found = maviseg.Segmenter(FEATURES_MODEL, edges=True, **options), ({}, {})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*no (pixels|examples)")  # no frame shows a fence
+        bank = maviseg.harvest(list(examples), segmenter, names, masks=list(examples.values()))
+        banks = bank, replace(bank, examples=None)
+        for path in photographs:
+            ready = segmenter.prepare(path)
+            for masks, each in zip(found, banks, strict=True):
+                masks[path] = ready(bank=each).labels
+    return found
+
+
+@functools.cache
+def street(listing):
+    """The two sets of masks, the truth and the classes."""
+    (examples, names), size = camvid("examples"), {"resolution": (672, 504)}
+    if listing != "val":
+        truths = camvid("rest")[0]
+        return masks_from(examples, names, truths, **size), truths, names
+    found = {}, {}
+    for path in examples:
+        others = {each: truth for each, truth in examples.items() if each != path}
+        for masks, more in zip(found, masks_from(others, names, [path], **size), strict=True):
+            masks.update(more)
+    return found, examples, names
+
+
+@functools.cache
+def things(listing):
+    names, truths = ["background", *VOC_WORDS], voc(listing)
+    return masks_from(voc("train"), names, truths), truths, names
+
+
+SETS = {"CamVid": street, "VOC": things}
+
+
+def accuracy(listing):
+    for title, run in SETS.items():
+        found, truths, names = run(listing)
+        figures = (f"{miou(masks, truths, len(names)):.1f}" for masks in found)
+        columns = dict(zip(("examples", "their prototypes alone"), figures, strict=True))
+        yield {"photographs": f"{len(truths)} of {title}", **columns}
+
+
+def count_pieces(masks, names):
+    labels = [label for label, name in enumerate(names) if name != "background"]
+    return sum(1 for m in masks for k in np.intersect1d(m, labels) for _ in specks.pieces_of(m, k))
+
+
+def without_specks(listing):
+    for share in SHARES:
+        row = {"`--min-area`": f"{100 * share:g}%"}
+        for title, run in SETS.items():
+            (masks, _), truths, names = run(listing)
+            masks = {path: maviseg.remove_specks(mask, share) for path, mask in masks.items()}
+            row[f"{title} pieces"] = count_pieces(masks.values(), names)
+            row[f"{title} mIoU"] = f"{miou(masks, truths, len(names)):.1f}"
+        yield row
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--list", default="extra", help="A list in ImageSets/Segmentation.")
+    given = parser.parse_args()
+    try:
+        for table in accuracy, without_specks:
+            print(*markdown(list(table(given.list))), "", sep="\n")
+    except pytest.skip.Exception as missing:
+        parser.error(f"this {missing}")

@@ -1,0 +1,52 @@
+"""A bank from labelled pictures."""
+
+import functools
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from maviseg.core.examples import Grid, MaskExamples
+from maviseg.core.prototypes import PrototypeBank, integer_sum
+from maviseg.masks.mask import Mask
+from maviseg.masks.truth import Truth
+from maviseg.pipeline.view import View
+
+
+def class_shares(labels: np.ndarray, grid: Grid, classes: int) -> Tensor:
+    """N×classes: how much of each token a class covers. Void covers for none."""
+    # Every token gets a pixel, even of a mask that is smaller than the grid.
+    for axis, tokens in enumerate(grid):
+        if labels.shape[axis] < tokens:
+            labels = labels.repeat(tokens, axis)
+    rows, columns = (
+        (2 * np.arange(n) + 1) * g // (2 * n) for n, g in zip(labels.shape, grid, strict=True)
+    )
+    places, size = columns * (classes + 1) + 1, grid[1] * (classes + 1)
+    counts = np.concatenate(
+        [
+            np.bincount((labels[rows == row] + places).ravel(), minlength=size)
+            for row in range(grid[0])
+        ]
+    ).reshape(-1, classes + 1)
+    return torch.from_numpy(counts[:, 1:] / counts.sum(1, keepdims=True)).float()
+
+
+def bank_of_picture(view: View, labels: np.ndarray, classes: Sequence[str]) -> PrototypeBank:
+    unit, shares = view.unit_features, class_shares(labels, view.grid, len(classes))
+    # A prototype takes the tokens that are mostly its class's, or of a thin thing the best.
+    chosen = (shares >= shares.amax(0).clamp(max=0.5)) & (shares > 0)
+    sums = torch.stack([integer_sum(unit[tokens.to(unit.device)]) for tokens in chosen.T])
+    source = {key: value for key, value in view.feature_source.items() if key != "anchors"}
+    examples = MaskExamples.of_picture(unit, view.grid, shares)
+    return PrototypeBank(tuple(classes), sums, chosen.sum(0), 1, source, {}, None, examples)
+
+
+def bank_of_pictures(pictures: Iterable[tuple[View, Mask]], truth: Truth) -> PrototypeBank:
+    """It holds one at a time."""
+    banks = (
+        bank_of_picture(view, truth.labels(mask, view.size), truth.classes)
+        for view, mask in pictures
+    )
+    return functools.reduce(PrototypeBank.merge, banks)

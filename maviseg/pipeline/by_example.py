@@ -1,0 +1,159 @@
+"""Which of a query's classes a bank's examples find and which a model's words, and their scores."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from maviseg.backends.torch.stages import normalise
+from maviseg.core.prototypes import PrototypeBank, classes_of
+from maviseg.core.vocabulary import Vocabulary, background_class, group_background, name_key
+from maviseg.pipeline.query import Query
+
+# Both were chosen on the `val` list of the VOC sample.
+_WORD_TEMPERATURE = 0.3  # in median margins
+_CLICK_REACH = 0.4  # a click's pull falls by a factor of e over this much cosine
+
+
+class Reader(Protocol):
+    """A model, or its view of one photograph."""
+
+    @property
+    def reads_text(self) -> bool: ...
+
+    @property
+    def has_own_scores(self) -> bool:
+        """From text, from anchors, or in a stored capture."""
+
+    def vocabulary_of(self, query: Query, /) -> Vocabulary: ...
+
+
+class Route(NamedTuple):
+    vocabulary: Vocabulary  # the result's classes
+    by_example: bool = False
+    spoken: Vocabulary | None = None  # what the model is asked, for the classes without examples
+
+
+def _shown(bank: PrototypeBank) -> dict[str, str]:
+    """The concepts that have examples, by their keys."""
+    counts = zip(bank.concepts, bank.counts.tolist(), strict=True)
+    return {name_key(name): name for name, count in counts if count}
+
+
+def needs_text(query: Query) -> bool:
+    """Whether a model that only gives features would fall short."""
+    bank = query.bank
+    if query.clicks is not None or bank is None:
+        return query.clicks is None
+    if bank.examples is None:
+        return bank.source.get("kind") != "dino"
+    asked = Vocabulary.of(query.concepts).classes if query.concepts is not None else {}
+    shown = _shown(bank)
+    unshown = any(shown.keys().isdisjoint(map(name_key, [n, *ws])) for n, ws in asked.items())
+    return unshown or bool(query.background and not asked and not background_class(shown))
+
+
+def _asked(query: Query, bank: PrototypeBank) -> Vocabulary:
+    if query.concepts is not None:
+        return Vocabulary.of(query.concepts)
+    if query.background and bank.examples is None and not bank.classes:
+        return Vocabulary.of(group_background(bank.concepts))
+    own = classes_of(bank).classes
+    known = set(map(name_key, own))
+    return Vocabulary.of({**own, **{n: n for n in query.clicks or () if name_key(n) not in known}})
+
+
+def _by_example(query: Query, bank: PrototypeBank, reader: Reader) -> Route:
+    asked, shown = _asked(query, bank), _shown(bank)
+    if not shown:
+        raise ValueError("bank has no examples of any of its concepts")
+    # A class without examples has one column, under its own name.
+    classes = {
+        name: tuple(
+            shown[key] for key in dict.fromkeys(map(name_key, [name, *words])) if key in shown
+        )
+        or (name,)
+        for name, words in asked.classes.items()
+    }
+    vocabulary = Vocabulary(classes)
+    unasked = [name for name in shown.values() if name not in vocabulary.words]
+    if query.background or (query.background is None and unasked):
+        vocabulary = vocabulary.with_background(unasked or ["background"])
+    clicked = set(map(name_key, query.clicks or ()))
+    unshown = [
+        name
+        for name, words in vocabulary.classes.items()
+        if shown.keys().isdisjoint(map(name_key, words)) and name_key(name) not in clicked
+    ]
+    if unshown and reader.reads_text:
+        # The background competes even if it isn't wanted, or a word would claim all the rest.
+        return Route(vocabulary, True, reader.vocabulary_of(Query(asked.classes, None, True)))
+    listed = set(map(name_key, classes_of(bank).names))
+    if unknown := [name for name in unshown if name_key(name) not in listed]:
+        raise ValueError(
+            f"bank has no examples of {', '.join(unknown)}, and this model reads no text. It has "
+            f"{', '.join(classes_of(bank).names)}"
+        )
+    if unshown:
+        warnings.warn(
+            f"bank has no examples of {', '.join(unshown)}, which only a model that reads text "
+            "can then find",
+            stacklevel=1,  # from this line for every caller, so that Python shows it once
+        )
+    return Route(vocabulary, True)
+
+
+def scores_by_example(bank: PrototypeBank, reader: Reader) -> bool:
+    """Otherwise its prototypes only add to the model's own scores."""
+    return bank.examples is not None or not reader.has_own_scores
+
+
+def route_of(query: Query, reader: Reader) -> Route:
+    if (bank := query.bank) is not None:
+        if bank.examples is not None or (query.clicks is None and scores_by_example(bank, reader)):
+            return _by_example(query, bank, reader)
+        if query.concepts is None and query.clicks is None and reader.reads_text:
+            # The words that it was harvested for. The model brings its own for the background.
+            classes = dict(classes_of(bank).classes)
+            behind = len(classes) > 1 and classes.pop(background_class(classes) or "", ())
+            background = bool(behind) if query.background is None else query.background
+            query = replace(query, concepts=classes, background=background)
+    if query.clicks is not None:
+        return Route(Vocabulary.singly(query.clicks))
+    return Route(reader.vocabulary_of(query))
+
+
+def columns_for(words: Sequence[str], bank: PrototypeBank, scores: Tensor) -> Tensor:
+    """From the bank's N×K scores. A word that it lacks gets each token's lowest."""
+    column = {name_key(name): number for number, name in enumerate(bank.concepts)}
+    padded = torch.cat([scores, scores.amin(1, keepdim=True).clamp(max=0)], dim=1)
+    return padded[:, [column.get(name_key(word), -1) for word in words]]
+
+
+def with_words(
+    scores: Tensor, route: Route, bank: PrototypeBank, spoken: Tensor, columns: Sequence[str]
+) -> Tensor:
+    """A class without examples takes the probability that the model's N×W scores give its name.
+
+    The examples share out the rest, so their own names needn't mean anything to the model.
+    """
+    assert route.spoken is not None
+    by_class = route.spoken.class_scores(spoken.float(), columns)
+    used = by_class.new_ones(by_class.shape[1], dtype=torch.bool)
+    said = (normalise(by_class, used) / _WORD_TEMPERATURE).softmax(1).to(scores)
+    position = {name_key(name): number for number, name in enumerate(route.spoken.names)}
+    named, shown = torch.zeros_like(scores), _shown(bank)
+    for column, key in enumerate(map(name_key, route.vocabulary.words)):
+        if key not in shown:
+            named[:, column] = said[:, position[key]]
+    shares = scores / scores.sum(1, keepdim=True).clamp(min=1e-30)
+    return named + (1 - named.sum(1, keepdim=True)) * shares
+
+
+def with_clicks(scores: Tensor, cosines: Tensor) -> Tensor:
+    """A token moves towards the class of each click, the more so the more it looks like it."""
+    pulls = ((cosines - 1) / _CLICK_REACH).exp() * (cosines > -1)
+    return scores * (1 - pulls.amax(1, keepdim=True)).clamp(min=0) + pulls
