@@ -27,7 +27,7 @@ PYTEST := $(if $(OTHERS_PATH),PYTHONPATH="$(OTHERS_PATH:%:=%)") OMP_WAIT_POLICY=
 	"$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo app test test-browser test-slow test-emulated test-compile test-gpu bench rehearse-gpu lint sanitize
-.PHONY: sanitize-threads check-clang mutate test-trained models check-avx512 check-arm check-packages check-floors clean
+.PHONY: sanitize-threads check-clang mutate test-trained test-datumaro models check-avx512 check-arm check-packages check-floors clean
 
 demo: $(VENV)/.installed
 	"$(BIN)/maviseg" demo
@@ -44,6 +44,9 @@ test-trained: models
 
 models: $(VENV)/.installed-dev
 	"$(BIN)/python" -m tests.trained.models
+
+test-datumaro: $(VENV)/.installed-dev build/datumaro
+	MAVISEG_TEST_DATUMARO="$(CURDIR)/build/datumaro" "$(BIN)/python" -m pytest tests/exporting -k datumaro $(ARGS)
 
 test-browser: $(VENV)/.installed-dev
 	"$(BIN)/python" -m pytest tests/app -m browser $(ARGS)
@@ -142,6 +145,12 @@ build/triton-%: | $(VENV)/.torch
 build/torch-%: | $(VENV)/.torch
 	rm -rf $@.unfinished
 	"$(BIN)/python" -m pip install --quiet --no-compile --target $@.unfinished "torch==$*"
+	mv $@.unfinished $@
+
+# CVAT's own reader. It would hold Pillow and pandas back, so it stays out of the environment.
+build/datumaro: | $(VENV)/.torch
+	rm -rf $@.unfinished
+	"$(BIN)/python" -m pip install --quiet --no-compile --no-warn-conflicts --target $@.unfinished datumaro
 	mv $@.unfinished $@
 
 $(VENV)/.torch:

@@ -1,7 +1,7 @@
 """How good masks from examples are, and what removing specks does: python -m bench.examples
 
 It reads the VOC sample and CamVid in MAVISEG_TEST_DATA. Settings were chosen with `--list val`,
-which also leaves out each of CamVid's `examples` in turn. The docs' figures are from the default.
+which takes every other frame of CamVid's `rest`. The docs' figures are from the default.
 """
 
 import argparse
@@ -38,16 +38,15 @@ def masks_from(examples, names, photographs, **options):
 @functools.cache
 def street(listing):
     """The two sets of masks, the truth and the classes."""
-    (examples, names), size = camvid("examples"), {"resolution": (672, 504)}
-    if listing != "val":
-        truths = camvid("rest")[0]
-        return masks_from(examples, names, truths, **size), truths, names
-    found = {}, {}
-    for path in examples:
-        others = {each: truth for each, truth in examples.items() if each != path}
-        for masks, more in zip(found, masks_from(others, names, [path], **size), strict=True):
-            masks.update(more)
-    return found, examples, names
+    (examples, names), truths = camvid("examples"), camvid("rest")[0]
+    truths = dict(list(truths.items())[:: 2 if listing == "val" else 1])
+    return masks_from(examples, names, truths, resolution=(672, 504)), truths, names
+
+
+def unseen_street(listing):
+    """The frames that took no part in choosing settings."""
+    found, truths, names = street(listing)
+    return found, dict(list(truths.items())[1::2]), names
 
 
 @functools.cache
@@ -60,7 +59,8 @@ SETS = {"CamVid": street, "VOC": things}
 
 
 def accuracy(listing):
-    for title, run in SETS.items():
+    unseen = {} if listing == "val" else {"CamVid, unseen": unseen_street}
+    for title, run in (SETS | unseen).items():
         found, truths, names = run(listing)
         figures = (f"{miou(masks, truths, len(names)):.1f}" for masks in found)
         columns = dict(zip(("examples", "their prototypes alone"), figures, strict=True))

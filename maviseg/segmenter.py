@@ -1,7 +1,6 @@
 """From a photograph and words to a mask."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from PIL import Image
@@ -88,9 +87,7 @@ class Segmenter:
     def _capturer_of(self, query: Query) -> Capturer:
         if False not in self._capturers and query.concepts is not None:
             Vocabulary.of(query.concepts)  # a mistake is refused before any download
-        if query.background is None and query.clicks is None:
-            query = replace(query, background=self._background)
-        return self._capturer_for(textless=not needs_text(query))
+        return self._capturer_for(textless=not needs_text(query.by_default(self._background)))
 
     def _view(self, picture: Image.Image, query: Query) -> View:
         return self._capturer_of(query).view(picture, self._background)
@@ -106,7 +103,7 @@ class Segmenter:
         """The unrefined scores and features. The arguments are those of a call."""
         query, picture = Query(concepts, clicks, background, self.bank), images.read_image(image)
         view = self._view(picture, query)
-        return capture_from(view, view.score(query))
+        return capture_from(view, view.score(query), self.bank)
 
     def prepare(self, image: images.ImageLike) -> PreparedImage:
         """Does all that depends only on the photograph. The result takes the rest of a call."""

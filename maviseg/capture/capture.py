@@ -18,7 +18,7 @@ from maviseg.io import files
 from maviseg.io.images import MAX_PIXELS, ImageLike, read_image
 from maviseg.pipeline.prepared import PreparedImage
 from maviseg.pipeline.query import Query
-from maviseg.pipeline.view import RawScores, View
+from maviseg.pipeline.view import RawScores, View, source_with
 
 FORMAT_VERSION = 1
 _FIELDS = ("grid", "concepts", "source", "size", "classes")
@@ -73,6 +73,7 @@ class Capture:
         """`maviseg.refine`, averaging any timesteps and matching the bank's rows by name."""
         if isinstance(bank, PrototypeBank):
             bank.require_source(self.source)
+        options = Defaults.of(self.source).refine_options | options
         return refine(*self.stacks(), bank, time_dim=0, concepts=self.concepts, **options)
 
     def prepare(self, image: ImageLike, **options: Any) -> PreparedImage:
@@ -101,10 +102,12 @@ class Capture:
             return cls(*required, **fields)
 
 
-def capture_from(view: View, raw: RawScores) -> Capture:
+def capture_from(view: View, raw: RawScores, bank: PrototypeBank | None = None) -> Capture:
+    """`bank` is the query's."""
     scores, features, labeller, _ = raw
     classes = None if labeller.clicks else labeller.vocabulary.classes
-    return Capture(scores, features, view.grid, labeller.words, view.source, view.size, classes)
+    source = source_with(bank, view.source)
+    return Capture(scores, features, view.grid, labeller.words, source, view.size, classes)
 
 
 def _stored_vocabulary(capture: Capture, query: Query) -> Vocabulary:

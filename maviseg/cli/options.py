@@ -208,7 +208,8 @@ class RefineOptions:
         float | None, refine_option(help="Share taken from neighbours at each step (0.9).")
     ] = None
     blend: Annotated[
-        float | None, refine_option(help="Share of the diffused field in the result (0.98).")
+        float | None,
+        refine_option(help="Share of the diffused field in the result (0.98; with examples 0.7)."),
     ] = None
     iterations: Annotated[
         int | None, refine_option(help="Diffusion steps (30); 0 switches diffusion off.")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 DESCRIPTIVE = frozenset({"name", "revision", "defaults"})
 # What a source that leaves these out was made with.
 IMPLIED = {"text_length": 256}
+_GENTLE_BLEND = 0.7  # with more, the large classes swallow pedestrians and poles
 _DIGESTS = ("weights", "inputs")  # their values would tell a reader nothing
 _FINGERPRINT = re.compile(r"([0-9a-f]+)-((?:[0-9a-f]{2})*)")
 
@@ -23,11 +24,16 @@ class Defaults(NamedTuple):
     rivals: bool = False  # the background is the model's own words, and changes every score
     cautious_harvest: bool = False  # a concept takes fewer tokens where it is doubtful
     spaced_names: bool = False  # an evaluation asks for "dining table", not "diningtable"
+    gentle: bool = False  # the scores are from examples, and need less smoothing
 
     @classmethod
     def of(cls, source: Mapping[str, Any]) -> "Defaults":
         listed = source.get("defaults")
         return cls(*(isinstance(listed, list) and name in listed for name in cls._fields))
+
+    @property
+    def refine_options(self) -> dict[str, Any]:
+        return {"blend": _GENTLE_BLEND} if self.gentle else {}
 
     def describe(self) -> dict[str, list[str]]:
         """For a source."""

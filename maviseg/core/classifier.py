@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-PENALTY = 5e-5  # on the squared weights, beside a mean cross-entropy
+PENALTY = 3e-3  # on the squared weights, beside the sum of the classes' mean cross-entropies
 _MOST_STEPS, _STEPS_REMEMBERED = 100, 10
 _CURVATURE = 0.03  # about the cross-entropy's, near the optimum. It affects only the speed.
 
@@ -13,14 +13,15 @@ def fit_classifier(vectors: Tensor, labels: Tensor, shares: Tensor) -> tuple[Ten
     """The d×K weights and K biases. Each label from 0 to K − 1 must have a row."""
     totals = torch.bincount(labels, shares)
     importance = (shares / totals[labels] / len(totals))[:, None]
+    penalty = PENALTY / len(totals)
     centre = (importance * vectors).sum(0)
     centred = vectors - centre
     # In this basis the loss is about as steep in every direction, which saves most of the steps.
     variances, axes = torch.linalg.eigh(centred.T @ (importance * centred))
-    scales = (variances.clamp(min=0) + PENALTY / _CURVATURE).rsqrt()
+    scales = (variances.clamp(min=0) + penalty / _CURVATURE).rsqrt()
     basis = axes * scales
     inputs = torch.nn.functional.pad(centred @ basis, (0, 1), value=1)
-    penalties = torch.nn.functional.pad(PENALTY * scales.square(), (0, 1))[:, None]
+    penalties = torch.nn.functional.pad(penalty * scales.square(), (0, 1))[:, None]
     solution, rows = inputs.new_zeros((inputs.shape[1], len(totals))), torch.arange(len(labels))
 
     def loss() -> Tensor:

@@ -1,7 +1,7 @@
 """Examples: vectors that each stand for a class, and the scores that they give to tokens.
 
-Clicks, anchors, prototypes and labelled pictures all become these. The constants were chosen on the
-`val` list of the VOC sample and on CamVid's `examples`.
+Clicks, anchors, prototypes and labelled pictures all become these. The constants were chosen as
+docs/internals/examples.md says.
 """
 
 import functools
@@ -21,7 +21,9 @@ Grid = tuple[int, int]
 MAX_CLASSES = 1024
 # A bank keeps this many tokens, shared equally among its classes, but no fewer for each than this.
 _TOKENS_KEPT, _FEWEST_A_CLASS = 8192, 32
-_SURROUNDINGS = 5  # tokens a side
+_OUTLINE_CHANCE = 4  # a token where classes meet is this much likelier to be kept
+_SURROUNDINGS = 3  # tokens a side
+_TEMPERATURE = 0.3  # a small thing survives diffusion only if its tokens are sure of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,10 +85,11 @@ class MaskExamples(Examples):
         # The mask draws the lots, so that a processor's rounding doesn't change the sample. The
         # vector only settles ties, between pictures with the same mask.
         lots = vectors.view(torch.int16).sum(1) % 2**32
+        chances = torch.where(shares.count_nonzero(1) > 1, _OUTLINE_CHANCE, 1)[tokens]
         for label in labels.unique():
             own, seed = labels == label, zlib.crc32(shares[:, label].numpy().tobytes())
             drawn = np.random.default_rng(seed).integers(2**31, size=int(own.sum()))
-            lots[own] += torch.from_numpy(drawn) << 32
+            lots[own] += (torch.from_numpy(drawn) // chances[own]) << 32
         return cls(vectors, labels, shares.shape[1], shares[tokens, labels], lots)._sampled()
 
     def _rows(self, rows: Tensor, labels: Tensor, classes: int) -> "MaskExamples":
@@ -125,5 +128,6 @@ class MaskExamples(Examples):
     def scores(self, unit: Tensor, grid: Grid) -> Tensor:
         shown, weights, biases = self._classifier
         logits = _with_surroundings(unit, grid) @ weights.to(unit) + biases.to(unit)
-        scores = logits.new_zeros((len(unit), self.classes))
-        return scores.index_copy_(1, shown.to(unit.device), logits.softmax(1).to(scores))
+        probabilities = (logits / _TEMPERATURE).softmax(1)
+        scores = probabilities.new_zeros((len(unit), self.classes))
+        return scores.index_copy_(1, shown.to(unit.device), probabilities)

@@ -60,7 +60,8 @@ class Plan:
         self.vocabulary = predictor.vocabulary(request)[0]
         self.words = self.vocabulary.words
         require_among("--leave-out", request.leave_out, self.words)
-        options, self.backend = _checked_options(request.options)
+        defaults = Defaults.of(predictor.source)
+        options, self.backend = _checked_options({**defaults.refine_options, **request.options})
         names = _experiment_names(request, predictor)
         self.pool, self.other_pools = (
             pools.pools_of(request, "sweeps" in names)
@@ -72,7 +73,7 @@ class Plan:
         bank, described = self._main_bank()
         self.base = Variant(tuple(range(predictor.steps)), bank, None, **options)
         layers = predictor.capturer.separate_layers() if predictor.capturer else []
-        edges = Defaults.of(predictor.source).edges and request.readout != "edges"
+        edges = defaults.edges and request.readout != "edges"
         self.rows = experiments.plan(names, self.base, len(self.pool), layers, edges)
         if self.other_pools:
             self.rows["transfer"] = experiments.transfer(self.base, self.other_pools)

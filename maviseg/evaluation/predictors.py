@@ -22,6 +22,7 @@ from maviseg.io import files
 from maviseg.pipeline.by_example import route_of
 from maviseg.pipeline.labeller import Labeller
 from maviseg.pipeline.query import Query
+from maviseg.pipeline.view import source_with
 
 
 class Captured(NamedTuple):
@@ -133,7 +134,7 @@ class ExamplePredictor(Predictor):
     def __init__(self, capturer: Capturer, bank: PrototypeBank) -> None:
         capturer.require_bank(bank)
         self._model, self._bank = capturer, bank
-        self.source, self.precision = capturer.source, capturer.precision
+        self.source, self.precision = source_with(bank, capturer.source), capturer.precision
         self.steps, self.method = len(self.source.get("sigmas", [None])), digest_of_bank(bank)
         self.examples = {"digest": self.method, "images": bank.images}
 

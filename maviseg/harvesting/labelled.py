@@ -7,8 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from maviseg.backends.torch.stages import unit_rows
+from maviseg.common.arrays import with_timesteps
 from maviseg.core.examples import Grid, MaskExamples
 from maviseg.core.prototypes import PrototypeBank, integer_sum
+from maviseg.core.vocabulary import Vocabulary
 from maviseg.masks.mask import Mask
 from maviseg.masks.truth import Truth
 from maviseg.pipeline.view import View
@@ -34,7 +37,8 @@ def class_shares(labels: np.ndarray, grid: Grid, classes: int) -> Tensor:
 
 
 def bank_of_picture(view: View, labels: np.ndarray, classes: Sequence[str]) -> PrototypeBank:
-    unit, shares = view.unit_features, class_shares(labels, view.grid, len(classes))
+    unit = unit_rows(with_timesteps(view.features_with(Vocabulary.singly(classes))))
+    shares = class_shares(labels, view.grid, len(classes))
     # A prototype takes the tokens that are mostly its class's, or of a thin thing the best.
     chosen = (shares >= shares.amax(0).clamp(max=0.5)) & (shares > 0)
     sums = torch.stack([integer_sum(unit[tokens.to(unit.device)]) for tokens in chosen.T])

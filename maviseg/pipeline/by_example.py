@@ -15,7 +15,7 @@ from maviseg.pipeline.query import Query
 
 # Both were chosen on the `val` list of the VOC sample.
 _WORD_TEMPERATURE = 0.3  # in median margins
-_CLICK_REACH = 0.4  # a click's pull falls by a factor of e over this much cosine
+_CLICK_REACH = 0.5  # a click's pull falls by a factor of e over this much cosine
 
 
 class Reader(Protocol):

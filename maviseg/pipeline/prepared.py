@@ -8,13 +8,14 @@ from torch import Tensor
 
 from maviseg.common import checks
 from maviseg.common.arrays import with_timesteps
+from maviseg.common.sources import Defaults
 from maviseg.core.prototypes import PrototypeBank, prototype_rows
 from maviseg.core.staged import REFINE_DEFAULTS, StagedRefinement, diffuses, timed, with_options
 from maviseg.core.vocabulary import Concepts
 from maviseg.pipeline.clicks import Clicks
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.segmentation import Segmentation
-from maviseg.pipeline.view import View, follows_edges
+from maviseg.pipeline.view import View, follows_edges, source_with
 
 
 class PreparedImage:
@@ -36,14 +37,15 @@ class PreparedImage:
         """`view_for(None)` is the view to start with. All must have the same features."""
         self.image, self._view_for, self._bank, self._edges = image, view_for, bank, edges
         self.seconds: dict[str, float] = {}
-        self._settings = with_options(REFINE_DEFAULTS, options or {})
+        self._options = dict(options or {})
+        settings = with_options(REFINE_DEFAULTS, self._options)
         self._preview: tuple[int, Image.Image] | None = None
         self._staged: tuple[Tensor, StagedRefinement] | None = None
         self._first_view = view_for(None)
         with timed("prepare", self.seconds):
             self._fixed_features = self._first_view.fixed_features()
-        if self._fixed_features is not None and diffuses(self._settings):
-            self._refinement_on(self._fixed_features).build_graph(self._settings)
+        if self._fixed_features is not None and diffuses(settings):
+            self._refinement_on(self._fixed_features).build_graph(settings)
 
     def _refinement_on(self, features: Tensor) -> StagedRefinement:
         features = features if self._fixed_features is None else self._fixed_features
@@ -77,8 +79,9 @@ class PreparedImage:
             preview: read out on a copy of the photograph with no side longer than this. Clicks
                 are still in the photograph's own pixels.
         """
-        settings = with_options(self._settings, options)
         query = Query(concepts, clicks, background, bank or self._bank)
+        defaults = Defaults.of(source_with(query.bank, self._first_view.source))
+        settings = with_options(REFINE_DEFAULTS, defaults.refine_options | self._options | options)
         with timed("scores", self.seconds):
             scores, features, labeller, bank = (view := self._view_for(query)).score(query)
         prototypes = None

@@ -1,6 +1,6 @@
 """What to look for in a photograph."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from maviseg.core.prototypes import PrototypeBank
 from maviseg.core.vocabulary import Concepts
@@ -21,3 +21,8 @@ class Query:
             raise ValueError("clicks name the classes themselves: drop concepts and background")
         if not isinstance(self.bank, PrototypeBank | None):
             raise ValueError(f"bank must be a PrototypeBank, not a {type(self.bank).__name__}")
+
+    def by_default(self, background: bool | None) -> "Query":
+        """With this background, unless it has its own or is of clicks."""
+        settled = self.background is not None or self.clicks is not None
+        return self if settled else replace(self, background=background)

@@ -1,8 +1,7 @@
 """One photograph as a model or a stored capture sees it, and a query's way to its masks."""
 
-import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from PIL import Image
@@ -28,12 +27,18 @@ class RawScores(NamedTuple):
     bank: PrototypeBank | None = None  # whose prototypes are yet to be added
 
 
+def source_with(bank: PrototypeBank | None, source: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Of the scores. Those from a bank of masks have defaults of their own, whatever the model."""
+    if bank is None or bank.examples is None:
+        return source
+    return {**source, **Defaults.of(source)._replace(edges=True, gentle=True).describe()}
+
+
 def follows_edges(
     edges: bool | None, source: Mapping[str, Any], bank: PrototypeBank | None
 ) -> bool:
     """Where the user hasn't said, the model and the bank decide."""
-    by_default = Defaults.of(source).edges or (bank is not None and bank.examples is not None)
-    return by_default if edges is None else edges
+    return Defaults.of(source_with(bank, source)).edges if edges is None else edges
 
 
 @dataclass
@@ -53,16 +58,6 @@ class View:
     background: bool | None = None  # for the queries that don't say
     _last_words: tuple[object, Any] | None = field(default=None, init=False)
 
-    @functools.cached_property
-    def unit_features(self) -> Tensor:
-        """N×d: what a bank is made of and compared with."""
-        if (features := self.fixed_features()) is None:
-            raise ValueError(
-                f"a {self.source['kind']} model's features depend on the words, so it can't learn "
-                "from masks; use DINO, SigLIP, CLIP or FLUX"
-            )
-        return unit_rows(with_timesteps(features))
-
     def _words(self, vocabulary: Vocabulary) -> tuple[Tensor, Tensor, tuple[str, ...]]:
         """The same words twice in a row run no model."""
         key = vocabulary.words, vocabulary.rivals
@@ -70,10 +65,15 @@ class View:
             self._last_words = key, self.score_words(vocabulary)
         return self._last_words[1]
 
-    def _example_scores(self, bank: PrototypeBank, route: by_example.Route) -> Tensor:
-        if (width := self.unit_features.shape[1]) != bank.sums.shape[1]:
+    def features_with(self, vocabulary: Vocabulary) -> Tensor:
+        """Only a diffusion model needs words before it gives any."""
+        fixed = self.fixed_features()
+        return self._words(vocabulary)[1] if fixed is None else fixed
+
+    def _by_example(self, bank: PrototypeBank, route: by_example.Route, features: Tensor) -> Tensor:
+        if (width := features.shape[-1]) != bank.sums.shape[1]:
             raise ValueError(f"bank has {bank.sums.shape[1]} feature channels, not this {width}")
-        scores = examples_of(bank).scores(self.unit_features, self.grid)
+        scores = examples_of(bank).scores(unit_rows(with_timesteps(features)), self.grid)
         scores = by_example.columns_for(route.vocabulary.words, bank, scores)
         if route.spoken is None:
             return scores
@@ -83,9 +83,7 @@ class View:
     def score(self, query: Query) -> RawScores:
         if (bank := query.bank) is not None:
             bank.require_source(self.feature_source if bank.examples else self.source)
-        if query.background is None and query.clicks is None:
-            query = replace(query, background=self.background)
-        route = by_example.route_of(query, self)
+        route = by_example.route_of(query.by_default(self.background), self)
         vocabulary, clicks = route.vocabulary, None
         if query.clicks is not None:
             clicks = PlacedClicks(query.clicks, self.size, self.grid, vocabulary.names)
@@ -93,14 +91,12 @@ class View:
         elif not route.by_example:
             scores, features, words = self._words(vocabulary)
             return RawScores(scores, features, Labeller(self.grid, words, vocabulary), bank)
-        if route.by_example:
-            assert bank is not None
-            shown, bank = self._example_scores(bank, route), None
+        features = self.features_with(route.spoken or vocabulary)
+        if bank is not None and route.by_example:
+            shown, bank = self._by_example(bank, route, features), None
             scores = by_example.with_clicks(shown, scores) if clicks else shown
-        fixed = self.fixed_features()
-        assert fixed is not None
         labeller = Labeller(self.grid, vocabulary.words, vocabulary, clicks)
-        return RawScores(scores.expand(*fixed.shape[:-1], -1), fixed, labeller, bank)
+        return RawScores(scores.expand(*features.shape[:-1], -1), features, labeller, bank)
 
     def label(
         self,
@@ -127,6 +123,7 @@ class View:
         """For a single query, by the fused `refine`. A `PreparedImage` serves many."""
         scores, features, labeller, bank = self.score(query)
         stacks = with_timesteps(scores), with_timesteps(features)
+        options = Defaults.of(source_with(query.bank, self.source)).refine_options | options
         refined = refine(*stacks, bank, time_dim=0, concepts=labeller.words, **options)
         edges = follows_edges(edges, self.source, query.bank)
         return self.label(refined, labeller, image, edges, options.get("backend", "auto"))

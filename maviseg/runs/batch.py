@@ -85,9 +85,8 @@ class Batch:
         result = result.without_specks(self.min_area) if self.min_area else result
         # A capture from an earlier run is renewed, so that it still goes with the mask.
         saved = self.save_captures or folder.holds(path, marks.CAPTURE)
-        extras = (
-            {marks.CAPTURE: capture_bytes(capture_from(view, view.score(query)))} if saved else {}
-        )
+        capture = capture_from(view, view.score(query), query.bank) if saved else None
+        extras = {marks.CAPTURE: capture_bytes(capture)} if capture else {}
         folder.write(result, path, extras, job, weights)
         return "segmented"
 

@@ -140,11 +140,14 @@ class Visitor:
                 return
         raise TimeoutError("the page never stopped waiting for the server")
 
-    def save(self, kind):
+    def download(self, kind):
         self._until_idle()
         with self.page.expect_download() as download:
             self.page.get_by_role("button", name=f"Save {kind}").click()
-        return Image.open(download.value.path())
+        return download.value.path()
+
+    def save(self, kind):
+        return Image.open(self.download(kind))
 
     def command(self):
         return self.page.locator("#command textarea").input_value()

@@ -214,3 +214,23 @@ def test_words(visit, tiny, photo, cli, tmp_path):
     assert np.array_equal(mask, expected.labels) and cut.mode == "RGBA"
     cli(*shlex.split(command)[1:-1], tmp_path / "out")
     assert np.array_equal(Image.open(tmp_path / "out/a.png"), mask)
+
+
+def test_examples_are_applied_to_the_next_photograph_and_saved(visit, tiny, photo, tmp_path):
+    photo.save(first := tmp_path / "a.png")
+    photo.rotate(90, expand=True).save(second := tmp_path / "b.png")
+    with driving.running_app(tmp_path, first, "--model", tiny("dino")) as address:
+        visitor = visit(address)
+        visitor.click(0.4, 0.3)
+        visitor.choose("background")
+        visitor.click(0.9, 0.8)
+        visitor.page.get_by_role("button", name="Add as example").click()
+        visitor.sees("examples from 1 photograph")
+        visitor.upload(second)
+        visitor.shows_aspect(67 / 90)
+        visitor.sees("object", ".legend")
+        mask, bank = visitor.save("mask"), maviseg.PrototypeBank.load(visitor.download("bank"))
+        visitor.page.get_by_role("button", name="Forget examples").click()
+        visitor.sees("Click on the object")
+    assert bank.concepts == ("object", "background") and len(np.unique(mask)) == 2
+    assert np.array_equal(mask, maviseg.Segmenter(tiny("dino"), bank=bank)(second).labels)

@@ -148,3 +148,43 @@ def test_clicks_do_not_move_to_another_photograph(tiny, photo, tmp_path):
     tab.click("object", 1, 1)
     coming.set_result(Setup(own, maviseg.Segmenter(tiny("dino"))))
     assert tab.catch_up() and (tab.clicks, tab.name, tab.by_words) == ([], str(own), False)
+
+
+def test_examples_carry_over_to_the_next_photograph(tiny, photo, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    photo.save(first := tmp_path / "a.png")
+    photo.rotate(180).save(second := tmp_path / "b.png")
+    segmenter = maviseg.Segmenter(tiny("dino"))
+    tab = Tab(Setup(first, segmenter, ["--model", str(tiny("dino"))]))
+    with pytest.raises(ValueError, match="no mask to learn from"):
+        tab.add_example(CONTROLS)
+    tab.click("object", 0.25, 0.5)
+    tab.click("background", 0.9, 0.1)
+    for _ in range(2):  # the second replaces the first
+        mask = tab.segment(CONTROLS, preview=False)
+        tab.add_example(CONTROLS)
+    assert torch.equal(tab.lesson.bank.sums, maviseg.harvest([first], segmenter, masks=[mask]).sums)
+    tab.name_classes("woman, background")
+    tab.open(second, "b.png")
+    (tmp_path / "bank.safetensors").write_bytes(tab.lesson.file())
+    for _ in range(2):  # as it opens, and after a correction
+        result = tab.segment(CONTROLS, preview=False)
+        cli(*shlex.split(tab.command(CONTROLS))[1:])
+        assert result.classes == ("woman", "background")
+        assert np.array_equal(Image.open("masks/b.png"), result.labels)
+        tab.click("woman", 0.1, 0.9)
+    tab.add_example(CONTROLS)
+    assert tab.lesson.bank.images == 2
+    tab.forget_examples()
+    assert tab.segment(CONTROLS, preview=True) is None
+
+
+def test_it_starts_from_a_given_bank_of_examples(tiny, photo, tmp_path):
+    photo.save(path := tmp_path / "a.png")
+    bank = maviseg.harvest(
+        [path], maviseg.Segmenter(tiny("dino")), "sky, sea", masks=[np.tri(67, 90)]
+    )
+    tab = Tab(Setup(path, maviseg.Segmenter(tiny("dino"), bank=bank), ["--bank", "given"]))
+    assert tab.classes == ["sky", "sea"] and tab.command(CONTROLS).count("--bank") == 1
+    tab.add_example(CONTROLS)
+    assert tab.lesson.bank.images == 2 and "--bank bank.safetensors" in tab.command(CONTROLS)
