@@ -9,10 +9,13 @@ _CURVATURE = 0.03  # about the cross-entropy's, near the optimum. It affects onl
 
 
 @torch.no_grad()
-def fit_classifier(vectors: Tensor, labels: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
-    """The d×K weights and K biases. Each label from 0 to K − 1 must have a row."""
-    totals = torch.bincount(labels, shares)
-    importance = (shares / totals[labels] / len(totals))[:, None]
+def fit_classifier(vectors: Tensor, labels: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    """The d×K weights and K biases. `counts` is how much each row counts within its class.
+
+    Each label from 0 to K − 1 must have a row.
+    """
+    totals = torch.bincount(labels, counts)
+    importance = (counts / totals[labels] / len(totals))[:, None]
     penalty = PENALTY / len(totals)
     centre = (importance * vectors).sum(0)
     centred = vectors - centre

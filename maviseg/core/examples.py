@@ -123,7 +123,8 @@ class MaskExamples(Examples):
     @functools.cached_property
     def _classifier(self) -> tuple[Tensor, Tensor, Tensor]:
         shown, labels = self.labels.unique(return_inverse=True)
-        return shown, *fit_classifier(self.vectors.float(), labels, self.shares.float())
+        # Squared, so that a class is learnt mostly from the tokens that it fills.
+        return shown, *fit_classifier(self.vectors.float(), labels, self.shares.float().square())
 
     def scores(self, unit: Tensor, grid: Grid) -> Tensor:
         shown, weights, biases = self._classifier

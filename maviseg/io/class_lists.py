@@ -24,7 +24,7 @@ _NAME_KEYS = (
 )
 _ID_KEYS = ("id", "idx", "index", "no", "number", "class_id", "category_id", "label_id", "trainid")
 # A blank line, a comment, a Markdown fence, or the line with which Excel names its delimiter.
-_SKIPPED = re.compile(r'\s*(#|```|"?sep=.?"?$|$)')
+_SKIPPED = re.compile(r'\s*(#(?![0-9a-fA-F]{6}[,;\t ])|```|"?sep=.?"?$|$)')
 _NOT_READ = {
     "a protobuf label map (.pbtxt)": r"^item ?\{",
     "XML or HTML": r"\A<(\?xml|!|\w[^<>]*>[\s\S]*</\w)",
@@ -59,7 +59,7 @@ def _like(original: list[Any], entries: list[str]) -> list[str]:
 
 
 def _is_id(value: Any) -> bool:
-    return isinstance(value, int | str) and bool(re.fullmatch(r" ?-?\d{1,9} ?", str(value)))
+    return isinstance(value, int | str) and bool(re.fullmatch(r" ?-?\d{1,9}(\.0)? ?", str(value)))
 
 
 def _heading(cell: str) -> str:
@@ -71,7 +71,7 @@ def _are_words(value: Any) -> bool:
 
 
 def _in_order(ids: Sequence[Any], names: Sequence[Any]) -> list[Any]:
-    numbers = list(map(int, ids))
+    numbers = [int(float(each)) for each in ids]
     if blank := [n for n, name in zip(numbers, names, strict=True) if not str(name).strip()]:
         raise ValueError(f"the id {blank[0]} has no name")
     if twice := [number for number, count in Counter(numbers).items() if count > 1]:
@@ -134,7 +134,7 @@ def _as_table(lines: list[str], tabular: bool) -> tuple[list[str], Rows] | None:
             names, ids = (set(headings) & set(keys) for keys in (_NAME_KEYS, _ID_KEYS))
             declared = tabular and position == 0 and (body or ids or headings[0] == "name")
             wide = body and all(len(each) > 1 for each in body) and (ids or _has_data(body))
-            counted = not ids and any(_is_id(cell) and int(cell) <= len(rows) for cell in row)
+            counted = not ids and any(_is_id(cell) and float(cell) <= len(rows) for cell in row)
             if names and len(row) > 1 and (declared or wide) and not counted:
                 return headings, body
     for rows in splits:
@@ -233,11 +233,16 @@ def _from_text(lines: list[str], tabular: bool, synonyms: bool) -> list[str]:
     return entries
 
 
-def parse_classes(text: str, suffix: str = "", synonyms: bool = False) -> ClassList:
-    """`suffix` is the file's, in lower case. With `synonyms` a line or an entry is one class."""
+def lines_and_structure(text: str, suffix: str) -> tuple[list[str], Any]:
+    """The lines that count; and what they hold if they are JSON or YAML, or else None."""
     lines = text.translate(INVISIBLE).replace("\u00a0", " ").splitlines()
     lines = [line for line in lines if not _SKIPPED.match(line)]
-    structure = parse_json_or_yaml(textwrap.dedent("\n".join(lines)).strip(), suffix)
+    return lines, parse_json_or_yaml(textwrap.dedent("\n".join(lines)).strip(), suffix)
+
+
+def parse_classes(text: str, suffix: str = "", synonyms: bool = False) -> ClassList:
+    """`suffix` is the file's, in lower case. With `synonyms` a line or an entry is one class."""
+    lines, structure = lines_and_structure(text, suffix)
     if structure is None:
         classes: ClassList = _from_text(lines, suffix in (".csv", ".tsv"), synonyms)
     elif isinstance(classes := _from_structure(structure), list) and synonyms:

@@ -9,7 +9,8 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from maviseg.io import drawing, images
-from maviseg.masks.legend import Colour, Legend
+from maviseg.masks.colour_tables import Colour
+from maviseg.masks.legend import Legend
 from maviseg.masks.mask import BACKGROUND, UNPAINTED, VOID, LabelMap, class_key, some_of
 
 VOID_NUMBER = 255

@@ -52,7 +52,9 @@ def test_scores_are_of_each_token_with_its_surroundings():
     ]
     vectors = torch.cat([unit, torch.stack(around).float()], dim=1)
     tokens, labels = shares.nonzero().T
-    weights, biases = classifier.fit_classifier(vectors[tokens], labels - 1, shares[tokens, labels])
+    weights, biases = classifier.fit_classifier(
+        vectors[tokens], labels - 1, shares[tokens, labels] ** 2
+    )
     expected = functional.pad(((vectors @ weights + biases) / 0.3).softmax(1), (1, 0))
     scores = MaskExamples.of_picture(unit, GRID, shares).scores(unit, GRID)
     assert (scores - expected).abs().max() < 0.01 and (scores[:, 0] == 0).all()

@@ -83,7 +83,11 @@ def test_names_that_pair(name):
 
 @pytest.mark.parametrize(
     ("text", "values"),
-    [("1: car\n2: car door", (0, 1, 2)), ("id,name\n26,car door\n7,car", (0, 7, 26))],
+    [
+        ("1: car\n2: car door", (0, 1, 2)),
+        ("id,name\n26,car door\n7,car", (0, 7, 26)),
+        ("id,name\n3.0,car\n4.0,car door", (0, 3, 4)),
+    ],
 )
 def test_a_lists_own_ids_count(text, values):
     Path("classes.csv").write_text(text)
@@ -106,6 +110,8 @@ TABLES = {
     "hex.txt": "car #400080\ncar door #C88207",
     "dict.csv": "name,r,g,b\nbackground,0,0,0\ncar,64,0,128\ncar door,200,130,7",
     "ids.csv": "id;name;blue;green;red\n0;background;0;0;0\n1;car;128;0;64\n2;car door;7;130;200",
+    "pandas.csv": "g,b,name,r,id\n0.0,128.0,car,64.0,1.0\n130.0,7.0,car door,200.0,2.0",
+    "hex first.csv": "color,name\n#400080,car\n#c88207,car door",
     "rgba.csv": "name,r,g,b,a\ncar,64,0,128,255\ncar door,200,130,7,255",
     "map.json": '{"car": [64, 0, 128], "car door": "#c88207"}',
     "map.yaml": "car: [64, 0, 128]\ncar door: [200, 130, 7]",
