@@ -25,6 +25,12 @@ def run_examples(page):
     shutil.copy(ASSETS / "demo.jpg", "dog.jpg")
     Path("photos").mkdir()
     Image.open("dog.jpg").transpose(Image.Transpose.FLIP_LEFT_RIGHT).save("photos/another.jpg")
+    for folder in ("examples/images", "examples/masks"):
+        Path(folder).mkdir(parents=True)
+    shutil.copy("dog.jpg", "examples/images")
+    mask = Image.new("L", (512, 512))
+    mask.paste(1, (160, 40, 290, 190))  # her head
+    mask.save("examples/masks/dog.png")
     names = {}
     # A slow test runs Inductor itself.
     with mock.patch("torch.compile", functools.partial(torch.compile, backend="aot_eager")):

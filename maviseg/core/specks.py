@@ -6,7 +6,6 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from maviseg.common import extras
 
@@ -33,26 +32,35 @@ def opencv() -> Any:
     return cv2
 
 
-def _components(inside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's piece, from 1; and each piece's left, top, width, height and area."""
-    _, numbers, statistics, _ = opencv().connectedComponentsWithStats(
-        np.ascontiguousarray(inside).view(np.uint8), connectivity=8
-    )
-    return numbers, statistics[1:]
+def _whole(labels: np.ndarray, label: int) -> Piece:
+    inside = np.ascontiguousarray(labels == label)
+    left, top, width, height = opencv().boundingRect(inside.view(np.uint8))
+    return Piece(label, top, left, inside[top : top + height, left : left + width].copy())
 
 
-def pieces_of(labels: np.ndarray, label: int, whole: bool = False) -> Iterator[Piece]:
-    """Pixels that touch at a side or a corner are one piece. With `whole`, all of a label's are."""
-    inside = labels == label
-    if not whole:
-        numbers, statistics = _components(inside)
-        for number, (left, top, width, height, _) in enumerate(statistics.tolist(), 1):
-            yield Piece(
-                label, top, left, numbers[top : top + height, left : left + width] == number
-            )
-    elif inside.any():
-        left, top, width, height = opencv().boundingRect(inside.view(np.uint8))
-        yield Piece(label, top, left, inside[top : top + height, left : left + width])
+def _components(whole: Piece) -> tuple[np.ndarray, np.ndarray]:
+    """In its box: each pixel's piece, from 1; and each one's left, top, width, height and area."""
+    found = opencv().connectedComponentsWithStats(whole.inside.view(np.uint8), connectivity=8)
+    return found[1], found[2][1:]
+
+
+def labels_in(labels: np.ndarray) -> list[int]:
+    """In order. Only the starts of runs are sorted, of which a mask has few."""
+    flat = labels.ravel()
+    return np.union1d(flat[:1], flat[1:][flat[1:] != flat[:-1]]).tolist()
+
+
+def pieces_of(labels: np.ndarray, label: int, joined: bool = False) -> Iterator[Piece]:
+    """Pixels that touch at a side or a corner are one piece. If `joined`, all of a label's are."""
+    if not (whole := _whole(labels, label)).inside.size:
+        return
+    if joined:
+        yield whole
+        return
+    numbers, statistics = _components(whole)
+    for number, (left, top, width, height, _) in enumerate(statistics.tolist(), 1):
+        inside = numbers[top : top + height, left : left + width] == number
+        yield Piece(label, whole.top + top, whole.left + left, inside)
 
 
 def require_min_area(min_area: float) -> float:
@@ -67,10 +75,10 @@ def require_min_area(min_area: float) -> float:
 def _numbered_pieces(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each pixel's piece, whatever its label; and each piece's label and area."""
     pieces, owners, areas = np.empty(labels.shape, np.int32), list[int](), []
-    for label in torch.tensor(labels.ravel(), dtype=torch.int64).unique_consecutive().unique():
-        numbers, statistics = _components(inside := labels == int(label))
-        np.add(numbers, len(owners) - 1, out=pieces, where=inside)
-        owners += [int(label)] * len(statistics)
+    for label in labels_in(labels):
+        numbers, statistics = _components(whole := _whole(labels, label))
+        np.add(numbers, len(owners) - 1, out=pieces[whole.box], where=whole.inside)
+        owners += [label] * len(statistics)
         areas.append(statistics[:, 4])
     return pieces, np.array(owners, labels.dtype), np.concatenate(areas)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maviseg.core.specks import Piece, pieces_of, remove_specks
+from maviseg.core.specks import Piece, labels_in, pieces_of, remove_specks
 from maviseg.core.vocabulary import require_among
 from maviseg.io import images
 from maviseg.masks import finding, pairing
@@ -128,8 +128,7 @@ class Source:
 
     def pieces(self, labels: np.ndarray) -> Iterator[Piece]:
         """One for each annotation."""
-        present = np.flatnonzero(np.bincount(labels.ravel() - VOID)[1:])
-        for label in present.tolist():
+        for label in (label for label in labels_in(labels) if label != VOID):
             for piece in pieces_of(labels, label, self.per_class):
                 self.annotations += 1
                 yield piece

@@ -10,7 +10,7 @@ from maviseg.core.vocabulary import clean_name
 Colour = tuple[int, int, int]
 
 _HEX = re.compile(r"#([0-9a-fA-F]{6})(?:[0-9a-fA-F]{2})?\b")
-_NUMBER = re.compile(r"\b[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?\b")
+_NUMBER = re.compile(r"\b\d+(?:\.\d+)?(?:[eE][-+]?\d+)?\b")
 _CHANNELS = ("r", "g", "b"), ("red", "green", "blue")
 
 
@@ -59,7 +59,7 @@ def _records(lines: Sequence[str]) -> list[dict[str, str]]:
 
 def _in_lines(lines: Sequence[str], names: Sequence[str]) -> Iterator[tuple[str, Colour]]:
     """A name's colour is the rest of its line. An id may precede that, and an opacity follow."""
-    lines, rests = [clean_name(line) for line in lines if re.search(r"[0-9]|#\w", line)], {}
+    lines, rests = [clean_name(line) for line in lines if re.search(r"\d|#\w", line)], {}
     for name in names:
         # "car" is also in the line of "car door".
         if others := [line.replace(name, " ", 1) for line in lines if name in line]:

@@ -4,7 +4,8 @@ import re
 
 import pytest
 
-from bench import words
+from bench import examples, words
+from tests.doc_examples import run_examples
 from tests.support import ROOT
 
 pytestmark = pytest.mark.slow
@@ -28,3 +29,15 @@ def test_a_street_sequence_with_no_background():
 def test_one_word_at_a_time():
     found = list(words.one_word_at_a_time(words.voc("extra")).values())
     assert found == pytest.approx(documented("^" + r"\| ([\d.]+) +" * 4), abs=1)
+
+
+def test_three_labelled_street_frames():
+    found, truths, names = examples.street("extra")
+    scored = [words.miou(masks, truths, len(names)) for masks in found]
+    assert scored == pytest.approx(documented(r"20 of CamVid +\| ([\d.]+) +\| ([\d.]+)"), abs=0.5)
+
+
+def test_the_guide_to_examples_finds_the_head_in_the_mirrored_photograph(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    labels = run_examples(ROOT / "docs/guides/examples.md")["result"].labels
+    assert labels[70:170, 250:330].mean() > 0.95 and labels[260:].mean() < 0.02
