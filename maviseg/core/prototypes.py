@@ -205,9 +205,11 @@ def classes_of(bank: PrototypeBank) -> Vocabulary:
 
 def examples_of(bank: PrototypeBank) -> Examples:
     """Those of its masks, or else its prototypes."""
+    if bank.examples:
+        return bank.examples
     labels = bank.counts.nonzero()[:, 0]
     unit = torch.nn.functional.normalize(bank.prototypes[labels], dim=1)
-    return bank.examples or Examples(unit, labels, len(bank.concepts))
+    return Examples(unit, labels, len(bank.concepts))
 
 
 def integer_sum(unit: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ _BLACK = 0, 0, 0
 _UNLISTED = {_BLACK: UNPAINTED, (255, 255, 255): UNPAINTED, (224, 224, 192): VOID}  # VOC's outline
 _COLOUR_DRIFT = 6  # in a channel: what a colour profile or a good JPEG does to a flat colour
 _FRINGE = 5  # pixels: a soft brush's edge is thinner than this
+_MOST_NOISE = 0.25  # the share of a JPEG's pixels that may have lost their colours
 _NEARLY = 32  # grey levels from black or white
 
 
@@ -113,12 +114,12 @@ def _by_colour(pixels: Pixels, table: Mapping[Colour, str], title: str) -> Label
     nearest = _matches(pixels, list(labels), _COLOUR_DRIFT)
     clear = pixels.colours[:, 3] < 128
     if (unknown := (nearest < 0) & ~clear).any():
-        if not (pixels.lossy or _is_thin(unknown[pixels.codes])) or (
-            pixels.areas[unknown].sum() > pixels.areas.sum() / 2
-        ):
+        area = pixels.areas[unknown].sum()
+        noise = pixels.lossy and area < _MOST_NOISE * pixels.areas.sum()
+        if not (noise or _is_thin(unknown[pixels.codes])):
             raise ValueError(f"it has the colours {_hex(pixels, unknown)}, which are no class's")
         warnings.warn(
-            f"{title} has {pixels.areas[unknown].sum():,.0f} pixels in colours that are no "
+            f"{title} has {area:,.0f} pixels in colours that are no "
             f"class's ({_hex(pixels, unknown)}). They are taken for soft edges, and left out",
             stacklevel=1,
         )
@@ -161,26 +162,23 @@ def _colour_table(pixels: Pixels, legend: Legend) -> Mapping[Colour, str] | None
 
 def _white(pixels: Pixels, others_count: Callable[[], bool]) -> np.ndarray | None:
     """Which of its values are the thing, if it is a black and white mask."""
-    red, green, blue, opacity = pixels.colours.T
-    painted = pixels.colours[opacity >= 128, :3]
+    channels, opacity = pixels.colours[:, :3], pixels.colours[:, 3]
+    painted = channels[opacity >= 128]
     if opacity.min() < _NEARLY and (painted == painted[:1]).all():
         return opacity >= 128  # one colour, on a clear layer
-    grey = np.minimum(np.minimum(red, green), blue) * opacity // 255
-    dark, light = (
-        np.maximum(np.maximum(red, green), blue) * opacity // 255 < _NEARLY,
-        grey > 255 - _NEARLY,
-    )
+    least, most = channels.min(1) * opacity // 255, channels.max(1) * opacity // 255
+    dark, light = most < _NEARLY, least > 255 - _NEARLY
     between = ~dark & ~light
     if not pixels.lossy:
         # Class numbers are dark too. A soft edge has more greys than near blacks, and is thin.
-        numbered = pixels.areas[dark & (grey > 0)].sum() > pixels.areas[between].sum()
+        numbered = pixels.areas[dark & (most > 0)].sum() > pixels.areas[between].sum()
         if numbered or (between.any() and not (light.any() and _is_thin(between[pixels.codes]))):
             return None
         if not between.any() and not pixels.indexed and light.any() and others_count():
             return None
     if pixels.indexed and not light.any():
         return None
-    return grey >= 128 if pixels.areas[between].sum() < 0.1 * pixels.areas.sum() else None
+    return least >= 128 if pixels.areas[between].sum() < 0.1 * pixels.areas.sum() else None
 
 
 def counts_from_one(pixels: Pixels) -> bool:

@@ -13,9 +13,9 @@ from maviseg.core.prototypes import PrototypeBank, classes_of
 from maviseg.core.vocabulary import Vocabulary, background_class, group_background, name_key
 from maviseg.pipeline.query import Query
 
-# Both were chosen on the `val` list of the VOC sample.
+# docs/internals/examples.md says how these were chosen.
 _WORD_TEMPERATURE = 0.3  # in median margins
-_CLICK_REACH = 0.5  # a click's pull falls by a factor of e over this much cosine
+_CLICK_REACH = 0.35  # in cosine. With more, one click overturns much that was right
 
 
 class Reader(Protocol):
@@ -91,7 +91,7 @@ def _by_example(query: Query, bank: PrototypeBank, reader: Reader) -> Route:
     if unshown and reader.reads_text:
         # The background competes even if it isn't wanted, or a word would claim all the rest.
         return Route(vocabulary, True, reader.vocabulary_of(Query(asked.classes, None, True)))
-    listed = set(map(name_key, classes_of(bank).names))
+    listed = {"background", *map(name_key, classes_of(bank).names)}
     if unknown := [name for name in unshown if name_key(name) not in listed]:
         raise ValueError(
             f"bank has no examples of {', '.join(unknown)}, and this model reads no text. It has "
@@ -155,5 +155,5 @@ def with_words(
 
 def with_clicks(scores: Tensor, cosines: Tensor) -> Tensor:
     """A token moves towards the class of each click, the more so the more it looks like it."""
-    pulls = ((cosines - 1) / _CLICK_REACH).exp() * (cosines > -1)
+    pulls = (-((1 - cosines) / _CLICK_REACH).square()).exp()
     return scores * (1 - pulls.amax(1, keepdim=True)).clamp(min=0) + pulls

@@ -4,6 +4,7 @@ import json
 import pickle
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from torch.nn import functional
 import maviseg
 from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
 from maviseg.core.prototypes import digest_of_bank
+from maviseg.evaluation.benchmarks import benchmark_named
 from maviseg.harvesting.labelled import class_shares
 from maviseg.pipeline import by_example
 from maviseg.pipeline.query import Query
@@ -298,3 +300,62 @@ def test_evaluate_by_words_with_any_names(cli, with_words):
         dict(zip(("background", "sky", r"$\road$"), expected, strict=True))
     )
     assert "--root" in cli("evaluate", "rest", "--out", "other", status=1)
+
+
+def test_a_benchmark_takes_a_bank_from_masks(cli):
+    root = Path(__file__).parents[1] / "evaluation/stored/VOCdevkit/VOC2012"
+    Path("classes.txt").write_text("\n".join(benchmark_named("voc").classes))
+    folders = root / "JPEGImages", "--masks", root / "SegmentationClass"
+    cli("harvest", *folders, *HARVEST[-2:])
+    options = "--bank", "bank.safetensors", "--edges"
+    cli("evaluate", "voc", "--root", root, "--full-vocabulary", *options, "--out", "voc")
+    names = (root / "ImageSets/Segmentation/val.txt").read_text().split()
+    segmenter = maviseg.Segmenter(bank="bank.safetensors")
+    found = np.concatenate([segmenter(root / f"JPEGImages/{n}.jpg").labels.ravel() for n in names])
+    truth = np.concatenate(
+        [np.ravel(Image.open(root / f"SegmentationClass/{n}.png")) for n in names]
+    )
+    expected = jaccard_score(truth[truth != 255], found[truth != 255], average="macro")
+    assert json.loads(Path("voc/results.json").read_text())["miou"] == pytest.approx(expected)
+    assert "examples can't use" in cli(
+        "evaluate",
+        "voc",
+        "--root",
+        root,
+        *options,
+        "--experiment",
+        "ablation",
+        "--out",
+        "x",
+        status=1,
+    )
+
+
+def test_a_click_pulls_only_the_tokens_that_look_like_it():
+    scores, cosines = torch.tensor([[1.0, 0]] * 3), torch.tensor([[-1, 1], [-1, 0.65], [-1, 0]])
+    pulled = by_example.with_clicks(scores, cosines)
+    assert torch.allclose(pulled[:, 1], torch.tensor([1, 1 / np.e, 0]), atol=1e-3)
+    assert torch.allclose(pulled.sum(1), torch.ones(3))
+
+
+def test_merged_banks_of_words_keep_their_classes():
+    def bank_of(classes):
+        words = [word for each in classes.values() for word in each]
+        ones = torch.ones(len(words), 2, dtype=torch.int64)
+        return maviseg.PrototypeBank(words, ones, ones[:, 0], classes=classes)
+
+    first = bank_of({"background": ("sky", "cat"), "dog": ("dog", "puppy")})
+    merged = first.merge(bank_of({"background": ("sky", "dog", "wall"), "Cat": ("Cat",)}))
+    assert merged.classes == {
+        "background": ("sky", "wall"),
+        "dog": ("dog", "puppy"),
+        "Cat": ("Cat",),
+    }
+
+
+def test_a_released_bank_gives_its_concepts_as_classes():
+    bank = maviseg.PrototypeBank.load(
+        Path(__file__).parents[1] / "capture/stored/bank_v1.safetensors"
+    )
+    features_only = SimpleNamespace(reads_text=False, has_own_scores=False)
+    assert by_example.route_of(Query(bank=bank), features_only).vocabulary.names == bank.concepts

@@ -337,3 +337,9 @@ def test_a_class_with_no_pixels_keeps_its_number():
     save(np.full_like(LABELS, 255))
     with pytest.raises(ValueError, match="no class has any pixels"):
         read()
+
+
+def test_numbers_in_one_channel_are_not_taken_for_black():
+    save(np.pad((LABELS == 1)[..., None], ((0, 0), (0, 0), (0, 2))).astype(np.uint8))
+    with pytest.raises(ValueError, match="it is in colour"):
+        read(["car"])
