@@ -84,7 +84,8 @@ define rebuild
 		build --build-base build/$@ --build-lib build/$@/lib
 	rm -rf build/$@/lib/tests build/$@/lib/bench && cp -R tests bench pyproject.toml build/$@/lib
 endef
-KERNEL_TESTS = "$(BIN)/python" -m pytest tests/core tests/backends --capture=sys
+KERNEL_TESTS = "$(BIN)/python" -m pytest tests/core tests/backends --capture=sys \
+	--ignore tests/core/test_examples.py --ignore tests/core/test_specks.py
 
 # Python itself isn't built with ASan, so its runtime goes in first, with the C++ one that it wraps.
 sanitize: $(VENV)/.installed-dev

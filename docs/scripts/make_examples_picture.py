@@ -6,7 +6,7 @@ The photographs are six parts of scikit-image's picture of Greek coins, from the
 The three masks are model-labelled: they come from the clicks below.
 """
 
-import contextlib
+import os
 import tempfile
 from pathlib import Path
 
@@ -40,7 +40,8 @@ def with_polygons(number: int) -> Image.Image:
 
 def main() -> None:
     coins = Image.fromarray(skimage.data.coins()).resize((3 * SIZE[0], 2 * SIZE[1]))
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
         for number in range(6):
             left, top = number % 3 * SIZE[0], number // 3 * SIZE[1]
             path = Path("examples" if number in CLICKS else "rest", f"{number}.png")

@@ -82,10 +82,8 @@ def harvest(
     """Build a bank, from labelled pictures or by words. By words, run it again to resume."""
     with jobs.launched_workers() as workers:
         if masks is not None:
-            if pool_size or (fraction, temperature) != (
-                harvesting.FRACTION,
-                harvesting.TEMPERATURE,
-            ):
+            usual = None, harvesting.FRACTION, harvesting.TEMPERATURE
+            if (pool_size, fraction, temperature) != usual:
                 raise ValueError("with --masks, drop --pool-size, --fraction and --temperature")
             if workers.first:
                 _from_masks(photos, masks, out, words, backbone, leave_out, overwrite)

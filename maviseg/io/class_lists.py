@@ -23,7 +23,7 @@ _NAME_KEYS = (
     *("labels", "label", "concepts", "concept"),
 )
 _ID_KEYS = ("id", "idx", "index", "no", "number", "class_id", "category_id", "label_id", "trainid")
-# A blank line, a comment, a Markdown fence, or the line with which Excel names its delimiter.
+# A blank line, a comment (not a colour), a Markdown fence, or Excel's line for its delimiter.
 _SKIPPED = re.compile(r'\s*(#(?![0-9a-fA-F]{6}[,;\t ])|```|"?sep=.?"?$|$)')
 _NOT_READ = {
     "a protobuf label map (.pbtxt)": r"^item ?\{",

@@ -69,7 +69,7 @@ class Owner:
         self,
         path: Path,
         purpose: Purpose,
-        purpose_of: Callable[[Path], Purpose | None] | None = None,
+        purpose_of: Callable[[Path], Purpose | None] = marks.purpose_of,
     ) -> str | None:
         """Why `path` may not be written for `purpose`. Only what both state is compared."""
         if not os.path.lexists(path):
@@ -80,9 +80,7 @@ class Owner:
             return f"{path} is a folder, where a file is to go; choose another --out"
         if self.overwrite:
             return None
-        if (found := (purpose_of or marks.purpose_of)(path)) is None or found["kind"] != purpose[
-            "kind"
-        ]:
+        if (found := purpose_of(path)) is None or found["kind"] != purpose["kind"]:
             reason = "is not this command's, or has been changed since it was written"
         else:
             if self.owns_unsealed:

@@ -62,7 +62,7 @@ def _coco_labels(
     image: Record, regions: Sequence[Record], labels: Mapping[int, int], names: tuple[str, ...]
 ) -> LabelMap:
     if not all(region.get("segmentation") for region in regions):
-        raise ValueError("it has a box with no outline, and examples need outlines")
+        raise ValueError("it has a box with no outline, and a box is not a mask")
     if unknown := {region["category_id"] for region in regions} - labels.keys():
         raise ValueError(f"it has the category {some_of(unknown)}, which the file doesn't list")
     numbered = [{**region, "category_id": labels[region["category_id"]]} for region in regions]

@@ -118,23 +118,28 @@ class Truth:
         self._labels = {key: label for label, key in enumerate(keys)}
         self.classes = tuple(self._names.get(key, key) for key in keys)
         self._areas[BACKGROUND] += rest
+        self._warn_of_others(others)
+        self._warn_of_empty_classes()
+
+    def _warn_of_others(self, others: Sequence[str]) -> None:
+        fate = BACKGROUND if BACKGROUND in self._labels else "void"
         if strays := [
             f"{self._names[k]} in {self._first_seen[k].title}" for k in others if self._areas[k]
         ]:
             warnings.warn(
-                f"taken for {BACKGROUND if background else 'void'}, since {self.legend.title} "
-                f"lacks them: {some_of(strays)}",
+                f"taken for {fate}, since {self.legend.title} lacks them: {some_of(strays)}",
                 stacklevel=1,
             )
-        where = some_of(mask.title for mask in self._photographs)
-        if not (empty := [self._names.get(k, k) for k in keys if not self._areas[k]]) and keys:
-            return
-        if len(empty) == len(keys):
+
+    def _warn_of_empty_classes(self) -> None:
+        where = some_of(dict.fromkeys((*m.files, m.title)[0] for m in self._photographs))
+        empty = [name for name in self.classes if not self._areas[class_key(name)]]
+        if len(empty) == len(self.classes):
             raise ValueError(f"no class has any pixels in {where}")
-        source = f" of {self.legend.title}" if self.legend.words else ""
-        warnings.warn(
-            f"these classes{source} have no pixels in {where}: {', '.join(empty)}", stacklevel=1
-        )
+        if empty:
+            source = f" of {self.legend.title}" if self.legend.words else ""
+            message = f"these classes{source} have no pixels in {where}: {', '.join(empty)}"
+            warnings.warn(message, stacklevel=1)
 
     def labels(self, mask: Mask, size: tuple[int, int] | None = None) -> np.ndarray:
         """Indices of `classes`, or VOID. A photograph that isn't a file must give its size."""

@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+import maviseg
 from bench import examples, words
 from tests.doc_examples import run_examples
 from tests.support import ROOT
@@ -41,3 +42,16 @@ def test_the_guide_to_examples_finds_the_head_in_the_mirrored_photograph(tmp_pat
     monkeypatch.chdir(tmp_path)
     labels = run_examples(ROOT / "docs/guides/examples.md")["result"].labels
     assert labels[70:170, 250:330].mean() > 0.95 and labels[260:].mean() < 0.02
+
+
+@pytest.mark.filterwarnings("ignore:these classes")
+def test_a_class_without_examples_is_found_by_its_name(segmenter):
+    (labelled, names), (path, truth) = (
+        words.camvid("examples"),
+        [*words.camvid("rest")[0].items()][1],
+    )
+    bank = maviseg.harvest(list(labelled), segmenter, names, masks=list(labelled.values()))
+    labels = segmenter.prepare(path)(names, bank=bank.without(["car"])).labels
+    for name, least in ("car", 0.5), ("road", 0.75):
+        found, true = (each == names.index(name) for each in (labels, truth))
+        assert (found & true).sum() / (found | true).sum() > least, name
