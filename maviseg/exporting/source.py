@@ -2,6 +2,7 @@
 
 import os
 import unicodedata
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path, PurePath, PurePosixPath
 from typing import NamedTuple
@@ -35,10 +36,13 @@ class Entry(NamedTuple):
 
 def _as_recorded(masks: Sequence[Mask]) -> list[Entry]:
     if nameless := [mask.title for mask in masks if not mask.names_its_photograph]:
-        raise ValueError(
-            f"these masks don't say which photographs they are of: {some_of(nameless)}. Give the "
-            "photographs' folder as --images"
+        problem = (
+            f"these pictures don't say which photographs they are masks of: {some_of(nameless)}. "
+            "To export them, give the photographs' folder as --images"
         )
+        if not (masks := [mask for mask in masks if mask.names_its_photograph]):
+            raise ValueError(problem)
+        warnings.warn(problem, stacklevel=1)
     folders = [mask.folder for mask in masks if mask.folder]
     top, entries = os.path.commonpath(folders) if folders else "", []
     for mask in masks:

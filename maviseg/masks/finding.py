@@ -96,10 +96,12 @@ def _in_json(path: Path, top: Path, beside: list[Path]) -> list[Mask]:
     content = _read_json(path)
     keys, twins = content.keys() if isinstance(content, dict) else (), beside.copy()
     if "format" in keys and content["format"] == marks.LABELS_FORMAT:
-        if not beside:
+        beside.clear()
+        # The photograph itself may lie here too. It is never the PNG, which would be overwritten.
+        its_input = PurePath(content["input"]).name
+        if not (twins := [p for p in twins if p.name != its_input or p.suffix == marks.MASK]):
             warnings.warn(f"{path} has lost its mask, and is left out", stacklevel=1)
             return []
-        beside.clear()
         # One that an editor saved in another format is the later.
         return [_own_mask(max(twins, key=lambda p: p.stat().st_mtime_ns), path, content)]
     if "shapes" in keys:
@@ -126,11 +128,7 @@ def _listed(source: Path) -> list[Path]:
         for path in listed
         if path.name == "data.yaml" and path.with_name(marks.MANIFEST).is_file()
     ]
-    return [
-        path
-        for path in listed
-        if not (path.name.endswith(_FOR_LOOKING_AT) or any(map(path.is_relative_to, exports)))
-    ]
+    return [path for path in listed if not any(map(path.is_relative_to, exports))]
 
 
 def find_masks(source: Path, legend: Legend, photographs: Collection[Path] = ()) -> list[Mask]:
@@ -152,7 +150,12 @@ def find_masks(source: Path, legend: Legend, photographs: Collection[Path] = ())
 
     masks = list(in_json(p for p in listed if p.suffix.lower() == ".json" and p not in exported))
     taken = set(map(os.path.realpath, photographs))
-    plain = [p for each in by_stem.values() for p in each if os.path.realpath(p) not in taken]
+    plain = [
+        path
+        for each in by_stem.values()
+        for path in each
+        if os.path.realpath(path) not in taken and not path.name.endswith(_FOR_LOOKING_AT)
+    ]
     read = _picture_reader(plain, legend)
     for path in plain:
         decode = functools.partial(read, path, str(path))

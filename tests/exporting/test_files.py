@@ -1,6 +1,7 @@
 """Where an export finds its masks and photographs, and whose files it may replace."""
 
 import json
+import os
 import shutil
 import tracemalloc
 from pathlib import Path
@@ -148,3 +149,12 @@ def test_memory_does_not_grow_with_the_masks(export, form):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < peaks[0] + 5 * labels.size
+
+
+def test_masks_beside_their_photographs_and_other_pictures(export):
+    expected = {"a.jpg": LABELS, "b.sheet.jpg": LABELS}
+    write_masks(dict.fromkeys(expected, (LABELS, NAMES)), top="masks")
+    os.utime("masks/a.png", (0, 0))  # the photograph is then the later
+    Image.new("RGB", (9, 9)).save("masks/logo.png")
+    assert "masks of: masks/logo.png." in export("coco")
+    assert_same(read_coco()[1], expected)
