@@ -41,10 +41,6 @@ class Labeller:
     vocabulary: Vocabulary  # how they group into classes
     clicks: PlacedClicks | None = None
 
-    @classmethod
-    def of_clicks(cls, grid: tuple[int, int], clicks: PlacedClicks) -> "Labeller":
-        return cls(grid, clicks.names, Vocabulary.singly(clicks.names), clicks)
-
     def __call__(
         self, field: Tensor, upsample: Upsampler, image: Image.Image | None = None
     ) -> Segmentation:
