@@ -34,12 +34,21 @@ class Photograph:
     features: torch.Tensor  # d × rows × columns
 
 
-def photographs(listing, count=None, folder=None, model=None, **options):
-    folder, model = folder or data_path(SAMPLE), model or FEATURES_MODEL
-    segmenter = maviseg.Segmenter(model, **{"resolution": 448, **options})
+def labelled(listing, count=None, folder=None):
+    """Yields each name, photograph and ground truth."""
+    folder = folder or data_path(SAMPLE)
     for name in (folder / f"ImageSets/Segmentation/{listing}.txt").read_text().split()[:count]:
         image = images.read_image(folder / f"JPEGImages/{name}.jpg", as_stored=True)
-        truth = VOC.labels(annotations.read_png(folder / f"SegmentationClass/{name}.png"))
+        yield (
+            name,
+            image,
+            VOC.labels(annotations.read_png(folder / f"SegmentationClass/{name}.png")),
+        )
+
+
+def photographs(listing, count=None, folder=None, model=None, **options):
+    segmenter = maviseg.Segmenter(model or FEATURES_MODEL, **{"resolution": 448, **options})
+    for name, image, truth in labelled(listing, count, folder):
         capture = segmenter.capture(image, clicks={"any": [(0, 0)]})
         yield Photograph(name, image, truth, capture.features.T.unflatten(1, capture.grid))
 
@@ -57,7 +66,7 @@ def placed_clicks(photograph, count=10):
 # Each gives K × h × w scores, and the label that each of the K stands for.
 def clicks(photograph):
     placed, features = placed_clicks(photograph), photograph.features
-    scores = placed.scores(functional.normalize(features.flatten(1).T, dim=1))
+    scores = placed.cosines(functional.normalize(features.flatten(1).T, dim=1))
     return scores.T.unflatten(1, features.shape[1:]), list(map(int, placed.names))
 
 

@@ -1,6 +1,7 @@
 """From a photograph and words to a mask."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from PIL import Image
@@ -107,7 +108,7 @@ class Segmenter:
 
     def prepare(self, image: images.ImageLike) -> PreparedImage:
         """Does all that depends only on the photograph. The result takes the rest of a call."""
-        picture = images.read_image(image)
+        picture, rgba = images.read_photograph(image)
         views: dict[Capturer, View] = {}
 
         def view_for(query: Query | None) -> View:
@@ -116,10 +117,15 @@ class Segmenter:
             for_words = False in self._capturers or by_words
             capturer = self._capturer_of(query) if query else self._capturer_for(not for_words)
             if capturer not in views:
-                views[capturer] = capturer.view(picture, self._background, reused=True)
+                view = capturer.view(picture, self._background, reused=True)
+                if first := next(iter(views.values()), None):  # its features serve for all
+                    view = replace(
+                        view, fixed_features=first.fixed_features, unit_tokens=first.unit_tokens
+                    )
+                views[capturer] = view
             return views[capturer]
 
-        return PreparedImage(picture, view_for, self.bank, self.edges, self._refine_options)
+        return PreparedImage(picture, view_for, self.bank, self.edges, self._refine_options, rgba)
 
     def __call__(
         self,
@@ -135,13 +141,15 @@ class Segmenter:
         Args:
             concepts: ["dog|puppy", "sofa"] or {"dog": ["dog", "puppy"], "sofa": "sofa"}. With
                 anchors or a bank, it defaults to all of theirs.
-            clicks: for DINO models, {"dog": [(x, y), ...], ...} in the upright image's pixels.
+            clicks: {"dog": [(x, y), ...], ...} in the upright image's pixels. They find classes
+                by themselves, or correct those of `concepts`. They need a DINO model's features.
             background, edges: for this call, in place of the segmenter's. The background is
                 label 0. Its words are SigLIP's rivals, or for other models the paper's seven.
         """
-        query, picture = Query(concepts, clicks, background, self.bank), images.read_image(image)
-        view, edges = self._view(picture, query), self.edges if edges is None else edges
-        return view.segment(query, picture, edges, **self._refine_options)
+        query = Query(concepts, clicks, background, self.bank)
+        photograph = images.read_photograph(image)
+        view, edges = self._view(photograph.image, query), self.edges if edges is None else edges
+        return view.segment(query, photograph, edges, **self._refine_options)
 
 
 def feature_view(segmenter: Segmenter, picture: Image.Image) -> View:

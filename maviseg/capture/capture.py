@@ -15,13 +15,15 @@ from maviseg.core.prototypes import PrototypeBank
 from maviseg.core.refinement import refine
 from maviseg.core.vocabulary import Vocabulary, background_class, group_background, require_names
 from maviseg.io import files
-from maviseg.io.images import MAX_PIXELS, ImageLike, read_image
+from maviseg.io.images import MAX_PIXELS, ImageLike, read_photograph
+from maviseg.pipeline.clicks import Clicks, require_clicks
 from maviseg.pipeline.prepared import PreparedImage
 from maviseg.pipeline.query import Query
-from maviseg.pipeline.view import RawScores, View, source_with
+from maviseg.pipeline.raw_scores import RawScores
+from maviseg.pipeline.view import View, source_with
 
 FORMAT_VERSION = 1
-_FIELDS = ("grid", "concepts", "source", "size", "classes")
+_FIELDS = ("grid", "concepts", "source", "size", "classes", "clicks")
 
 
 def _positive_pair(name: str, value: Any) -> tuple[int, int]:
@@ -45,6 +47,7 @@ class Capture:
     source: Mapping[str, Any] = field(default_factory=dict)  # the model and settings behind it
     size: tuple[int, int] | None = None  # the photograph's width and height
     classes: Mapping[str, tuple[str, ...]] | None = None  # how concepts group; by default, singly
+    clicks: Clicks | None = None  # that correct `classes`; with no `classes`, they stand alone
 
     def __post_init__(self) -> None:
         checked = {
@@ -55,6 +58,7 @@ class Capture:
             "source": dict(self.source),
             "size": None if self.size is None else _positive_pair("size", self.size),
             "classes": self.classes and Vocabulary.of(self.classes).classes,
+            "clicks": self.clicks and require_clicks(self.clicks),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -83,9 +87,9 @@ class Capture:
             image: the captured photograph, at any size.
             **options: `refine`'s.
         """
-        picture = read_image(image)
+        picture, rgba = read_photograph(image)
         view = stored_view(self, picture.size)
-        return PreparedImage(picture, lambda _: view, options=options)
+        return PreparedImage(picture, lambda _: view, options=options, rgba=rgba)
 
     def save(self, path: files.PathLike) -> None:
         files.write_atomically(path, capture_bytes(self))
@@ -104,16 +108,18 @@ class Capture:
 
 def capture_from(view: View, raw: RawScores, bank: PrototypeBank | None = None) -> Capture:
     """`bank` is the query's."""
-    scores, features, labeller, _ = raw
-    classes = None if labeller.clicks else labeller.vocabulary.classes
+    classes = None if raw.clicked and raw.clicked.alone else raw.vocabulary.classes
+    clicks = raw.clicked.placed.points if raw.clicked else None
     source = source_with(bank, view.source)
-    return Capture(scores, features, view.grid, labeller.words, source, view.size, classes)
+    return Capture(
+        raw.scores, raw.features, raw.grid, raw.words, source, view.size, classes, clicks
+    )
 
 
 def _stored_vocabulary(capture: Capture, query: Query) -> Vocabulary:
-    if query.concepts is not None:
-        raise ValueError("a stored capture has no model to score other concepts with")
     own = Vocabulary.of(capture.classes) if capture.classes else Vocabulary.singly(capture.concepts)
+    if query.concepts is not None and query.concepts != capture.classes:
+        raise ValueError("a stored capture has no model to score other concepts with")
     if not Defaults.of(capture.source).rivals:
         return Vocabulary.of(group_background(capture.concepts)) if query.background else own
     if query.background not in (None, bool(background_class(own.classes))):
@@ -134,6 +140,18 @@ def _require_same_shape(size: tuple[int, int], captured: tuple[int, int]) -> Non
         )
 
 
+def _own_query(capture: Capture, size: tuple[int, int]) -> Query | None:
+    """With its clicks in a copy of the photograph that has this size."""
+    if not capture.clicks:
+        return None
+    across, down = (new / old for new, old in zip(size, capture.size or size, strict=True))
+    clicks = {
+        name: [((x // 1 + 0.5) * across // 1, (y // 1 + 0.5) * down // 1) for x, y in points]
+        for name, points in capture.clicks.items()
+    }
+    return Query(capture.classes, clicks)
+
+
 def stored_view(capture: Capture, size: tuple[int, int] | None) -> View:
     """For its own scores, or for clicks on its features, in a photograph of this size."""
     if size and capture.size:
@@ -143,15 +161,17 @@ def stored_view(capture: Capture, size: tuple[int, int] | None) -> View:
     def unit_tokens() -> Tensor:
         return functional.normalize(capture.stacks()[1].float().mean(0), dim=1)
 
+    size = size or capture.size or capture.grid[::-1]
     return View(
         capture.source,
-        size or capture.size or capture.grid[::-1],
+        size,
         capture.grid,
         vocabulary_of=functools.partial(_stored_vocabulary, capture),
         score_words=lambda _: (capture.scores, capture.features, capture.concepts),
         fixed_features=lambda: capture.features,
         unit_tokens=unit_tokens,
         feature_source=capture.source,
+        own_query=_own_query(capture, size),
     )
 
 

@@ -47,7 +47,6 @@ class Capturer(ABC):
     loading_options: ClassVar[tuple[str, ...]] = ()  # those that aren't the constructor's
     defaults: ClassVar[Defaults] = Defaults()
     reads_text: ClassVar[bool] = True
-    takes_clicks: ClassVar[bool] = False
     takes_float8: ClassVar[bool] = False
 
     source: dict[str, Any]
@@ -88,6 +87,19 @@ class Capturer(ABC):
     @property
     def for_features(self) -> "Capturer":
         return self._dino or self
+
+    @property
+    def takes_clicks(self) -> bool:
+        """Their reach is set for the likeness of DINO's tokens."""
+        return self.for_features.kind == "dino"
+
+    def require_clicks(self) -> None:
+        if not self.takes_clicks:
+            remedy = ". Give it one as its features_model (--features-model)"
+            raise ValueError(
+                f"clicks need a DINO model, but this is {self.kind}"
+                + remedy * ("features_model" in self.loading_options)
+            )
 
     def require_bank(self, bank: PrototypeBank) -> None:
         if bank.examples and "anchors" in self.source:
@@ -175,8 +187,7 @@ class Capturer(ABC):
             return output
 
         def unit_tokens() -> Tensor:
-            if not self.takes_clicks:
-                raise ValueError(f"clicks need a DINO model, but this is {self.kind}")
+            self.require_clicks()
             return checked(encoding().unit_tokens)
 
         return View(

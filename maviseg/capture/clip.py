@@ -132,11 +132,11 @@ class ClipCapturer(Capturer):
     ) -> Encoding:
         pixels = normalised_pixels(image, self._own_framing.size(image), self._statistics)
         dense = self._own_framing.over_windows(pixels, self._dense_embeddings)[None]
-        features = (
-            self._dino.tokens(image, by_layer).features
-            if self._dino
-            else dict.fromkeys([None, *(self.source["layers"] if by_layer else [])], dense)
-        )
+        if self._dino:
+            tokens, features, _ = self._dino.tokens(image, by_layer)
+        else:
+            layers = self.source["layers"] if by_layer else []
+            tokens, features = None, dict.fromkeys([None, *layers], dense)
         unit = functional.normalize(dense, dim=1)
 
         def score(concepts: Sequence[str]) -> LayerOutputs:
@@ -144,4 +144,4 @@ class ClipCapturer(Capturer):
             scores = resample(scores, self._own_framing.grid(image), self.framing.grid(image))
             return {key: (scores.to(each.device), each) for key, each in features.items()}
 
-        return Encoding(score, features[None])
+        return Encoding(score, features[None], tokens)

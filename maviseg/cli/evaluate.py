@@ -23,7 +23,7 @@ from maviseg.cli.options import (
 from maviseg.common import extras
 from maviseg.common.checks import require_choice
 from maviseg.core.prototypes import PrototypeBank
-from maviseg.evaluation import benchmarks, experiments, run
+from maviseg.evaluation import benchmarks, experiments, interactive, resuming, run
 from maviseg.evaluation.datasets import open_dataset
 from maviseg.evaluation.metrics import READOUTS
 from maviseg.evaluation.own import open_own
@@ -36,7 +36,7 @@ from maviseg.evaluation.predictors import (
     WordPredictor,
 )
 from maviseg.evaluation.request import Request
-from maviseg.evaluation.run_folder import RunFolder
+from maviseg.evaluation.run_folder import PROGRESS, RunFolder
 from maviseg.io import ownership
 from maviseg.pipeline.by_example import needs_text, scores_by_example
 from maviseg.pipeline.query import Query
@@ -64,6 +64,7 @@ def _predictor(
     captures: Path | None,
     clicks: int | None,
     request: Request,
+    out: Path,
 ) -> Predictor:
     if captures is not None:
         if clicks or backbone != ModelOptions():
@@ -82,7 +83,8 @@ def _predictor(
             return ExamplePredictor(capturer, bank)
         return WordPredictor(capturer)
     seed = keywords.pop("seed")
-    return ClickPredictor(make_capturer(**keywords), clicks, 4 if seed is None else seed)
+    predictor = ClickPredictor(make_capturer(**keywords), clicks, 4 if seed is None else seed)
+    return resuming.as_it_began(predictor, request, out / PROGRESS)
 
 
 @with_option_groups
@@ -117,7 +119,11 @@ def evaluate(
     ] = None,
     leave_out: LeaveOut = None,
     experiment: Annotated[
-        list[str] | None, Option(help=f"{', '.join(experiments.NAMES)} or all. Repeatable.")
+        list[str] | None,
+        Option(
+            help=f"The paper's {', '.join(experiments.NAMES)} or all; or interactive, in which "
+            "each click mends the largest error. Repeatable."
+        ),
     ] = None,
     full_vocabulary: Annotated[
         bool, Option("--full-vocabulary", help="VOC: all classes, not only those present.")
@@ -146,7 +152,7 @@ def evaluate(
     with jobs.launched_workers() as workers:
         extras.require("eval", "matplotlib", "scipy")
         names = [
-            require_choice("--experiment", name, (*experiments.NAMES, "all"))
+            require_choice("--experiment", name, (*experiments.NAMES, "all", interactive.NAME))
             for name in experiment or []
         ]
         ownership.require_folder(out)
@@ -187,7 +193,7 @@ def evaluate(
             limit=limit,
             save_masks=save_masks,
         )
-        predictor = _predictor(backbone, workers.device, captures, clicks, request)
+        predictor = _predictor(backbone, workers.device, captures, clicks, request, out)
         if edges is not None or (masks and not readout_given):
             along = follows_edges(edges, predictor.source, given)
             request = replace(request, readout="edges" if along else "bilinear")

@@ -249,7 +249,8 @@ LeaveOut = Annotated[
 
 
 Click = Annotated[
-    list[str] | None, query_option(metavar="NAME:X,Y", help="A pixel of a class. Repeatable.")
+    list[str] | None,
+    query_option(metavar="NAME:X,Y", help="A pixel of a class, to find or correct it. Repeatable."),
 ]
 
 
@@ -269,9 +270,10 @@ def parse_clicks(texts: list[str] | None) -> Clicks | None:
     clicks: dict[str, list[tuple[float, float]]] = {}
     number = r"\s*(-?\d+(?:\.\d*)?)\s*"
     for text in texts or ():
-        if not (match := re.fullmatch(f"(.+):{number},{number}", text)):
+        if not (match := re.fullmatch(f"(.+):(?:{number},{number})?", text)):
             raise ValueError(f"--click must be NAME:X,Y, such as dog:120,85, not {text!r}")
-        clicks.setdefault(clean_name(match[1]), []).append((float(match[2]), float(match[3])))
+        points = clicks.setdefault(clean_name(match[1]), [])  # NAME: alone keeps a class's label
+        points += [(float(match[2]), float(match[3]))] if match[2] else []
     return clicks or None
 
 

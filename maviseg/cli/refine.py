@@ -51,10 +51,10 @@ def refine(
         raise ValueError("--edges needs the photograph: give --image")
     folder = MaskFolder(out, [file], [marks.SCORES], Owner.of([file, image, bank], overwrite))
     capture = Capture.load(file)
-    picture = images.read_image(image) if image else None
+    picture = images.read_photograph(image) if image else None
     given = PrototypeBank.load(bank) if bank else None
     query = Query(None, parse_clicks(click), background or None, given)
-    view = stored_view(capture, picture.size if picture else None)
+    view = stored_view(capture, picture.image.size if picture else None)
     result = view.segment(query, picture, edges, **refining.keywords())
 
     scores = {"scores": torch.from_numpy(result.scores).flatten(0, 1)}

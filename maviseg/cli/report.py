@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from maviseg.cli import console
+from maviseg.evaluation import interactive
 from maviseg.evaluation.benchmarks import OWN
 from maviseg.evaluation.metrics import BOUNDARY_PIXELS, METRICS
 
@@ -25,7 +26,8 @@ def _cell(key: str, value: Any) -> str:
 
 
 def _heading(key: str) -> str:
-    return (_HEADINGS | {"miou_gain": "mIoU gain (95% interval)"}).get(key, key.replace("_", " "))
+    others = {"miou_gain": "mIoU gain (95% interval)", "iou": "IoU"}
+    return (_HEADINGS | others).get(key, key.replace("_", " "))
 
 
 def _without(row: Mapping[str, Any], column: str) -> dict[str, Any]:
@@ -86,6 +88,11 @@ def print_results(results: Mapping[str, Any], earlier: Mapping[str, Any] | None 
             listed = [_without(row, "ensemble") for row in listed if not row["ensemble"]]
         if name == "layers" and results["settings"]["bank"]:
             console.say("These rows use no prototypes: a bank belongs to the mean over the layers.")
+        if name == interactive.NAME:
+            console.say(
+                "Each click goes to the centre of the largest class's largest error. A setback is "
+                f"a click after the second that costs {interactive.SETBACK} of IoU."
+            )
         keys = list(dict.fromkeys(key for row in listed for key in row))
         console.table(
             list(map(_heading, keys)),

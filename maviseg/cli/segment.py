@@ -24,6 +24,7 @@ from maviseg.cli.options import (
     refine_option,
     with_option_groups,
 )
+from maviseg.core import specks
 from maviseg.core.prototypes import PrototypeBank, bank_bytes
 from maviseg.core.vocabulary import background_class
 from maviseg.harvesting import own_folder
@@ -41,12 +42,10 @@ from maviseg.runs.mask_folder import MaskFolder
 _BANK, _KEPT_CAPTURES = "bank", ".maviseg-harvest"
 
 
-def _require_one_kind_of_query(
-    concepts: Any, clicks: Any, anchors: Any, background: Any, bank: Any
-) -> None:
-    if clicks and (concepts or anchors or background):
+def _require_a_query(concepts: Any, clicks: Any, anchors: Any, bank: Any) -> None:
+    if clicks and anchors and not concepts:
         raise ValueError(
-            "--click names the classes itself: drop --concepts, --anchors and --background"
+            "--click with --anchors needs --concepts, to say which anchors it corrects"
         )
     if not (clicks or concepts or anchors or bank):
         raise ValueError(
@@ -96,6 +95,13 @@ def segment(
         bool,
         output_option("--save-captures", help="Also store each capture, for `maviseg refine`."),
     ] = False,
+    cutout: Annotated[
+        bool,
+        output_option("--cutout", help="Also write each class found, on a transparent ground."),
+    ] = False,
+    crop: Annotated[
+        bool, output_option("--crop", help="As --cutout, with each trimmed to its thing.")
+    ] = False,
     edges: Edges = None,
     min_area: Annotated[str, output_option(metavar="AREA", help=MIN_AREA_HELP)] = "0",
     skip_done: Annotated[
@@ -107,10 +113,12 @@ def segment(
     overwrite: Overwrite = False,
     refining: RefineOptions,
 ) -> None:
-    """Segment photographs by words, clicks or a bank of examples."""
+    """Segment photographs by words or a bank of examples, by clicks, or by both."""
     with jobs.launched_workers() as workers:
         concepts, clicks = words.read(), parse_clicks(click)
-        _require_one_kind_of_query(concepts, clicks, backbone.anchors, words.background, bank)
+        _require_a_query(concepts, clicks, backbone.anchors, bank)
+        if cutout or crop:
+            specks.opencv()
         least = parse_min_area(min_area)
         if harvest and (bank or clicks):
             raise ValueError("--harvest makes its own bank, from words: drop --bank and --click")
@@ -143,12 +151,16 @@ def segment(
             skip_done=skip_done or bool(kept and kept.resumed),
             kept=kept,
             min_area=least,
+            cutouts=cutout or crop,
+            crop=crop,
         )
-        if len(batch.vocabulary.classes) == 1:
+        if batch.cutouts:
+            folder.add_endings(batch.cutout_endings.values())
+        if len(batch.classes) == 1:
             console.complain("warning: a single class wins everywhere; add another for the rest")
             warnings.filterwarnings("ignore", "scores has one column")
         if workers.first:
-            console.say_classes(batch.vocabulary.classes)
+            console.say_classes(batch.classes)
         require_same_photographs(paths, workers)
         if kept and (own := _own_bank(batch, paths, workers)):
             batch = replace(batch, query=replace(query, bank=own))
@@ -163,9 +175,9 @@ def segment(
     counts = outcome.photographs
     before = f"; {counts['skipped']} were already done" if counts["skipped"] else ""
     console.say(f"Segmented {counts['segmented']} of {len(paths)} into {out}{before}")
-    if not clicks:
-        _say_what_was_found(batch.vocabulary.names, outcome)
-    if concepts and not (harvest or bank) and len(paths) >= own_folder.ENOUGH_TO_SUGGEST:
+    if not query.by_clicks_alone:
+        _say_what_was_found(tuple(batch.classes), outcome)
+    if concepts and not (harvest or bank or clicks) and len(paths) >= own_folder.ENOUGH_TO_SUGGEST:
         console.say(
             "With this many photographs, --harvest can improve the masks by learning from them"
         )

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from maviseg.backends import operators
 from maviseg.common import checks
+from maviseg.core.click_fit import ClickFit
+from maviseg.core.examples import Grid
 from maviseg.core.graph import Graph, build_graph, diffuse
 from maviseg.core.refinement import refine
 
@@ -51,22 +53,23 @@ def timed(stage: str, seconds: dict[str, float]) -> Iterator[None]:
 class StagedRefinement:
     """Gives `refine`'s result, and keeps what had to read the T×N×d features.
 
-    That is the last `graphs_kept` graphs, and the similarities to the last prototypes. Each stage
-    puts its time in `seconds`.
+    That is the last `graphs_kept` graphs, the similarities to the last prototypes, and what the
+    last clicks were fitted with. Each stage puts its time in `seconds`.
     """
 
     def __init__(
         self, features: Tensor, seconds: dict[str, float] | None = None, graphs_kept: int = 1
     ) -> None:
-        self.features, self._seconds = features, {} if seconds is None else seconds
+        self.features, self.seconds = features, {} if seconds is None else seconds
         self._graphs: dict[tuple, Graph] = {}
         self._graphs_kept = graphs_kept
         self._matched: tuple[Tensor, str, Tensor] | None = None
+        self._fit: tuple[Settings, ClickFit] | None = None
 
     def build_graph(self, settings: Settings) -> Graph:
         options = _chosen(settings, "neighbors", "bandwidth_rank")
         if (key := tuple(options.values())) not in self._graphs:
-            with timed("build_graph", self._seconds):
+            with timed("build_graph", self.seconds):
                 self._graphs[key] = build_graph(self.features, time_dim=0, **options)
             if len(self._graphs) > self._graphs_kept:
                 del self._graphs[next(iter(self._graphs))]
@@ -87,15 +90,28 @@ class StagedRefinement:
         if scores.shape[-1] == 1:
             checks.warn_of_one_class()
         weight, *how = _chosen(settings, "prototype_weight").values()
-        with timed("fuse_scores", self._seconds):
+        with timed("fuse_scores", self.seconds):
             similarities = self._similarities(prototypes, *how)
             return operators.fuse_scores(scores, similarities, prototypes, float(weight), *how)
 
+    def click_fit(self, unit: Tensor, grid: Grid, settings: Settings) -> ClickFit:
+        """For clicks on these unit tokens, which are diffused as scores would be."""
+        if not (self._fit and self._fit[0] == settings and self._fit[1].unit is unit):
+            graph = self.build_graph(settings) if diffuses(settings) else None
+            # Likeness is always finite, and a tie between two clicks' is nothing to warn of.
+            options = _chosen(settings, "alpha", "blend", "iterations") | {"check_finite": False}
+
+            def smooth(field: Tensor) -> Tensor:
+                return field if graph is None else diffuse(graph, field, **options)
+
+            self._fit = dict(settings), ClickFit(unit, grid, smooth)
+        return self._fit[1]
+
     def __call__(self, scores: Tensor, prototypes: Tensor | None, settings: Settings) -> Tensor:
         diffusing, field = diffuses(settings), self.fuse_scores(scores, prototypes, settings)
-        self._seconds.pop("diffuse", None)
+        self.seconds.pop("diffuse", None)
         if not diffusing:
             return field
         graph = self.build_graph(settings)
-        with timed("diffuse", self._seconds):
+        with timed("diffuse", self.seconds):
             return diffuse(graph, field, **_chosen(settings, "alpha", "blend", "iterations"))

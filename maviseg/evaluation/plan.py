@@ -11,9 +11,9 @@ from maviseg.common.sources import Defaults
 from maviseg.core.prototypes import digest_of_bank
 from maviseg.core.staged import REFINE_DEFAULTS, diffuses
 from maviseg.core.vocabulary import require_among
-from maviseg.evaluation import experiments, pools
+from maviseg.evaluation import experiments, interactive, pools
 from maviseg.evaluation.experiments import GIVEN_BANK, Variant
-from maviseg.evaluation.predictors import Predictor, StoredPredictor
+from maviseg.evaluation.predictors import FITTED, Predictor, StoredPredictor
 from maviseg.evaluation.request import Request
 from maviseg.harvesting.job import Recipe
 
@@ -34,6 +34,13 @@ def _experiment_names(request: Request, predictor: Predictor) -> set[str]:
         warnings.warn("only a model that is given words can be split into layers", stacklevel=2)
         return set(experiments.NAMES) - {"layers"}
     return set(experiments.NAMES) if "all" in names else names
+
+
+def _require_clicks(predictor: Predictor) -> None:
+    if predictor.capturer is not None:
+        predictor.capturer.require_clicks()
+    elif predictor.method != FITTED:
+        raise ValueError("--experiment interactive needs words, or --clicks in a new --out")
 
 
 def _needs_pools(request: Request, predictor: Predictor, names: set[str]) -> bool:
@@ -77,6 +84,9 @@ class Plan:
         self.rows = experiments.plan(names, self.base, len(self.pool), layers, edges)
         if self.other_pools:
             self.rows["transfer"] = experiments.transfer(self.base, self.other_pools)
+        if interactive.NAME in request.experiments:
+            _require_clicks(predictor)
+            self.rows[interactive.NAME] = []  # it varies no setting
         listed = (variant for rows in self.rows.values() for _, variant in rows)
         self.variants = list(dict.fromkeys([self.base, self.base.unrefined(), *listed]))
         self.settings: dict[str, Any] = {

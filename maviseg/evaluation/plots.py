@@ -83,6 +83,14 @@ def _graph(rows: Rows) -> Figure:
     return figure
 
 
+def _interactive(rows: Rows) -> Figure:
+    figure, panels = _panels(1, 2)
+    for panel, key, title in zip(panels, ("iou", "setbacks"), ("IoU", "setbacks"), strict=True):
+        panel.plot([row["clicks"] for row in rows], [row[key] for row in rows], "o-")
+        panel.set(xlabel="clicks", ylabel=title, ylim=(0, 1), xticks=range(0, len(rows), 5))
+    return figure
+
+
 def _per_class(results: Mapping[str, Any]) -> Figure:
     before, after = results["unrefined"]["per_class_iou"], results["per_class_iou"]
     names = sorted(
@@ -132,6 +140,7 @@ _PLOTS: dict[str, Callable[[Rows], Figure]] = {
     "convergence": _convergence,
     "graph": _graph,
     "transfer": _transfer,
+    "interactive": _interactive,
 }
 
 

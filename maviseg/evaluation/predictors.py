@@ -1,28 +1,32 @@
 """What an evaluation scores: a model given words, clicks or examples, or stored captures."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
+from torch import Tensor
 
 from maviseg.capture.capture import Capture, capture_from
 from maviseg.capture.capturer import Capturer
 from maviseg.common.sources import Defaults
 from maviseg.core.prototypes import PrototypeBank, classes_of, digest_of_bank
+from maviseg.core.staged import Settings, StagedRefinement
 from maviseg.core.vocabulary import Vocabulary, name_key
 from maviseg.evaluation.benchmarks import SPACED_NAMES
 from maviseg.evaluation.clicks import draw_clicks
 from maviseg.evaluation.datasets import Sample
 from maviseg.evaluation.request import Request
-from maviseg.io import files
+from maviseg.io import files, older_releases
 from maviseg.pipeline.by_example import route_of
 from maviseg.pipeline.labeller import Labeller
 from maviseg.pipeline.query import Query
-from maviseg.pipeline.view import source_with
+from maviseg.pipeline.view import View, source_with
+
+FITTED = "fitted to the clicks"
 
 
 class Captured(NamedTuple):
@@ -31,6 +35,8 @@ class Captured(NamedTuple):
     captures: Mapping[int | None, Capture]  # under None, and under each layer's number alone
     labeller: Labeller
     labels: list[int]  # the benchmark's, for each of the labeller's classes
+    fit: Callable[[StagedRefinement, Settings], Tensor] | None = None  # in place of refining
+    view: View | None = None  # to click on
 
     @classmethod
     def by_words(
@@ -99,19 +105,22 @@ class WordPredictor(Predictor):
 
 
 class ClickPredictor(Predictor):
-    method = "clicks keep their pixels"
-
-    def __init__(self, capturer: Capturer, count: int, seed: int) -> None:
+    def __init__(self, capturer: Capturer, count: int, seed: int, method: str = FITTED) -> None:
+        """Any other `method` is an earlier release's, which refined the cosines to the clicks."""
         if not capturer.takes_clicks or "anchors" in capturer.source:
             raise ValueError("--clicks needs a DINO model, and no --anchors")
-        self._clicked, self._count, self._seed = capturer, count, seed
+        self._clicked, self._count, self._seed, self.method = capturer, count, seed, method
         self.source, self.precision = capturer.source, capturer.precision
+
+    def by_method(self, method: str) -> "ClickPredictor":
+        return ClickPredictor(self._clicked, self._count, self._seed, method)
 
     def protocol(self, request: Request) -> dict[str, str]:
         return request.protocol | {
             "vocabulary": "classes present",
             "background": "clicked",
             "clicks": f"{self._count} a class, seed {self._seed}",
+            **({"scores": FITTED} if self.method == FITTED else {}),
         }
 
     def require_bank(self, bank: PrototypeBank) -> None:
@@ -122,10 +131,13 @@ class ClickPredictor(Predictor):
     ) -> Captured:
         # An image that is all void scores nothing, whatever is clicked.
         drawn = draw_clicks(truth, self._count, self._seed, sample.name) or {0: [[0, 0]]}
-        clicks: Any = {str(label): points for label, points in drawn.items()}
+        clicks: Any = {request.benchmark.classes[label]: points for label, points in drawn.items()}
         view = self._clicked.view(image)
-        raw = view.score(Query(clicks=clicks))
-        return Captured({None: capture_from(view, raw)}, raw.labeller, list(drawn))
+        raw = view.score(Query(clicks=clicks, background=False))
+        labeller, fit = raw.labeller, raw.refined if self.method == FITTED else None
+        if self.method == older_releases.CLICKS_CAN_BE_LOST:
+            labeller = replace(labeller, clicks=None)
+        return Captured({None: capture_from(view, raw)}, labeller, list(drawn), fit, view)
 
 
 class ExamplePredictor(Predictor):

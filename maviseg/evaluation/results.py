@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from maviseg.core.prototypes import PrototypeBank
-from maviseg.evaluation import paper
+from maviseg.evaluation import interactive, paper
 from maviseg.evaluation.benchmarks import Benchmark
 from maviseg.evaluation.experiments import Row, Variant
 from maviseg.evaluation.metrics import Totals, bootstrap_gain
@@ -55,6 +55,14 @@ def total(
             }
         return {}
 
+    def table(experiment: str) -> list[dict[str, Any]]:
+        if experiment == interactive.NAME:
+            return interactive.rows_of([r[experiment] for r in records if r[experiment]])
+        return [
+            labels | totals(v).summary() | details(experiment, i, labels, v)
+            for i, (labels, v) in enumerate(rows[experiment])
+        ]
+
     refined, unrefined = totals(base), totals(base.unrefined())
     return {
         "format": marks.RESULTS_FORMAT,
@@ -74,11 +82,5 @@ def total(
         "paper": paper.matching_figures(settings, len(records)),
         "settings": {key: settings[key] for key in ("source", "dtype", "refine", "backend", "bank")}
         | ({"examples": settings["examples"]} if settings["examples"] else {}),
-        "experiments": {
-            name: [
-                labels | totals(v).summary() | details(name, i, labels, v)
-                for i, (labels, v) in enumerate(listed)
-            ]
-            for name, listed in rows.items()
-        },
+        "experiments": {name: table(name) for name in rows},
     }

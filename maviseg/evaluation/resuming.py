@@ -1,14 +1,28 @@
 """Which of an earlier attempt's records and masks still hold."""
 
+import contextlib
+import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
+from maviseg.core.prototypes import digest_of_bank
 from maviseg.evaluation import predictors, records
-from maviseg.evaluation.benchmarks import VOID
+from maviseg.evaluation.banks import Banks
+from maviseg.evaluation.benchmarks import OWN, VOID
 from maviseg.evaluation.datasets import Sample
 from maviseg.evaluation.plan import Plan
+from maviseg.evaluation.predictors import ClickPredictor
 from maviseg.evaluation.records import Record
+from maviseg.evaluation.request import Request
 from maviseg.evaluation.run_folder import RunFolder
 from maviseg.io import older_releases
+
+
+def digest_of_banks(request: Request, banks: Banks, words: Sequence[str]) -> str:
+    digest = ascii(sorted((str(key), digest_of_bank(bank)) for key, bank in banks.items()))
+    if request.benchmark.name == OWN:  # its classes may change between attempts
+        digest += ascii((request.benchmark.classes, words))
+    return digest
 
 
 def _current(
@@ -28,6 +42,30 @@ def _current(
         for record in stored
         if trusted and older_releases.counts_this_truth(record, truth[truth != VOID])
     ]
+
+
+def as_it_began(predictor: ClickPredictor, request: Request, progress: Path) -> ClickPredictor:
+    """A run that an earlier release began goes on scoring clicks as that release did."""
+    if not older_releases.began_with_cosines(progress):
+        return predictor
+    warnings.warn(
+        f"{progress.parent} began in a release that scored clicks in another way, and goes on in "
+        "that way. For today's, choose another --out",
+        stacklevel=2,
+    )
+    kept, lost = map(
+        predictor.by_method, (older_releases.CLICKS_ARE_KEPT, older_releases.CLICKS_CAN_BE_LOST)
+    )
+    stored, by_lost = records.read_all(progress), False
+    for sample in request.dataset.samples:
+        if not (found := {record.get("fingerprint") for record in stored.get(sample.name, ())}):
+            continue
+        with contextlib.suppress(OSError, ValueError):  # scoring it will say what is wrong
+            truth, digest = sample.truth(request.benchmark), digest_of_banks(request, {}, ())
+            if predictors.fingerprint(kept, sample, truth, digest) in found:
+                return kept
+            by_lost |= bool({None, predictors.fingerprint(lost, sample, truth, digest)} & found)
+    return lost if by_lost else kept
 
 
 def resume(

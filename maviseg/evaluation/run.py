@@ -3,14 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from maviseg.core.prototypes import digest_of_bank
 from maviseg.evaluation import records, results
 from maviseg.evaluation.banks import Banks, banks_for
-from maviseg.evaluation.benchmarks import OWN
 from maviseg.evaluation.plan import Plan
 from maviseg.evaluation.predictors import UnscorableError
 from maviseg.evaluation.records import Record
-from maviseg.evaluation.resuming import resume
+from maviseg.evaluation.resuming import digest_of_banks, resume
 from maviseg.evaluation.run_folder import RunFolder
 from maviseg.evaluation.scoring import score
 from maviseg.runs import jobs
@@ -45,9 +43,7 @@ def execute(
         banks = banks_for(plan, folder.progress, workers, track)
         if plan.pool and workers.first:
             folder.save_bank(banks[plan.base.bank])
-        digest = ascii(sorted((str(key), digest_of_bank(bank)) for key, bank in banks.items()))
-        if plan.request.benchmark.name == OWN:  # its classes may change between attempts
-            digest += ascii((plan.request.benchmark.classes, plan.words))
+        digest = digest_of_banks(plan.request, banks, plan.words)
         scored = resume(plan, folder, digest, progress.version_1)
         known = workers.gather(list(scored))
         done = set().union(*known)

@@ -9,20 +9,21 @@ from typing import Any
 from PIL import Image
 
 from maviseg.core.prototypes import PrototypeBank, bank_bytes
-from maviseg.evaluation import experiments
+from maviseg.evaluation import experiments, interactive
 from maviseg.evaluation.plan import Plan
 from maviseg.evaluation.records import Record
 from maviseg.io import files, marks, older_releases
 from maviseg.io.ownership import Owner
 
-_PLOTS = ("per_class", *experiments.NAMES, "transfer")
+PROGRESS = "progress"
+_PLOTS = ("per_class", *experiments.NAMES, "transfer", interactive.NAME)
 
 
 class RunFolder:
     def __init__(self, out: Path, plan: Plan, owner: Owner) -> None:
         """Refuses at once if something that the run will write belongs to someone else."""
         self._out, self._plan = out, plan
-        self.results, self.progress = out / "results.json", out / "progress"
+        self.results, self.progress = out / "results.json", out / PROGRESS
         self._bank = out / "bank.safetensors"
         self.earlier = marks.intact_json(self.results, marks.RESULTS_FORMAT)
         unsealed = older_releases.is_unsealed(self.earlier)

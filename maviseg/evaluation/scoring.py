@@ -2,14 +2,17 @@
 
 import functools
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+from PIL import Image
 from torch import Tensor
 
 import maviseg
 from maviseg.backends import choice
 from maviseg.core.staged import StagedRefinement
-from maviseg.evaluation import diagnostics, experiments, masks, predictors
+from maviseg.evaluation import diagnostics, experiments, interactive, masks, predictors
 from maviseg.evaluation.banks import Banks
 from maviseg.evaluation.datasets import Sample
 from maviseg.evaluation.experiments import Variant
@@ -17,9 +20,39 @@ from maviseg.evaluation.metrics import Scorer
 from maviseg.evaluation.plan import Plan
 from maviseg.evaluation.records import Record
 from maviseg.evaluation.run_folder import RunFolder
+from maviseg.pipeline.prepared import PreparedImage
+from maviseg.pipeline.view import View
 
 # Enough for all that the sweeps build, which the experiment on the graph then looks at.
 _GRAPHS_KEPT = len(experiments.SWEEPS["neighbors"]) + len(experiments.SWEEPS["bandwidth_rank"]) + 1
+
+
+def _curve(
+    plan: Plan, image: Image.Image, truth: np.ndarray, view: View | None, banks: Banks
+) -> interactive.Curve | None:
+    """Of clicks on the largest class. A model that is given words starts from that one's name."""
+    request, capturer = plan.request, plan.predictor.capturer
+    label = interactive.largest_class(truth, request.benchmark.classes[0] == "background")
+    if label is None:
+        return None
+    name, concepts = request.benchmark.classes[label], None
+    if capturer is not None:
+        vocabulary, labels = plan.predictor.vocabulary(request)
+        name, view = vocabulary.names[labels.index(label)], capturer.view(image)
+        concepts = {name: vocabulary.classes[name]}
+    assert view is not None
+    bank = banks[plan.base.bank] if plan.base.bank else None
+    options = plan.base.settings(plan.backend)
+    ready = PreparedImage(image, lambda _: view, bank, request.readout == "edges", options)
+
+    def segment(clicks: Sequence[interactive.Click]) -> np.ndarray:
+        if not (clicks or concepts):
+            return np.zeros(truth.shape, bool)
+        return (
+            ready(concepts, clicks=interactive.by_class(clicks, name), background=True).labels > 0
+        )
+
+    return interactive.curve_of(segment, truth, label)
 
 
 def score(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: RunFolder) -> Record:
@@ -29,7 +62,7 @@ def score(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: RunFold
         image, truth = sample.read(benchmark)
     except ValueError as error:
         raise predictors.UnscorableError(str(error)) from error
-    captures, labeller, labels = predictor.read(request, sample, image, truth)
+    captures, labeller, labels, fit, view = predictor.read(request, sample, image, truth)
     capture = captures[None]
     scorers = {
         edges: Scorer(
@@ -39,7 +72,7 @@ def score(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: RunFold
             len(benchmark.classes),
             "edges" if edges else request.readout,
             image,
-            boundary=labeller.clicks is not None,
+            boundary=isinstance(predictor, predictors.ClickPredictor),
         )
         for edges in {variant.edges for variant in plan.variants}
     }
@@ -56,6 +89,8 @@ def score(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: RunFold
 
     def refined(v: Variant) -> Tensor:
         scores, refinement = staged(v.layer, v.steps)
+        if fit:
+            return fit(refinement, v.settings(plan.backend))
         return refinement(scores, prototypes.get(v.bank), v.settings(plan.backend))
 
     with warnings.catch_warnings():
@@ -83,6 +118,8 @@ def score(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: RunFold
                 )
                 for _, v in plan.rows["graph"]
             ]
+        if interactive.NAME in plan.rows:
+            record[interactive.NAME] = _curve(plan, image, truth, view, banks)
         if request.save_masks:
             shown = {"Unrefined": base.unrefined(), "Refined": base}
             predicted = {name: scorers[False].mask(refined(v)) for name, v in shown.items()}

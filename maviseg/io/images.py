@@ -7,7 +7,7 @@ import io
 import os
 import warnings
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -25,6 +25,16 @@ HEIF_SUFFIXES = {".heic", ".heif", ".hif"}
 
 class UnreadableImageError(ValueError):
     pass
+
+
+class Photograph(NamedTuple):
+    image: Image.Image  # RGB, with any transparency laid over white
+    rgba: Image.Image | None = None  # before that, if it has any
+
+    def reduced(self, side: int) -> "Photograph":
+        """A copy with no side longer than this."""
+        (image := self.image.copy()).thumbnail((side, side))
+        return Photograph(image, self.rgba and self.rgba.resize(image.size))
 
 
 @functools.cache
@@ -73,7 +83,7 @@ def _is_srgb(profile: Any) -> bool:
     return bool(np.abs(np.asarray(mapped, int) - colours).max() <= 1)
 
 
-def _decode(image: Image.Image, file: IO[bytes] | None, as_stored: bool) -> Image.Image:
+def _decode(image: Image.Image, file: IO[bytes] | None, as_stored: bool) -> Photograph:
     require_size(*image.size)
     profile = None if as_stored else image.info.get("icc_profile")
     image = bit_depth.to_eight_bits(
@@ -81,14 +91,14 @@ def _decode(image: Image.Image, file: IO[bytes] | None, as_stored: bool) -> Imag
     )
     if profile:
         image = _apply_profile(image, profile)
-    if image.has_transparency_data:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    if rgba := image.convert("RGBA") if image.has_transparency_data else None:
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), rgba)
     image = image.convert("RGB")
     image.info = {}  # so that reading the result changes nothing
-    return image
+    return Photograph(image, rgba)
 
 
-def _open(file: IO[bytes], frame: int, as_stored: bool) -> Image.Image:
+def _open(file: IO[bytes], frame: int, as_stored: bool) -> Photograph:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)
         try:
@@ -144,6 +154,10 @@ def channels_last(pixels: Pixels, batch: bool = False) -> Pixels:
 
 def read_image(source: ImageLike, *, as_stored: bool = False) -> Image.Image:
     """Transparency is laid over white. `as_stored` ignores the orientation and the profile."""
+    return read_photograph(source, as_stored=as_stored).image
+
+
+def read_photograph(source: ImageLike, *, as_stored: bool = False) -> Photograph:
     if isinstance(source, torch.Tensor):
         source = channels_last(source).cpu().numpy()
     if isinstance(source, np.ndarray):

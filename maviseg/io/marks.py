@@ -8,6 +8,7 @@ import io
 import json
 import os
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -24,10 +25,24 @@ LABELS_VERSION, EXPORT_VERSION = 1, 1
 MANIFEST, MANIFEST_FORMAT = ".maviseg-export.json", "maviseg.export"
 MASK, OVERLAY, LABELS = ".png", ".overlay.png", ".json"
 CAPTURE, SCORES = ".safetensors", ".scores.safetensors"
+CUTOUT = ".cut-out.png"
+_CUTOUT_ENDING = re.compile(rf"\.\d+-[^.]*{re.escape(CUTOUT)}\Z")
+_MOST_NAME_BYTES = 40
 _LARGEST_JSON = 2**26
 _PNG_HEADER_BYTES = 33
 # An export is too large to hold, so its seal is near its end, and is filled in last.
 _END_SEAL, _END_BYTES = re.compile(rb'"maviseg": (\{[^{}]*"digest": "([0-9a-f]{16})"\})'), 512
+
+
+def cutout_ending(label: int, name: str) -> str:
+    """The label tells the files apart. Of the name only letters and digits are kept, as a hint."""
+    kept = "".join(c if unicodedata.category(c)[0] in "LMN" else " " for c in name)
+    hint = "-".join(kept.split()).encode()[:_MOST_NAME_BYTES].decode(errors="ignore")
+    return f".{label}-{hint or 'class'}{CUTOUT}"
+
+
+def is_cutout_ending(ending: str) -> bool:
+    return bool(_CUTOUT_ENDING.fullmatch(ending))
 
 
 def inputs_digest(inputs: Iterable[Path]) -> str:
@@ -157,7 +172,8 @@ def _vouches_for(labels: Mapping[str, Any], path: Path, ending: str) -> bool:
 
 
 def _purpose_in_a_set(path: Path) -> Purpose | None:
-    for ending in filter(path.name.endswith, (LABELS, MASK, OVERLAY, CAPTURE, SCORES)):
+    endings = LABELS, MASK, OVERLAY, CAPTURE, SCORES, *_CUTOUT_ENDING.findall(path.name)
+    for ending in filter(path.name.endswith, endings):
         beside = path.with_name(path.name.removesuffix(ending) + LABELS)
         labels = intact_json(beside, LABELS_FORMAT)
         if labels and (ending == LABELS or _vouches_for(labels, path, ending)):

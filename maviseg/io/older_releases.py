@@ -141,6 +141,21 @@ def software_of(record: Mapping[str, Any], key: str) -> str:
     return record.get("software", {}).get(key, "unrecorded")
 
 
+# Runs of `evaluate --clicks` that refined the cosines to the clicks. Only the fingerprints of their
+# records say whether a clicked pixel then kept its class.
+
+CLICKS_CAN_BE_LOST, CLICKS_ARE_KEPT = "", "clicks keep their pixels"
+
+
+def began_with_cosines(progress: Path) -> bool:
+    try:
+        stored = json.loads((progress / "settings.json").read_text("utf-8"))
+        protocol = stored["settings"]["protocol"]
+        return "clicks" in protocol and "scores" not in protocol
+    except (KeyError, OSError, TypeError, ValueError):
+        return False
+
+
 # Entries of the text cache that have no digest.
 
 

@@ -22,7 +22,7 @@ from maviseg.masks.mask import LabelMap, Mask, some_of
 Picture = Path | Image.Image | np.ndarray
 
 _MOST_JSON_BYTES = 2**30
-_FOR_LOOKING_AT = (marks.OVERLAY, ".sheet.png", ".cut-out.png")
+_FOR_LOOKING_AT = (marks.OVERLAY, ".sheet.png", marks.CUTOUT)
 
 
 def _read_json(path: Path) -> Any:

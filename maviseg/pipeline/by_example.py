@@ -11,11 +11,11 @@ from torch import Tensor
 from maviseg.backends.torch.stages import normalise
 from maviseg.core.prototypes import PrototypeBank, classes_of
 from maviseg.core.vocabulary import Vocabulary, background_class, group_background, name_key
+from maviseg.pipeline.clicks import for_every_class
 from maviseg.pipeline.query import Query
 
-# docs/internals/examples.md says how these were chosen.
+# docs/internals/examples.md says how this was chosen.
 _WORD_TEMPERATURE = 0.3  # in median margins
-_CLICK_REACH = 0.35  # in cosine. With more, one click overturns much that was right
 
 
 class Reader(Protocol):
@@ -32,7 +32,7 @@ class Reader(Protocol):
 
 
 class Route(NamedTuple):
-    vocabulary: Vocabulary  # the result's classes
+    vocabulary: Vocabulary  # the classes that are scored. Clicks may bring others
     by_example: bool = False
     spoken: Vocabulary | None = None  # what the model is asked, for the classes without examples
 
@@ -46,8 +46,10 @@ def _shown(bank: PrototypeBank) -> dict[str, str]:
 def needs_text(query: Query) -> bool:
     """Whether a model that only gives features would fall short."""
     bank = query.bank
-    if query.clicks is not None or bank is None:
-        return query.clicks is None
+    if query.clicks is not None and query.concepts is None:
+        return False
+    if bank is None:
+        return True
     if bank.examples is None:
         return bank.source.get("kind") != "dino"
     asked = Vocabulary.of(query.concepts).classes if query.concepts is not None else {}
@@ -61,9 +63,7 @@ def _asked(query: Query, bank: PrototypeBank) -> Vocabulary:
         return Vocabulary.of(query.concepts)
     if query.background and bank.examples is None and not bank.classes:
         return Vocabulary.of(group_background(bank.concepts))
-    own = classes_of(bank).classes
-    known = set(map(name_key, own))
-    return Vocabulary.of({**own, **{n: n for n in query.clicks or () if name_key(n) not in known}})
+    return classes_of(bank)
 
 
 def _by_example(query: Query, bank: PrototypeBank, reader: Reader) -> Route:
@@ -82,7 +82,9 @@ def _by_example(query: Query, bank: PrototypeBank, reader: Reader) -> Route:
     unasked = [name for name in shown.values() if name not in vocabulary.words]
     if query.background or (query.background is None and unasked):
         vocabulary = vocabulary.with_background(unasked or ["background"])
-    clicked = set(map(name_key, query.clicks or ()))
+    # Clicks can find a class too, but they only correct one that was asked for by a word.
+    by_words = query.concepts is not None and reader.reads_text
+    clicked = set() if by_words else set(map(name_key, query.clicks or ()))
     unshown = [
         name
         for name, words in vocabulary.classes.items()
@@ -112,17 +114,17 @@ def scores_by_example(bank: PrototypeBank, reader: Reader) -> bool:
 
 
 def route_of(query: Query, reader: Reader) -> Route:
+    if query.by_clicks_alone:
+        return Route(Vocabulary.singly(for_every_class(query.clicks or {}, None, query.background)))
     if (bank := query.bank) is not None:
-        if bank.examples is not None or (query.clicks is None and scores_by_example(bank, reader)):
+        if scores_by_example(bank, reader):
             return _by_example(query, bank, reader)
-        if query.concepts is None and query.clicks is None and reader.reads_text:
+        if query.concepts is None and reader.reads_text:
             # The words that it was harvested for. The model brings its own for the background.
             classes = dict(classes_of(bank).classes)
             behind = len(classes) > 1 and classes.pop(background_class(classes) or "", ())
             background = bool(behind) if query.background is None else query.background
             query = replace(query, concepts=classes, background=background)
-    if query.clicks is not None:
-        return Route(Vocabulary.singly(query.clicks))
     return Route(reader.vocabulary_of(query))
 
 
@@ -151,9 +153,3 @@ def with_words(
             named[:, column] = said[:, position[key]]
     shares = scores / scores.sum(1, keepdim=True).clamp(min=1e-30)
     return named + (1 - named.sum(1, keepdim=True)) * shares
-
-
-def with_clicks(scores: Tensor, cosines: Tensor) -> Tensor:
-    """A token moves towards the class of each click, the more so the more it looks like it."""
-    pulls = (-((1 - cosines) / _CLICK_REACH).square()).exp()
-    return scores * (1 - pulls.amax(1, keepdim=True)).clamp(min=0) + pulls

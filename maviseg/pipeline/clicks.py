@@ -1,4 +1,4 @@
-"""Clicks: the scores that they give, and seeing to it that each clicked pixel keeps its class."""
+"""Clicks: their classes and tokens, and seeing to it that each clicked pixel keeps its class."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -8,13 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from maviseg.core import click_fit
 from maviseg.core.examples import Examples
-from maviseg.core.vocabulary import clean_name, name_key, require_names
+from maviseg.core.vocabulary import (
+    Vocabulary,
+    background_class,
+    clean_name,
+    name_key,
+    require_names,
+)
 
 Clicks = Mapping[str, Sequence[tuple[float, float]]]
 
-# In median margins: a click that leads by less than the first is given the second, which wins it
-# about a token's area. Chosen on the `val` list of the VOC sample.
+# The first of these that names a class makes it the rest of the picture.
+_REST_NAMES = ("background", "rest", "bg", "other")
+# A click that leads by less than the first is given the second, which wins it about a token's
+# area. Chosen on the `val` list of the VOC sample.
 _SAFE_LEAD, _GIVEN_LEAD = 0.05, 2.0
 _SWEEPS = 4  # lifting one token can cost a click in the next its lead
 _DOT_RADIUS = 0.3  # in tokens
@@ -22,6 +31,37 @@ _DOT_RADIUS = 0.3  # in tokens
 
 class ClickOutsideError(ValueError):
     pass
+
+
+def require_clicks(clicks: Clicks) -> Clicks:
+    """A copy in plain numbers, under clean names."""
+    require_names("clicks", clicks)
+    copy = {}
+    for name, points in clicks.items():
+        try:
+            copy[clean_name(name)] = [(float(x), float(y)) for x, y in points]
+        except (TypeError, ValueError):
+            raise ValueError(f"clicks for {name!r} must be a list of (x, y) points") from None
+    return copy
+
+
+def for_every_class(clicks: Clicks, named: Vocabulary | None, background: bool | None) -> Clicks:
+    """In the order of the labels: the classes that words or a bank find, and then the others.
+
+    One class alone gets a background to stand out from.
+    """
+    classes = named.classes if named else {}
+    listed: dict[str, list[tuple[float, float]]] = {name: [] for name in classes}
+    owners = {
+        name_key(word): name
+        for name, words in classes.items()
+        for word in words
+        if named and word not in named.rivals
+    } | {name_key(name): name for name in classes}
+    for name, points in clicks.items():
+        listed.setdefault(owners.get(name_key(name), name), []).extend(points)
+    wanted = len(listed) == 1 if background is None else background
+    return {"background": [], **listed} if wanted and not background_class(listed) else listed
 
 
 class _Click(NamedTuple):
@@ -35,25 +75,12 @@ class _Click(NamedTuple):
 
 
 class PlacedClicks:
-    """On the token grid of a photograph with this width and height.
+    """On the token grid of a photograph with this width and height. A class may have none."""
 
-    `names` are the classes to number them by, if there are others than those clicked.
-    """
-
-    def __init__(
-        self,
-        clicks: Clicks,
-        size: tuple[int, int],
-        grid: tuple[int, int],
-        names: Sequence[str] = (),
-    ) -> None:
-        clicked = tuple(map(clean_name, require_names("clicks", clicks)))
-        self.names, self._grid = tuple(names) or clicked, grid
+    def __init__(self, clicks: Clicks, size: tuple[int, int], grid: tuple[int, int]) -> None:
+        self.points, self.names, self._grid = clicks, tuple(clicks), grid
         self._clicks, (width, height) = [], size
-        labels = {name_key(name): label for label, name in enumerate(self.names)}
-        for name, points in clicks.items():
-            if len(points) == 0 or any(not hasattr(p, "__len__") or len(p) != 2 for p in points):
-                raise ValueError(f"clicks for {name!r} must be a list of (x, y) points")
+        for label, (name, points) in enumerate(clicks.items()):
             for x, y in points:
                 text = f"{name}:{x:g},{y:g}"
                 if not (0 <= x < width and 0 <= y < height):
@@ -61,16 +88,27 @@ class PlacedClicks:
                         f"the click {text} is outside the {width}×{height} image"
                     )
                 place = (int(y) + 0.5) * grid[0] / height, (int(x) + 0.5) * grid[1] / width
-                self._clicks.append(_Click(labels[name_key(name)], text, place))
+                self._clicks.append(_Click(label, text, place))
         owners: dict[tuple[int, int], set[int]] = {}
         for click in self._clicks:
             owners.setdefault(click.token, set()).add(click.label)
         self._undisputed = [click for click in self._clicks if len(owners[click.token]) == 1]
+        self.tokens = [
+            click_fit.Click(click.label, click.token[0] * grid[1] + click.token[1])
+            for click in self._clicks
+        ]
+        keys = list(map(name_key, self.names))
+        self.rest = next((keys.index(name) for name in _REST_NAMES if name in keys), None)
 
-    def scores(self, unit: Tensor) -> Tensor:
-        """Each of N unit tokens' cosine to the most alike of a class's clicked tokens."""
-        tokens = [click.token[0] * self._grid[1] + click.token[1] for click in self._clicks]
-        labels = torch.tensor([click.label for click in self._clicks])
+    def cosines(self, unit: Tensor) -> Tensor:
+        """Each of N unit tokens' cosine to the most alike of a class's clicked tokens.
+
+        Until the rest of the picture has a click, its border stands in.
+        """
+        pairs = list(self.tokens)
+        if self.rest is not None and not self.points[self.names[self.rest]]:
+            pairs += [click_fit.Click(self.rest, at) for at in click_fit.border_tokens(self._grid)]
+        labels, tokens = torch.tensor(pairs).T
         return Examples(unit[tokens], labels, len(self.names)).scores(unit, self._grid)
 
     def _shares(self, click: _Click) -> tuple[tuple[slice, ...], np.ndarray]:

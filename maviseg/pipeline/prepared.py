@@ -9,9 +9,10 @@ from torch import Tensor
 from maviseg.common import checks
 from maviseg.common.arrays import with_timesteps
 from maviseg.common.sources import Defaults
-from maviseg.core.prototypes import PrototypeBank, prototype_rows
+from maviseg.core.prototypes import PrototypeBank
 from maviseg.core.staged import REFINE_DEFAULTS, StagedRefinement, diffuses, timed, with_options
 from maviseg.core.vocabulary import Concepts
+from maviseg.io.images import Photograph
 from maviseg.pipeline.clicks import Clicks
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.segmentation import Segmentation
@@ -33,13 +34,15 @@ class PreparedImage:
         bank: PrototypeBank | None = None,
         edges: bool | None = None,
         options: Mapping[str, Any] | None = None,
+        rgba: Image.Image | None = None,
     ) -> None:
         """`view_for(None)` is the view to start with. All must have the same features."""
+        self._rgba = rgba
         self.image, self._view_for, self._bank, self._edges = image, view_for, bank, edges
         self.seconds: dict[str, float] = {}
         self._options = dict(options or {})
         settings = with_options(REFINE_DEFAULTS, self._options)
-        self._preview: tuple[int, Image.Image] | None = None
+        self._preview: tuple[int, Photograph] | None = None
         self._staged: tuple[Tensor, StagedRefinement] | None = None
         self._first_view = view_for(None)
         with timed("prepare", self.seconds):
@@ -53,11 +56,10 @@ class PreparedImage:
             self._staged = features, StagedRefinement(with_timesteps(features), self.seconds)
         return self._staged[1]
 
-    def _reduced(self, side: int) -> Image.Image:
+    def _reduced(self, side: int) -> Photograph:
         checks.require_integer("preview", side, 1)
         if self._preview is None or self._preview[0] != side:
-            self._preview = side, self.image.copy()
-            self._preview[1].thumbnail((side, side))
+            self._preview = side, Photograph(self.image, self._rgba).reduced(side)
         return self._preview[1]
 
     def __call__(
@@ -83,15 +85,12 @@ class PreparedImage:
         defaults = Defaults.of(source_with(query.bank, self._first_view.source))
         settings = with_options(REFINE_DEFAULTS, defaults.refine_options | self._options | options)
         with timed("scores", self.seconds):
-            scores, features, labeller, bank = (view := self._view_for(query)).score(query)
-        prototypes = None
-        if bank is not None:
-            prototypes = prototype_rows(bank, labeller.words, scores.shape[-1], features)
-        refined = self._refinement_on(features)(with_timesteps(scores), prototypes, settings)
-        shown = self.image if preview is None else self._reduced(preview)
+            raw = (view := self._view_for(query)).score(query)
+        refined = raw.refined(self._refinement_on(raw.features), settings)
+        shown = Photograph(self.image, self._rgba) if preview is None else self._reduced(preview)
         with timed("upsample", self.seconds):
             edges = follows_edges(self._edges if edges is None else edges, view.source, query.bank)
-            return view.label(refined, labeller, shown, edges, settings["backend"])
+            return view.label(refined, raw.labeller, shown, edges, settings["backend"])
 
 
 def first_view(ready: PreparedImage) -> View:

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 from maviseg.core.prototypes import PrototypeBank
 from maviseg.core.vocabulary import Concepts
-from maviseg.pipeline.clicks import Clicks
+from maviseg.pipeline.clicks import Clicks, require_clicks
 
 
 @dataclass(frozen=True)
 class Query:
-    """Words or clicks; with neither, all that there are anchors, stored scores or a bank for."""
+    """Words, clicks or both; or else all that there are anchors, stored scores or a bank for."""
 
     concepts: Concepts | None = None
     clicks: Clicks | None = None
@@ -17,12 +17,20 @@ class Query:
     bank: PrototypeBank | None = None
 
     def __post_init__(self) -> None:
-        if self.clicks is not None and (self.concepts is not None or self.background):
-            raise ValueError("clicks name the classes themselves: drop concepts and background")
         if not isinstance(self.bank, PrototypeBank | None):
             raise ValueError(f"bank must be a PrototypeBank, not a {type(self.bank).__name__}")
+        if self.clicks is not None:
+            object.__setattr__(self, "clicks", clicks := require_clicks(self.clicks))
+            if self.by_clicks_alone and not any(clicks.values()):
+                raise ValueError("clicks must give some class a list of (x, y) points")
+
+    @property
+    def by_clicks_alone(self) -> bool:
+        """Otherwise any clicks correct what words or examples find."""
+        shown = self.bank is not None and self.bank.examples is not None
+        return self.clicks is not None and self.concepts is None and not shown
 
     def by_default(self, background: bool | None) -> "Query":
-        """With this background, unless it has its own or is of clicks."""
-        settled = self.background is not None or self.clicks is not None
+        """With this background, unless it has its own or has clicks and no words."""
+        settled = self.background is not None or (self.clicks and self.concepts is None)
         return self if settled else replace(self, background=background)

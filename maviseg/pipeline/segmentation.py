@@ -5,7 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from PIL import Image
 
+from maviseg.core.matte import cut_out
 from maviseg.core.specks import MIN_AREA, remove_specks
+from maviseg.core.vocabulary import name_key
 from maviseg.io import drawing, marks
 
 
@@ -16,6 +18,7 @@ class Segmentation:
     scores: np.ndarray = field(repr=False)  # token rows × token columns × classes float32
     image: Image.Image | None = field(default=None, repr=False)
     clicked: tuple[tuple[int, int], ...] = field(default=(), repr=False)  # (x, y) in `labels`
+    _rgba: Image.Image | None = field(default=None, repr=False)  # `image` with its transparency
 
     def without_specks(self, min_area: float = MIN_AREA) -> "Segmentation":
         """With `remove_specks`' labels. A piece that was clicked on stays."""
@@ -29,6 +32,20 @@ class Segmentation:
         """The photograph tinted by class, above a legend of the classes found, largest first."""
         tinted = drawing.tint(self.image, self.labels, self.classes)
         return drawing.with_legend(tinted, self.classes, drawing.by_area(self.labels))
+
+    def cutout(self, name: str, *, crop: bool = False) -> Image.Image:
+        """The photograph as RGBA, transparent but for one class. `crop` trims it to the thing."""
+        if name_key(name) not in (keys := list(map(name_key, self.classes))):
+            raise ValueError(f"there is no class {name!r}, only {', '.join(self.classes)}")
+        if self.image is None:
+            raise ValueError("a cut-out needs the photograph, and this result has none")
+        inside = self.labels == keys.index(name_key(name))
+        picture = cut_out(self._rgba or self.image, inside, self.clicked)
+        if not crop:
+            return picture
+        if (box := picture.getbbox()) is None:
+            raise ValueError(f"no {name} was found, so there is nothing to crop to")
+        return picture.crop(box)
 
     def _repr_png_(self) -> bytes:
         """What a notebook shows."""

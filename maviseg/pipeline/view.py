@@ -1,30 +1,26 @@
 """One photograph as a model or a stored capture sees it, and a query's way to its masks."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-from PIL import Image
 from torch import Tensor
 
 from maviseg.backends.torch.stages import unit_rows
+from maviseg.common import checks
 from maviseg.common.arrays import with_timesteps
 from maviseg.common.sources import Defaults
 from maviseg.core.prototypes import PrototypeBank, examples_of
 from maviseg.core.refinement import refine
+from maviseg.core.staged import REFINE_DEFAULTS, StagedRefinement, with_options
 from maviseg.core.vocabulary import Vocabulary
+from maviseg.io.images import Photograph
 from maviseg.pipeline import by_example
-from maviseg.pipeline.clicks import PlacedClicks
+from maviseg.pipeline.clicks import PlacedClicks, for_every_class
 from maviseg.pipeline.labeller import Labeller, along_edges, bilinear
 from maviseg.pipeline.query import Query
+from maviseg.pipeline.raw_scores import Clicked, RawScores
 from maviseg.pipeline.segmentation import Segmentation
-
-
-class RawScores(NamedTuple):
-    scores: Tensor  # N×K, or T×N×K with timesteps
-    features: Tensor  # N×d, or T×N×d
-    labeller: Labeller
-    bank: PrototypeBank | None = None  # whose prototypes are yet to be added
 
 
 def source_with(bank: PrototypeBank | None, source: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -56,6 +52,7 @@ class View:
     reads_text: bool = False
     has_own_scores: bool = True
     background: bool | None = None  # for the queries that don't say
+    own_query: Query | None = None  # the clicks that a stored capture was made with
     _last_words: tuple[object, Any] | None = field(default=None, init=False)
 
     def _words(self, vocabulary: Vocabulary) -> tuple[Tensor, Tensor, tuple[str, ...]]:
@@ -80,33 +77,48 @@ class View:
         spoken, _, columns = self._words(route.spoken)
         return by_example.with_words(scores, route, bank, with_timesteps(spoken).mean(0), columns)
 
+    def _completed(self, query: Query) -> Query:
+        says = query.concepts is not None or query.clicks or (query.bank and query.bank.examples)
+        if self.own_query and not says:
+            return replace(query, concepts=self.own_query.concepts, clicks=self.own_query.clicks)
+        return query.by_default(self.background)
+
+    def _clicked(self, query: Query, vocabulary: Vocabulary) -> Clicked | None:
+        if query.clicks is None:
+            return None
+        clicks = for_every_class(query.clicks, vocabulary, query.background)
+        if not any(clicks.values()) and len(clicks) == len(vocabulary.classes):
+            return None
+        placed = PlacedClicks(clicks, self.size, self.grid)
+        if len(clicks) == 1:
+            checks.warn_of_one_class()
+        return Clicked(placed, self.unit_tokens(), query.by_clicks_alone)
+
     def score(self, query: Query) -> RawScores:
         if (bank := query.bank) is not None:
             bank.require_source(self.feature_source if bank.examples else self.source)
-        route = by_example.route_of(query.by_default(self.background), self)
-        vocabulary, clicks = route.vocabulary, None
-        if query.clicks is not None:
-            clicks = PlacedClicks(query.clicks, self.size, self.grid, vocabulary.names)
-            scores = clicks.scores(self.unit_tokens())
-        elif not route.by_example:
+        route = by_example.route_of(query := self._completed(query), self)
+        vocabulary, words = route.vocabulary, route.vocabulary.words
+        if (clicked := self._clicked(query, vocabulary)) and clicked.alone:
+            scores, features = clicked.placed.cosines(clicked.unit), self.features_with(vocabulary)
+        elif bank is not None and route.by_example:
+            features = self.features_with(route.spoken or vocabulary)
+            scores, bank = self._by_example(bank, route, features), None
+        else:
             scores, features, words = self._words(vocabulary)
-            return RawScores(scores, features, Labeller(self.grid, words, vocabulary), bank)
-        features = self.features_with(route.spoken or vocabulary)
-        if bank is not None and route.by_example:
-            shown, bank = self._by_example(bank, route, features), None
-            scores = by_example.with_clicks(shown, scores) if clicks else shown
-        labeller = Labeller(self.grid, vocabulary.words, vocabulary, clicks)
-        return RawScores(scores.expand(*features.shape[:-1], -1), features, labeller, bank)
+        scores = scores.expand(*features.shape[:-1], -1)
+        return RawScores(scores, features, self.grid, words, vocabulary, bank, clicked)
 
     def label(
         self,
         refined: Tensor,
         labeller: Labeller,
-        image: Image.Image | None,
+        photograph: Photograph | None,
         edges: bool,
         backend: str,
     ) -> Segmentation:
-        """At `image`'s size, or else the view's. Edges can be followed only in an image."""
+        """At the photograph's size, or else the view's. Only a photograph has edges to follow."""
+        image, rgba = photograph or (None, None)
         upsample = (
             along_edges(image, backend)
             if edges and image
@@ -115,15 +127,18 @@ class View:
         result = labeller(refined, upsample, image)
         if labeller.clicks:
             labeller.clicks.warn_of_disputes(result.labels)
-        return result
+        return replace(result, _rgba=rgba) if rgba else result
 
     def segment(
-        self, query: Query, image: Image.Image | None, edges: bool | None, **options: Any
+        self, query: Query, photograph: Photograph | None, edges: bool | None, **options: Any
     ) -> Segmentation:
-        """For a single query, by the fused `refine`. A `PreparedImage` serves many."""
-        scores, features, labeller, bank = self.score(query)
-        stacks = with_timesteps(scores), with_timesteps(features)
+        """For a single query, by the fused `refine` if it can be. A `PreparedImage` serves many."""
+        raw = self.score(query)
+        scores, features = with_timesteps(raw.scores), with_timesteps(raw.features)
         options = Defaults.of(source_with(query.bank, self.source)).refine_options | options
-        refined = refine(*stacks, bank, time_dim=0, concepts=labeller.words, **options)
+        if raw.clicked:
+            field = raw.refined(StagedRefinement(features), with_options(REFINE_DEFAULTS, options))
+        else:
+            field = refine(scores, features, raw.bank, time_dim=0, concepts=raw.words, **options)
         edges = follows_edges(edges, self.source, query.bank)
-        return self.label(refined, labeller, image, edges, options.get("backend", "auto"))
+        return self.label(field, raw.labeller, photograph, edges, options.get("backend", "auto"))

@@ -10,10 +10,13 @@ from maviseg.capture.capture import Capture, capture_bytes, capture_from, stored
 from maviseg.capture.capturer import Capturer
 from maviseg.common import sources
 from maviseg.core.prototypes import digest_of_bank
+from maviseg.core.specks import labels_in
+from maviseg.core.vocabulary import background_class
 from maviseg.io import files, images, marks
 from maviseg.pipeline.by_example import route_of
-from maviseg.pipeline.clicks import ClickOutsideError
+from maviseg.pipeline.clicks import ClickOutsideError, for_every_class
 from maviseg.pipeline.query import Query
+from maviseg.pipeline.segmentation import Segmentation
 from maviseg.runs import jobs
 from maviseg.runs.kept_captures import KeptCaptures
 from maviseg.runs.mask_folder import MaskFolder
@@ -44,20 +47,34 @@ class Batch:
     skip_done: bool
     kept: KeptCaptures | None = None
     min_area: float = 0
+    cutouts: bool = False
+    crop: bool = False  # the cut-outs
 
     def __post_init__(self) -> None:
         source, bank = self.capturer.source, self.query.bank
         if bank is not None:
             self.capturer.require_bank(bank)
         route = route_of(self.query, self.capturer)
-        self.vocabulary = route.vocabulary
+        self.vocabulary, clicks = route.vocabulary, self.query.clicks
+        self.classes = self.vocabulary.classes
+        if clicks is not None:
+            self.capturer.require_clicks()
+            names = for_every_class(clicks, self.vocabulary, self.query.background)
+            self.classes = {name: self.classes.get(name, (name,)) for name in names}
+        # By label, the ending of each class's file.
+        self.cutout_endings = {
+            label: marks.cutout_ending(label, name)
+            for label, name in enumerate(self.classes)
+            if self.cutouts and not background_class([name])
+        }
         model = sources.settings_of(source), self.capturer.precision
-        # Left out when unused, as in the masks of releases that had neither.
-        newer = {"min_area": self.min_area, "words": route.spoken}
+        # Left out when unused, as in the masks of releases that had none of them.
+        newer = {"min_area": self.min_area, "words": route.spoken, "cutouts": self.cutouts}
+        newer |= {"crop": self.crop, "fitted": clicks and tuple(self.classes)}
         options = {**self.options, **{name: value for name, value in newer.items() if value}}
         refinement = bank and digest_of_bank(bank), self.edges, sorted(options.items())
         # All that a photograph's outputs depend on but the weights, and all that its capture does.
-        self._recipe = ascii((model, self.vocabulary, self.query.clicks, refinement))
+        self._recipe = ascii((model, self.vocabulary, clicks, refinement))
         self._capture_recipe = ascii((model, self.vocabulary, source["weights"]))
 
     def _kept_capture(self, path: Path) -> Capture | None:
@@ -72,22 +89,32 @@ class Batch:
                 self.kept.keep(key, capture)
         return capture
 
+    def _cutouts_of(self, result: Segmentation) -> dict[str, bytes]:
+        made = {}
+        for label in labels_in(result.labels) if self.cutouts else ():
+            if label in self.cutout_endings:
+                picture = result.cutout(result.classes[label])
+                if box := picture.getbbox():  # none where the photograph itself is transparent
+                    picture = picture.crop(box) if self.crop else picture
+                    made[self.cutout_endings[label]] = marks.png_bytes(picture, "cut-out")
+        return made
+
     def _segment(self, path: Path, folder: MaskFolder) -> str:
         job, weights = _digest(path, self._recipe), self.capturer.source["weights"]
         if self.skip_done and folder.is_done(path, job, weights):
             return "skipped"
-        image = images.read_image(path)
+        image = (photograph := images.read_photograph(path)).image
         if kept := self._kept_capture(path):
             view, query = stored_view(kept, image.size), Query(bank=self.query.bank)
         else:
             view, query = self.capturer.view(image), self.query
-        result = view.segment(query, image, self.edges, **self.options)
+        result = view.segment(query, photograph, self.edges, **self.options)
         result = result.without_specks(self.min_area) if self.min_area else result
         # A capture from an earlier run is renewed, so that it still goes with the mask.
         saved = self.save_captures or folder.holds(path, marks.CAPTURE)
         capture = capture_from(view, view.score(query), query.bank) if saved else None
         extras = {marks.CAPTURE: capture_bytes(capture)} if capture else {}
-        folder.write(result, path, extras, job, weights)
+        folder.write(result, path, extras | self._cutouts_of(result), job, weights)
         return "segmented"
 
     def run(

@@ -65,6 +65,13 @@ class MaskFolder:
             if path.name.casefold() in names:
                 self._choose(origin, _numbered(origin.stem), self._endings)
 
+    def add_endings(self, endings: Iterable[str]) -> None:
+        """Of files that each set may have too. A name in which one is in the way is given up."""
+        self._endings += endings
+        for origin, stem in list(self._stems.items()):
+            if not self._allows(stem, origin, self._endings):
+                self._choose(origin, _numbered(origin.stem), self._endings)
+
     def _allows(self, stem: str, origin: Path, endings: Iterable[str]) -> bool:
         owner = self._owner if stem == origin.stem else replace(self._owner, overwrite=False)
         purpose = marks.segmentation_purpose(origin)
@@ -80,6 +87,24 @@ class MaskFolder:
     def _in_the_set(self, stem: str, ending: str) -> bool:
         return (marks.purpose_of(self.path(stem, ending)) or {}).get("kind") == "segmentation"
 
+    def _cutouts_listed(self, stem: str) -> list[str]:
+        labels = marks.intact_json(self.path(stem, LABELS), marks.LABELS_FORMAT) or {}
+        return list(filter(marks.is_cutout_ending, labels.get("files", ())))
+
+    def _retire_cutouts(self, stem: str, renewed: Iterable[str]) -> dict[str, list[str]]:
+        """A run that makes cut-outs removes its outdated ones. Returns the digests of the rest."""
+        left = {}
+        for ending in self._cutouts_listed(stem):
+            path = self.path(stem, ending)
+            if ending in renewed or not self._in_the_set(stem, ending):
+                continue
+            if any(map(marks.is_cutout_ending, self._endings)) and not self._owner.is_input(path):
+                path.unlink()
+            else:
+                warnings.warn(f"{path} is older, and may not go with the new mask", stacklevel=4)
+                left[ending] = [files.digest_of(path)]
+        return left
+
     def holds(self, origin: Path, ending: str) -> bool:
         """Whether the set that this input's will replace has such a file."""
         stem = self._stems[origin]
@@ -90,9 +115,11 @@ class MaskFolder:
         labels = marks.intact_json(self.path(stem, LABELS), marks.LABELS_FORMAT) or {}
         if job is None or labels.get("job") != job or "replacing" in labels:
             return False
-        purpose = marks.segmentation_purpose(origin)
+        purpose, cutouts = marks.segmentation_purpose(origin), self._cutouts_listed(stem)
+        # A class that wasn't found has no cut-out.
+        due = [e for e in self._endings if e in cutouts or not marks.is_cutout_ending(e)]
         return sources.same_weights(labels.get("weights"), weights) and all(
-            marks.purpose_of(self.path(stem, ending)) == purpose for ending in self._endings
+            marks.purpose_of(self.path(stem, ending)) == purpose for ending in due
         )
 
     def classes_found(self, origin: Path) -> list[str]:
@@ -163,6 +190,7 @@ class MaskFolder:
     def _put_in_place(
         self, stem: str, partials: Mapping[str, Path], labels: dict[str, Any]
     ) -> None:
+        labels["files"] |= self._retire_cutouts(stem, partials)
         ours = [ending for ending in partials if self._in_the_set(stem, ending)]
         # The labels go first, and for the moment also vouch for our own files that are about to go.
         # Whenever the process is killed, the next run then knows every file here as its own.

@@ -189,10 +189,10 @@ class SiglipCapturer(Capturer):
         embeddings = functional.normalize(dense) * (1 - (1 - _BLANK_KEEPS) * blank)
         embeddings += _BLANK_GAINS * blank * self._blank.to(dense)
         if self._dino:
-            _, features, saliency = self._dino.tokens(image, by_layer, with_saliency=True)
+            unit, features, saliency = self._dino.tokens(image, by_layer, with_saliency=True)
         else:
             layers = self.source["layers"] if by_layer else []
-            features, saliency = dict.fromkeys([None, *layers], read["tokens"]), None
+            unit, features, saliency = None, dict.fromkeys([None, *layers], read["tokens"]), None
 
         def score(concepts: Sequence[str]) -> LayerOutputs:
             vectors = self._vectors(concepts)
@@ -203,4 +203,4 @@ class SiglipCapturer(Capturer):
                 scores = scores * (1 - _SALIENCY_WEIGHT * saliency.to(scores) * scenery)
             return {key: (scores.to(each.device), each) for key, each in features.items()}
 
-        return Encoding(score, features[None])
+        return Encoding(score, features[None], unit)

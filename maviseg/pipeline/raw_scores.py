@@ -1,0 +1,60 @@
+"""A query's scores before any smoothing, and their way to refined ones."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from maviseg.common.arrays import with_timesteps
+from maviseg.core.prototypes import PrototypeBank, prototype_rows
+from maviseg.core.staged import Settings, StagedRefinement, timed
+from maviseg.core.vocabulary import Vocabulary
+from maviseg.pipeline.clicks import PlacedClicks
+from maviseg.pipeline.labeller import Labeller
+
+
+class Clicked(NamedTuple):
+    placed: PlacedClicks  # of all the result's classes
+    unit: Tensor  # the N tokens that they are compared by
+    alone: bool  # with no words or examples, so that the scores are only their own cosines
+
+
+@dataclass(frozen=True)
+class RawScores:
+    scores: Tensor  # N×K, or T×N×K with timesteps
+    features: Tensor  # N×d, or T×N×d
+    grid: tuple[int, int]
+    words: tuple[str, ...]  # of the columns
+    vocabulary: Vocabulary  # how they group into classes
+    bank: PrototypeBank | None = None  # whose prototypes are yet to be added
+    clicked: Clicked | None = None
+
+    @property
+    def labeller(self) -> Labeller:
+        """For the field that `refined` gives."""
+        if self.clicked is None:
+            return Labeller(self.grid, self.words, self.vocabulary)
+        names = self.clicked.placed.names
+        return Labeller(self.grid, names, Vocabulary.singly(names), self.clicked.placed)
+
+    def _smoothed(self, refinement: StagedRefinement, settings: Settings) -> Tensor:
+        prototypes = None
+        if self.bank is not None:
+            prototypes = prototype_rows(self.bank, self.words, len(self.words), self.features)
+        return refinement(with_timesteps(self.scores), prototypes, settings)
+
+    def refined(self, refinement: StagedRefinement, settings: Settings) -> Tensor:
+        """`refinement` is of its features. With clicks there is a column for each class."""
+        refinement.seconds.pop("clicks", None)
+        if self.clicked is None:
+            return self._smoothed(refinement, settings)
+        placed, unit, alone = self.clicked
+        found = None
+        if len(self.vocabulary.classes) > 1 and (self.bank is not None or not alone):
+            found = self.vocabulary.class_scores(self._smoothed(refinement, settings), self.words)
+        else:
+            for stage in ("fuse_scores", "diffuse"):
+                refinement.seconds.pop(stage, None)
+        fit = refinement.click_fit(unit, self.grid, settings)
+        with timed("clicks", refinement.seconds):
+            return fit(placed.tokens, len(placed.names), placed.rest, found)
