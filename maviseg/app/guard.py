@@ -1,65 +1,65 @@
-"""Holding Gradio to what the page needs: its own routes, its own address, and uploaded files."""
+"""Keeping other web pages out, and the app's own page from reaching anywhere else."""
 
-import json
+import ipaddress
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from urllib.parse import urlsplit
 
-from starlette.datastructures import MutableHeaders
-from starlette.requests import ClientDisconnect, Request
+from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import PlainTextResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-_EVENTS = "/gradio_api/queue/join"
-# Gradio's other routes serve files, proxy other hosts, or keep a history of runs.
-_FOLDERS = "/assets/", "/static/", "/svelte/", "/gradio_api/heartbeat/"
-_ROUTES = {
-    *("/", "/theme.css", "/config", "/manifest.json", "/favicon.ico", _EVENTS),
-    *(f"/gradio_api/{n}" for n in ("queue/data", "upload", "upload_progress", "info", "app_id")),
+ANY = "*"
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data: blob:",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",  # of photographs, and of a page that an upgrade outdates
 }
-# The browser itself then refuses any other host. Gradio's own scripts need the two "unsafe"s.
-_POLICY = "default-src 'self' data: blob: 'unsafe-inline' 'unsafe-eval'"
-_MOST_EVENT_BYTES = 2**20
+
+
+def host_name(text: str) -> str:
+    """As a browser sends it, from a name, an address or a URL, with or without a port."""
+    try:
+        return str(ipaddress.ip_address(text))
+    except ValueError:
+        pass
+    try:
+        name = urlsplit(text if "://" in text else f"//{text}").hostname or ""
+        return name.rstrip(".").encode("idna").decode()
+    except ValueError:
+        return ""
+
+
+def names_to_answer(host: str, address: str, others: Sequence[str]) -> set[str]:
+    """For a server that was told to listen on `host`, and does so on `address`."""
+    if bad := [text for text in others if not host_name(text)]:
+        raise ValueError(f"--allow-host must be a host's name, or *, not {bad[0]!r}")
+    if not (others or ipaddress.ip_address(address).is_loopback):
+        return {ANY}  # it is open to the network, under names that it cannot know
+    return set(map(host_name, ["localhost", "127.0.0.1", "::1", host, address, *others])) - {""}
 
 
 @dataclass(frozen=True)
 class Guard:
+    """Without the check on names, any site could reach this one by a name of its own."""
+
     app: ASGIApp
-    uploads: Path
-
-    def _require_uploaded(self, value: dict[str, Any]) -> None:
-        """Gradio takes any object with a path for a file, and downloads it if that is a URL."""
-        if "path" in value:
-            path = Path(value["path"])
-            if not (path.is_absolute() and self.uploads.resolve() in path.resolve().parents):
-                raise ValueError("it names a file that was not uploaded")
-
-    async def _checked_event(self, request: Request) -> Receive:
-        """Reads the request, and returns what gives it to Gradio again."""
-        body = b""
-        async for chunk in request.stream():
-            if len(body := body + chunk) > _MOST_EVENT_BYTES:
-                raise ValueError("it is past the limit of 1 MiB")
-        json.loads(body, object_hook=self._require_uploaded)
-        unread = [{"type": "http.request", "body": body}]
-
-        async def receive() -> Message:
-            return unread.pop() if unread else await request.receive()
-
-        return receive
+    names: Collection[str]
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async def with_policy(message: Message) -> None:
+        async def with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
-                MutableHeaders(scope=message)["Content-Security-Policy"] = _POLICY
+                MutableHeaders(scope=message).update(_HEADERS)
             await send(message)
 
-        app, path = self.app, scope.get("path", "/")  # starting and stopping have no path
-        if path not in _ROUTES and not path.startswith(_FOLDERS):
-            app = PlainTextResponse("Not found", 404)
-        elif path == _EVENTS:
-            try:
-                receive = await self._checked_event(Request(scope, receive))
-            except (ClientDisconnect, OSError, RecursionError, TypeError, ValueError) as error:
-                app = PlainTextResponse(f"The request is refused: {error}", 400)
-        await app(scope, receive, with_policy)
+        app = self.app
+        if scope["type"] == "http":
+            headers = Headers(scope=scope)
+            name = host_name(headers.get("host", ""))
+            if not (ANY in self.names or name in self.names):
+                advice = f"Start it with --allow-host {name} if that is your name for it."
+                app = PlainTextResponse(f"maviseg doesn't answer to this name. {advice}", 400)
+            elif scope["method"] not in ("GET", "HEAD") and "x-maviseg" not in headers:
+                # A browser lets no other site add a header, unless we say that it may.
+                app = PlainTextResponse("Only maviseg's own page may send this.", 403)
+        await app(scope, receive, with_headers)

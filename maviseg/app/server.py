@@ -1,46 +1,131 @@
-"""Serving the page."""
+"""The routes, and serving them."""
 
-import ipaddress
-import os
+import asyncio
+import contextlib
+import mimetypes
 import socket
-import tempfile
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
-import gradio as gr
 import uvicorn
-from fastapi import FastAPI
-from starlette.middleware.trustedhost import TrustedHostMiddleware
+from pydantic import ValidationError
+from starlette.applications import Starlette
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import JSONResponse, Response
+from starlette.routing import Mount, Route
+from starlette.staticfiles import StaticFiles
 
+from maviseg.app.desk import EXPECTED, Desk
 from maviseg.app.guard import Guard
-from maviseg.app.page import MOST_UPLOAD_BYTES, Page
-from maviseg.app.tab import Setup
+from maviseg.app.models import Setup
+from maviseg.app.shelf import DroppedError
+from maviseg.app.work import Work, classes_in
+from maviseg.io import files
+
+MOST_UPLOAD_BYTES, _MOST_WORK_BYTES = 64 * 2**20, 2**20
+_FILES = "mask", "overlay", "cut-out", "example", "bank"
+_SWEEP_SECONDS = 60
 
 
-def serve(setup: Setup, listener: socket.socket, announce: Callable[[], None]) -> None:
-    """Until it is interrupted. Uploads last only until they are read, in a folder of this run's."""
-    address = listener.getsockname()[0]
-    with tempfile.TemporaryDirectory(prefix="maviseg-") as uploads:
-        os.environ["GRADIO_TEMP_DIR"] = uploads
-        app = gr.mount_gradio_app(
-            FastAPI(openapi_url=None),
-            Page(setup).blocks,
-            "",
-            footer_links=[],
-            max_file_size=MOST_UPLOAD_BYTES,
-            css_paths=Path(__file__).with_name("page.css"),
-            run_history=False,
-            enable_monitoring=False,
-            ssr_mode=False,
-            mcp_server=False,
-        )
-        if ipaddress.ip_address(address).is_loopback:
-            # Or a web page could reach this one through a name of its own for that address.
-            names = ["localhost", f"[{address}]" if ":" in address else address]
-            app.add_middleware(TrustedHostMiddleware, allowed_hosts=names)
-        # An open tab's connection never ends, so it isn't waited for.
-        config = uvicorn.Config(
-            Guard(app, Path(uploads)), log_level="critical", timeout_graceful_shutdown=0
-        )
-        announce()
-        uvicorn.Server(config).run([listener])
+async def _body(request: Request, most: int) -> bytes:
+    body = bytearray()
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > most:
+            raise ValueError(f"it is past the limit of {most // 2**20} MiB")
+    return bytes(body)
+
+
+def _json(content: Any, status: int = 200) -> Response:
+    return Response(files.json_bytes(content), status, media_type=JSONResponse.media_type)
+
+
+def _route(path: str, method: str, answer: Callable[[Request], Awaitable[Any]]) -> Route:
+    async def endpoint(request: Request) -> Response:
+        try:
+            content = await answer(request)
+        except DroppedError as error:
+            return _json({"dropped": error.args[0]}, 410)
+        except ValidationError as error:
+            first = error.errors()[0]
+            return _json({"error": f"{'.'.join(map(str, first['loc']))}: {first['msg']}"}, 400)
+        except (*EXPECTED, ClientDisconnect) as error:
+            return _json({"error": str(error)}, 400)
+        if isinstance(content, bytes):
+            return Response(content, media_type="application/octet-stream")
+        return _json(content)
+
+    return Route(f"/api/{path}", endpoint, methods=[method])
+
+
+def application(setup: Setup) -> Starlette:
+    desk, worker = Desk(setup), ThreadPoolExecutor(1)  # so tabs take turns with the model
+    mimetypes.add_type("text/javascript", ".js")  # Windows may say otherwise
+
+    def in_turn(function: Callable[..., Any], *arguments: Any) -> Awaitable[Any]:
+        return asyncio.wrap_future(worker.submit(function, *arguments))
+
+    async def work_in(request: Request) -> Work:
+        return Work.model_validate_json(await _body(request, _MOST_WORK_BYTES))
+
+    async def describe(_: Request) -> Any:
+        return desk.describe() | {"mostBytes": MOST_UPLOAD_BYTES}
+
+    async def classes(request: Request) -> Any:
+        text = (await _body(request, _MOST_WORK_BYTES)).decode()
+        return [each.model_dump() for each in classes_in(text)]
+
+    async def take_photograph(request: Request) -> Any:
+        content, name = await _body(request, MOST_UPLOAD_BYTES), request.query_params.get("name")
+        return await in_turn(desk.take_photograph, content, name or "the image")
+
+    async def take_example(request: Request) -> Any:
+        return await in_turn(desk.take_example, await _body(request, MOST_UPLOAD_BYTES))
+
+    async def mask(request: Request) -> Any:
+        return await in_turn(desk.mask, await work_in(request))
+
+    def file(kind: str) -> Route:
+        async def make(request: Request) -> Any:
+            return await in_turn(desk.file, kind, await work_in(request))
+
+        return _route(f"files/{kind}", "POST", make)
+
+    async def sweep() -> None:
+        while True:
+            await asyncio.sleep(_SWEEP_SECONDS)
+            await in_turn(desk.drop_idle)
+
+    @contextlib.asynccontextmanager
+    async def lifespan(_: Starlette) -> AsyncIterator[None]:
+        sweeping = asyncio.create_task(sweep())
+        yield
+        sweeping.cancel()
+        worker.shutdown(wait=False, cancel_futures=True)
+
+    routes = [
+        _route("setup", "GET", describe),
+        _route("classes", "POST", classes),
+        _route("photographs", "POST", take_photograph),
+        _route(
+            "photographs/{id}", "GET", lambda r: in_turn(desk.show_photograph, r.path_params["id"])
+        ),
+        _route("examples", "POST", take_example),
+        _route("mask", "POST", mask),
+        *map(file, _FILES),
+        Mount("/", StaticFiles(directory=Path(__file__).with_name("page"), html=True)),
+    ]
+    return Starlette(routes=routes, lifespan=lifespan)
+
+
+def serve(
+    setup: Setup, listener: socket.socket, names: Collection[str], announce: Callable[[], None]
+) -> None:
+    """Until it is interrupted. It answers only to these host names."""
+    # Without this, a small answer waits 40 ms for the browser to acknowledge its headers.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    config = uvicorn.Config(Guard(application(setup), names), log_level="error")
+    announce()
+    uvicorn.Server(config).run([listener])

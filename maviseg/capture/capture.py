@@ -108,7 +108,7 @@ class Capture:
 
 def capture_from(view: View, raw: RawScores, bank: PrototypeBank | None = None) -> Capture:
     """`bank` is the query's."""
-    classes = None if raw.clicked and raw.clicked.alone else raw.vocabulary.classes
+    classes = None if raw.found is None else raw.vocabulary.classes
     clicks = raw.clicked.placed.points if raw.clicked else None
     source = source_with(bank, view.source)
     return Capture(

@@ -13,7 +13,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from maviseg.app.tab import Setup
+from maviseg.app.models import Setup
 from maviseg.cli import console
 from maviseg.cli.demo import ASSETS
 from maviseg.cli.options import Bank, ModelOptions, with_option_groups
@@ -63,21 +63,25 @@ def app(
     backbone: ModelOptions,
     bank: Bank = None,
     host: Annotated[str, Option(help="The address to listen on. There is no login.")] = "127.0.0.1",
+    allow_host: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="Also answer to this name, as behind a proxy. Repeatable."),
+    ] = None,
     port: Annotated[int, Option(min=0, max=65535, help="0 takes any free one.")] = 7860,
     browser: Annotated[bool, Option(help="Open the page, if run from a terminal.")] = True,
 ) -> None:
     """Name things or click on them in a browser, and see their masks at once."""
-    extras.require("app", "gradio")
+    extras.require("app", "pydantic", "starlette", "uvicorn", "cv2")
     backbone.keywords()  # mistakes are refused before any model is loaded
     if photograph:
         images.read_image(photograph)
     load, coming = functools.partial(_with_models, photograph, backbone, bank), Future[Setup]()
     loader = threading.Thread(target=_fulfil, args=(coming, load), daemon=True)
-    os.environ["GRADIO_ANALYTICS_ENABLED"] = "False"
     with _listen(host, port) as listener, contextlib.suppress(KeyboardInterrupt):
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up then too
-        from maviseg.app import server
+        from maviseg.app import guard, server
 
+        names = guard.names_to_answer(host, listener.getsockname()[0], allow_host or ())
         url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
 
         def announce() -> None:
@@ -90,6 +94,6 @@ def app(
                 loader.start()
 
         stand_in = Setup(_bundled() / "demo.jpg", _bundled() / "demo.safetensors", (), coming)
-        server.serve(stand_in if backbone.model is None else load(), listener, announce)
+        server.serve(stand_in if backbone.model is None else load(), listener, names, announce)
     if loader.is_alive():
         os._exit(0)  # Python would wait for the download's own threads, or end them with a crash

@@ -5,7 +5,7 @@ Its constants were chosen on the `val` list of the VOC sample.
 """
 
 import functools
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -21,19 +21,22 @@ class Reach(NamedTuple):
 
     likeness: float = 0.22  # the drop in cosine at which a token moves 1/e as much
     anywhere: float = 0.65  # the weight of look-alikes however far away, against 1 for near ones
-    near: float = 0.45
+    near: float = 0.4
     spot: float = 0.03
-    spot_weight: float = 0.3  # of the part that isn't diffused
+    spot_weight: float = 0.4  # of the part that isn't diffused
 
 
-CLICK = Reach()
-BORDER = Reach(anywhere=1.9, near=0.2)
-CLICK_DOUBT, BORDER_DOUBT = 0.15, 13.0  # as variances
-BORDER_STEP = 4  # in tokens
+CLICK, BORDER = Reach(), Reach(anywhere=1.9, near=0.2)
+CLICK_DOUBT, BORDER_DOUBT = 0.1, 17.0  # as variances
+BORDER_CLICKS = 32
 # The score that a click asks for. A thing's first click finds it, and the others only mend.
-FIRST_SCORE, LATER_SCORE = 1.0, 0.27
-FADE = 0.1  # how much nearer home each further click of a class stays
-LEAD_SCORE = 0.5  # what a lead of one margin is worth before any click, up to ±1
+FIRST_SCORE, LATER_SCORE = 1.0, 0.16
+CROWD = 18  # beside this many other clicks, a first one keeps half of that advantage
+FADE = 0.1  # each further click of a class counts distant look-alikes this much less
+LEAD_SCORE = 0.1  # what words' or examples' lead of one margin is worth, up to ±1
+# Clicks are diffused in runs of this many, and a new one costs only its own. Since the runs don't
+# depend on earlier calls, neither does any rounding.
+_RUN = 16
 
 
 class Click(NamedTuple):
@@ -41,26 +44,52 @@ class Click(NamedTuple):
     token: int
 
 
+class _Run(NamedTuple):
+    """Some clicks of one class, one after another."""
+
+    label: int
+    first: int  # how many that class had before
+    tokens: tuple[int, ...]
+
+
 def border_tokens(grid: Grid) -> list[int]:
     numbers = np.arange(grid[0] * grid[1]).reshape(grid)
     sides = numbers[0], numbers[:, -1], numbers[-1, ::-1], numbers[::-1, 0]
-    step = max(round(BORDER_STEP * sum(grid) / 64), 1)  # as many on any grid as on 32 × 32
+    step = max(round(2 * sum(grid) / BORDER_CLICKS), 1)
     return sorted({int(token) for side in sides for token in side[::step]})
 
 
-def _in_turns(clicks: Iterable[Click], rest: int | None) -> list[tuple[int, Click]]:
-    """Each class's first click, then each one's second, and so on; with those turns."""
-    made, turns = Counter[int](), []
-    for click in dict.fromkeys(clicks):
-        turns.append((made[click.label], click))
-        made[click.label] += 1
-    return sorted(turns, key=lambda each: (each[0], each[1].label == rest, each[1].token))
+@functools.lru_cache(32)
+def _bells(tokens: int, width: float, device: torch.device) -> Tensor:
+    """A Gaussian about each token of a side. Its floor avoids subnormal numbers, which are slow."""
+    places = torch.arange(tokens, device=device, dtype=torch.float32) / tokens
+    return ((places - places[:, None]).square() / (-2 * width**2)).clamp(min=-30).exp()
+
+
+def _runs(clicks: Iterable[Click]) -> list[_Run]:
+    """A click in a token that its class already has adds nothing."""
+    by_class = defaultdict(list)
+    for label, token in dict.fromkeys(clicks):
+        by_class[label].append(token)
+    return [
+        _Run(label, first, tuple(tokens[first : first + _RUN]))
+        for label, tokens in by_class.items()
+        for first in range(0, len(tokens), _RUN)
+    ]
 
 
 def _leads(scores: Tensor) -> Tensor:
     """How far each of N×K scores is ahead of its token's best other."""
     best, second = scores.topk(2, dim=1).values[..., None].unbind(1)
     return scores - torch.where(scores == best, second, best)
+
+
+def _in_margins(field: Tensor) -> Tensor:
+    """As `refine`'s scores are: the median token's best class leads by 1."""
+    if field.shape[1] == 1:
+        return field
+    best, second = field.topk(2, dim=1).values.unbind(1)
+    return field / (best - second).median().clamp(min=1e-6)
 
 
 def _eliminate(
@@ -87,36 +116,60 @@ class ClickFit:
 
     def __init__(self, unit: Tensor, grid: Grid, smooth: Callable[[Tensor], Tensor]) -> None:
         self.unit, self._grid, self._smooth = unit, grid, smooth
-        self._centres = [(torch.arange(n, device=unit.device) + 0.5) / n for n in grid]
+        self._kernels: dict[_Run, Tensor] = {}  # of the last call
 
     def _kernel(self, tokens: Tensor, reach: Reach, fading: Tensor | float = 1) -> Tensor:
         """n×N: how much every token moves with each of these."""
-        down, across = (
-            (centres - centres[own, None]).square()
-            for centres, own in zip(
-                self._centres, (tokens // self._grid[1], tokens % self._grid[1]), strict=True
-            )
-        )
+        rows, columns = tokens // self._grid[1], tokens % self._grid[1]
 
         def bell(width: float) -> Tensor:
-            # The floor keeps clear of subnormal numbers, which are slow.
-            tall, wide = (
-                (each / (-2 * width**2)).clamp_(min=-30).exp_() for each in (down, across)
-            )
-            return (tall[:, :, None] * wide[:, None]).flatten(1)
+            tall, wide = (_bells(side, width, tokens.device) for side in self._grid)
+            return (tall[rows, :, None] * wide[columns, None]).flatten(1)
 
-        alike = (self.unit[tokens] @ self.unit.T).sub_(1).div_(reach.likeness).exp_()
-        spread = (alike * bell(reach.near).add_(reach.anywhere * fading)).T
-        spread = self._smooth(spread) if len(tokens) else spread
+        alike = (
+            (self.unit.index_select(0, tokens) @ self.unit.T).sub_(1).div_(reach.likeness).exp_()
+        )
+        spread = self._smooth((alike * bell(reach.near).add_(reach.anywhere * fading)).T)
         return alike.mul_(bell(reach.spot)).mul_(reach.spot_weight).add_(spread.T)
 
     @functools.cached_property
-    def _border(self) -> tuple[Tensor, Tensor]:
-        """The tokens that are doubtful clicks on the rest, and how every token moves with each."""
+    def _border(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The tokens that are doubtful clicks on the rest; how every token moves with each; and
+        with all of them."""
         tokens = torch.tensor(border_tokens(self._grid), device=self.unit.device)
         kernel = self._kernel(tokens, BORDER)
         doubt = BORDER_DOUBT * torch.eye(len(tokens), device=kernel.device)
-        return tokens, torch.linalg.solve(kernel[:, tokens] + doubt, kernel)
+        pulls = torch.linalg.solve(kernel[:, tokens] + doubt, kernel).contiguous()
+        return tokens, pulls, pulls.sum(0)
+
+    def _kernel_of(self, run: _Run) -> Tensor:
+        if run in self._kernels:
+            return self._kernels[run]
+        turns = np.arange(run.first, run.first + len(run.tokens))[:, None]
+        tokens = torch.tensor(run.tokens, device=self.unit.device)
+        return self._kernel(tokens, CLICK, self.unit.new_tensor(1 / (1 + FADE * turns)))
+
+    def _in_turns(
+        self, clicks: Iterable[Click], rest: int | None
+    ) -> tuple[np.ndarray, np.ndarray, Tensor, Tensor]:
+        """Each class's first click, then each one's second, and so on: turns, labels, tokens and
+        kernel. So the order of the classes makes no difference."""
+        self._kernels = {run: self._kernel_of(run) for run in _runs(clicks)}
+        listed = [
+            (turn, run.label, token)
+            for run in self._kernels
+            for turn, token in enumerate(run.tokens, run.first)
+        ]
+        turns, labels, tokens = np.array(listed, int).reshape(-1, 3).T
+        order, device = np.lexsort((tokens, labels == rest, turns)), self.unit.device
+        kernel = torch.cat([self.unit.new_empty((0, len(self.unit))), *self._kernels.values()])
+        at, rows = (torch.from_numpy(each).to(device) for each in (tokens[order], order))
+        return turns[order], labels[order], at, kernel.index_select(0, rows)
+
+    def _shares_of_border(self, labels: np.ndarray, at: Tensor, classes: int) -> np.ndarray:
+        """How much of it looks most like each class's clicks."""
+        nearest = (self.unit[self._border[0]] @ self.unit[at].T).argmax(1).cpu().numpy()
+        return np.bincount(labels[nearest], minlength=classes) / len(nearest)
 
     def __call__(
         self, clicks: Iterable[Click], classes: int, rest: int | None, scores: Tensor | None = None
@@ -128,31 +181,28 @@ class ClickFit:
             scores: the first classes' refined scores, to be corrected. Without them the fit starts
                 from the picture's border.
         """
-        turns, device = _in_turns(clicks, rest), self.unit.device
-        turn, labels, tokens = np.array([(n, *click) for n, click in turns], int).reshape(-1, 3).T
-        at = torch.from_numpy(tokens).to(device)
-        fading = torch.tensor(1 / (1 + FADE * turn[:, None]), dtype=torch.float32, device=device)
-        kernel, signs = self._kernel(at, CLICK, fading), 2 * np.eye(classes, dtype=np.float32) - 1
-        known, field = set(labels.tolist()), kernel.new_zeros((len(self.unit), classes))
-        sure = (turn == 0) & (labels != rest)
+        (turns, labels, at, kernel), tensor = self._in_turns(clicks, rest), self.unit.new_tensor
+        placed = 1.0 * (np.arange(classes) == rest)  # how far each class is found without clicks
         if scores is not None:
-            field[:, : scores.shape[1]] = (LEAD_SCORE * _leads(scores)).clamp_(-1, 1)
-            field[:, scores.shape[1] :] = -1
-            sure &= labels >= scores.shape[1]
-            known.update(range(scores.shape[1]))
-        elif rest is not None:
-            border, pulls = self._border
-            field = pulls.sum(0)[:, None] * torch.from_numpy(signs[rest]).to(device)
-            kernel -= kernel[:, border] @ pulls
-            known.add(rest)
-        else:  # nothing but the clicks holds any class back
-            sure[:] = True
-        wanted = signs[labels] * np.where(sure, FIRST_SCORE, LATER_SCORE)[:, None].astype("float32")
-        at_clicks = (each.cpu().numpy() for each in (kernel[:, at], field[at]))
-        lower, moves = (torch.from_numpy(x).to(device) for x in _eliminate(*at_clicks, wanted))
-        # With no negative shares, a click never takes anything away from its own class.
+            leads = (LEAD_SCORE * _leads(scores)).clamp_(-1, 1)
+            others = leads.amin(1, keepdim=True).expand(-1, classes - leads.shape[1])
+            field, known = torch.cat([leads, others], dim=1), np.arange(classes) < leads.shape[1]
+            placed[known] = 1
+        else:
+            border, pulls, pull = self._border
+            known = placed > 0
+            placed = placed if known.any() else self._shares_of_border(labels, at, classes)
+            field = torch.outer(pull, tensor(2 * placed - 1))
+            kernel.addmm_(kernel.index_select(1, border), pulls, alpha=-1)
+        finding = (turns == 0) * (1 - placed[labels]) / (1 + ((len(turns) - 1) / CROWD) ** 2)
+        strengths = LATER_SCORE + (FIRST_SCORE - LATER_SCORE) * finding
+        wanted = np.where(labels[:, None] == np.arange(classes), 1, -1) * strengths[:, None]
+        at_clicks = (each.cpu().numpy() for each in (kernel.index_select(1, at), field[at]))
+        lower, moves = map(tensor, _eliminate(*at_clicks, wanted))
+        # With no negative shares, a click takes nothing away from its own class.
         shares = torch.linalg.solve_triangular(lower, kernel, upper=False).clamp_(min=0)
-        field = field.addmm_(shares.T, moves)
-        if unknown := sorted(set(range(classes)) - known):
-            field[:, unknown] = field.amin(1, keepdim=True) - 1
-        return field
+        field.addmm_(shares.T, moves)
+        known[labels] = True
+        if not known.all():
+            field[:, np.flatnonzero(~known)] = field.amin(1, keepdim=True) - 1
+        return _in_margins(field)

@@ -17,6 +17,7 @@ from maviseg.core.examples import Grid
 from maviseg.core.graph import Graph, build_graph, diffuse
 from maviseg.core.refinement import refine
 
+_FEWER_STEPS = 2  # times, for clicks
 Settings = Mapping[str, Any]  # a value for each of REFINE_DEFAULTS
 REFINE_DEFAULTS = {
     name: parameter.default
@@ -98,8 +99,10 @@ class StagedRefinement:
         """For clicks on these unit tokens, which are diffused as scores would be."""
         if not (self._fit and self._fit[0] == settings and self._fit[1].unit is unit):
             graph = self.build_graph(settings) if diffuses(settings) else None
-            # Likeness is always finite, and a tie between two clicks' is nothing to warn of.
-            options = _chosen(settings, "alpha", "blend", "iterations") | {"check_finite": False}
+            # Likeness is smooth already, so fewer steps do. Its ties are nothing to warn of.
+            steps = math.ceil(settings["iterations"] / _FEWER_STEPS)
+            options = _chosen(settings, "alpha", "blend")
+            options |= {"iterations": steps, "check_finite": False}
 
             def smooth(field: Tensor) -> Tensor:
                 return field if graph is None else diffuse(graph, field, **options)

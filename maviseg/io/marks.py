@@ -9,7 +9,7 @@ import json
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,7 @@ CAPTURE, SCORES = ".safetensors", ".scores.safetensors"
 CUTOUT = ".cut-out.png"
 _CUTOUT_ENDING = re.compile(rf"\.\d+-[^.]*{re.escape(CUTOUT)}\Z")
 _MOST_NAME_BYTES = 40
+_CLASSES_FIELD = "Description"
 _LARGEST_JSON = 2**26
 _PNG_HEADER_BYTES = 33
 # An export is too large to hold, so its seal is near its end, and is filled in last.
@@ -73,10 +74,18 @@ def _software_chunk(text: str) -> bytes:
     return chunk.getvalue()
 
 
-def png_bytes(image: Image.Image, kind: str, purpose: Purpose | None = None) -> bytes:
-    """Marked as ours, and sealed if it has a purpose. One in a set is vouched for by its labels."""
-    file = io.BytesIO()
-    image.save(file, "PNG")
+def png_bytes(
+    image: Image.Image, kind: str, purpose: Purpose | None = None, classes: Sequence[str] = ()
+) -> bytes:
+    """Marked as ours, and sealed if it has a purpose. One in a set is vouched for by its labels.
+
+    `classes` are the names of a mask's labels, for one that goes without a labels file.
+    """
+    file, texts = io.BytesIO(), PngImagePlugin.PngInfo()
+    if classes:
+        named = {"format": LABELS_FORMAT, "version": LABELS_VERSION, "labels": classes}
+        texts.add_itxt(_CLASSES_FIELD, json.dumps(named, ensure_ascii=False))
+    image.save(file, "PNG", pnginfo=texts)
     plain = file.getvalue()
     # In the one field, so that an editor can't drop the seal and keep the mark.
     seal = f" {json.dumps(purpose | {'digest': files.digest_of(plain)})}" if purpose else ""
@@ -135,12 +144,29 @@ def export_purpose(path: Path) -> Purpose | None:
     return None
 
 
-def _software(path: Path) -> str:
+def _png_text(path: Path, field: str) -> str:
     try:
         with PngImagePlugin.PngImageFile(path) as image:
-            return str(image.info.get("Software", ""))
+            return str(image.info.get(field, ""))
     except (OSError, SyntaxError, ValueError):
         return ""
+
+
+def _software(path: Path) -> str:
+    return _png_text(path, "Software")
+
+
+def classes_in_png(path: Path) -> list[str]:
+    """The names of its labels, if it is a mask that holds them itself."""
+    try:
+        named = json.loads(_png_text(path, _CLASSES_FIELD))
+    except (RecursionError, ValueError):
+        return []
+    if not isinstance(named, dict) or named.get("format") != LABELS_FORMAT:
+        return []
+    if named["version"] > LABELS_VERSION:
+        raise ValueError(f"it has format version {named['version']}; upgrade maviseg")
+    return named["labels"]
 
 
 def _metadata(path: Path) -> dict[str, str]:

@@ -14,7 +14,7 @@ from PIL import Image
 from torch import Tensor
 
 from maviseg.core.vocabulary import name_key
-from maviseg.io import folders, marks, older_releases
+from maviseg.io import drawing, folders, marks, older_releases
 from maviseg.masks import pictures, shapes
 from maviseg.masks.legend import Legend
 from maviseg.masks.mask import LabelMap, Mask, some_of
@@ -34,6 +34,12 @@ def _read_json(path: Path) -> Any:
         raise ValueError(f"{path} is not JSON in UTF-8 or UTF-16: {error}") from error
 
 
+def _own_legend(names: Sequence[str], colours: Iterable[Any], title: str) -> Legend:
+    by_colour = dict(zip(colours, names, strict=True))
+    distinct = by_colour if len(by_colour) == len(names) else {}  # they repeat in a long list
+    return Legend(dict.fromkeys(names, ()), dict(enumerate(names)), distinct, title)
+
+
 def _picture_reader(sources: Sequence[Picture], legend: Legend) -> Callable[..., LabelMap]:
     """Whether 255 is white or void may take a look at the whole set."""
 
@@ -48,6 +54,9 @@ def _picture_reader(sources: Sequence[Picture], legend: Legend) -> Callable[...,
         return any(map(counts, sources))
 
     def read(source: Picture, title: str) -> LabelMap:
+        if isinstance(source, Path) and (names := marks.classes_in_png(source)):
+            own = _own_legend(names, map(tuple, drawing.palette(names).tolist()), title)
+            return pictures.decode(pictures.pixels_of(source), own, title, lambda: True)
         return pictures.decode(pictures.pixels_of(source), legend, title, others_count)
 
     return read
@@ -55,15 +64,8 @@ def _picture_reader(sources: Sequence[Picture], legend: Legend) -> Callable[...,
 
 def _own_labels(picture: Path, record: Path) -> LabelMap:
     content = _read_json(record)
-    names = content["labels"]
     colours = (tuple(bytes.fromhex(colour[1:])) for colour in content["colors"])
-    by_colour: Any = dict(zip(colours, names, strict=True))
-    legend = Legend(
-        dict.fromkeys(names, ()),
-        dict(enumerate(names)),
-        by_colour if len(by_colour) == len(names) else {},  # they repeat in a long list
-        str(record),
-    )
+    legend = _own_legend(content["labels"], colours, str(record))
     pixels = pictures.pixels_of(picture)
     if pixels.codes.shape != (content["height"], content["width"]):
         size = "{}×{}".format(*pixels.codes.shape[::-1])

@@ -22,10 +22,11 @@ Clicks = Mapping[str, Sequence[tuple[float, float]]]
 
 # The first of these that names a class makes it the rest of the picture.
 _REST_NAMES = ("background", "rest", "bg", "other")
-# A click that leads by less than the first is given the second, which wins it about a token's
-# area. Chosen on the `val` list of the VOC sample.
+# In median margins: a click that leads by less than the first is given the second, which wins it
+# about a token's area. Chosen on the `val` list of the VOC sample.
 _SAFE_LEAD, _GIVEN_LEAD = 0.05, 2.0
 _SWEEPS = 4  # lifting one token can cost a click in the next its lead
+_CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 _DOT_RADIUS = 0.3  # in tokens
 
 
@@ -111,34 +112,40 @@ class PlacedClicks:
         labels, tokens = torch.tensor(pairs).T
         return Examples(unit[tokens], labels, len(self.names)).scores(unit, self._grid)
 
-    def _shares(self, click: _Click) -> tuple[tuple[slice, ...], np.ndarray]:
-        """The tokens that bilinear upsampling mixes at the click, and their shares."""
-        spans, shares = [], []
-        for place, tokens in zip(click.place, self._grid, strict=True):
-            place = min(max(place - 0.5, 0), tokens - 1)
-            around = np.arange(int(place), min(int(place) + 2, tokens))
-            spans.append(slice(around[0], around[-1] + 1))
-            shares.append(1 - np.abs(around - place))
-        return tuple(spans), np.outer(*shares)
+    def _mixtures(self) -> tuple[np.ndarray, np.ndarray]:
+        """n×4: the tokens that bilinear upsampling mixes at each undisputed click; their shares."""
+        last = np.array(self._grid) - 1
+        places = (np.array([click.place for click in self._undisputed]) - 0.5).clip(0, last)
+        corners = places.astype(int)[:, None] + _CORNERS
+        shares = (1 - np.abs(corners - places[:, None])).prod(2)
+        return np.minimum(corners, last) @ (self._grid[1], 1), shares
 
     def lifted(self, field: Tensor) -> Tensor:
         """The N×K field, with a click's class raised at its token if it would lose its pixel."""
-        scores = field.cpu().numpy().reshape(*self._grid, -1).copy()
-        around = [(click, *self._shares(click)) for click in self._undisputed]
-        for _ in range(_SWEEPS if len(self.names) > 1 else 0):
-            settled = True
-            for click, spans, shares in around:
-                mixed = (scores[spans] * shares[..., None]).sum((0, 1))
-                lead = mixed[click.label] - np.delete(mixed, click.label).max()
-                if lead < _SAFE_LEAD:
-                    scores[click.token][click.label] += (_GIVEN_LEAD - lead) / shares.max()
-                    settled = False
-            if settled:
+        if len(self.names) == 1 or not self._undisputed:
+            return field
+        scores, (tokens, shares) = field.cpu().numpy().copy(), self._mixtures()
+        own = np.array([[click.label] for click in self._undisputed]) == np.arange(len(self.names))
+
+        def leads(of: slice) -> np.ndarray:
+            mixed = (scores[tokens[of]] * shares[of, :, None]).sum(1)
+            return mixed[own[of]] - np.where(own[of], -np.inf, mixed).max(1)
+
+        for _ in range(_SWEEPS):
+            start = 0
+            while (found := leads(slice(start, None))).min(initial=np.inf) < _SAFE_LEAD:
+                first = int((found < _SAFE_LEAD).argmax())
+                label, _, (row, column) = self._undisputed[start + first]
+                lift = (_GIVEN_LEAD - found[first]) / shares[start + first].max()
+                scores[int(row) * self._grid[1] + int(column), label] += lift
+                start += first + 1
+            if not start:
                 break
-        return torch.from_numpy(scores).flatten(0, 1).to(field.device)
+        return torch.from_numpy(scores).to(field.device)
 
     def _pixel(self, click: _Click, shape: Sequence[int]) -> tuple[int, ...]:
-        return tuple(int(p * n / g) for p, n, g in zip(click.place, shape, self._grid, strict=True))
+        (row, column), (rows, columns) = click.place, self._grid
+        return int(row * shape[0] / rows), int(column * shape[1] / columns)
 
     def pixels(self, shape: Sequence[int]) -> tuple[tuple[int, int], ...]:
         """As (x, y), in a mask with these rows and columns."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 from PIL import Image
 from torch import Tensor
 
@@ -19,7 +20,8 @@ def bilinear(size: readout.Size, backend: str = "auto") -> Upsampler:
 
 
 def along_edges(image: Image.Image, backend: str = "auto") -> Upsampler:
-    return lambda planes: readout.label_pixels(planes, image.size, image, backend)
+    pixels = np.asarray(image)
+    return lambda planes: readout.label_pixels(planes, image.size, pixels, backend)
 
 
 def nearest(size: readout.Size) -> Upsampler:

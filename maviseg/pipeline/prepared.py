@@ -14,6 +14,7 @@ from maviseg.core.staged import REFINE_DEFAULTS, StagedRefinement, diffuses, tim
 from maviseg.core.vocabulary import Concepts
 from maviseg.io.images import Photograph
 from maviseg.pipeline.clicks import Clicks
+from maviseg.pipeline.labeller import Upsampler
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.segmentation import Segmentation
 from maviseg.pipeline.view import View, follows_edges, source_with
@@ -43,6 +44,7 @@ class PreparedImage:
         self._options = dict(options or {})
         settings = with_options(REFINE_DEFAULTS, self._options)
         self._preview: tuple[int, Photograph] | None = None
+        self._upsample: tuple[object, Upsampler] | None = None
         self._staged: tuple[Tensor, StagedRefinement] | None = None
         self._first_view = view_for(None)
         with timed("prepare", self.seconds):
@@ -90,7 +92,11 @@ class PreparedImage:
         shown = Photograph(self.image, self._rgba) if preview is None else self._reduced(preview)
         with timed("upsample", self.seconds):
             edges = follows_edges(self._edges if edges is None else edges, view.source, query.bank)
-            return view.label(refined, raw.labeller, shown, edges, settings["backend"])
+            # It holds the photograph's pixels as an array, which is slow to get from Pillow.
+            key = preview, edges, settings["backend"]
+            if self._upsample is None or self._upsample[0] != key:
+                self._upsample = key, view.upsampler(shown, edges, settings["backend"])
+            return view.label(refined, raw.labeller, self._upsample[1], shown)
 
 
 def first_view(ready: PreparedImage) -> View:

@@ -16,18 +16,26 @@ from maviseg.pipeline.labeller import Labeller
 class Clicked(NamedTuple):
     placed: PlacedClicks  # of all the result's classes
     unit: Tensor  # the N tokens that they are compared by
-    alone: bool  # with no words or examples, so that the scores are only their own cosines
 
 
 @dataclass(frozen=True)
 class RawScores:
-    scores: Tensor  # N×K, or T×N×K with timesteps
+    found: Tensor | None  # by words or examples: N×K, or T×N×K. None with clicks alone
     features: Tensor  # N×d, or T×N×d
     grid: tuple[int, int]
     words: tuple[str, ...]  # of the columns
     vocabulary: Vocabulary  # how they group into classes
     bank: PrototypeBank | None = None  # whose prototypes are yet to be added
     clicked: Clicked | None = None
+
+    @property
+    def scores(self) -> Tensor:
+        """What a capture holds: for clicks alone, the cosines to them. Their fit needs none."""
+        scores = self.found
+        if scores is None:
+            assert self.clicked is not None
+            scores = self.clicked.placed.cosines(self.clicked.unit)
+        return scores.expand(*self.features.shape[:-1], -1)
 
     @property
     def labeller(self) -> Labeller:
@@ -48,13 +56,13 @@ class RawScores:
         refinement.seconds.pop("clicks", None)
         if self.clicked is None:
             return self._smoothed(refinement, settings)
-        placed, unit, alone = self.clicked
-        found = None
-        if len(self.vocabulary.classes) > 1 and (self.bank is not None or not alone):
-            found = self.vocabulary.class_scores(self._smoothed(refinement, settings), self.words)
+        (placed, unit), scores = self.clicked, None
+        prototypes = self.bank is not None and self.bank.covers_any(self.words)
+        if len(self.vocabulary.classes) > 1 and (self.found is not None or prototypes):
+            scores = self.vocabulary.class_scores(self._smoothed(refinement, settings), self.words)
         else:
             for stage in ("fuse_scores", "diffuse"):
                 refinement.seconds.pop(stage, None)
         fit = refinement.click_fit(unit, self.grid, settings)
         with timed("clicks", refinement.seconds):
-            return fit(placed.tokens, len(placed.names), placed.rest, found)
+            return fit(placed.tokens, len(placed.names), placed.rest, scores)

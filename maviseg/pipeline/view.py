@@ -17,7 +17,7 @@ from maviseg.core.vocabulary import Vocabulary
 from maviseg.io.images import Photograph
 from maviseg.pipeline import by_example
 from maviseg.pipeline.clicks import PlacedClicks, for_every_class
-from maviseg.pipeline.labeller import Labeller, along_edges, bilinear
+from maviseg.pipeline.labeller import Labeller, Upsampler, along_edges, bilinear
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.raw_scores import Clicked, RawScores
 from maviseg.pipeline.segmentation import Segmentation
@@ -92,38 +92,37 @@ class View:
         placed = PlacedClicks(clicks, self.size, self.grid)
         if len(clicks) == 1:
             checks.warn_of_one_class()
-        return Clicked(placed, self.unit_tokens(), query.by_clicks_alone)
+        return Clicked(placed, self.unit_tokens())
 
     def score(self, query: Query) -> RawScores:
         if (bank := query.bank) is not None:
             bank.require_source(self.feature_source if bank.examples else self.source)
         route = by_example.route_of(query := self._completed(query), self)
         vocabulary, words = route.vocabulary, route.vocabulary.words
-        if (clicked := self._clicked(query, vocabulary)) and clicked.alone:
-            scores, features = clicked.placed.cosines(clicked.unit), self.features_with(vocabulary)
+        clicked = self._clicked(query, vocabulary)
+        if query.by_clicks_alone:
+            scores, features = None, self.features_with(vocabulary)
         elif bank is not None and route.by_example:
             features = self.features_with(route.spoken or vocabulary)
             scores, bank = self._by_example(bank, route, features), None
         else:
             scores, features, words = self._words(vocabulary)
-        scores = scores.expand(*features.shape[:-1], -1)
         return RawScores(scores, features, self.grid, words, vocabulary, bank, clicked)
+
+    def upsampler(self, photograph: Photograph | None, edges: bool, backend: str) -> Upsampler:
+        """To the photograph's size, or else the view's. Only a photograph has edges to follow."""
+        if edges and photograph:
+            return along_edges(photograph.image, backend)
+        return bilinear(photograph.image.size if photograph else self.size, backend)
 
     def label(
         self,
         refined: Tensor,
         labeller: Labeller,
+        upsample: Upsampler,
         photograph: Photograph | None,
-        edges: bool,
-        backend: str,
     ) -> Segmentation:
-        """At the photograph's size, or else the view's. Only a photograph has edges to follow."""
         image, rgba = photograph or (None, None)
-        upsample = (
-            along_edges(image, backend)
-            if edges and image
-            else bilinear(image.size if image else self.size, backend)
-        )
         result = labeller(refined, upsample, image)
         if labeller.clicks:
             labeller.clicks.warn_of_disputes(result.labels)
@@ -134,11 +133,13 @@ class View:
     ) -> Segmentation:
         """For a single query, by the fused `refine` if it can be. A `PreparedImage` serves many."""
         raw = self.score(query)
-        scores, features = with_timesteps(raw.scores), with_timesteps(raw.features)
+        features = with_timesteps(raw.features)
         options = Defaults.of(source_with(query.bank, self.source)).refine_options | options
         if raw.clicked:
             field = raw.refined(StagedRefinement(features), with_options(REFINE_DEFAULTS, options))
         else:
+            scores = with_timesteps(raw.scores)
             field = refine(scores, features, raw.bank, time_dim=0, concepts=raw.words, **options)
         edges = follows_edges(edges, self.source, query.bank)
-        return self.label(field, raw.labeller, photograph, edges, options.get("backend", "auto"))
+        upsample = self.upsampler(photograph, edges, options.get("backend", "auto"))
+        return self.label(field, raw.labeller, upsample, photograph)

@@ -1,0 +1,184 @@
+"""What the server does for a page. It knows no tabs: each request says all that it depends on."""
+
+import base64
+import functools
+import hashlib
+import io
+import tempfile
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import maviseg
+from maviseg.app import pictures
+from maviseg.app.models import Setup
+from maviseg.app.shelf import Shelf
+from maviseg.app.work import Example, Work
+from maviseg.core.vocabulary import background_class
+from maviseg.io import drawing, marks
+
+Bank = maviseg.PrototypeBank
+
+PHOTOGRAPH_BYTES, EXAMPLE_BYTES = 700 * 10**6, 250 * 10**6  # the most that is kept of each
+_PIXEL_BYTES, _MODEL_BYTES = 4, 20 * 10**6  # for a photograph's pixels, and for all else of it
+_GIVEN = "given"  # the id of the command's own bank
+# What the library raises for a cause that it names.
+EXPECTED = (ImportError, MemoryError, OSError, ValueError)
+
+
+def _id_of(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _size_of(bank: Bank) -> int:
+    return bank.sums.nbytes + (bank.examples.vectors.nbytes if bank.examples else 0)
+
+
+def _renamed(bank: Bank, example: Example) -> Bank | None:
+    now = dict(zip(bank.concepts, example.names, strict=True))
+    if not (kept := tuple(filter(None, now.values()))):
+        return None
+    gone = [name for name in now if not now[name]]
+    bank = bank.without(gone) if gone else bank
+    return bank if bank.concepts == kept else replace(bank, concepts=kept)
+
+
+def _bank_file(bank: Bank) -> bytes:
+    with tempfile.TemporaryDirectory(prefix="maviseg-") as folder:
+        bank.save(path := Path(folder, "bank"))
+        return path.read_bytes()
+
+
+def _not_found(result: maviseg.Segmentation) -> list[str]:
+    present = np.bincount(result.labels.ravel(), minlength=len(result.classes))
+    absent = (name for name, pixels in zip(result.classes, present, strict=True) if not pixels)
+    return [name for name in absent if not background_class([name])]
+
+
+class Desk:
+    """It serves one thread at a time."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._first = self._setup = setup
+        self._photographs = Shelf[maviseg.PreparedImage](PHOTOGRAPH_BYTES)
+        self._examples = Shelf[Bank](EXAMPLE_BYTES)
+
+    def _current(self) -> Setup:
+        if (latest := self._setup.latest()) is not self._setup:
+            self._setup, self._photographs = latest, Shelf(PHOTOGRAPH_BYTES)
+        return latest
+
+    def _own_photographs(self) -> dict[str, Path]:
+        """Those that the command chose, by their ids. The last is for a new tab."""
+        paths = self._first.photograph, self._first.latest().photograph
+        return {_id_of(bytes(path.absolute())): path for path in paths}
+
+    def describe(self) -> dict[str, Any]:
+        """This alone may be called from any thread."""
+        setup, (*_, (key, path)) = self._first.latest(), self._own_photographs().items()
+        return {
+            "photograph": {"id": key, "name": str(path)},
+            "waiting": setup.waiting,
+            "limitation": setup.limitation,
+            "takesWords": setup.takes_words,
+            "takesClicks": setup.takes_clicks,
+            "given": setup.examples and {"id": _GIVEN, "names": setup.examples.concepts},
+        }
+
+    def drop_idle(self) -> None:
+        self._photographs.drop_idle()
+        self._examples.drop_idle()
+
+    def _keep(self, key: str, source: Any, name: str) -> None:
+        setup = self._current()
+        if key not in self._photographs:
+            ready = setup.prepare(source, name)
+            size = _PIXEL_BYTES * ready.image.width * ready.image.height + _MODEL_BYTES
+            self._photographs.put(key, ready, PHOTOGRAPH_BYTES if setup.denoises else size)
+
+    def _ready(self, key: str) -> maviseg.PreparedImage:
+        if path := self._own_photographs().get(key):
+            self._keep(key, path, str(path))
+        return self._photographs[key]
+
+    def take_photograph(self, content: bytes, name: str) -> dict[str, str]:
+        self._keep(key := _id_of(content), io.BytesIO(content), name)
+        return {"id": key}
+
+    def show_photograph(self, key: str) -> bytes:
+        return pictures.shown(self._ready(key).image)
+
+    def take_example(self, content: bytes) -> dict[str, Any]:
+        with tempfile.TemporaryDirectory(prefix="maviseg-") as folder:
+            (path := Path(folder, "example")).write_bytes(content)
+            bank = Bank.load(path)
+        self._examples.put(key := _id_of(content), bank, _size_of(bank))
+        return {"id": key, "names": bank.concepts}
+
+    def _bank(self, work: Work) -> Bank | None:
+        """The same object for the same examples, since it is fitted when first used."""
+        key = tuple((example.id, example.names) for example in work.examples)
+        if key in self._examples:
+            return self._examples[key]
+        given, banks = self._current().examples, []
+        for example in work.examples:
+            bank = given if given and example.id == _GIVEN else self._examples[example.id]
+            banks += filter(None, [_renamed(bank, example)])
+        if not banks:
+            return None
+        self._examples.put(key, merged := functools.reduce(Bank.merge, banks), _size_of(merged))
+        return merged
+
+    def mask(self, work: Work) -> dict[str, Any]:
+        """The preview, and all that goes with it. An error in the mask is only a message."""
+        ready, bank, setup = self._ready(work.photograph), self._bank(work), self._current()
+        colours = (f"#{colour.tobytes().hex()}" for colour in drawing.palette(work.names))
+        answer: dict[str, Any] = {"colours": list(colours), "picture": None, "command": ""}
+        messages = []
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            try:
+                if result := work.segment(ready, bank, preview=True):
+                    picture = (
+                        pictures.encoded(result.cutout(work.cutout), compress_level=1)
+                        if work.cutout
+                        else pictures.tints(result)
+                    )
+                    answer["picture"] = base64.b64encode(picture).decode()
+                    own_bank = bank is not None and bank is not setup.examples
+                    answer["command"] = work.command(setup, ready.image.size, own_bank)
+                    if work.by_name and (absent := _not_found(result)):
+                        messages.append(f"Not found: {', '.join(absent)}.")
+            except EXPECTED as error:
+                messages.append(str(error))
+        messages += [str(each.message) for each in caught if each.category is UserWarning]
+        if bank:
+            messages.append(
+                f"Using examples from {bank.images} photograph{'s' * (bank.images > 1)}."
+            )
+        return answer | {"messages": list(dict.fromkeys(messages)), "seconds": dict(ready.seconds)}
+
+    def file(self, kind: str, work: Work) -> bytes:
+        """At the photograph's full size. An example is a bank of this mask alone."""
+        bank = self._bank(work)
+        if kind == "bank":
+            if bank is None:
+                raise ValueError("There is no bank yet. Make a mask, and add it as an example.")
+            return _bank_file(bank)
+        ready = self._ready(work.photograph)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # the preview has shown them
+            if (result := work.segment(ready, bank, preview=False)) is None:
+                raise ValueError("There is no mask yet.")
+        if kind == "example":
+            if limitation := self._current().limitation:
+                raise ValueError(limitation)
+            return _bank_file(maviseg.harvest([ready], masks=[result]))
+        if kind == "mask":
+            return marks.png_bytes(result.mask(), kind, classes=result.classes)
+        if kind == "overlay":
+            return marks.png_bytes(result.overlay(), kind)
+        return marks.png_bytes(result.cutout(work.cutout or "", crop=work.crop), kind)
