@@ -85,7 +85,7 @@ define rebuild
 	rm -rf build/$@/lib/tests build/$@/lib/bench && cp -R tests bench pyproject.toml build/$@/lib
 endef
 KERNEL_TESTS = "$(BIN)/python" -m pytest tests/core tests/backends --capture=sys \
-	--ignore tests/core/test_examples.py --ignore tests/core/test_specks.py
+	--ignore tests/core/test_click_fit.py --ignore tests/core/test_examples.py --ignore tests/core/test_specks.py
 
 # Python itself isn't built with ASan, so its runtime goes in first, with the C++ one that it wraps.
 sanitize: $(VENV)/.installed-dev

@@ -14,7 +14,7 @@ from maviseg.cli.demo import ASSETS
 from tests.app import driving
 
 WHOLE = "a whole call"
-CLICKS = {"person": [(220, 90), (150, 260)], "rest": [(330, 120), (30, 100)]}
+PARTS = ((40, 180), (280, 350)), ((320, 0), (500, 240))  # corners, of a person and of the rest
 
 
 def photograph(size):
@@ -24,14 +24,17 @@ def photograph(size):
     return Image.fromarray(pixels.clip(0, 255).astype(np.uint8))
 
 
-@pytest.mark.parametrize("edges", [False, True], ids=["bilinear", "along edges"])
-def test_a_new_click(edges, photographs, race, report, request):
-    segmenter = maviseg.Segmenter(photographs.model_folder(), device="cpu", edges=edges)
+@pytest.mark.parametrize("count", [10, 200], ids=lambda count: f"{count} clicks")
+def test_a_new_click(count, photographs, race, report, request):
+    """The last click differs in each call, so none is answered from what was kept."""
+    segmenter = maviseg.Segmenter(photographs.model_folder(), device="cpu", edges=True)
     ready, turns = segmenter.prepare(image := photograph((500, 375))), itertools.count()
+    inside, outside = (
+        np.random.default_rng(0).integers(*box, (count // 2, 2)).tolist() for box in PARTS
+    )
 
     def new_clicks():
-        turn = next(turns)
-        return CLICKS | {"helmet": [(350 + turn * 17 % 100, 290 + turn * 7 % 80)]}
+        return {"person": [*inside[1:], (20 + next(turns) * 17 % 200, 370)], "background": outside}
 
     clicks = new_clicks()
     assert np.array_equal(ready(clicks=clicks).labels, segmenter(image, clicks=clicks).labels)
@@ -41,7 +44,7 @@ def test_a_new_click(edges, photographs, race, report, request):
         rounds=3 * request.config.getoption("rounds"),
     )
     times = {"a new click": outcome.milliseconds[OURS], WHOLE: outcome.milliseconds[WHOLE]}
-    row = {"read-out": request.node.callspec.id} | {k: f"{ms:.1f} ms" for k, ms in times.items()}
+    row = {"clicks": count} | {k: f"{ms:.1f} ms" for k, ms in times.items()}
     report.add("A new click in Python", row | {"speed-up": f"{outcome.speedup(WHOLE):.0f}×"})
 
 
@@ -59,14 +62,11 @@ def test_from_a_click_to_the_screen(size, photographs, benchmark, report, reques
         visitor = driving.Visitor(context, address)
 
         def click_everywhere():
-            for name, place in zip(itertools.cycle(["object", "background"]), places.tolist()):
-                visitor.choose(name)
-                before, milliseconds = visitor.picture.get_attribute("src"), visitor.click(*place)
-                if visitor.picture.get_attribute("src") != before:  # only a new mask counts
-                    yield milliseconds
+            for button, place in zip(itertools.cycle(["left", "right"]), places.tolist()):
+                yield visitor.click(*place, button)
 
         times = benchmark.pedantic(lambda: list(click_everywhere()))
-    assert len(times) > len(places) // 2
+        assert visitor.dots.count() == len(times) == len(places)
     figures = {"median": statistics.median(times), "90th percentile": percentile(times, 90)}
     row = {"photograph": request.node.callspec.id} | {
         k: f"{ms:.0f} ms" for k, ms in figures.items()

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 
 from maviseg.backends.edge_filter import EDGE_FILTER as FILTER
@@ -81,6 +82,48 @@ def refine(
         scores, features = scores.double().mean(0), features.double().mean(0)
     matrix = build_graph(*knn(features, neighbors), bandwidth_rank)
     return diffuse(matrix, fuse_scores(scores, features, bank, prototype_weight), **diffusion)
+
+
+def _click_kernel(unit, grid, matrix, token, anywhere, near):
+    places = torch.cartesian_prod(*(torch.arange(n).double() / n for n in grid))
+    apart = (places - places[token]).square().sum(1)
+    alike = ((unit @ unit[token] - 1) / 0.22).exp()
+    wide = alike * (anywhere + (-apart / (2 * near**2)).exp())
+    return diffuse(matrix, wide, iterations=15) + 0.4 * alike * (-apart / (2 * 0.03**2)).exp()
+
+
+def fit_clicks(features, grid, clicks, rest, border, scores=None):
+    """`clicks` lists each class's tokens, and `border` the doubtful ones."""
+    unit, matrix, classes = unit_rows(features), build_graph(*knn(features)), len(clicks)
+    made = [(n, k, token) for k, own in enumerate(clicks) for n, token in enumerate(own)]
+    made.sort(key=lambda click: (click[0], click[1] == rest, click[2]))
+    kernels = [_click_kernel(unit, grid, matrix, t, 0.65 / (1 + 0.1 * n), 0.4) for n, _, t in made]
+    placed = torch.zeros(classes).double()
+    placed[[] if rest is None else rest] = 1
+    if scores is None:
+        if rest is None:
+            for token in border:
+                placed[max(made, key=lambda c: unit[c[2]] @ unit[token])[1]] += 1 / len(border)
+        rim = torch.stack([_click_kernel(unit, grid, matrix, t, 1.9, 0.2) for t in border], dim=1)
+        pulls = rim @ (rim[border] + 17 * torch.eye(len(border))).inverse()
+        field = pulls.sum(1, keepdim=True) * (2 * placed - 1)
+        kernels = [kernel - pulls @ kernel[border] for kernel in kernels]
+    else:
+        scores, known = scores.double(), scores.shape[1]
+        others = [scores[:, np.arange(known) != k].amax(1) for k in range(known)]
+        field = (0.1 * (scores - torch.stack(others, dim=1))).clamp(-0.25, 0.25)
+        field = torch.cat([field, *[field.amin(1, keepdim=True)] * (classes - known)], dim=1)
+        placed[[k for k in scores.argmax(1).unique().tolist() if k != rest]] = 0.8
+    for turn, label, token in made:
+        share = (kernel := kernels.pop(0)) / (kernel[token].clamp(min=0) + 0.1)
+        kernels = [later - later[token] * share for later in kernels]
+        finding = (turn == 0) * (1 - placed[label]) / (1 + ((len(made) - 1) / 18) ** 2)
+        for k in range(classes):
+            sign = 1 if k == label else -1
+            lacking = (0.16 + 0.84 * finding - sign * field[token, k]).clamp(min=0)
+            field[:, k] += sign * lacking * share.clamp(min=0)
+    best = field.topk(2).values
+    return field / (best[:, 0] - best[:, 1]).median()
 
 
 def _corners(sources, targets, spans):

@@ -10,8 +10,9 @@ from pathlib import Path
 from huggingface_hub.constants import HF_HUB_CACHE
 from PIL import Image
 
-from docs.scripts.make_demo import WORDS
 from tests.app import driving
+
+CLICKS = ("background", 0.93, 0.6), ("astronaut", 0.44, 0.1), ("astronaut", 0.44, 0.24)
 
 
 def main() -> None:
@@ -21,9 +22,11 @@ def main() -> None:
         driving.chromium() as context,
     ):
         visitor = driving.Visitor(context, address)
-        visitor.type("Words", ", ".join([*WORDS, "zebra"]))
-        visitor.sees("Not found: zebra")
-        visitor.page.wait_for_timeout(1000)  # until the progress indicator has faded
+        visitor.page.locator("#by-name").wait_for()  # until the models have loaded
+        visitor.name("astronaut, helmet, flag, rocket")
+        for name, *place in CLICKS:
+            visitor.choose(name)
+            visitor.click(*place)
         screenshot = Image.open(io.BytesIO(visitor.page.screenshot())).convert("RGB")
     screenshot.save(Path(__file__).parents[1] / "images/app.jpg", quality=88, subsampling=0)
 

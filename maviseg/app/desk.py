@@ -22,8 +22,9 @@ from maviseg.io import drawing, marks
 
 Bank = maviseg.PrototypeBank
 
-PHOTOGRAPH_BYTES, EXAMPLE_BYTES = 700 * 10**6, 250 * 10**6  # the most that is kept of each
-_PIXEL_BYTES, _MODEL_BYTES = 4, 20 * 10**6  # for a photograph's pixels, and for all else of it
+# The most that is kept of photographs' files, of those photographs prepared, and of examples.
+FILE_BYTES, PREPARED_BYTES, EXAMPLE_BYTES = 200 * 10**6, 400 * 10**6, 200 * 10**6
+_PIXEL_BYTES, _MODEL_BYTES = 7, 20 * 10**6  # for a photograph's pixels, and for all else of it
 _GIVEN = "given"  # the id of the command's own bank
 # What the library raises for a cause that it names.
 EXPECTED = (ImportError, MemoryError, OSError, ValueError)
@@ -63,12 +64,13 @@ class Desk:
 
     def __init__(self, setup: Setup) -> None:
         self._first = self._setup = setup
-        self._photographs = Shelf[maviseg.PreparedImage](PHOTOGRAPH_BYTES)
+        self._files = Shelf[tuple[bytes, str]](FILE_BYTES)  # with their names
+        self._prepared = Shelf[maviseg.PreparedImage](PREPARED_BYTES)
         self._examples = Shelf[Bank](EXAMPLE_BYTES)
 
     def _current(self) -> Setup:
         if (latest := self._setup.latest()) is not self._setup:
-            self._setup, self._photographs = latest, Shelf(PHOTOGRAPH_BYTES)
+            self._setup, self._prepared = latest, Shelf(PREPARED_BYTES)
         return latest
 
     def _own_photographs(self) -> dict[str, Path]:
@@ -89,23 +91,23 @@ class Desk:
         }
 
     def drop_idle(self) -> None:
-        self._photographs.drop_idle()
-        self._examples.drop_idle()
-
-    def _keep(self, key: str, source: Any, name: str) -> None:
-        setup = self._current()
-        if key not in self._photographs:
-            ready = setup.prepare(source, name)
-            size = _PIXEL_BYTES * ready.image.width * ready.image.height + _MODEL_BYTES
-            self._photographs.put(key, ready, PHOTOGRAPH_BYTES if setup.denoises else size)
+        for shelf in (self._files, self._prepared, self._examples):
+            shelf.drop_idle()
 
     def _ready(self, key: str) -> maviseg.PreparedImage:
-        if path := self._own_photographs().get(key):
-            self._keep(key, path, str(path))
-        return self._photographs[key]
+        setup = self._current()
+        if key not in self._prepared:
+            if path := self._own_photographs().get(key):
+                ready = setup.prepare(path, str(path))
+            else:
+                content, name = self._files[key]
+                ready = setup.prepare(io.BytesIO(content), name)
+            size = _PIXEL_BYTES * ready.image.width * ready.image.height + _MODEL_BYTES
+            self._prepared.put(key, ready, PREPARED_BYTES if setup.denoises else size)
+        return self._prepared[key]
 
     def take_photograph(self, content: bytes, name: str) -> dict[str, str]:
-        self._keep(key := _id_of(content), io.BytesIO(content), name)
+        self._files.put(key := _id_of(content), (content, name), len(content))
         return {"id": key}
 
     def show_photograph(self, key: str) -> bytes:

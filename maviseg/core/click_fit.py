@@ -33,7 +33,8 @@ BORDER_CLICKS = 32
 FIRST_SCORE, LATER_SCORE = 1.0, 0.16
 CROWD = 18  # beside this many other clicks, a first one keeps half of that advantage
 FADE = 0.1  # each further click of a class counts distant look-alikes this much less
-LEAD_SCORE = 0.1  # what words' or examples' lead of one margin is worth, up to ±1
+LEAD_SCORE, MOST_LEAD_SCORE = 0.1, 0.25  # what words' or examples' lead of a margin is worth
+NAMED = 0.8  # how far words or examples count as having found a class, if it wins anywhere
 # Clicks are diffused in runs of this many, and a new one costs only its own. Since the runs don't
 # depend on earlier calls, neither does any rounding.
 _RUN = 16
@@ -184,10 +185,11 @@ class ClickFit:
         (turns, labels, at, kernel), tensor = self._in_turns(clicks, rest), self.unit.new_tensor
         placed = 1.0 * (np.arange(classes) == rest)  # how far each class is found without clicks
         if scores is not None:
-            leads = (LEAD_SCORE * _leads(scores)).clamp_(-1, 1)
+            leads = (LEAD_SCORE * _leads(scores)).clamp_(-MOST_LEAD_SCORE, MOST_LEAD_SCORE)
             others = leads.amin(1, keepdim=True).expand(-1, classes - leads.shape[1])
             field, known = torch.cat([leads, others], dim=1), np.arange(classes) < leads.shape[1]
-            placed[known] = 1
+            found = (leads > 0).any(0).cpu().numpy()
+            placed[known] = np.maximum(placed[known], NAMED * found)
         else:
             border, pulls, pull = self._border
             known = placed > 0

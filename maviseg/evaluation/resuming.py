@@ -64,7 +64,7 @@ def as_it_began(predictor: ClickPredictor, request: Request, progress: Path) -> 
             truth, digest = sample.truth(request.benchmark), digest_of_banks(request, {}, ())
             if predictors.fingerprint(kept, sample, truth, digest) in found:
                 return kept
-            by_lost |= bool({None, predictors.fingerprint(lost, sample, truth, digest)} & found)
+            by_lost |= predictors.fingerprint(lost, sample, truth, digest) in found
     return lost if by_lost else kept
 
 

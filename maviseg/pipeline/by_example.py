@@ -11,7 +11,6 @@ from torch import Tensor
 from maviseg.backends.torch.stages import normalise
 from maviseg.core.prototypes import PrototypeBank, classes_of
 from maviseg.core.vocabulary import Vocabulary, background_class, group_background, name_key
-from maviseg.pipeline.clicks import for_every_class
 from maviseg.pipeline.query import Query
 
 # docs/internals/examples.md says how this was chosen.
@@ -115,7 +114,7 @@ def scores_by_example(bank: PrototypeBank, reader: Reader) -> bool:
 
 def route_of(query: Query, reader: Reader) -> Route:
     if query.by_clicks_alone:
-        return Route(Vocabulary.singly(for_every_class(query.clicks or {}, None, query.background)))
+        return Route(Vocabulary.singly(n for n, points in (query.clicks or {}).items() if points))
     if (bank := query.bank) is not None:
         if scores_by_example(bank, reader):
             return _by_example(query, bank, reader)

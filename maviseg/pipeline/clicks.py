@@ -11,8 +11,6 @@ from torch import Tensor
 from maviseg.core import click_fit
 from maviseg.core.examples import Examples
 from maviseg.core.vocabulary import (
-    Vocabulary,
-    background_class,
     clean_name,
     name_key,
     require_names,
@@ -44,25 +42,6 @@ def require_clicks(clicks: Clicks) -> Clicks:
         except (TypeError, ValueError):
             raise ValueError(f"clicks for {name!r} must be a list of (x, y) points") from None
     return copy
-
-
-def for_every_class(clicks: Clicks, named: Vocabulary | None, background: bool | None) -> Clicks:
-    """In the order of the labels: the classes that words or a bank find, and then the others.
-
-    One class alone gets a background to stand out from.
-    """
-    classes = named.classes if named else {}
-    listed: dict[str, list[tuple[float, float]]] = {name: [] for name in classes}
-    owners = {
-        name_key(word): name
-        for name, words in classes.items()
-        for word in words
-        if named and word not in named.rivals
-    } | {name_key(name): name for name in classes}
-    for name, points in clicks.items():
-        listed.setdefault(owners.get(name_key(name), name), []).extend(points)
-    wanted = len(listed) == 1 if background is None else background
-    return {"background": [], **listed} if wanted and not background_class(listed) else listed
 
 
 class _Click(NamedTuple):
@@ -102,15 +81,10 @@ class PlacedClicks:
         self.rest = next((keys.index(name) for name in _REST_NAMES if name in keys), None)
 
     def cosines(self, unit: Tensor) -> Tensor:
-        """Each of N unit tokens' cosine to the most alike of a class's clicked tokens.
-
-        Until the rest of the picture has a click, its border stands in.
-        """
-        pairs = list(self.tokens)
-        if self.rest is not None and not self.points[self.names[self.rest]]:
-            pairs += [click_fit.Click(self.rest, at) for at in click_fit.border_tokens(self._grid)]
-        labels, tokens = torch.tensor(pairs).T
-        return Examples(unit[tokens], labels, len(self.names)).scores(unit, self._grid)
+        """For each class that has clicks: N unit tokens' cosines to the most alike of those."""
+        labels, tokens = torch.tensor(self.tokens).T
+        clicked, columns = labels.unique(return_inverse=True)
+        return Examples(unit[tokens], columns, len(clicked)).scores(unit, self._grid)
 
     def _mixtures(self) -> tuple[np.ndarray, np.ndarray]:
         """n×4: the tokens that bilinear upsampling mixes at each undisputed click; their shares."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from maviseg.core.prototypes import PrototypeBank
-from maviseg.core.vocabulary import Concepts
+from maviseg.core.vocabulary import Concepts, Vocabulary, background_class, name_key
 from maviseg.pipeline.clicks import Clicks, require_clicks
 
 
@@ -29,6 +29,24 @@ class Query:
         """Otherwise any clicks correct what words or examples find."""
         shown = self.bank is not None and self.bank.examples is not None
         return self.clicks is not None and self.concepts is None and not shown
+
+    def clicks_by_class(self, scored: Vocabulary) -> Clicks:
+        """For all the result's classes: those that words or examples find, and then the others.
+
+        One class alone gets a background to stand out from.
+        """
+        classes = {} if self.by_clicks_alone else scored.classes
+        listed: dict[str, list[tuple[float, float]]] = {name: [] for name in classes}
+        owners = {
+            name_key(word): name
+            for name, words in classes.items()
+            for word in words
+            if word not in scored.rivals
+        } | {name_key(name): name for name in classes}
+        for name, points in (self.clicks or {}).items():
+            listed.setdefault(owners.get(name_key(name), name), []).extend(points)
+        wanted = len(listed) == 1 if self.background is None else self.background
+        return {"background": [], **listed} if wanted and not background_class(listed) else listed
 
     def by_default(self, background: bool | None) -> "Query":
         """With this background, unless it has its own or has clicks and no words."""

@@ -1,5 +1,6 @@
 """A query's scores before any smoothing, and their way to refined ones."""
 
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -51,14 +52,27 @@ class RawScores:
             prototypes = prototype_rows(self.bank, self.words, len(self.words), self.features)
         return refinement(with_timesteps(self.scores), prototypes, settings)
 
+    def _has_scores_to_correct(self, placed: PlacedClicks) -> bool:
+        """With clicks alone, a bank's prototypes are added to the cosines, and make such scores."""
+        if self.found is None:
+            if self.bank is None:
+                return False
+            if not (self.words == placed.names and self.bank.covers_any(self.words)):
+                warnings.warn(
+                    "bank is not used: without concepts, it must have some of the clicked classes, "
+                    "and every class needs a click",
+                    stacklevel=4,
+                )
+                return False
+        return len(self.vocabulary.classes) > 1
+
     def refined(self, refinement: StagedRefinement, settings: Settings) -> Tensor:
         """`refinement` is of its features. With clicks there is a column for each class."""
         refinement.seconds.pop("clicks", None)
         if self.clicked is None:
             return self._smoothed(refinement, settings)
         (placed, unit), scores = self.clicked, None
-        prototypes = self.bank is not None and self.bank.covers_any(self.words)
-        if len(self.vocabulary.classes) > 1 and (self.found is not None or prototypes):
+        if self._has_scores_to_correct(placed):
             scores = self.vocabulary.class_scores(self._smoothed(refinement, settings), self.words)
         else:
             for stage in ("fuse_scores", "diffuse"):

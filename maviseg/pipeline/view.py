@@ -16,7 +16,7 @@ from maviseg.core.staged import REFINE_DEFAULTS, StagedRefinement, with_options
 from maviseg.core.vocabulary import Vocabulary
 from maviseg.io.images import Photograph
 from maviseg.pipeline import by_example
-from maviseg.pipeline.clicks import PlacedClicks, for_every_class
+from maviseg.pipeline.clicks import PlacedClicks
 from maviseg.pipeline.labeller import Labeller, Upsampler, along_edges, bilinear
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.raw_scores import Clicked, RawScores
@@ -86,7 +86,7 @@ class View:
     def _clicked(self, query: Query, vocabulary: Vocabulary) -> Clicked | None:
         if query.clicks is None:
             return None
-        clicks = for_every_class(query.clicks, vocabulary, query.background)
+        clicks = query.clicks_by_class(vocabulary)
         if not any(clicks.values()) and len(clicks) == len(vocabulary.classes):
             return None
         placed = PlacedClicks(clicks, self.size, self.grid)

@@ -14,7 +14,7 @@ from maviseg.core.specks import labels_in
 from maviseg.core.vocabulary import background_class
 from maviseg.io import files, images, marks
 from maviseg.pipeline.by_example import route_of
-from maviseg.pipeline.clicks import ClickOutsideError, for_every_class
+from maviseg.pipeline.clicks import ClickOutsideError
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.segmentation import Segmentation
 from maviseg.runs import jobs
@@ -59,7 +59,7 @@ class Batch:
         self.classes = self.vocabulary.classes
         if clicks is not None:
             self.capturer.require_clicks()
-            names = for_every_class(clicks, self.vocabulary, self.query.background)
+            names = self.query.clicks_by_class(self.vocabulary)
             self.classes = {name: self.classes.get(name, (name,)) for name in names}
         # By label, the ending of each class's file.
         self.cutout_endings = {

@@ -1,6 +1,8 @@
 """Running `maviseg app`, and using its page through Chromium."""
 
+import base64
 import contextlib
+import io
 import os
 import re
 import shutil
@@ -15,36 +17,38 @@ import sys
 def watch(event, arguments):
     if event in ("socket.connect", "socket.getaddrinfo", "socket.gethostbyname"):
         target = arguments[1] if event == "socket.connect" else arguments[0]
-        if "127.0.0.1" not in str(target):
+        if "127.0.0.1" not in str(target) and "localhost" not in str(target):
             print("contacted", target, flush=True)
             raise OSError("not this machine")
 sys.addaudithook(watch)
 from maviseg.cli import main
 main(sys.argv[1:])
 """
-# Resolves, with the milliseconds since the next click, once its picture has been drawn.
-_UNTIL_DRAWN = """(dots) => { window.drawn = new Promise((resolve) => {
-    addEventListener("click", (click) => {
-        const look = async () => {
-            const shown = document.querySelectorAll(".dot").length;
-            if (shown !== dots) return requestAnimationFrame(look);
-            await document.querySelector("#picture img").decode();
-            const painted = () => resolve(performance.now() - click.timeStamp);
-            requestAnimationFrame(() => setTimeout(painted));
+# Resolves, with the milliseconds since the next click, once its mask has been drawn.
+_UNTIL_DRAWN = """() => { window.drawn = new Promise((resolve) => {
+    addEventListener("pointerup", (click) => {
+        const look = () => {
+            if (document.body.ariaBusy === "true") return requestAnimationFrame(look);
+            setTimeout(() => resolve(performance.now() - click.timeStamp));
         };
-        look();
-    }, { once: true, capture: true });
-    setTimeout(() => resolve(null), 60000);
+        requestAnimationFrame(look);
+    }, { once: true });
 }); }"""
 
 
+class Address(str):
+    """With the `process` that answers there."""
+
+
 @contextlib.contextmanager
-def running_app(temporary, *arguments, hub=None):
+def running_app(temporary, *arguments, hub=None, limits=None):
     """Yields its address. It must contact nobody, stop cleanly, and leave no folder of its own.
 
-    `hub` holds the environment variables that lead it to the default models.
+    `hub` holds the environment variables that lead it to the default models. `limits`
+    holds other values for the constants of `maviseg.app.desk`.
     """
-    command = [sys.executable, "-c", _WATCHED, "app", "--port", "0", *map(str, arguments)]
+    program = f"from maviseg.app import desk\nvars(desk).update({limits})" if limits else ""
+    command = [sys.executable, "-c", program + _WATCHED, "app", "--port", "0", *map(str, arguments)]
     environment = os.environ | {"TMPDIR": str(temporary), "HF_HUB_OFFLINE": "1"}
     # Whatever this machine has downloaded, the app has only the models that it is given.
     environment |= {"HF_HUB_CACHE": str(temporary / "hub")} | (hub or {})
@@ -52,10 +56,11 @@ def running_app(temporary, *arguments, hub=None):
     with subprocess.Popen(command, env=environment, **pipes) as process:
         try:
             said = ""
-            while not (address := re.search(r"Open (http://127\.0\.0\.1:\d+)", said)):
+            while not (address := re.search(r"Open (http://\S+:\d+)", said)):
                 said += (line := process.stdout.readline())
                 assert line, said
-            yield address[1]
+            (address := Address(address[1])).process = process
+            yield address
             process.terminate()
             said += process.communicate(timeout=60)[0]
         finally:
@@ -77,77 +82,86 @@ def chromium():
 
 class Visitor:
     def __init__(self, context, address):
-        self.page, self.requests = context.new_page(), []
+        self.page, self.requests, self.errors = context.new_page(), [], []
         self.page.set_default_timeout(60_000)
         self.page.on("request", lambda request: self.requests.append(request.url))
-        self._unanswered = set()
-        self.page.on("request", lambda request: self._unanswered.add(request))
-        for ending in ("requestfinished", "requestfailed"):
-            self.page.on(ending, lambda request: self._unanswered.discard(request))
+        self.page.on("pageerror", self.errors.append)
         self.page.goto(address)
-        self.picture, self.dots = self.page.locator("#picture img"), self.page.locator(".dot")
-        self.picture.wait_for()
+        self.frame, self.dots = self.page.locator("#frame"), self.page.locator(".dot")
+        self.settle()
 
-    def sees(self, text, selector=".messages"):
+    def settle(self):
+        """Until the page shows the answer to all that was done."""
+        self.page.locator("body[aria-busy=false]").wait_for()
+
+    def sees(self, text, selector="#messages"):
         self.page.locator(selector, has_text=text).wait_for()
 
-    def type(self, label, text):
-        box = self.page.get_by_role("textbox", name=label)
-        box.fill(text)
+    def name(self, classes):
+        (box := self.page.get_by_role("textbox", name="Classes")).fill(classes)
         box.press("Enter")
+        self.settle()
+
+    def classes(self):
+        """In the order of their labels, and the chosen one."""
+        radios = self.page.locator("#chosen input").all()
+        names = [radio.get_attribute("aria-label") for radio in radios]
+        return names, next(n for n, radio in zip(names, radios, strict=True) if radio.is_checked())
 
     def choose(self, name):
-        self.page.get_by_role("radio", name=name, exact=True).check()
+        self.page.get_by_role("radio", name=name, exact=True).click()
+        self.settle()
 
-    def _until_drawn(self, dots, act):
-        self.page.evaluate(_UNTIL_DRAWN, dots)
-        act()
-        milliseconds = self.page.evaluate("window.drawn")
-        assert milliseconds, f"the picture never came to have {dots} dots"
-        return milliseconds
+    def tick(self, name):
+        self.page.get_by_role("checkbox", name=name).click()
+        self.settle()
 
-    def click(self, across, down):
-        """Returns the milliseconds until the new picture is on the screen."""
-        box = self.picture.bounding_box()
-        place = {"x": across * box["width"], "y": down * box["height"]}
-        return self._until_drawn(self.dots.count() + 1, lambda: self.picture.click(position=place))
+    def press(self, name):
+        self.page.get_by_role("button", name=name, exact=True).click()
+        self.settle()
 
-    def press(self, name, dots):
-        self._until_drawn(dots, self.page.get_by_role("button", name=name, exact=True).click)
+    def keys(self, keys):
+        self.page.keyboard.press(keys)
+        self.settle()
 
-    def upload(self, path):
-        self.page.locator("#upload input[type=file]").set_input_files(path)
+    def place(self, across, down):
+        """Where on the page these shares of the photograph's sides lie."""
+        box = self.frame.bounding_box()
+        return box["x"] + across * box["width"], box["y"] + down * box["height"]
+
+    def click(self, across, down, button="left"):
+        """Returns the milliseconds until the new mask is on the screen."""
+        self.page.evaluate(_UNTIL_DRAWN)
+        self.page.mouse.click(*self.place(across, down), button=button)
+        self.settle()
+        return self.page.evaluate("window.drawn")
+
+    def open(self, *paths):
+        self.page.locator("#files").set_input_files(paths)
+        self.settle()
 
     def drop(self, path):
         """Drags it in as from a file manager, which Playwright itself can't."""
-        (area := self.page.locator("#upload")).scroll_into_view_if_needed()
-        box, browser = area.bounding_box(), self.page.context.new_cdp_session(self.page)
-        place = {"x": box["x"] + box["width"] / 2, "y": box["y"] + box["height"] / 2}
+        browser = self.page.context.new_cdp_session(self.page)
         data = {"items": [], "files": [str(path)], "dragOperationsMask": 1}
         for kind in ("dragEnter", "dragOver", "drop"):
-            browser.send("Input.dispatchDragEvent", {"type": kind, "data": data, **place})
+            browser.send("Input.dispatchDragEvent", {"type": kind, "data": data, "x": 99, "y": 300})
+        self.sees(path.name, "#photographs")
+        self.settle()
 
-    def shows_aspect(self, aspect):
-        self.page.locator(f'.frame[style*="{aspect:.5f}"]').wait_for()
-
-    def _until_idle(self):
-        """A person looks at the mask before saving it, and doesn't click while it is on its way."""
-        quiet = 0
-        for _ in range(600):
-            self.page.wait_for_timeout(100)
-            quiet = 0 if any("/queue/" in each.url for each in self._unanswered) else quiet + 1
-            if quiet == 3:
-                return
-        raise TimeoutError("the page never stopped waiting for the server")
+    def shown(self):
+        """The picture that lies over the photograph, if there is one."""
+        if not (mask := self.page.locator("#mask")).is_visible():
+            return None
+        return Image.open(io.BytesIO(base64.b64decode(mask.get_attribute("src").split(",")[1])))
 
     def download(self, kind):
-        self._until_idle()
         with self.page.expect_download() as download:
-            self.page.get_by_role("button", name=f"Save {kind}").click()
+            self.press(f"Save {kind}")
         return download.value.path()
 
     def save(self, kind):
         return Image.open(self.download(kind))
 
     def command(self):
-        return self.page.locator("#command textarea").input_value()
+        return self.page.locator("#command").input_value()

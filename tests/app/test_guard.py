@@ -1,44 +1,46 @@
-"""The guard in front of a server that only echoes."""
-
-import json
+"""The guard, in front of a server that always agrees."""
 
 import pytest
-from starlette.requests import Request
 from starlette.responses import Response
 from starlette.testclient import TestClient
 
-from maviseg.app.guard import Guard
-
-EVENTS = "/gradio_api/queue/join"
+from maviseg.app.guard import Guard, names_to_answer
 
 
-async def echo(scope, receive, send):
-    await Response(await Request(scope, receive).body())(scope, receive, send)
+def status(host, *started):
+    client = TestClient(Guard(Response(), names_to_answer(*started)))
+    return client.get("/", headers={"Host": host}).status_code
 
 
-@pytest.fixture
-def client(tmp_path):
-    return TestClient(Guard(echo, tmp_path / "uploads"))
+@pytest.mark.parametrize(
+    ("started", "answered", "refused"),
+    [
+        (("127.0.0.1", "127.0.0.1", ()), ["LocalHost:80", "[::1]:7860", "127.0.0.1"], ["", "[x"]),
+        (("My-Laptop", "127.0.1.1", ()), ["my-laptop:7860", "my-laptop.", "127.0.1.1:1"], []),
+        (
+            ("::1", "::1", ["https://Lab.invalid:8443/x"]),
+            ["lab.invalid", "[::1]"],
+            ["a.lab.invalid"],
+        ),
+        (("0.0.0.0", "0.0.0.0", ["bücher.invalid"]), ["xn--bcher-kva.invalid", "0.0.0.0:1"], []),
+    ],
+)
+def test_it_answers_to_its_own_names_and_those_allowed(started, answered, refused):
+    assert {status(host, *started) for host in answered} == {200}
+    assert {status(host, *started) for host in ["other.invalid", *refused]} == {400}
 
 
-def test_only_the_pages_routes_pass(client):
-    for path, status in ("/", 200), ("/assets/a.js", 200), ("/gradio_api/file=a.txt", 404):
-        reply = client.get(path)
-        assert reply.status_code == status
-        assert reply.headers["Content-Security-Policy"].startswith("default-src 'self'")
+def test_any_name_does_on_the_network_or_when_allowed():
+    assert status("other.invalid", "0.0.0.0", "0.0.0.0", ()) == 200
+    assert status("other.invalid", "localhost", "127.0.0.1", ["*"]) == 200
+    with pytest.raises(ValueError, match="--allow-host must be"):
+        names_to_answer("localhost", "127.0.0.1", ["http://"])
 
 
-def test_an_event_may_name_only_an_upload(client, tmp_path, monkeypatch):
-    def post(path):
-        return client.post(EVENTS, json={"data": [{"path": str(path)}]})
-
-    assert post(own := tmp_path / "uploads/a.png").json() == {"data": [{"path": str(own)}]}
-    monkeypatch.chdir(tmp_path)
-    for path in (tmp_path / "uploads/../a.png", "uploads/a.png", tmp_path / "uploads"):
-        assert post(path).status_code == 400 and "not uploaded" in post(path).text
-
-
-def test_the_size_limit_of_an_event(client):
-    fits = json.dumps("a" * (2**20 - 2))
-    assert client.post(EVENTS, content=fits).text == fits
-    assert "limit of 1 MiB" in client.post(EVENTS, content=fits + " ").text
+def test_another_sites_form_is_refused_and_a_refusal_names_the_flag():
+    client = TestClient(Guard(Response(), {"testserver"}))
+    assert client.post("/").status_code == 403
+    reply = client.post("/", headers={"X-Maviseg": "1"})
+    assert reply.status_code == 200
+    assert reply.headers["Content-Security-Policy"].startswith("default-src 'self'")
+    assert "--allow-host lab.invalid" in client.get("/", headers={"Host": "lab.invalid:80"}).text

@@ -102,7 +102,7 @@ def test_a_click_that_loses_its_pixel_is_named(segment, photos):
     output = segment(
         photos, "--click", "a:5,5", "--click", "b:4,4", "--click", "c:80,60", kind="dino"
     )
-    assert "b:4,4 went to" in output
+    assert "b:4,4 went to a" in output or "a:5,5 went to b" in output
 
 
 def test_edges_reach_the_mask(segment, photos, photo, tiny, tmp_path):
@@ -125,7 +125,7 @@ def test_refine_a_real_capture(cli, tmp_path):
     [
         ([], "say what to look for"),
         (["--concepts", " , "], "concepts is empty"),
-        (["--concepts", "a", "--click", "a:1,1"], "drop --concepts"),
+        (["--concepts", "a", "--click", "a:1,1"], "need a DINO model"),
         (["--click", "dog"], "NAME:X,Y"),
         (["--concepts-file", "absent.txt"], "absent.txt"),
         (["--concepts", "a,b", "--layers", "x"], "--layers"),

@@ -255,7 +255,7 @@ def test_clicks_along_edges_and_the_saved_masks(cli, tiny, tmp_path):
         assert all(truth[y, x] == label for label in labels for x, y in clicks[label])
         assert clicks != draw_clicks(truth, 3, 8, name)
         mask = np.array(labels)[
-            segmenter(image, clicks={str(k): v for k, v in clicks.items()}).labels
+            segmenter(image, clicks={VOC.classes[k]: v for k, v in clicks.items()}).labels
         ]
         assert np.array_equal(Image.open(out / f"masks/{name}.png"), mask)
         assert Image.open(out / f"masks/{name}.sheet.png").width > 4 * image.width

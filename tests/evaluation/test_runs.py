@@ -251,18 +251,25 @@ def test_only_what_changed_is_scored_again(command, cli, captured, tmp_path):
     }
 
 
-def test_clicks_scored_by_another_method_are_scored_again(cli, tiny, tmp_path, monkeypatch):
-    model = "--model", tiny("dino"), "--resolution", 48, "--clicks", 2
-    command = "evaluate", "voc", "--root", trees.voc(tmp_path)[0], *model, "--out", tmp_path / "out"
-    with monkeypatch.context() as earlier:
-        earlier.setattr(ClickPredictor, "method", "")
-        cli(*command)
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize("release", ["ef80780", "1a51c1a"])
+def test_a_releases_run_of_clicks_goes_on_as_it_began(release, cli, tmp_path, monkeypatch):
+    """Each has the release's record of the first of three images, and its results for them all."""
+    work = shutil.copytree(Path(__file__).parent / "stored", tmp_path / "work")
+    expected = results_in(out := work / f"clicks-{release}")
+    command = "evaluate", "voc", "--root", work, "--model", work / "dino", "--resolution", 40
+    command += "--clicks", 2, "--backend", "torch", "--alpha", 0.99, "--bandwidth-rank", 24
     scored, read = [], ClickPredictor.read
     monkeypatch.setattr(ClickPredictor, "read", lambda *a: scored.append(1) or read(*a))
-    for expected in (6, 0):
-        scored.clear()
-        cli(*command)
-        assert len(scored) == expected and results_in(tmp_path / "out")["images"] == 6
+    for _ in range(2):
+        cli(*command, "--out", out)
+        found = results_in(out)
+        assert len(scored) == 2 and found["protocol"] == expected["protocol"]
+        for metric in ("miou", "pacc", "map", "boundary_miou"):
+            assert found[metric] == pytest.approx(expected[metric], abs=1e-4)
+    assert "in a new --out" in cli(*command, "--experiment", "interactive", "--out", out, status=1)
+    cli(*command, "--out", tmp_path / "new")
+    assert abs(results_in(tmp_path / "new")["miou"] - expected["miou"]) > 0.01
 
 
 @pytest.mark.filterwarnings("default")

@@ -331,13 +331,6 @@ def test_a_benchmark_takes_a_bank_from_masks(cli):
     )
 
 
-def test_a_click_pulls_only_the_tokens_that_look_like_it():
-    scores, cosines = torch.tensor([[1.0, 0]] * 3), torch.tensor([[-1, 1], [-1, 0.65], [-1, 0]])
-    pulled = by_example.with_clicks(scores, cosines)
-    assert torch.allclose(pulled[:, 1], torch.tensor([1, 1 / np.e, 0]), atol=1e-3)
-    assert torch.allclose(pulled.sum(1), torch.ones(3))
-
-
 def test_merged_banks_of_words_keep_their_classes():
     def bank_of(classes):
         words = [word for each in classes.values() for word in each]

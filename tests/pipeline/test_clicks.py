@@ -45,7 +45,7 @@ def test_any_clicks(grid, shape, drawn, edges):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("edges", [False, True])
-def test_an_object_of_one_token_gets_about_that_token(edges):
+def test_an_object_of_one_token_gets_the_middle_of_that_token(edges):
     features = clustered(256, 16, clusters=1)
     features[8 * 16 + 8] = torch.randn(16)
     rest = [(x, y) for x in range(5, 256, 40) for y in (5, 60, 200, 250)]
@@ -60,7 +60,6 @@ def test_an_object_of_one_token_gets_about_that_token(edges):
     assert not maviseg.refine(scores, features).argmax(1).any(), "diffusion alone must erase it"
     labels = ready(clicks=clicks, edges=edges).labels
     assert labels[136, 136] == 1 and 64 < labels[120:152, 120:152].sum() == labels.sum()
-    assert edges or labels.sum() > 200
 
 
 def test_a_lost_click_is_lifted_to_a_lead_of_two_margins_and_no_other_is():

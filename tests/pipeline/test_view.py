@@ -14,6 +14,7 @@ from maviseg.backends import choice
 from maviseg.capture.capture import stored_view
 from maviseg.core import staged
 from maviseg.core.vocabulary import Vocabulary
+from maviseg.io.images import Photograph
 from maviseg.pipeline.labeller import nearest
 from maviseg.pipeline.query import Query
 from tests import reference
@@ -56,9 +57,12 @@ def test_the_same_words_are_scored_once_however_they_are_grouped(capture, photo)
 def test_clicks_on_a_stored_capture_compare_its_mean_over_timesteps(capture):
     unit = torch.nn.functional.normalize(capture.features.mean(0))
     expected = torch.stack([(unit @ unit[tokens].T).amax(1) for tokens in ([0, 3], [47])], dim=1)
-    scores, features, labeller, _ = stored_view(capture, None).score(Query(clicks=CLICKS))
-    assert torch.allclose(scores, expected.expand(2, -1, -1)) and features is capture.features
-    assert labeller.words == ("a", "b")
+    raw = stored_view(capture, None).score(Query(clicks=CLICKS))
+    assert (
+        torch.allclose(raw.scores, expected.expand(2, -1, -1))
+    assert raw.features is capture.features
+    )
+    assert raw.words == ("a", "b")
 
 
 @pytest.mark.parametrize("prepared", [False, True])
@@ -67,7 +71,7 @@ def test_bank_edges_and_options_reach_the_result(prepared, capture, photo):
         view = stored_view(capture, photo.size)
         if prepared:
             return maviseg.PreparedImage(photo, lambda _: view, bank, edges, options)()
-        return view.segment(Query(bank=bank), photo, edges, **options)
+        return view.segment(Query(bank=bank), Photograph(photo), edges, **options)
 
     bank = maviseg.harvest([replace(capture, concepts=WORDS[::-1])])
     options = {"neighbors": 9, "alpha": 0.6, "prototype_weight": 2}
@@ -148,13 +152,26 @@ def test_clicks_that_cannot_be_meant(capture, photo):
     for points in [], (3, 4), [(1, 2, 3)]:
         with pytest.raises(ValueError, match=r"list of \(x, y\)"):
             ready(clicks={"a": points})
-    with pytest.raises(ValueError, match="drop concepts and background"):
-        ready(clicks=CLICKS, background=True)
+    with pytest.warns(UserWarning, match="one column"):
+        assert ready(clicks={"a": [(5, 5)]}, background=False).classes == ("a",)
     with pytest.warns(UserWarning, match=r"share a token, so (a:5,5 went to b|b:5,5 went to a)\."):
         ready(clicks={"a": [(5, 5)], "b": [(5, 5), (80, 60)]})
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         ready(clicks={"a": [(0, 0)], "b": [(89.9, 66.9)]})
+
+
+def test_prototypes_count_beside_clicks_alone_or_a_warning_says_why(capture, photo):
+    ready, bank = capture.prepare(photo), maviseg.harvest([capture])
+    clicks = {"dog": CLICKS["a"], "cat": CLICKS["b"]}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        light, heavy = (ready(clicks=clicks, bank=bank, prototype_weight=w) for w in (0.1, 5))
+    assert (light.labels != heavy.labels).mean() > 0.05
+    for unusable in CLICKS, {"dog": CLICKS["a"]}:
+        with pytest.warns(UserWarning, match="bank is not used"):
+            found = ready(clicks=unusable, bank=bank)
+        assert np.array_equal(found.scores, ready(clicks=unusable).scores)
 
 
 def test_nearest_gives_each_pixel_its_tokens_label():
@@ -182,5 +199,5 @@ def test_a_named_backend_runs_every_stage(edges, capture, photo, monkeypatch):
         choice, "choose", lambda name, array: asked.add(name) or choose(name, array)
     )
     capture.prepare(photo, backend="torch")(edges=edges)
-    stored_view(capture, None).segment(Query(), photo, edges, backend="torch")
+    stored_view(capture, None).segment(Query(), Photograph(photo), edges, backend="torch")
     assert asked == {"torch"}

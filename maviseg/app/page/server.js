@@ -13,7 +13,11 @@ export class Lost extends Error {
 class Dropped extends Error {}
 
 const GATEWAY_ERRORS = [502, 503, 504];
-const MOST_TRIES = 3;
+const MOST_TRIES = 10;
+const BACKOFF_MS = 100;
+const NO_ROOM = "The server has no room for this photograph and its examples. Close other tabs, or forget some examples.";
+
+export const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 
 // By key: {kind, name, id, file}. The id is the server's, once it has been sent the file.
 export const sources = new Map();
@@ -50,13 +54,18 @@ export async function send(key) {
 // `request` is made with the ids of the sources that have these keys.
 export async function withSources(keys, request) {
   for (const key of keys) if (!sources.get(key).id) await send(key);
-  for (let tries = 0; tries < MOST_TRIES * keys.length; tries++) {
+  const dropped = new Map();
+  for (;;) {
     try {
       return await request((key) => sources.get(key).id);
     } catch (error) {
       if (!(error instanceof Dropped)) throw error;
+      const before = dropped.get(error.message) ?? 0;
+      if (before === MOST_TRIES) throw new Error(NO_ROOM);
+      dropped.set(error.message, before + 1);
+      // Tabs that keep pushing out each other's files must fall out of step.
+      await pause(Math.random() * BACKOFF_MS * before ** 2);
       await send(keys.find((key) => sources.get(key).id === error.message));
     }
   }
-  throw new Error("The server has no room to keep this photograph and its examples. Close other tabs, or forget some examples.");
 }

@@ -1,14 +1,12 @@
 // Keeping the picture in step with the work. The work lives here, so no lost connection can cost any.
 
 import { $, drawClasses, drawDots, drawPhotographs, drawSettings, drawTimes } from "./drawing.js";
-import { Lost, Offline, ask, sources, withSources } from "./server.js";
+import { Lost, Offline, ask, pause, sources, withSources } from "./server.js";
 import { BACKGROUND, History, blankWork, classesOf, hasNames, labelsOf, newKey, withClasses } from "./work.js";
 
 const STORED = "maviseg-work-1";
 const RETRY_MS = 1000;
 const OFFLINE = "The server can't be reached. Your work is kept, and the page will go on when it can.";
-
-const pause = () => new Promise((resolve) => setTimeout(resolve, RETRY_MS));
 
 export class Tab {
   history = new History(blankWork);
@@ -103,7 +101,7 @@ export class Tab {
 
   // Until the models have loaded, or have failed to.
   async follow() {
-    for (; !this.setup || this.setup.waiting; await pause()) {
+    for (; !this.setup || this.setup.waiting; await pause(RETRY_MS)) {
       const setup = await ask("setup").catch(() => this.setup);
       if (JSON.stringify(setup) === JSON.stringify(this.setup)) continue;
       this.setup = setup;
@@ -226,7 +224,7 @@ export class Tab {
         if (this.#offline) {
           this.#stale = true;
           this.#draw();
-          await pause();
+          await pause(RETRY_MS);
         } else {
           $("frame").classList.remove("cut-out");
           this.#answer = { colours: this.#answer.colours, messages: [this.#explain(error)] };
