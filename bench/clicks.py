@@ -24,13 +24,14 @@ SAM, SAM_SIDE = "facebook/sam-vit-base", 1024
 COUNTS = 1, 2, 3, 5, 10, 20
 
 
-def by_clicks(segmenter, image, name):
+def by_clicks(segmenter, image, name, rest="background"):
     ready = segmenter.prepare(image)
 
     def segment(clicks):
         if not clicks:
             return np.zeros(image.size[::-1], bool)
-        return ready(clicks=interactive.by_class(clicks, name)).labels > 0
+        outside, inside = interactive.by_class(clicks, name).values()
+        return ready(clicks={rest: outside, name: inside} if outside else {name: inside}).labels > 0
 
     return segment
 
@@ -69,6 +70,10 @@ def by_sam(model, image, _):
     return segment
 
 
+def _dino():
+    return maviseg.Segmenter(FEATURES_MODEL, edges=True)
+
+
 def _sam():
     from transformers import SamModel
 
@@ -76,7 +81,8 @@ def _sam():
 
 
 ROWS = {
-    "clicks": (functools.partial(maviseg.Segmenter, FEATURES_MODEL, edges=True), by_clicks),
+    "clicks": (_dino, by_clicks),
+    "no-background": (_dino, functools.partial(by_clicks, rest="elsewhere")),
     "name": (maviseg.Segmenter, after_the_name),
     "sam": (_sam, by_sam),
 }

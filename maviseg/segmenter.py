@@ -70,7 +70,11 @@ class Segmenter:
 
     def _capturer_for(self, textless: bool) -> Capturer:
         if textless not in self._capturers:
-            capturer = make_capturer(**with_default_model(self._options, not textless, self.bank))
+            if for_words := self._capturers.get(False):
+                capturer = for_words.for_features
+            else:
+                options = with_default_model(self._options, not textless, self.bank)
+                capturer = make_capturer(**options)
             if self.bank is not None:
                 capturer.require_bank(self.bank)
             self._capturers[textless] = capturer

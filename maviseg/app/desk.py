@@ -82,7 +82,7 @@ class Desk:
         """This alone may be called from any thread."""
         setup, (*_, (key, path)) = self._first.latest(), self._own_photographs().items()
         return {
-            "photograph": {"id": key, "name": str(path)},
+            "photograph": {"id": key, "name": bytes(path).decode(errors="replace")},
             "waiting": setup.waiting,
             "limitation": setup.limitation,
             "takesWords": setup.takes_words,
@@ -125,7 +125,7 @@ class Desk:
         key = tuple((example.id, example.names) for example in work.examples)
         if key in self._examples:
             return self._examples[key]
-        given, banks = self._current().examples, []
+        given, banks = self._current().examples, list[Bank]()
         for example in work.examples:
             bank = given if given and example.id == _GIVEN else self._examples[example.id]
             banks += filter(None, [_renamed(bank, example)])
@@ -172,13 +172,13 @@ class Desk:
             return _bank_file(bank)
         ready = self._ready(work.photograph)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # the preview has shown them
+            warnings.simplefilter("ignore", UserWarning)  # the preview has shown what matters
             if (result := work.segment(ready, bank, preview=False)) is None:
                 raise ValueError("There is no mask yet.")
-        if kind == "example":
-            if limitation := self._current().limitation:
-                raise ValueError(limitation)
-            return _bank_file(maviseg.harvest([ready], masks=[result]))
+            if kind == "example":
+                if limitation := self._current().limitation:
+                    raise ValueError(limitation)
+                return _bank_file(maviseg.harvest([ready], masks=[result]))
         if kind == "mask":
             return marks.png_bytes(result.mask(), kind, classes=result.classes)
         if kind == "overlay":

@@ -116,6 +116,8 @@ class Work(BaseModel):
         if self.by_name:
             words += ["--concepts", ", ".join("|".join(each.words) for each in self.classes)]
             words.append("--background" if self.background else "--no-background")
+        elif len(self.names) == 1 and words[0] == "segment":
+            words.append("--no-background")
         for each, points in self._points(size).items():
             for point in [f"{x},{y}" for x, y in points] or [""]:
                 words += ["--click", f"{each}:{point}"]

@@ -139,7 +139,7 @@ class ClickFit:
         with all of them."""
         tokens = torch.tensor(border_tokens(self._grid), device=self.unit.device)
         kernel = self._kernel(tokens, BORDER)
-        doubt = BORDER_DOUBT * torch.eye(len(tokens), device=kernel.device)
+        doubt = BORDER_DOUBT * torch.eye(len(tokens)).to(kernel)
         pulls = torch.linalg.solve(kernel[:, tokens] + doubt, kernel).contiguous()
         return tokens, pulls, pulls.sum(0)
 
@@ -199,8 +199,8 @@ class ClickFit:
         finding = (turns == 0) * (1 - placed[labels]) / (1 + ((len(turns) - 1) / CROWD) ** 2)
         strengths = LATER_SCORE + (FIRST_SCORE - LATER_SCORE) * finding
         wanted = np.where(labels[:, None] == np.arange(classes), 1, -1) * strengths[:, None]
-        at_clicks = (each.cpu().numpy() for each in (kernel.index_select(1, at), field[at]))
-        lower, moves = map(tensor, _eliminate(*at_clicks, wanted))
+        gram, before = (each.cpu().numpy() for each in (kernel.index_select(1, at), field[at]))
+        lower, moves = map(tensor, _eliminate(gram, before, wanted))
         # With no negative shares, a click takes nothing away from its own class.
         shares = torch.linalg.solve_triangular(lower, kernel, upper=False).clamp_(min=0)
         field.addmm_(shares.T, moves)

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from maviseg.common.arrays import with_timesteps
@@ -78,5 +79,6 @@ class RawScores:
             for stage in ("fuse_scores", "diffuse"):
                 refinement.seconds.pop(stage, None)
         fit = refinement.click_fit(unit, self.grid, settings)
-        with timed("clicks", refinement.seconds):
+        float32 = torch.autocast(unit.device.type, enabled=False)
+        with timed("clicks", refinement.seconds), torch.no_grad(), float32:
             return fit(placed.tokens, len(placed.names), placed.rest, scores)

@@ -108,6 +108,7 @@ def test_one_click_a_right_click_and_saving_with_no_model(bundled, visit, ready,
     assert np.array_equal(Image.open(mask := visitor.download("mask")), expected.labels)
     assert marks.classes_in_png(mask) == ["background", MARKUP]
     assert np.array_equal(visitor.save("overlay"), expected.overlay())
+    visitor.choose("background")  # which is still not what is cut out
     visitor.tick("Preview cut-out")
     assert np.array_equal(visitor.shown(), expected.cutout(MARKUP))
     assert not visitor.page.locator("#photograph").is_visible()

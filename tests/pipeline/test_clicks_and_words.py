@@ -107,7 +107,8 @@ def test_clicks_after_words_run_no_model_again(tiny, photo, monkeypatch):
     segmenter = maviseg.Segmenter()
     assert segmenter.source["kind"] == "siglip"
     ready = segmenter.prepare(photo)
-    monkeypatch.setattr(DinoCapturer, "tokens", None)
+    for method in ("load_parts", "tokens"):
+        monkeypatch.setattr(DinoCapturer, method, None)
     monkeypatch.setattr(SiglipCapturer, "encode_image", None)
     assert class_at(ready("dog", clicks={"dog": [A]}), A) == "dog"
     assert np.array_equal(ready(clicks={"dog": [A]}).labels, expected.labels)

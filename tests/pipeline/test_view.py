@@ -58,10 +58,8 @@ def test_clicks_on_a_stored_capture_compare_its_mean_over_timesteps(capture):
     unit = torch.nn.functional.normalize(capture.features.mean(0))
     expected = torch.stack([(unit @ unit[tokens].T).amax(1) for tokens in ([0, 3], [47])], dim=1)
     raw = stored_view(capture, None).score(Query(clicks=CLICKS))
-    assert (
-        torch.allclose(raw.scores, expected.expand(2, -1, -1))
+    assert torch.allclose(raw.scores, expected.expand(2, -1, -1))
     assert raw.features is capture.features
-    )
     assert raw.words == ("a", "b")
 
 
@@ -159,6 +157,13 @@ def test_clicks_that_cannot_be_meant(capture, photo):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         ready(clicks={"a": [(0, 0)], "b": [(89.9, 66.9)]})
+
+
+def test_clicks_ignore_autocast_and_gradients(capture, photo):
+    expected = capture.prepare(photo)(clicks=CLICKS)
+    ready = replace(capture, features=capture.features.clone().requires_grad_()).prepare(photo)
+    with torch.autocast("cpu"):
+        assert np.array_equal(ready(clicks=CLICKS).scores, expected.scores)
 
 
 def test_prototypes_count_beside_clicks_alone_or_a_warning_says_why(capture, photo):

@@ -164,7 +164,7 @@ def test_the_guides_run_on_the_real_models(guide, tmp_path, monkeypatch):
     result = run_examples(ROOT / f"docs/guides/{guide}.md")["result"]
     found = {result.classes[label] for label in np.unique(result.labels)}
     # The photograph that stands in for dog.jpg is an astronaut's, indoors.
-    assert found == {"dog", "rest"} if guide == "clicks" else not found & {"dog", "sofa", "lawn"}
+    assert found & {"dog", "sofa", "lawn"} == ({"dog"} if guide == "clicks" else set())
 
 
 def test_the_readmes_first_python_runs_as_written(tmp_path, monkeypatch):

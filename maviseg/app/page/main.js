@@ -64,7 +64,7 @@ async function addExample() {
 
 async function save(kind) {
   const stem = tab.photograph.name.split(/[\\/]/).pop().replace(/\.[^.]*$/, "");
-  const content = await tab.askAbout(`files/${kind}`, "blob", { cutout: tab.chosen.name, crop: $("crop").checked });
+  const content = await tab.askAbout(`files/${kind}`, "blob", { cutout: tab.thing.name, crop: $("crop").checked });
   download(content, kind === "bank" ? "bank.safetensors" : `${stem}.${kind}.png`);
 }
 
@@ -125,7 +125,8 @@ for (const button of document.querySelectorAll("[data-save]")) {
 }
 
 addEventListener("keydown", (event) => {
-  const key = event.key.toLowerCase();
+  // Where the keyboard has no Latin letters, a key goes by its place.
+  const key = (/^[a-z]+$/i.test(event.key) ? `${event.key}` : event.code.replace("Key", "")).toLowerCase();
   if (event.ctrlKey || event.metaKey) {
     const typing = event.target === $("classes") && $("classes").value !== textOf(tab.work);
     if (typing || event.altKey || !["z", "y"].includes(key)) return;

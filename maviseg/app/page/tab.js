@@ -13,6 +13,8 @@ export class Tab {
   setup = null;
   notice = ""; // about the last thing that the user did
   #chosen = null;
+  #thing = null;
+  #following = false;
   #viewer;
   #answer = { colours: [], messages: [] };
   #shown = null; // the key of the photograph on the stage
@@ -43,12 +45,18 @@ export class Tab {
 
   // Never the background, unless the user has chosen that.
   get chosen() {
-    const labels = labelsOf(this.work);
-    return labels.find(({ key }) => key === this.#chosen) ?? labels.find(({ key }) => key !== BACKGROUND.key);
+    return labelsOf(this.work).find(({ key }) => key === this.#chosen) ?? this.thing;
   }
 
   set chosen(key) {
     this.#chosen = key;
+    if (key !== BACKGROUND.key) this.#thing = key;
+  }
+
+  // What is cut out: the thing that was last chosen, even while the background is being clicked.
+  get thing() {
+    const things = labelsOf(this.work).filter(({ key }) => key !== BACKGROUND.key);
+    return things.find(({ key }) => key === this.#thing) ?? things[0];
   }
 
   // Those of a class that is no longer listed wait for it to come back.
@@ -101,12 +109,16 @@ export class Tab {
 
   // Until the models have loaded, or have failed to.
   async follow() {
-    for (; !this.setup || this.setup.waiting; await pause(RETRY_MS)) {
-      const setup = await ask("setup").catch(() => this.setup);
-      if (JSON.stringify(setup) === JSON.stringify(this.setup)) continue;
-      this.setup = setup;
-      this.#takeUp(setup);
-      this.refresh();
+    if (this.#following) return;
+    for (this.#following = true; this.#following; ) {
+      const setup = await ask("setup").catch(() => null);
+      if (setup && JSON.stringify(setup) !== JSON.stringify(this.setup)) {
+        this.setup = setup;
+        this.#takeUp(setup);
+        this.refresh();
+      }
+      this.#following = !setup || setup.waiting;
+      if (this.#following) await pause(RETRY_MS);
     }
   }
 
@@ -195,7 +207,7 @@ export class Tab {
       this.#stale = true;
       return;
     }
-    const cutout = $("preview").checked ? this.chosen.name : null;
+    const cutout = $("preview").checked ? this.thing.name : null;
     const answer = await this.askAbout("mask", "json", { cutout });
     if (answer.picture) {
       $("mask").src = `data:image/png;base64,${answer.picture}`;
@@ -224,6 +236,7 @@ export class Tab {
         if (this.#offline) {
           this.#stale = true;
           this.#draw();
+          this.follow(); // a server that comes back may be another, or still be loading
           await pause(RETRY_MS);
         } else {
           $("frame").classList.remove("cut-out");
