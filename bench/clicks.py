@@ -7,6 +7,7 @@ interactive`. The constants were chosen on the `val` list, and the docs' table i
 import argparse
 import functools
 import time
+import warnings
 
 import numpy as np
 import torch
@@ -119,5 +120,6 @@ if __name__ == "__main__":
     parser.add_argument("--list", default="extra", help="A list in ImageSets/Segmentation.")
     parser.add_argument("--count", type=int, help="Only the first so many photographs.")
     given = parser.parse_args()
+    warnings.filterwarnings("ignore", "clicks of different classes")
     rows = [table_row(row, given.list, given.count) for row in given.rows or ROWS]
     print(*markdown(rows), sep="\n")

@@ -70,7 +70,9 @@ class Segmenter:
 
     def _capturer_for(self, textless: bool) -> Capturer:
         if textless not in self._capturers:
-            if for_words := self._capturers.get(False):
+            # These options reach DINO only when it is loaded by itself.
+            own = any(self._options.get(name) for name in ("dtype", "revision"))
+            if (for_words := self._capturers.get(False)) and not own:
                 capturer = for_words.for_features
             else:
                 options = with_default_model(self._options, not textless, self.bank)

@@ -12,7 +12,8 @@ from PIL import Image
 
 from tests.app import driving
 
-CLICKS = ("background", 0.93, 0.6), ("astronaut", 0.44, 0.1), ("astronaut", 0.44, 0.24)
+CLICKS = [("astronaut", *place) for place in ((0.44, 0.1), (0.44, 0.24), (0.5, 0.55))]
+CLICKS += [("background", *place) for place in ((0.25, 0.31), (0.64, 0.4))]
 
 
 def main() -> None:

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from PIL import Image
+from torch.nn import functional
 
 from maviseg.core import specks
 
@@ -37,7 +39,12 @@ def _colours_near(
     step = max(radius // 3, 1)
     weights = (sure[::step, ::step] + np.float32(0.01) * side[::step, ::step])[..., None]
     sums = np.concatenate([rgb[::step, ::step] * weights, weights], axis=2)
-    sums = specks.opencv().blur(sums, (4 * radius // step + 1,) * 2)[at[0] // step, at[1] // step]
+    sums = specks.opencv().blur(sums, (4 * radius // step + 1,) * 2)
+    places = np.stack(at[::-1], axis=1) / (step * np.maximum(np.array(sums.shape[1::-1]) - 1, 1))
+    planes, points = torch.from_numpy(sums).permute(2, 0, 1), torch.from_numpy(2 * places - 1)
+    sums = functional.grid_sample(
+        planes[None], points[None, None].float(), padding_mode="border", align_corners=True
+    )[0, :, 0].T.numpy()
     return sums[:, :3] / np.maximum(sums[:, 3:], 1e-9)
 
 

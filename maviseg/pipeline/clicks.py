@@ -10,11 +10,7 @@ from torch import Tensor
 
 from maviseg.core import click_fit
 from maviseg.core.examples import Examples
-from maviseg.core.vocabulary import (
-    clean_name,
-    name_key,
-    require_names,
-)
+from maviseg.core.vocabulary import clean_name, name_key, require_names
 
 Clicks = Mapping[str, Sequence[tuple[float, float]]]
 
@@ -142,7 +138,7 @@ class PlacedClicks:
     def warn_of_disputes(self, labels: np.ndarray) -> None:
         lost = [
             f"{click.text} went to {self.names[winner]}"
-            for click in self._clicks
+            for click in dict.fromkeys(self._clicks)
             if (winner := labels[self._pixel(click, labels.shape)]) != click.label
         ]
         if lost:

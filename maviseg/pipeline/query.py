@@ -45,7 +45,8 @@ class Query:
         } | {name_key(name): name for name in classes}
         for name, points in (self.clicks or {}).items():
             listed.setdefault(owners.get(name_key(name), name), []).extend(points)
-        wanted = len(listed) == 1 if self.background is None else self.background
+        alone = len(listed) == 1 and any(listed.values())
+        wanted = alone if self.background is None else self.background
         return {"background": [], **listed} if wanted and not background_class(listed) else listed
 
     def by_default(self, background: bool | None) -> "Query":

@@ -70,11 +70,8 @@ class Batch:
         model = sources.settings_of(source), self.capturer.precision
         # Left out when unused, as in the masks of releases that had none of them.
         newer: dict[str, Any] = {"min_area": self.min_area, "words": route.spoken}
-        newer |= {
-            "cutouts": self.cutouts,
-            "crop": self.crop,
-            "fitted": clicks and tuple(self.classes),
-        }
+        newer |= {"cutouts": self.cutouts, "crop": self.crop}
+        newer["fitted"] = clicks and tuple(self.classes)
         options = {**self.options, **{name: value for name, value in newer.items() if value}}
         refinement = bank and digest_of_bank(bank), self.edges, sorted(options.items())
         # All that a photograph's outputs depend on but the weights, and all that its capture does.

@@ -79,10 +79,10 @@ def test_a_class_with_no_clicks_wins_nowhere_and_changes_no_label():
 
 def test_a_click_where_the_scores_are_already_right_moves_nothing():
     scores = torch.randn(240, 2)
-    scores[7] = torch.tensor([0.0, 5.0])
+    scores[7] = torch.tensor([5.0, 0.0])
     fit = fit_on(clustered(240, 16))
-    assert torch.equal(fit([Click(1, 7)], 2, 0, scores), fit([], 2, 0, scores))
-    assert not torch.allclose(fit([Click(0, 7)], 2, 0, scores), fit([], 2, 0, scores))
+    assert torch.equal(fit([Click(0, 7)], 2, 0, scores), fit([], 2, 0, scores))
+    assert not torch.allclose(fit([Click(1, 7)], 2, 0, scores), fit([], 2, 0, scores))
 
 
 def test_a_blank_picture_and_a_click_in_every_token_stay_finite():
