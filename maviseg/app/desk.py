@@ -10,13 +10,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import maviseg
 from maviseg.app import pictures
 from maviseg.app.models import Setup
 from maviseg.app.shelf import Shelf
 from maviseg.app.work import Example, Work
+from maviseg.core.specks import labels_in
 from maviseg.core.vocabulary import background_class
 from maviseg.io import drawing, marks
 
@@ -54,8 +53,8 @@ def _bank_file(bank: Bank) -> bytes:
 
 
 def _not_found(result: maviseg.Segmentation) -> list[str]:
-    present = np.bincount(result.labels.ravel(), minlength=len(result.classes))
-    absent = (name for name, pixels in zip(result.classes, present, strict=True) if not pixels)
+    present = labels_in(result.labels)
+    absent = (name for label, name in enumerate(result.classes) if label not in present)
     return [name for name in absent if not background_class([name])]
 
 
@@ -137,8 +136,8 @@ class Desk:
     def mask(self, work: Work) -> dict[str, Any]:
         """The preview, and all that goes with it. An error in the mask is only a message."""
         ready, bank, setup = self._ready(work.photograph), self._bank(work), self._current()
-        colours = (f"#{colour.tobytes().hex()}" for colour in drawing.palette(work.names))
-        answer: dict[str, Any] = {"colours": list(colours), "picture": None, "command": ""}
+        colours = drawing.hex_colours(work.names)
+        answer: dict[str, Any] = {"colours": colours, "picture": None, "command": ""}
         messages = []
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import maviseg
+from maviseg.common.sources import feature_space
 
 _NEEDS_A_MODEL = "Words and your own photographs need the models"
 
@@ -52,7 +53,7 @@ class Setup:
 
     @property
     def takes_clicks(self) -> bool:
-        return self._source["kind"] == "dino" or self._source.get("features", "").startswith("dino")
+        return feature_space(self._source)["kind"] == "dino"
 
     @property
     def takes_words(self) -> bool:

@@ -3,7 +3,8 @@
 import time
 from collections import OrderedDict
 from collections.abc import Hashable
-from typing import Generic, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 Thing = TypeVar("Thing")
 
@@ -14,7 +15,9 @@ class DroppedError(LookupError):
     """Its argument is the key."""
 
 
-class _Entry(NamedTuple):
+@dataclass
+class _Entry(Generic[Thing]):
+    thing: Thing
     size: int
     used: float
 
@@ -24,30 +27,27 @@ class Shelf(Generic[Thing]):
 
     def __init__(self, most_bytes: int) -> None:
         self._most_bytes = most_bytes
-        self._things: dict[Hashable, Thing] = {}
-        self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+        self._entries: OrderedDict[Hashable, _Entry[Thing]] = OrderedDict()
 
     def __contains__(self, key: Hashable) -> bool:
-        return key in self._things
+        return key in self._entries
 
     def __getitem__(self, key: Hashable) -> Thing:
         if key not in self:
             raise DroppedError(key)
-        self._entries[key] = self._entries.pop(key)._replace(used=time.monotonic())
-        return self._things[key]
-
-    def _drop_oldest(self) -> None:
-        del self._things[self._entries.popitem(last=False)[0]]
+        self._entries.move_to_end(key)
+        self._entries[key].used = time.monotonic()
+        return self._entries[key].thing
 
     def put(self, key: Hashable, thing: Thing, size: int) -> None:
-        self._entries.pop(key, None)
-        self._things[key], self._entries[key] = thing, _Entry(size, time.monotonic())
-        while len(self._things) > 1 and (
+        self._entries[key] = _Entry(thing, size, time.monotonic())
+        self._entries.move_to_end(key)
+        while len(self._entries) > 1 and (
             sum(entry.size for entry in self._entries.values()) > self._most_bytes
         ):
-            self._drop_oldest()
+            self._entries.popitem(last=False)
 
     def drop_idle(self) -> None:
         oldest = time.monotonic() - IDLE_SECONDS
         while self._entries and next(iter(self._entries.values())).used < oldest:
-            self._drop_oldest()
+            self._entries.popitem(last=False)

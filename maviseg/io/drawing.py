@@ -56,6 +56,10 @@ def palette(names: Sequence[str]) -> np.ndarray:
     return colours
 
 
+def hex_colours(names: Sequence[str]) -> list[str]:
+    return [f"#{colour.tobytes().hex()}" for colour in palette(names)]
+
+
 def indexed_mask(labels: np.ndarray, names: Sequence[str]) -> Image.Image:
     """Pixel values are labels: a palette image, or 16-bit grey past 256 classes."""
     if len(names) > 256:

@@ -163,7 +163,7 @@ class MaskFolder:
             "height": result.labels.shape[0],
             "labels": result.classes,
             "pixels": np.bincount(result.labels.ravel(), minlength=len(result.classes)).tolist(),
-            "colors": [f"#{colour.tobytes().hex()}" for colour in drawing.palette(result.classes)],
+            "colors": drawing.hex_colours(result.classes),
             "input_from_here": self._link_to(origin),
             "photograph": self._place_of(photograph or origin),
             "files": {ending: [files.digest_of(content)] for ending, content in contents.items()},
