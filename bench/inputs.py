@@ -16,6 +16,7 @@ from maviseg.capture.pixels import normalised_pixels
 from maviseg.io import images
 
 CONCEPTS = 27
+CONCEPTS_WITH_RIVALS = 68  # twenty words, and 48 for the background
 DINO = FEATURES_MODEL
 # Files that scikit-image and scikit-learn ship.
 PHOTOGRAPHS = (
@@ -110,10 +111,10 @@ class Photographs:
             features = self.features("motorcycle_right.png", flat=name == "flat")
         return scores_for(features), features
 
-    def frame(self, name=PHOTOGRAPHS[0]):
-        """1024 × 27 scores and 1024 × 384 features."""
+    def frame(self, name=PHOTOGRAPHS[0], concepts=CONCEPTS):
+        """1024 × K scores and 1024 × 384 features."""
         features = self.features(name, (448, 448), (11,))
-        return scores_for(features), features
+        return scores_for(features, concepts), features
 
     def video_frame(self):
         """Score maps and feature maps on a 24 × 43 grid, channels first, and 720 × 1280 pixels."""

@@ -1,4 +1,4 @@
-"""python -m bench.gpu_model [--json] [--features attention | --capture FILE]"""
+"""python -m bench.gpu_model [--json] [--features attention | --features frame | --capture FILE]"""
 
 import argparse
 import json
@@ -39,7 +39,9 @@ def stored(path):
 def main():
     parser = argparse.ArgumentParser(description="Counts what refine would execute on an A100.")
     parser.add_argument("--json", action="store_true")
-    parser.add_argument("--features", choices=["gaussian", "attention"], default="gaussian")
+    parser.add_argument(
+        "--features", choices=["gaussian", "attention", "frame"], default="gaussian"
+    )
     parser.add_argument("--capture", help="Run on this capture instead.")
     arguments = parser.parse_args()
     if not extension.can_be_built():
@@ -49,6 +51,8 @@ def main():
         )
     if arguments.capture:
         scores, features = stored(arguments.capture)
+    elif arguments.features == "frame":
+        scores, features = inputs.Photographs().frame(concepts=inputs.CONCEPTS_WITH_RIVALS)
     else:
         scores, features = inputs.Photographs().paper_shape(arguments.features)
         if arguments.features == "attention":

@@ -1,6 +1,6 @@
 // A row holds its token's own edges, then the reverse of each edge to it that isn't mutual. Atomic
-// counters hand out the places for those, in any order. Each entry then finds its rank by counting,
-// and each row is summed by one thread in column order, so the result is the same on every run.
+// counters hand out the places for those, in any order. Each row is then merge-sorted by column,
+// and summed in an order that only its columns decide, so the result is the same on every run.
 #include <cfloat>
 
 #include "build_graph.h"
@@ -11,6 +11,16 @@ namespace {
 
 constexpr double kSmallestBandwidth = 1e-6;
 constexpr int32_t kMutual = -1;
+// Entries that are sorted by counting, before any merging. Counting is quadratic in this.
+constexpr int kRun = 64;
+
+// A key is an entry's column above the number of its edge. Even if a list repeats a token, no two
+// are equal in a row, so that sorting gives each a place of its own. Its weight later replaces it.
+union Entry {
+  int64_t key;
+  // A double, because an outlier's weights can all underflow float and still normalise to about 1.
+  double weight;
+};
 
 // The workspace. With a null base it only measures.
 struct Scratch {
@@ -19,13 +29,10 @@ struct Scratch {
   int chunks;
   int32_t *arrivals, *chunk_arrivals;  // reverse edges, of each row and each chunk
   int32_t* places;                     // of each edge among its target's arrivals, or kMutual
-  int32_t* rows;                       // of each entry, before the rows are sorted
-  // Its column above the number of its edge. Even if a list repeats a token, no two are equal in a
-  // row, so that counting gives each a place of its own.
-  int64_t* loose_keys;
-  float* loose_distances;
-  // Doubles, because an outlier's weights can all underflow float and still normalise to about 1.
-  double *weights, *scales;
+  float* distances;                    // of each edge, or of its reverse if that is smaller
+  int32_t* rows;                       // of each entry
+  Entry *loose, *sorted;               // merging goes back and forth between these
+  double* scales;
 
   Scratch(void* base, int64_t batch, int tokens, int neighbors) {
     while (chunk * chunk < tokens) chunk *= 2;
@@ -37,8 +44,8 @@ struct Scratch {
     const int64_t edges = int64_t{tokens} * neighbors;
     take(arrivals, tokens), take(chunk_arrivals, chunks);
     counter_bytes = size;
-    take(places, edges), take(rows, 2 * edges), take(loose_keys, 2 * edges);
-    take(loose_distances, 2 * edges), take(weights, 2 * edges), take(scales, tokens);
+    take(places, edges), take(distances, edges), take(rows, 2 * edges);
+    take(loose, 2 * edges), take(sorted, 2 * edges), take(scales, tokens);
   }
 };
 
@@ -114,55 +121,103 @@ __global__ void place_edges(GraphBuild b, Scratch s) {
   const int edges = b.tokens * b.neighbors;
   const Place at(edges);
   if (at.image >= b.batch) return;
-  const auto put = [&](int row, int place, int column, float distance) {
+  const auto put = [&](int row, int place, int column) {
     const int64_t entry =
         at.image * 2 * edges + b.row_offsets[at.image * (b.tokens + 1) + row] + place;
-    s.rows[entry] = row, s.loose_distances[entry] = distance;
-    s.loose_keys[entry] = int64_t{column} << 32 | at.item;
+    s.rows[entry] = row, s.loose[entry].key = int64_t{column} << 32 | at.item;
   };
   const int source = at.item / b.neighbors, rank = at.item % b.neighbors;
-  const int64_t index = b.indices[thread_number()];
-  if (!is_sound(b, index, source)) return put(source, rank, source, INFINITY);
-  const int target = static_cast<int>(index), place = s.places[thread_number()];
-  float distance = b.distances[thread_number()];
+  const int64_t edge = thread_number(), index = b.indices[edge];
+  if (!is_sound(b, index, source)) {
+    s.distances[edge] = INFINITY;
+    return put(source, rank, source);
+  }
+  const int target = static_cast<int>(index), place = s.places[edge];
+  float distance = b.distances[edge];
   if (place >= 0) {
-    put(target, b.neighbors + place, source, distance);
+    put(target, b.neighbors + place, source);
   } else {  // the smaller distance is the larger weight
     distance =
         fminf(distance, b.distances[at.image * edges + target * b.neighbors + kMutual - place]);
   }
-  put(source, rank, target, distance);
+  s.distances[edge] = distance;
+  put(source, rank, target);
 }
 
-__global__ void sort_and_weigh(GraphBuild b, Scratch s) {
+// Each entry finds its rank in its own run of its row.
+__global__ void sort_runs(GraphBuild b, Scratch s) {
   const Place at(2 * b.tokens * b.neighbors);
   if (at.image >= b.batch) return;
   const int32_t* offsets = b.row_offsets + at.image * (b.tokens + 1);
   if (at.item >= offsets[b.tokens]) return;
-  const int64_t entry = thread_number(), image_start = entry - at.item;
-  const int64_t key = s.loose_keys[entry];
-  const int row = s.rows[entry], column = static_cast<int>(key >> 32);
-  int64_t sorted = image_start + offsets[row];
-  for (int i = offsets[row], end = offsets[row + 1]; i < end; ++i) {
-    sorted += s.loose_keys[image_start + i] < key;
-  }
-  const auto bandwidth = [&](int token) {
-    const int64_t list = (at.image * b.tokens + token) * b.neighbors;
-    return fmax(double{b.distances[list + b.bandwidth_rank - 1]}, kSmallestBandwidth);
-  };
-  const double distance = s.loose_distances[entry];
-  b.columns[sorted] = column;
-  s.weights[sorted] = exp(-distance * distance / (bandwidth(row) * bandwidth(column)));
+  const int64_t entry = thread_number(), key = s.loose[entry].key;
+  const int row = s.rows[entry], place = (at.item - offsets[row]) % kRun;
+  const Entry* run = s.loose + entry - place;
+  const int length = min(kRun, offsets[row + 1] - (at.item - place));
+  int rank = 0;
+  for (int i = 0; i < length; ++i) rank += run[i].key < key;
+  s.sorted[entry - place + rank].key = key;
 }
 
-__global__ void sum_rows(GraphBuild b, Scratch s) {
-  const Place at(b.tokens);
-  if (at.image >= b.batch) return;
-  const int32_t* offsets = b.row_offsets + at.image * (b.tokens + 1) + at.item;
-  const double* weights = s.weights + at.image * 2 * b.tokens * b.neighbors;
+// Writes places [first, last) of what merging each two sorted runs of `width` entries gives.
+__device__ void merge_runs(const Entry* from, Entry* to, int count, int width, int first,
+                           int last) {
+  while (first < last) {
+    const int start = first & -(2 * width);
+    const int middle = min(start + width, count), end = min(middle + width, count);
+    // The places before `first` take the left run up to `left`, and the rest from the right one.
+    int left = max(start, first - (end - middle));
+    for (int most = min(first, middle); left < most;) {
+      const int tried = left + (most - left) / 2;
+      if (from[tried].key < from[middle + (first - tried) - 1].key) {
+        left = tried + 1;
+      } else {
+        most = tried;
+      }
+    }
+    for (int right = middle + (first - left); first < min(last, end); ++first) {
+      const int64_t a = left < middle ? from[left].key : INT64_MAX;
+      const int64_t b = right < end ? from[right].key : INT64_MAX;
+      to[first].key = min(a, b);
+      left += a<b, right += a> b;
+    }
+  }
+}
+
+// A warp for each row. In every pass, each lane writes an equal share of it.
+__global__ void merge_and_weigh(GraphBuild b, Scratch s) {
+  const int64_t token = thread_number() / kWarp, image = token / b.tokens;
+  if (image >= b.batch) return;
+  const int lane = threadIdx.x % kWarp, edges = b.tokens * b.neighbors;
+  const int32_t* offsets = b.row_offsets + token + image;
+  const int64_t start = image * 2 * edges + offsets[0];
+  const int count = offsets[1] - offsets[0], share = (count + kWarp - 1) / kWarp;
+  Entry *keys = s.sorted + start, *spare = s.loose + start;
+  for (int width = kRun; width < count; width *= 2) {
+    merge_runs(keys, spare, count, width, lane * share, min((lane + 1) * share, count));
+    __syncwarp();
+    Entry* const merged = spare;
+    spare = keys, keys = merged;
+  }
+
+  const float* bandwidths = b.distances + image * edges + b.bandwidth_rank - 1;
+  const auto bandwidth = [&](int of) {
+    return fmax(double{bandwidths[of * b.neighbors]}, kSmallestBandwidth);
+  };
+  const double own = bandwidth(static_cast<int>(token - image * b.tokens));
   double degree = 0;
-  for (int i = offsets[0], end = offsets[1]; i < end; ++i) degree += weights[i];
-  s.scales[thread_number()] = degree > 0 ? 1 / sqrt(degree) : 0;
+#pragma unroll 1
+  for (int i = lane; i < count; i += kWarp) {
+    const int column = static_cast<int>(keys[i].key >> 32), edge = static_cast<int>(keys[i].key);
+    const double distance = s.distances[image * edges + edge];
+    const double weight = exp(-distance * distance / (own * bandwidth(column)));
+    b.columns[start + i] = column, s.sorted[start + i].weight = weight;
+    degree += weight;
+  }
+  for (int apart = kWarp / 2; apart > 0; apart /= 2) {
+    degree += __shfl_xor_sync(kWholeWarp, degree, apart);
+  }
+  if (lane == 0) s.scales[token] = degree > 0 ? 1 / sqrt(degree) : 0;
 }
 
 __global__ void normalise(GraphBuild b, Scratch s) {
@@ -173,7 +228,7 @@ __global__ void normalise(GraphBuild b, Scratch s) {
   const bool used = at.item < b.row_offsets[at.image * (b.tokens + 1) + b.tokens];
   if (!used) b.columns[entry] = 0;
   const double value =
-      used ? s.weights[entry] * scales[s.rows[entry]] * scales[b.columns[entry]] : 0;
+      used ? s.sorted[entry].weight * scales[s.rows[entry]] * scales[b.columns[entry]] : 0;
   b.values[entry] = value < FLT_MIN ? 0 : static_cast<float>(value);
 }
 
@@ -198,8 +253,8 @@ void build_graph(const GraphBuild& b, int device, void* stream_handle) {
   launch("run count_arrivals", count_arrivals, rows * lanes_a_list(b.neighbors), stream, b, s);
   launch("run find_offsets", find_offsets, rows + b.batch, stream, b, s);
   launch("run place_edges", place_edges, edges, stream, b, s);
-  launch("run sort_and_weigh", sort_and_weigh, 2 * edges, stream, b, s);
-  launch("run sum_rows", sum_rows, rows, stream, b, s);
+  launch("run sort_runs", sort_runs, 2 * edges, stream, b, s);
+  launch("run merge_and_weigh", merge_and_weigh, rows * kWarp, stream, b, s);
   launch("run normalise", normalise, 2 * edges, stream, b, s);
 }
 

@@ -12,7 +12,7 @@ from maviseg.backends.triton import self_check
 from maviseg.cli import info
 from tests import reference
 from tests.gpu import layouts, targets
-from tests.support import GPU_CONTRACT, assert_contract, clustered
+from tests.support import GPU_CONTRACT, assert_contract, assert_exact_neighbors, clustered
 
 GPU = torch.device("cuda", 0)
 STAGES = ["knn", "fuse_scores", "build_graph", "diffuse", "upsample"]
@@ -133,6 +133,14 @@ def test_a_stage_that_fails_its_check_warns_once_and_falls_back(fault, device, c
         refine(device)
     refine(device)
     assert checks == STAGES[:4]
+    assert choice.name_of(choice.choose("auto", torch.ones(1))) == "triton and torch"
+
+
+def test_more_neighbors_than_the_kernel_keeps_fall_back_aloud(device, checks):
+    features = torch.randn(300, 16)
+    with pytest.warns(RuntimeWarning, match="slower torch backend.*at most 256 neighbours"):
+        found = maviseg.knn(features.to(device), 257)
+    assert_exact_neighbors(features, *found)
     assert choice.name_of(choice.choose("auto", torch.ones(1))) == "triton and torch"
 
 

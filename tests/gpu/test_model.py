@@ -31,11 +31,14 @@ LIMITS = {
 }
 
 
-def count(*arguments):
-    """The command itself checks the result against float64, and fails on any finding."""
+def run(module, *arguments):
+    """The command itself checks the result, and fails on any finding."""
     targets.require_triton()
-    command = [sys.executable, "-m", "bench.gpu_model", "--json", *arguments]
-    counts = json.loads(subprocess.check_output(command, cwd=ROOT))
+    return subprocess.check_output([sys.executable, "-m", module, "--json", *arguments], cwd=ROOT)
+
+
+def count(*arguments):
+    counts = json.loads(run("bench.gpu_model", *arguments))
     for key, (least, most) in LIMITS.items():
         assert least <= counts[key] <= most, key
     return counts
@@ -66,3 +69,17 @@ def test_a_real_capture_gives_the_counts_in_the_docs():
         # The graph's are nvcc's, whose version isn't fixed.
         slack = {"rel": 0.25} if stage == "build_graph" else {"abs": 0.1}
         assert found == pytest.approx(list(map(float, figures)), **slack), stage
+
+
+def test_a_frame_with_68_classes_gives_the_counts_in_the_docs():
+    require_downloaded(FEATURES_MODEL)
+    counts = json.loads(run("bench.gpu_model", "--features", "frame"))
+    page = (ROOT / "docs/internals/gpu.md").read_text("utf-8")
+    stated = re.search(r"takes (\d+) launches, ([\d.]+) M instructions and ([\d.]+) M cache", page)
+    found = counts["launches"], counts["instructions"] / 1e6, counts["cache_lines"] / 1e6
+    assert found == pytest.approx(tuple(map(float, stated.groups())), rel=0.15)
+
+
+def test_sorting_a_hub_costs_little_more_for_each_edge_as_it_grows():
+    added = json.loads(run("bench.gpu_model.hubs"))
+    assert 0 < added["16000"] / 16000 < 2 * added["1024"] / 1024  # counting would give 16 times

@@ -75,7 +75,10 @@ def knn(
     rounded: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor]:
     if neighbors > tiles.MAX_NEIGHBORS:  # no kernel would run, so none is checked
-        return triton_backend.knn(features, prototypes, neighbors, faults)
+        reason = f"the Triton search keeps at most {tiles.MAX_NEIGHBORS} neighbours"
+        warn_of_fallback(features.device, f"{reason}. This affects only knn, with more")
+        _usable["knn", features.device, (neighbors,)] = False
+        return torch_backend.knn(features, prototypes, neighbors, faults)
     _, steps, _, channels = features.shape
     kind = (
         Layout.of(features, knn_narrow.strides(features.shape, features.stride())),

@@ -1,7 +1,6 @@
 """The stages as Triton kernels, and the CUDA extension's graph build where it can run."""
 
 import contextlib
-import warnings
 from collections.abc import Sequence
 
 import torch
@@ -38,13 +37,10 @@ def knn(
     rounded: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor]:
     if neighbors > tiles.MAX_NEIGHBORS:
-        warnings.warn(
-            f"the Triton search keeps at most {tiles.MAX_NEIGHBORS} neighbours, so torch "
-            f"operations will find these {neighbors}",
-            RuntimeWarning,
-            stacklevel=2,
+        raise ValueError(
+            f"backend 'triton' keeps at most {tiles.MAX_NEIGHBORS} neighbours, not {neighbors}; "
+            "ask for fewer, or use backend 'auto' or 'torch'"
         )
-        return torch_backend.knn(features, prototypes, neighbors, faults)
     flags = faults.flag("features"), faults.flag("bank")
     with _on_device_of(features):
         found = knn_kernels.knn(features, _contiguous(prototypes), neighbors, *flags)
