@@ -101,14 +101,14 @@ std::vector<KnnReport> bind_knn(const Context& context, FeatureArray features, b
   std::vector<KnnReport> reports(batch);
   context.for_images(batch, count, [&](const Context& team, Index image) {
     Stopwatch stopwatch;
-    const Tokens tokens = read_tokens(team, view_of(features, image), check_finite, bank,
-                                      at<float>(similarities) + image * count * bank.count);
+    Tokens tokens = read_tokens(team, view_of(features, image), check_finite, bank,
+                                at<float>(similarities) + image * count * bank.count);
     const double reading = stopwatch.lap();
     KnnReport& report = reports[image];
     if (neighbors > 0) {
       const Index skipped = image * count * neighbors;
-      report = knn(team, tokens, {neighbors, rounded, basis_size}, at<float>(distances) + skipped,
-                   at<int64_t>(indices) + skipped);
+      report = knn(team, std::move(tokens), {neighbors, rounded, basis_size},
+                   at<float>(distances) + skipped, at<int64_t>(indices) + skipped);
     }
     report.seconds.insert(report.seconds.begin(), {"read", reading});
   });

@@ -2,7 +2,6 @@
 
 #include <cfloat>
 #include <cmath>
-#include <numeric>
 #include <stdexcept>
 
 #include "runtime/buckets.h"
@@ -13,27 +12,45 @@ namespace {
 constexpr double kSmallestBandwidth = 1e-6;
 constexpr Index kGrain = 64;
 
-// Merges two lists of (column, distance) keys, both sorted by column. A column that is in both
-// keeps its smaller distance, which is its larger weight. Returns the length.
-Index merge_edges(const Key* a, const Key* a_end, const Key* b, const Key* b_end, Key* out) {
-  Key* next = out;
-  while (a < a_end && b < b_end) {
-    const Key x = *a, y = *b;
-    *next++ = std::min(x, y);
-    a += (x >> 32) <= (y >> 32);
-    b += (y >> 32) <= (x >> 32);
-  }
-  return std::copy(b, b_end, std::copy(a, a_end, next)) - out;
-}
+// Gathers one token's edges in a dense row, from which they come out in order with no sorting. Its
+// blocks are marked as they are used, so that a long row isn't read whole.
+class DenseRow {
+ public:
+  explicit DenseRow(Index tokens)
+      : blocks_(divide_up(tokens, kBlock)),
+        distances_(blocks_ * kBlock, INFINITY),
+        used_(blocks_ + 1, 0) {}
 
-// Four sums at a time, since one would wait for each addition.
-double sum_of(const double* values, Index count) {
-  double sums[4] = {};
-  Index i = 0;
-  for (; i + 4 <= count; i += 4) {
-    for (Index lane = 0; lane < 4; ++lane) sums[lane] += values[i + lane];
+  // A column that comes twice keeps its smaller distance, which is its larger weight.
+  void add(uint32_t column, float distance) const {
+    distances_[column] = std::min(std::min(distances_[column], FLT_MAX), distance);
+    used_[column / kBlock] = 1;
   }
-  return std::accumulate(values + i, values + count, (sums[0] + sums[1]) + (sums[2] + sums[3]));
+
+  // Empties the row into arrays with kMaxLanes of slack. Returns how many edges it had.
+  Index take(const Kernels& kernels, float* distances, int32_t* columns) const {
+    Index count = 0;
+    for (Index block = 0; block < blocks_; ++block) {
+      const Index first = block;
+      while (used_[block]) used_[block++] = 0;
+      if (block == first) continue;
+      count += kernels.keep_below(distances_.at(first * kBlock), nullptr, first * kBlock,
+                                  (block - first) * kBlock, INFINITY, distances + count,
+                                  columns + count);
+    }
+    for (Index i = 0; i < count; ++i) distances_[columns[i]] = INFINITY;
+    return count;
+  }
+
+ private:
+  static constexpr uint32_t kBlock = 128;
+  const Index blocks_;
+  const Buffer<float> distances_;
+  const Buffer<int16_t> used_;  // not bytes, which the compiler must take to alias anything
+};
+
+void gather(const double* __restrict from, const int32_t* at, Index count, double* __restrict to) {
+  _Pragma("GCC unroll 4") for (Index i = 0; i < count; ++i) to[i] = from[at[i]];
 }
 
 }  // namespace
@@ -63,31 +80,29 @@ void build_graph(const Context& context, const float* distances, const int64_t* 
 
   // Weights are doubles: an outlier's can all underflow float and still normalise to about 1.
   const Index capacity = 2 * tokens * neighbors;
-  Buffer<int32_t> loose_columns(capacity);
-  Buffer<double> weights(capacity);
-  const auto loose_start = [&](Index token) { return token * neighbors + incoming.start(token); };
+  // Each row has the room that its edges would take if none were mutual, and the kernels' slack.
+  Buffer<int32_t> loose_columns(capacity + kMaxLanes * tokens);
+  Buffer<double> weights(capacity + kMaxLanes * tokens);
+  const auto loose_start = [&](Index token) {
+    return token * (neighbors + kMaxLanes) + incoming.start(token);
+  };
   context.share(tokens, kGrain, [&](Ranges& ranges) {
-    Buffer<Key> unsorted(neighbors + kMaxLanes), outgoing(neighbors, 0), edges(neighbors + tokens);
+    const DenseRow dense(tokens);
+    const Buffer<float> lengths(tokens + kMaxLanes, 0);
     ranges.drain([&](Index first, Index last) {
       for (Index token = first; token < last; ++token) {
-        for (Index i = 0, e = token * neighbors; i < neighbors; ++i, ++e) {
-          unsorted[i] = make_key(static_cast<int32_t>(indices[e]), distances[e]);
+        for (Index e = token * neighbors, end = e + neighbors; e < end; ++e) {
+          dense.add(indices[e], distances[e]);
         }
-        sort_smallest(context.kernels, unsorted.data(), neighbors, neighbors, outgoing.data());
-        if (incoming.end(token) - incoming.begin(token) > tokens) {
-          throw std::invalid_argument("indices repeats a neighbour");
-        }
-        const Index count = merge_edges(outgoing.data(), outgoing.at(neighbors),
-                                        incoming.begin(token), incoming.end(token), edges.data());
-        int32_t* __restrict partners = loose_columns.at(loose_start(token));
-        double* __restrict row = weights.at(loose_start(token)), own = inverse_bandwidths[token];
-        for (Index i = 0; i < count; ++i) {
-          const double distance = low_half<float>(edges[i]);
-          partners[i] = high_half<int32_t>(edges[i]);
-          row[i] = -distance * distance * (own * inverse_bandwidths[partners[i]]);
-        }
-        context.kernels.exponentiate(row, count);
-        const double degree = sum_of(row, count);
+        incoming.for_each(
+            token, [&](Key key) { dense.add(high_half<int32_t>(key), low_half<float>(key)); });
+        int32_t* partners = loose_columns.at(loose_start(token));
+        double* row = weights.at(loose_start(token));
+        const Index count = dense.take(context.kernels, lengths.data(), partners);
+        gather(inverse_bandwidths.data(), partners, count, row);
+        std::fill_n(row + count, kMaxLanes / 2, 0.0);  // what lay there could be slow subnormals
+        const double degree =
+            context.kernels.weigh_edges(lengths.data(), inverse_bandwidths[token], count, row);
         scales[token] = degree > 0 ? 1 / std::sqrt(degree) : 0;
         row_offsets[token + 1] = static_cast<int32_t>(count);
       }
@@ -97,21 +112,23 @@ void build_graph(const Context& context, const float* distances, const int64_t* 
   row_offsets[0] = 0;
   for (Index token = 0; token < tokens; ++token) row_offsets[token + 1] += row_offsets[token];
   const Index used = row_offsets[tokens], spare = capacity - used;
-  context.for_ranges(tokens, kGrain, [&](Index first, Index last) {
-    for (Index token = first; token < last; ++token) {
-      const Index start = row_offsets[token], count = row_offsets[token + 1] - start;
-      const int32_t* __restrict partners = loose_columns.at(loose_start(token));
-      const double* __restrict row = weights.at(loose_start(token)), own = scales[token];
-      std::copy_n(partners, count, columns + start);
-      for (Index i = 0; i < count; ++i) {
-        // Subnormals are slow, to make and to use.
-        const double value = row[i] * own * scales[partners[i]];
-        values[start + i] = static_cast<float>(value < FLT_MIN ? 0 : value);
+  context.share(tokens, kGrain, [&](Ranges& ranges) {
+    const Buffer<double> their_scales(tokens + kMaxLanes, 0);
+    const Buffer<float> scaled(tokens + kMaxLanes);
+    ranges.drain([&](Index first, Index last) {
+      for (Index token = first; token < last; ++token) {
+        const Index start = row_offsets[token], count = row_offsets[token + 1] - start;
+        const int32_t* partners = loose_columns.at(loose_start(token));
+        gather(scales.data(), partners, count, their_scales.data());
+        context.kernels.scale_edges(weights.at(loose_start(token)), scales[token],
+                                    their_scales.data(), count, scaled.data());
+        std::copy_n(partners, count, columns + start);
+        std::copy_n(scaled.data(), count, values + start);
       }
-    }
-    const Index from = used + spare * first / tokens, to = used + spare * last / tokens;
-    std::fill(columns + from, columns + to, 0);
-    std::fill(values + from, values + to, 0.0f);
+      const Index from = used + spare * first / tokens, to = used + spare * last / tokens;
+      std::fill(columns + from, columns + to, 0);
+      std::fill(values + from, values + to, 0.0f);
+    });
   });
 }
 

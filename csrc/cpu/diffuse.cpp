@@ -9,6 +9,9 @@ namespace {
 
 // Steps times concepts. With fewer, finding the tour takes longer than it saves.
 constexpr size_t kWorthATour = 256;
+// Entries of a row that sum to less than this move its product less than rounding it to float does.
+// They are left out wherever the series may be used, whose error is measured the same way.
+constexpr float kUnderRounding = 0x1p-24f;
 
 // How far apart each token's scores lie.
 class Contrast {
@@ -53,17 +56,18 @@ class Panel {
   Panel(const Kernels& kernels, const Tour& tour, Index tokens, Index first, Index used)
       : kernels_(kernels),
         tour_(tour),
+        tokens_(tokens),
         first_(first),
         used_(used),
         width_(round_up(used, kernels.lanes)),
-        size_(tokens * width_),
+        size_(tour.places() * width_),
         values_(3 * size_) {}
 
   void load(const float* field, Index concepts, Index first, Index last) const {
-    for (Index place = first; place < last; ++place) {
-      float* row = values_.at(place * width_);
+    std::fill(values_.at(first * width_), values_.at(last * width_), 0.0f);
+    for (Index place = first; place < std::min(last, tokens_); ++place) {
       const float* from = field + tour_.token_at(place) * concepts + first_;
-      std::fill(std::copy_n(from, used_, row), row + width_, 0.0f);
+      std::copy_n(from, used_, values_.at(place * width_));
     }
     std::copy(values_.at(first * width_), values_.at(last * width_), after(0) + first * width_);
   }
@@ -76,7 +80,7 @@ class Panel {
   }
 
   void store(size_t steps, float* out, Index concepts, Index first, Index last) const {
-    for (Index place = first; place < last; ++place) {
+    for (Index place = first; place < std::min(last, tokens_); ++place) {
       std::copy_n(after(steps) + place * width_, used_,
                   out + tour_.token_at(place) * concepts + first_);
     }
@@ -87,46 +91,32 @@ class Panel {
 
   const Kernels& kernels_;
   const Tour& tour_;
-  const Index first_, used_, width_, size_;
+  const Index tokens_, first_, used_, width_, size_;
   Buffer<float> values_;  // the start, and the last two steps
 };
 
 void run_schedule(const Context& context, const Tour& tour, Index tokens, const float* field,
                   Index concepts, const Schedule& schedule, float* out) {
-  // Handing rows between cores after each step can cost more than reading the entries twice. So a
-  // few concepts get narrow panels, and more threads can have their own. Up to two vectors wide, a
-  // panel's sums are taken in the same order, so there the width may follow the threads.
-  const bool few = concepts <= 2 * kFieldPanel;
-  const bool enough_wide_ones =
-      context.panel() == kFieldPanel && divide_up(concepts, kFieldPanel) >= context.threads;
-  const Index widest = few && !enough_wide_ones ? kFieldPanel / 2 : kFieldPanel;
-  const Index count = divide_up(concepts, widest);
-  // All steps of these panels run back to back, so that their rows stay in the cache.
-  const auto run = [&](const Context& team, Index first_panel, Index last_panel) {
-    std::vector<Panel> panels;
-    for (Index k = first_panel * widest; k < std::min(last_panel * widest, concepts); k += widest) {
-      panels.emplace_back(context.kernels, tour, tokens, k, std::min(widest, concepts - k));
-    }
-    const auto for_rows = [&](auto body) {
-      team.for_ranges(tokens, 128, [&](Index first, Index last) {
-        for (const Panel& panel : panels) body(panel, first, last);
-      });
-    };
-    for_rows([&](const Panel& panel, auto... rows) { panel.load(field, concepts, rows...); });
+  const Kernels& kernels = context.kernels;
+  // Handing rows between cores after each step can cost more than reading the entries twice. So
+  // each thread has panels of its own, unless they would be too narrow to gain by shared columns.
+  const Index vectors = divide_up(concepts, kernels.lanes), threads = context.threads;
+  const bool apart = vectors >= (tour.mostly_shared() ? 2 : 1) * threads;
+  const Index count = round_up(divide_up(vectors, kernels.field_vectors), apart ? threads : 1);
+  // All steps of a panel run back to back, so that its rows stay in the cache.
+  const auto run = [&](const Context& team, Index number) {
+    const Index first = vectors * number / count * kernels.lanes;
+    const Index last = std::min(vectors * (number + 1) / count * kernels.lanes, concepts);
+    const Panel panel(kernels, tour, tokens, first, last - first);
+    const auto for_rows = [&](auto body) { team.for_ranges(tour.places(), 128, body); };
+    for_rows([&](auto... rows) { panel.load(field, concepts, rows...); });
     for (size_t t = 0; t < schedule.size(); ++t) {
-      for_rows([&](const Panel& panel, auto... rows) { panel.step(schedule, t, rows...); });
+      for_rows([&](auto... rows) { panel.step(schedule, t, rows...); });
     }
-    for_rows([&](const Panel& panel, auto... rows) {
-      panel.store(schedule.size(), out, concepts, rows...);
-    });
+    for_rows([&](auto... rows) { panel.store(schedule.size(), out, concepts, rows...); });
   };
-
-  // Panels are independent. While there are enough, each thread takes its own and waits for nobody.
-  const Index unshared = count - count % context.threads, together = few ? count : 1;
-  context.for_each(unshared, 1, [&](Index panel) { run(context.alone(), panel, panel + 1); });
-  for (Index panel = unshared; panel < count; panel += together) {
-    run(context, panel, panel + together);
-  }
+  if (apart) return context.for_each(count, 1, [&](Index panel) { run(context.alone(), panel); });
+  for (Index panel = 0; panel < count; ++panel) run(context, panel);
 }
 
 }  // namespace
@@ -134,9 +124,10 @@ void run_schedule(const Context& context, const Tour& tour, Index tokens, const 
 DiffuseOutcome diffuse(const Context& context, Csr matrix, Index tokens, Index capacity,
                        const float* field, Index concepts, const Schedules& schedules, float* out) {
   const Contrast contrast(context, field, tokens, concepts);
-  const Schedule& schedule =
-      contrast.suits_series(schedules.limits) ? schedules.series : schedules.definition;
-  const Tour tour(context, matrix, tokens, capacity, schedule.size() * concepts >= kWorthATour);
+  const bool series = contrast.suits_series(schedules.limits);
+  const Schedule& schedule = series ? schedules.series : schedules.definition;
+  const Tour tour(context, matrix, tokens, capacity, schedule.size() * concepts >= kWorthATour,
+                  series ? kUnderRounding : 0);
   run_schedule(context, tour, tokens, field, concepts, schedule, out);
   const bool may_be_unreached = concepts > 1 && contrast.flat_tokens() > 0;
   return {contrast.finite(),

@@ -75,7 +75,7 @@ Columns columns_in_use(const Context& context, const T* scores, Index tokens, In
                        const ScoreLimits& limits, FuseOutcome& outcome) {
   std::vector<T> highs(concepts, -INFINITY), lows(concepts, INFINITY);
   std::mutex mutex;
-  context.for_ranges(tokens, 8 * kGrain, [&](Index first, Index last) {
+  context.for_ranges(tokens, 2 * kGrain, [&](Index first, Index last) {
     std::vector<T> high(concepts, -INFINITY), low(concepts, INFINITY);
     for (const T* row = scores + first * concepts; row < scores + last * concepts;
          row += concepts) {
@@ -128,29 +128,42 @@ FuseOutcome fuse(const Context& context, const T* scores, Index tokens, Index co
                       : fit_normaliser(context, similarities, tokens, concepts, matched, INFINITY);
 
   std::atomic<bool> in_range{true};
-  context.for_each(tokens, kGrain, [&](Index token) {
-    const Index row = token * concepts;
-    // Beside columns that keep their text score, the matched ones are shifted to the same level.
-    double shift = 0;
-    if (matched.size() < used.size()) {
-      for (const Index k : matched) {
-        shift +=
-            (text(token, scores[row + k]) - visual(token, similarities[row + k])) / matched.size();
+  context.for_ranges(tokens, kGrain, [&](Index first, Index last) {
+    const Buffer<double> row_values(concepts);
+    for (Index token = first; token < last; ++token) {
+      const Index row = token * concepts;
+      // Beside columns that keep their text score, the matched ones are shifted to the same level.
+      double shift = 0;
+      if (matched.size() < used.size()) {
+        for (const Index k : matched) {
+          shift += (text(token, scores[row + k]) - visual(token, similarities[row + k])) /
+                   matched.size();
+        }
       }
+      // Every column is computed, so that these loops can be vectorised.
+      const T* __restrict own = scores + row;
+      double* __restrict values = row_values.data();
+      const double origin = text.origins[token], scale = text.inverse_margin;
+      for (Index k = 0; k < concepts; ++k) {
+        const double value = (own[k] - origin) * scale;
+        values[k] = value + weight * value;
+      }
+      for (const Index k : matched) {
+        values[k] = text(token, own[k]) + weight * (visual(token, similarities[row + k]) + shift);
+      }
+      for (const Index k : ruled_out) values[k] = 0;
+      double beyond = 0;
+      for (Index k = 0; k < concepts; ++k) {
+        beyond = std::abs(values[k]) <= limits.largest ? beyond : 1;
+        out[row + k] = static_cast<float>(values[k]);
+      }
+      if (beyond > 0) in_range = false;
+      if (ruled_out.empty()) continue;
+      // P has no negative entry, so a column that starts below the others everywhere stays there.
+      float lowest = INFINITY;
+      for (const Index k : used) lowest = std::min(lowest, out[row + k]);
+      for (const Index k : ruled_out) out[row + k] = lowest - (1 + std::abs(lowest) / 1024);
     }
-    float lowest = INFINITY;
-    bool fits = true;
-    for (const Index k : used) {
-      const double own = text(token, scores[row + k]);
-      const bool visible = similarities && has_prototype[k];
-      const double value =
-          own + weight * (visible ? visual(token, similarities[row + k]) + shift : own);
-      fits &= std::abs(value) <= limits.largest;
-      lowest = std::min(lowest, out[row + k] = static_cast<float>(value));
-    }
-    if (!fits) in_range = false;
-    // P has no negative entry, so a column that starts below the others everywhere stays there.
-    for (const Index k : ruled_out) out[row + k] = lowest - (1 + std::abs(lowest) / 1024);
   });
   outcome.in_range = in_range;
   return outcome;

@@ -1,5 +1,6 @@
 #include "tour.h"
 
+#include <cmath>
 #include <numeric>
 #include <stdexcept>
 
@@ -29,42 +30,123 @@ void walk(Csr matrix, int32_t first, uint32_t count, int32_t* order) {
   }
 }
 
+// Sharing pays while it leaves no more than this many values, zeros included, for each entry.
+constexpr Index kMostValuesPerEntry = 2;
+
+// Writes groups of rows one after the other.
+class GroupWriter {
+ public:
+  GroupWriter(Csr matrix, Index tokens, const int32_t* renumbered, float negligible)
+      : matrix_(matrix),
+        tokens_(tokens),
+        renumbered_(renumbered),
+        negligible_(negligible),
+        listed_at_(tokens, -1) {}
+
+  // Returns the group, less its two offsets. It takes no more columns than its entries and their
+  // padding, and kMostValuesPerEntry times as many values.
+  RowGroup write(const int32_t* members, Index count, int32_t* columns, float* values) {
+    RowGroup group{};
+    Index ends[kGroupRows] = {}, entries = 0;
+    for (Index r = 0; r < kGroupRows; ++r) {
+      ends[r] = entries = r < count ? read_row(members[r], entries) : entries;
+    }
+    Index shared = 0;
+    for (Index i = 0; i < entries; ++i) {
+      Index& listed = listed_at_[columns_[i]];
+      const bool fresh = listed < listed_before_;
+      listed = fresh ? listed_before_ + shared : listed;
+      slots_[i] = listed - listed_before_;
+      columns[shared] = renumbered_[columns_[i]];
+      shared += fresh;
+    }
+    listed_before_ += shared;
+    if (kGroupRows * shared <= kMostValuesPerEntry * entries) {
+      group.shared = shared;
+      std::fill_n(values, kGroupRows * shared, 0.0f);
+      for (Index r = 0, i = 0; r < kGroupRows; ++r) {
+        for (; i < ends[r]; ++i) values[slots_[i] * kGroupRows + r] += values_[i];
+      }
+      return group;
+    }
+    for (Index r = 0, i = 0; r < kGroupRows; ++r) {
+      const Index length = ends[r] - i;
+      group.own[r] = round_up(length, kEntryGroup);
+      for (; i < ends[r]; ++i) *columns++ = renumbered_[columns_[i]], *values++ = values_[i];
+      for (Index e = length; e < group.own[r]; ++e, ++columns)
+        *columns = columns[-1], *values++ = 0;
+    }
+    return group;
+  }
+
+ private:
+  // Appends the entries that matter to the `count` so far, and returns the new count.
+  Index read_row(int32_t token, Index count) {
+    const Index first = matrix_.row_offsets[token], last = matrix_.row_offsets[token + 1];
+    if (const size_t most = count + last - first; columns_.size() < most) {
+      columns_.resize(2 * most), slots_.resize(2 * most), values_.resize(2 * most);
+    }
+    const float least = negligible_ / std::max<Index>(last - first, 1);
+    const uint32_t tokens = tokens_;
+    for (Index e = first; e < last; ++e) {
+      const uint32_t column = matrix_.columns[e];
+      if (column >= tokens) throw std::invalid_argument("graph has a column out of range");
+      const float value = matrix_.values[e];
+      columns_[count] = column, values_[count] = value;
+      count += !(std::abs(value) < least);
+    }
+    return count;
+  }
+
+  const Csr matrix_;
+  const Index tokens_;
+  const int32_t* const renumbered_;
+  const float negligible_;
+  // Where each token last stood in a list of shared columns, counting on from group to group.
+  const Buffer<Index> listed_at_;
+  Index listed_before_ = 0;
+  std::vector<int32_t> columns_, slots_;  // of the present group's entries
+  std::vector<float> values_;
+};
+
 }  // namespace
 
-Tour::Tour(const Context& context, Csr matrix, Index tokens, Index capacity, bool reorder)
-    : tokens_(tokens), row_offsets_(tokens + 1) {
+Tour::Tour(const Context& context, Csr matrix, Index tokens, Index capacity, bool reorder,
+           float negligible)
+    : places_(round_up(tokens, kGroupRows)), tokens_(tokens), groups_(places_ / kGroupRows) {
   const int32_t* offsets = matrix.row_offsets;
   if (offsets[0] != 0 || offsets[tokens] > std::min(capacity, INT32_MAX - kEntryGroup * tokens) ||
       !std::is_sorted(offsets, offsets + tokens + 1)) {
     throw std::invalid_argument("graph has row offsets out of order or out of range");
   }
-  std::iota(tokens_.data(), tokens_.at(tokens), 0);
-  context.for_ranges(reorder ? tokens : 0, kLeg, [&](Index first, Index last) {
-    walk(matrix, first, last - first, tokens_.at(first));
-  });
   const Buffer<int32_t> renumbered(tokens);
-  row_offsets_[0] = 0;
-  for (Index place = 0; place < tokens; ++place) {
-    const int32_t token = tokens_[place];
-    renumbered[token] = place * kColumnScale;
-    row_offsets_[place + 1] =
-        row_offsets_[place] + round_up(offsets[token + 1] - offsets[token], kEntryGroup);
-  }
-
-  columns_ = Buffer<int32_t>(row_offsets_[tokens]);
-  values_ = Buffer<float>(row_offsets_[tokens]);
-  context.for_each(tokens, kLeg, [&](Index place) {
-    const Index from = offsets[tokens_[place]], length = offsets[tokens_[place] + 1] - from;
-    const Index to = row_offsets_[place], end = row_offsets_[place + 1];
-    if (length == 0) return;
-    std::fill(columns_.at(end - kEntryGroup), columns_.at(end), place * kColumnScale);
-    std::fill(values_.at(end - kEntryGroup), values_.at(end), 0.0f);
-    for (Index i = 0; i < length; ++i) {
-      const uint32_t column = matrix.columns[from + i];
-      if (column >= tokens) throw std::invalid_argument("graph has a column out of range");
-      columns_[to + i] = renumbered[column];
+  context.for_ranges(tokens, kLeg, [&](Index first, Index last) {
+    std::iota(tokens_.at(first), tokens_.at(last), first);
+    if (reorder) walk(matrix, first, last - first, tokens_.at(first));
+    for (Index place = first; place < last; ++place) {
+      renumbered[tokens_[place]] = place * kColumnScale;
     }
-    std::copy_n(matrix.values + from, length, values_.at(to));
+  });
+
+  // Each leg has room for its own entries, and fills it from the start.
+  const auto room_before = [&](Index token) { return offsets[token] + kEntryGroup * token; };
+  columns_ = Buffer<int32_t>(room_before(tokens));
+  values_ = Buffer<float>(kMostValuesPerEntry * room_before(tokens));
+  context.share(tokens, kLeg, [&](Ranges& ranges) {
+    GroupWriter writer(matrix, tokens, renumbered.data(), negligible);
+    ranges.drain([&](Index first, Index last) {
+      Index column = room_before(first), value = kMostValuesPerEntry * column, shared = 0;
+      for (Index place = first; place < last; place += kGroupRows) {
+        RowGroup& group = groups_[place / kGroupRows];
+        group =
+            writer.write(tokens_.at(place), last - place, columns_.at(column), values_.at(value));
+        group.first_column = column, group.first_value = value;
+        const Index own = std::accumulate(group.own, group.own + kGroupRows, Index{0});
+        column += own + group.shared, value += own + kGroupRows * group.shared;
+        shared += group.shared > 0;
+      }
+      shared_groups_ += shared;
+    });
   });
 }
 

@@ -1,8 +1,8 @@
 // A transition matrix laid out for many steps of diffusion.
 //
 // A step is bound by loading a row of the field for each entry. So tokens are renumbered along a
-// tour that always goes on to the nearest one left: consecutive rows then want nearly the same
-// columns, and find them in the first cache. No sum changes its order.
+// tour that always goes on to the nearest one left. Consecutive rows then want nearly the same
+// columns, and where they do, a group of them shares one list of columns and each load.
 #pragma once
 
 #include "runtime/context.h"
@@ -11,17 +11,24 @@ namespace maviseg {
 
 class Tour {
  public:
-  // Without `reorder` the tokens keep their places.
-  // Throws std::invalid_argument if the matrix points outside itself or its `capacity` entries.
-  Tour(const Context& context, Csr matrix, Index tokens, Index capacity, bool reorder);
+  // Without `reorder` the tokens keep their places. Each row may lose entries whose sum is under
+  // `negligible`. Throws std::invalid_argument if the matrix points outside itself or its
+  // `capacity` entries.
+  Tour(const Context& context, Csr matrix, Index tokens, Index capacity, bool reorder,
+       float negligible);
 
+  // The places from `tokens` up to this have no token, and empty rows.
+  Index places() const { return places_; }
   int32_t token_at(Index place) const { return tokens_[place]; }
-  // In the form that DiffuseStep describes.
-  Csr matrix() const { return {row_offsets_.data(), columns_.data(), values_.data()}; }
+  bool mostly_shared() const { return 2 * shared_groups_ * kGroupRows > places_; }
+  GroupedRows matrix() const { return {groups_.data(), columns_.data(), values_.data()}; }
 
  private:
-  Buffer<int32_t> tokens_, row_offsets_, columns_;
+  const Index places_;
+  Buffer<int32_t> tokens_, columns_;
+  Buffer<RowGroup> groups_;
   Buffer<float> values_;
+  std::atomic<Index> shared_groups_{0};
 };
 
 }  // namespace maviseg

@@ -16,6 +16,29 @@ def test_one_graph_diffuses_many_fields(backend):
     )
 
 
+@pytest.mark.parametrize("concepts", [1, 9, 27, 49, 68, 81, 170])
+@pytest.mark.parametrize("tokens", [5, 603])
+def test_every_width_gives_the_same_bits_on_any_threads(
+    tokens, concepts, instruction_set, set_threads
+):
+    """Half of the rows share their columns with others, and half have none in common."""
+    features = torch.cat([clustered(tokens // 2, 40, 20), torch.randn(tokens - tokens // 2, 40)])
+    graph, field = maviseg.build_graph(features, 12), torch.randn(tokens, concepts)
+    found = []
+    for threads in (1, 2, 3, 7):
+        set_threads(threads)
+        found.append(maviseg.diffuse(graph, field, backend="cpu"))
+    assert all(torch.equal(each, found[0]) for each in found)
+    assert_contract(found[0], reference.diffuse(graph.to_sparse_csr().double(), field), 2e-5)
+
+
+def test_entries_too_small_to_round_a_sum_still_carry_a_lone_click():
+    values = torch.tensor([1e-12, 1e-12])
+    graph = maviseg.Graph(torch.tensor([0, 1, 2]).int(), torch.tensor([1, 0]).int(), values)
+    clicks = torch.tensor([[0.0, 1], [0, 0]])
+    assert maviseg.diffuse(graph, clicks, backend="cpu").argmax(1).tolist() == [1, 1]
+
+
 def test_batched_graph_and_numpy():
     features, fields = np.random.default_rng(0).normal(size=(2, 2, 70, 6))
     found = maviseg.diffuse(maviseg.build_graph(features), fields)

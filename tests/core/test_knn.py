@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import maviseg
-from tests.core.searches import FAMILIES, low_rank, near_ties, search
+from tests.core.searches import FAMILIES, lattice, low_rank, near_ties, search
 from tests.support import assert_exact_neighbors, clustered, few_directions, real_capture
 
 
@@ -40,7 +40,8 @@ def test_chosen_plan_is_exact(family):
     features = family(2100, 1040)
     distances, indices, _ = search(features, 20)
     assert_exact_neighbors(features, distances, indices)
-    assert torch.equal(indices, search(features, 20, 0)[1])
+    if family is not lattice:  # among its ties, only the sparse search keeps to the lower index
+        assert torch.equal(indices, search(features, 20, 0)[1])
 
 
 def park_miller_sample(tokens, count):
@@ -58,7 +59,7 @@ def test_sample_that_misrepresents_the_rest():
     sampled = park_miller_sample(2048, 400)
     features[sampled] = low_rank(400, 1024)
     distances, indices, report = search(features, 30)
-    assert report.basis_size > 0 and report.rescanned_tokens > 1000, "the plan wasn't fooled"
+    assert report.basis_size > 0 and report.measured_pairs > 2048 * 300, "the plan wasn't fooled"
     assert_exact_neighbors(features, distances, indices)
 
 
@@ -70,7 +71,7 @@ def test_real_features_are_screened(name):
     assert_exact_neighbors(features, distances, indices, tolerance=5e-7)
 
 
-def test_lists_that_prove_too_short_are_lengthened_and_not_rescanned():
+def test_tokens_with_weak_bounds_are_not_rescanned():
     features = clustered(2500, 600)
     features[::100] += 2 * torch.randn(25, 600)  # no basis holds these, so their bounds are weak
     distances, indices, report = search(features, 20)
@@ -88,11 +89,11 @@ def test_constant_features_do_not_measure_every_pair():
 
 @pytest.mark.parametrize("blank", [slice(750, None), slice(None, None, 2)], ids=["half", "stripes"])
 @pytest.mark.parametrize("noise", [0, 1e-5, 1e-3])
-def test_a_blank_background_is_exact_and_measured_once(blank, noise, set_threads):
+def test_a_blank_background_is_exact_and_not_measured_pair_by_pair(blank, noise, set_threads):
     features = clustered(1500, 600)
     features[blank] = features[101] + noise * torch.randn(750, 600)
     distances, indices, report = search(features, 20)
-    assert report.rescanned_tokens >= 700 and report.measured_pairs < 0.75 * 750**2 + 1500 * 150
+    assert report.measured_pairs < 1500 * 150  # far fewer than the blank tokens' pairs
     assert_exact_neighbors(features, distances, indices)
     # Distances this small pass any absolute tolerance, so they are held to a relative one.
     unit = torch.nn.functional.normalize(features.double(), dim=1)
@@ -103,6 +104,62 @@ def test_a_blank_background_is_exact_and_measured_once(blank, noise, set_threads
         set_threads(threads)
         again = search(features, 20, basis_size)
         assert torch.equal(again[0], distances) and torch.equal(again[1], indices)
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+def test_two_crowds_and_their_fringes(rounded):
+    """The noise grows along each, so that some tokens lie just outside their crowd."""
+    noise = torch.logspace(-4, -1.2, 500)[:, None] * torch.randn(2, 500, 300)
+    features = (torch.randn(2, 1, 300) + noise).flatten(0, 1)[torch.randperm(1000)]
+    features = torch.cat([features, features[:1] + 1e-5 * torch.randn(600, 300)])
+    _, indices, report = search(features, 8, rounded=rounded)
+    unit = torch.nn.functional.normalize(features.double(), dim=1)
+    exact = torch.cdist(unit, unit, compute_mode="donot_use_mm_for_euclid_dist")
+    expected = exact.fill_diagonal_(torch.inf).topk(8, largest=False).values
+    torch.testing.assert_close(exact.gather(1, indices).sort().values, expected, rtol=2e-3, atol=0)
+    assert report.rescanned_tokens > 1000 and report.measured_pairs < 1000**2 / 2
+
+
+@pytest.mark.parametrize("copies", [13, 14, 15, 16, 400])
+@pytest.mark.parametrize("rounded", [False, True])
+def test_equal_rows_are_neighbors_in_order_to_themselves_and_to_others(copies, rounded):
+    features = torch.randn(700, 140)
+    equal = torch.randperm(699)[:copies].sort().values
+    features[equal] = features[699] + 0.1 * torch.randn(140)
+    distances, indices, _ = search(features, 10, rounded=rounded)
+    for token in (*equal[[0, 9, 10, -1]].tolist(), 699):
+        assert indices[token].tolist() == equal[equal != token][:10].tolist()
+    assert (distances[equal] == 0).all()
+
+
+@given(
+    tokens=st.integers(30, 300),
+    neighbors=st.integers(1, 299),
+    entries=st.sampled_from([0.5, 1, 4]),
+    seed=st.integers(0, 99),
+)
+def test_sparse_rows_are_exact_and_tie_by_index(tokens, neighbors, entries, seed):
+    torch.manual_seed(seed)
+    neighbors = min(neighbors, tokens - 1)
+    features = torch.randint(-2, 3, (tokens, 900)) * (torch.rand(tokens, 900) < entries / 900)
+    distances, indices, report = search(features.float(), neighbors)
+    assert_exact_neighbors(features.float(), distances, indices, tolerance=3e-7)
+    assert (indices.diff()[distances.diff() == 0] > 0).all() and report.measured_pairs == 0
+
+
+def test_rows_that_only_look_sparse_at_a_glance():
+    features = torch.eye(600)
+    features[1::2] = torch.randn(300, 600) * (torch.arange(300) % 9 != 0)[:, None]
+    assert_exact_neighbors(features, *maviseg.knn(features, 20, backend="cpu"))
+
+
+@pytest.mark.parametrize("family", [clustered, lattice], ids=["dense", "sparse"])
+def test_long_lists_are_in_order(family, instruction_set):
+    features = family(700, 200)
+    features[300:350] = features[0]
+    distances, indices = maviseg.knn(features, 699, backend="cpu")
+    assert_exact_neighbors(features, distances, indices)
+    assert (indices.diff()[distances.diff() == 0] > 0).all()
 
 
 def test_ties_go_to_the_lower_index_and_never_to_self(backend):

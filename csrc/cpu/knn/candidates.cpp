@@ -7,9 +7,6 @@
 namespace maviseg {
 namespace {
 
-// A list that grows past this is cut.
-Index crowded(Index length) { return length + length / 2 + 1; }
-
 // One triangle of tiles, diagonal by diagonal. Tokens close in the image tend to be close in
 // features, so the lowest bounds come early.
 struct Triangle {
@@ -29,31 +26,10 @@ struct Triangle {
   }
 };
 
-}  // namespace
-
-Candidates::Candidates(const Context& context, const Sketch& rows, const Sketch& columns,
-                       Index length, std::vector<float> ceilings)
-    : kernels_(context.kernels),
-      whole_(&rows == &columns && rows.count() <= tuning::kMostTokensWhole && ceilings.empty()),
-      lists_(rows.count()),
-      length_(length),
-      capacity_(
-          kMaxLanes +
-          round_up(std::min(crowded(length) + (whole_ ? 0 : kTile), columns.count()), kMaxLanes)),
-      cutoffs_(std::move(ceilings)),
-      bounds_(lists_ * capacity_),
-      partners_(lists_ * capacity_),
-      counts_(lists_, 0) {
-  cutoffs_.resize(lists_, INFINITY);
-  if (whole_) {
-    cut_whole_rows(context, rows);
-  } else {
-    keep_as_they_come(context, rows, columns);
-  }
-}
-
-// A small triangle of bounds is stored, so that each row is cut only once.
-void Candidates::cut_whole_rows(const Context& context, const Sketch& sketch) {
+// A small triangle of bounds is stored, so that each row is gone through about once.
+std::vector<float> offer_whole_rows(const Context& context, const Sketch& sketch,
+                                    Shortlists& shortlists) {
+  const Kernels& kernels = context.kernels;
   const Triangle triangle{sketch.blocks()};
   const Buffer<float> tiles(triangle.count() * kTile * kTile);
   const auto tile_at = [&](Index row_block, Index column_block) {
@@ -65,100 +41,153 @@ void Candidates::cut_whole_rows(const Context& context, const Sketch& sketch) {
       sketch.bound_tile(row_block, sketch, column_block, tile_at(row_block, column_block));
     });
   });
-  // As many rows at a time as a column's cache line holds.
+
+  std::vector<float> cutoffs(sketch.count());
   const Index stride = sketch.blocks() * kTile + kMaxLanes;
-  context.share(lists_, kMaxLanes, [&](Ranges& ranges) {
-    const Buffer<float> rows(kMaxLanes * stride);
-    ranges.drain([&](Index first, Index last) {
-      const Index own = first / kTile, place = first % kTile;
-      for (Index block = 0; block <= own; ++block) {
-        kernels_.transpose(tile_at(block, own) + place, kTile, kMaxLanes, kTile,
-                           rows.at(block * kTile), stride);
+  context.share(sketch.count(), 4 * kMaxLanes, [&](Ranges& ranges) {
+    // What lies left of the diagonal, for as many rows as a column's cache line holds.
+    const Buffer<float> mirrored(kMaxLanes * stride);
+    MeasuredPartners found;
+    const auto offer = [&](Index token, float cutoff) {
+      const auto keep = [&](const float* bounds, Index first, Index count) {
+        found.count += kernels.keep_below(bounds, nullptr, first, count, cutoff,
+                                          found.values.data() + found.count,
+                                          found.partners.data() + found.count);
+      };
+      const Index own = token / kTile, start = token - token % kMaxLanes;
+      found.reset(sketch.count() + shortlists.slots());
+      keep(mirrored.at(token % kMaxLanes * stride), 0, start + kMaxLanes);
+      for (Index block = own; block < sketch.blocks(); ++block) {
+        const Index skipped = block == own ? start % kTile : 0;
+        keep(tile_at(own, block) + token % kTile * kTile + skipped, block * kTile + skipped,
+             sketch.rows_in(block) - skipped);
       }
+      shortlists.clear(token);
+      shortlists.merge(token, found);
+      cutoffs[token] = cutoff;
+    };
+    ranges.drain([&](Index first, Index last) {
       float guess = INFINITY;
       for (Index token = first; token < last; ++token) {
-        float* row = rows.at((token - first) * stride);
-        for (Index block = own; block < sketch.blocks(); ++block) {
-          const float* from = tile_at(own, block) + token % kTile * kTile;
-          const Index start = block == own ? token % kTile : 0;
-          std::copy(from + start, from + sketch.rows_in(block), row + block * kTile + start);
+        for (Index block = 0; token % kMaxLanes == 0 && block <= token / kTile; ++block) {
+          const Index rows = std::min(kTile, token + kMaxLanes - block * kTile);
+          kernels.transpose(tile_at(block, token / kTile) + token % kTile, rows, kMaxLanes, kTile,
+                            mirrored.at(block * kTile), stride);
         }
-        // The token before is usually alike, and a close ceiling saves passes over the row.
-        for (const float ceiling : {guess, INFINITY}) {
-          cutoffs_[token] = kernels_.threshold_for(row, lists_, length_, crowded(length_), ceiling);
-          counts_[token] =
-              kernels_.keep_below(row, nullptr, 0, lists_, cutoffs_[token],
-                                  bounds_.at(token * capacity_), partners_.at(token * capacity_));
-          if (counts_[token] >= length_ || ceiling == INFINITY) break;
+        // The token before is usually alike, and a close cutoff leaves little to select from.
+        for (const float cutoff : {guess, tuning::kCutoffOverRadius * guess, INFINITY}) {
+          offer(token, cutoff);
+          if (shortlists.search_radius(token) <= cutoff) break;
         }
-        guess = tuning::kCeilingOverLastCutoff * cutoffs_[token];
+        guess = tuning::kCutoffOverRadius * shortlists.search_radius(token);
       }
     });
   });
+  return cutoffs;
 }
 
-void Candidates::keep_as_they_come(const Context& context, const Sketch& rows,
-                                   const Sketch& columns) {
-  const bool symmetric = &rows == &columns;
-  const Triangle triangle{rows.blocks()};
-  std::vector<std::mutex> locks(rows.blocks());
-  const Index tiles = symmetric ? triangle.count() : rows.blocks() * columns.blocks();
-  context.share_in_order(tiles, [&](Ranges& ranges) {
+// Lists that are cut back as they grow. Each holds exactly the partners whose bound is below its
+// cutoff, in an order that depends on the threads.
+class GrowingLists {
+ public:
+  GrowingLists(const Kernels& kernels, Index tokens, Index length)
+      : cutoffs(tokens, INFINITY),
+        kernels_(kernels),
+        length_(length),
+        crowded_(length + length / 2 + 1),
+        capacity_(kMaxLanes + round_up(std::min(crowded_ + kTile, tokens), kMaxLanes)),
+        bounds_(tokens * capacity_),
+        partners_(tokens * capacity_),
+        counts_(tokens, 0) {}
+
+  void offer(Index token, const float* offered, Index first_partner, Index count) {
+    // Lists are far apart, and tokens come in order: fetch the end of one that is due soon. Only in
+    // this block, since another thread may hold the next one's lock and be changing its counts.
+    constexpr Index kListsAhead = 12, kPastTheEnd = 4;  // the latter is where the next entries go
+    const Index due = token + kListsAhead;
+    if (due < Index(cutoffs.size()) && due % kTile >= kListsAhead) {
+      __builtin_prefetch(bounds_.at(due * capacity_ + counts_[due] + kPastTheEnd), 1);
+      __builtin_prefetch(partners_.at(due * capacity_ + counts_[due] + kPastTheEnd), 1);
+    }
+    const Index end = token * capacity_ + counts_[token];
+    counts_[token] += kernels_.keep_below(offered, nullptr, first_partner, count, cutoffs[token],
+                                          bounds_.at(end), partners_.at(end));
+    if (counts_[token] > crowded_) cut(token, length_ + 1 + length_ / 6);
+  }
+
+  // A long list's cutoff becomes its bound of rank length + 1, however it fell on the way there.
+  void finish(Index token, MeasuredPartners& found) {
+    const float* bounds = bounds_.at(token * capacity_);
+    cut(token, length_ + 1);
+    if (counts_[token] > length_)
+      keep_below(token, *std::max_element(bounds, bounds + counts_[token]));
+    found.reset(counts_[token]);
+    found.add(bounds, 1, partners_.at(token * capacity_), counts_[token]);
+  }
+
+  std::vector<float> cutoffs;
+
+ private:
+  void cut(Index token, Index most) {
+    keep_below(token, kernels_.threshold_for(bounds_.at(token * capacity_), counts_[token],
+                                             length_ + 1, most, cutoffs[token]));
+  }
+
+  void keep_below(Index token, float cutoff) {
+    float* bounds = bounds_.at(token * capacity_);
+    int32_t* partners = partners_.at(token * capacity_);
+    counts_[token] =
+        kernels_.keep_below(bounds, partners, 0, counts_[token], cutoff, bounds, partners);
+    cutoffs[token] = cutoff;
+  }
+
+  const Kernels& kernels_;
+  const Index length_, crowded_, capacity_;
+  Buffer<float> bounds_;
+  Buffer<int32_t> partners_, counts_;
+};
+
+std::vector<float> offer_as_they_come(const Context& context, const Sketch& sketch,
+                                      Shortlists& shortlists) {
+  GrowingLists lists(context.kernels, sketch.count(), shortlists.slots());
+  const Triangle triangle{sketch.blocks()};
+  std::vector<std::mutex> locks(sketch.blocks());
+  context.share_in_order(triangle.count(), [&](Ranges& ranges) {
     const Buffer<float> tile(kTile * kTile), strip(8 * kTile);
     ranges.drain([&](Index number, Index) {
-      const auto [row_block, column_block] =
-          symmetric ? triangle.blocks_of(number)
-                    : std::pair(number % rows.blocks(), number / rows.blocks());
-      const Index top = row_block * kTile, height = rows.rows_in(row_block);
-      const Index left = column_block * kTile, width = columns.rows_in(column_block);
-      rows.bound_tile(row_block, columns, column_block, tile.data());
+      const auto [row_block, column_block] = triangle.blocks_of(number);
+      const Index top = row_block * kTile, height = sketch.rows_in(row_block);
+      const Index left = column_block * kTile, width = sketch.rows_in(column_block);
+      sketch.bound_tile(row_block, sketch, column_block, tile.data());
       {
         const std::lock_guard<std::mutex> lock(locks[row_block]);
-        for (Index i = 0; i < height; ++i) offer(top + i, tile.at(i * kTile), left, width);
+        for (Index i = 0; i < height; ++i) lists.offer(top + i, tile.at(i * kTile), left, width);
       }
-      if (!symmetric) return;
       const std::lock_guard<std::mutex> lock(locks[column_block]);
       for (Index j = 0; j < width; ++j) {
-        if (j % 8 == 0) kernels_.transpose(tile.at(j), kTile, 8, kTile, strip.data(), kTile);
-        offer(left + j, strip.at(j % 8 * kTile), top, height);
+        if (j % 8 == 0) context.kernels.transpose(tile.at(j), kTile, 8, kTile, strip.data(), kTile);
+        lists.offer(left + j, strip.at(j % 8 * kTile), top, height);
       }
     });
   });
-  // A long list's cutoff becomes its bound of rank length + 1, however it fell on the way there.
-  context.for_each(lists_, 64, [&](Index place) {
-    cut(place, length_ + 1);
-    if (const CandidateList list = (*this)[place]; list.count > length_) {
-      keep_below(place, *std::max_element(list.bounds, list.bounds + list.count));
-    }
+  context.share(sketch.count(), 64, [&](Ranges& ranges) {
+    MeasuredPartners found;
+    ranges.drain([&](Index first, Index last) {
+      for (Index token = first; token < last; ++token) {
+        lists.finish(token, found);
+        shortlists.merge(token, found);
+      }
+    });
   });
+  return std::move(lists.cutoffs);
 }
 
-void Candidates::offer(Index place, const float* offered, Index first_partner, Index count) {
-  // Lists are far apart, and tokens come in order: fetch the end of one that is due soon. Only in
-  // this block, since another thread may hold the next one's lock and be changing its counts.
-  constexpr Index kListsAhead = 12, kPastTheEnd = 4;  // the latter is where the next entries go
-  if (const Index due = place + kListsAhead; due < lists_ && due % kTile >= kListsAhead) {
-    __builtin_prefetch(bounds_.at(due * capacity_ + counts_[due] + kPastTheEnd), 1);
-    __builtin_prefetch(partners_.at(due * capacity_ + counts_[due] + kPastTheEnd), 1);
-  }
-  const Index end = place * capacity_ + counts_[place];
-  counts_[place] += kernels_.keep_below(offered, nullptr, static_cast<int32_t>(first_partner),
-                                        count, cutoffs_[place], bounds_.at(end), partners_.at(end));
-  if (counts_[place] > crowded(length_)) cut(place, length_ + 1 + length_ / 6);
-}
+}  // namespace
 
-void Candidates::cut(Index place, Index most) {
-  const CandidateList list = (*this)[place];
-  keep_below(place,
-             kernels_.threshold_for(list.bounds, list.count, length_ + 1, most, list.cutoff));
-}
-
-void Candidates::keep_below(Index place, float cutoff) {
-  float* bounds = bounds_.at(place * capacity_);
-  int32_t* partners = partners_.at(place * capacity_);
-  counts_[place] =
-      kernels_.keep_below(bounds, partners, 0, counts_[place], cutoff, bounds, partners);
-  cutoffs_[place] = cutoff;
+std::vector<float> offer_candidates(const Context& context, const Sketch& sketch,
+                                    Shortlists& shortlists) {
+  const bool small = sketch.count() <= tuning::kMostTokensWhole;
+  return (small ? offer_whole_rows : offer_as_they_come)(context, sketch, shortlists);
 }
 
 }  // namespace maviseg

@@ -44,10 +44,11 @@ DotOperand::DotOperand(const Context& context, Side side, const Selection& selec
   });
 }
 
-void DotOperand::multiply(Index top, Index rows, const DotOperand& columns, Index left,
+void DotOperand::multiply(Index top, Index rows, const DotOperand& columns, Index left, Index width,
                           bool upper_only, float* out, Index stride) const {
   const Index panel = 2 * kernels_.lanes;
-  const Index height = std::min(rows, count_ - top), width = std::min(kTile, columns.count_ - left);
+  const Index height = std::min(rows, count_ - top);
+  width = std::min(width, columns.count_ - left);
   for (Index s = 0; s < slices_; ++s) {
     kernels_.multiply_pairs({height, width, pairs_, at(s, top), pairs_, 1, columns.at(s, left),
                              pairs_ * panel, panel, out, stride, s > 0, upper_only,
@@ -63,7 +64,7 @@ Buffer<float> project(const Context& context, const Selection& rows, const Selec
   const Index grain = std::min(round_up(divide_up(rows.count, context.threads), kMaxPanel), kTile);
   context.for_ranges(rows.count, grain, [&](Index first, Index last) {
     for (Index j = 0; j < onto.count; j += kTile) {
-      left.multiply(first, grain, right, j, false, out.at(first * columns + j), columns);
+      left.multiply(first, grain, right, j, kTile, false, out.at(first * columns + j), columns);
     }
     for (Index i = first; i < last; ++i) {
       float* dots = out.at(i * columns);

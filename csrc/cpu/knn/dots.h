@@ -15,11 +15,11 @@ class DotOperand {
  public:
   DotOperand(const Context& context, Side side, const Selection& selection);
 
-  // out = the integers' products between `rows` rows from `top`, and kTile of `columns` from
-  // `left`, as far as there are any. The three are multiples of kMaxPanel, and the result is padded
+  // out = the integers' products between `rows` rows from `top`, and `width` of `columns` from
+  // `left`, as far as there are any. The four are multiples of kMaxPanel, and the result is padded
   // to one. With `upper_only`, entries below the diagonal are left unspecified.
-  void multiply(Index top, Index rows, const DotOperand& columns, Index left, bool upper_only,
-                float* out, Index stride) const;
+  void multiply(Index top, Index rows, const DotOperand& columns, Index left, Index width,
+                bool upper_only, float* out, Index stride) const;
 
  private:
   const int32_t* at(Index slice, Index row) const { return start_ + offset(slice, row); }

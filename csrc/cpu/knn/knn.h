@@ -18,7 +18,7 @@ struct KnnReport {
 
 // Writes tokens x neighbors results, nearest first. Identical rows go in index order.
 // 0 < neighbors < tokens.
-KnnReport knn(const Context& context, const Tokens& tokens, const Request& request,
-              float* distances, int64_t* indices);
+KnnReport knn(const Context& context, Tokens tokens, const Request& request, float* distances,
+              int64_t* indices);
 
 }  // namespace maviseg

@@ -102,24 +102,33 @@ void Nearest::assign(Index token, const Key* keys, Index count) {
   std::copy_n(keys, counts_[token], keys_.at(token * slots_));
 }
 
+void Nearest::assign_duplicates(const std::vector<int32_t>& equal) {
+  std::vector<Key> keys(slots_);
+  for (Index i = 0; i < slots_; ++i) keys[i] = make_key(0.0f, equal[i]);
+  for (const int32_t token : equal) {
+    if (!tokens_.searched[token]) assign(token, keys.data(), slots_);
+  }
+}
+
 Key Nearest::key_at(Index token, Index rank) const {
   return rank < counts_[token] ? keys_[token * slots_ + rank] : make_key(INFINITY, 0);
 }
 
 float Nearest::search_radius(Index token) const {
-  if (!tokens_.nonzero[token]) return 0;
-  return std::sqrt(2 * high_half<float>(worst(token))) * (1 + tokens_.rows.sum_error()) + 1e-15f;
+  if (!tokens_.searched[token]) return 0;
+  return tokens_.rows.widened(std::sqrt(2 * high_half<float>(worst(token))));
 }
 
 // Only the last place decides whether an edge exists, so near ties for it are settled in double.
 // The rivals lie in the search radius, and are therefore the same under every plan.
 void Nearest::settle_last_place(Index token) {
-  if (!tokens_.nonzero[token]) return;
+  if (!tokens_.searched[token]) return;
   Key *keys = keys_.at(token * slots_), *end = keys + neighbors_;
   const float last = high_half<float>(end[-1]), width = kTieWidth * last;
   const auto nearer = [&](Key a, Key b) {
     const int32_t first = low_half<int32_t>(a), second = low_half<int32_t>(b);
     return tokens_.nonzero[first] && tokens_.nonzero[second] &&
+           !tokens_.rows.equal(first, second) &&
            clearly_nearer(context_.kernels, tokens_, token, first, second);
   };
   for (Key* rival = end; rival < keys + counts_[token]; ++rival) {

@@ -22,6 +22,8 @@ class Nearest final : public NeighborLists {
 
   // Replaces the token's list with the first of these sorted keys.
   void assign(Index token, const Key* keys, Index count);
+  // Gives those of these equal rows that aren't searched the first of them, at distance 0.
+  void assign_duplicates(const std::vector<int32_t>& equal);
 
   // Infinitely far until the list is full.
   Key worst(Index token) const { return key_at(token, neighbors_ - 1); }

@@ -26,11 +26,10 @@ struct MeasuredPartners {
   Index half() const { return partners.size() / 2; }
 
   // `added` values, `stride` floats apart.
-  void add(const float* from, Index stride, const int32_t* whose, Index added) {
-    float* to_values = values.data() + count;
-    int32_t* to_partners = partners.data() + count;
-    for (Index i = 0; i < added; ++i) to_values[i] = from[i * stride];
-    for (Index i = 0; i < added; ++i) to_partners[i] = whose[i];
+  void add(const float* __restrict from, Index stride, const int32_t* whose, Index added) {
+    float* __restrict to = values.data() + count;
+    for (Index i = 0; i < added; ++i) to[i] = from[i * stride];
+    std::memcpy(partners.data() + count, whose, added * sizeof(int32_t));
     count += added;
   }
 };

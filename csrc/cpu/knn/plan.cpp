@@ -1,6 +1,6 @@
 #include "knn/plan.h"
 
-#include "knn/shortlists.h"
+#include "knn/dots.h"
 #include "knn/tuning.h"
 
 namespace maviseg {
@@ -102,14 +102,14 @@ class Probe {
 Plan screened_plan(Basis basis, Index neighbors, double survivors) {
   const double k = static_cast<double>(neighbors);
   return {std::move(basis),
-          static_cast<Index>(std::clamp(kFirstBatchShare * survivors, 1.15 * k, 3 * k)) + 2,
-          static_cast<Index>(std::clamp(kListShare * survivors, 2 * k, 4 * k + 120)) + 16};
+          static_cast<Index>(std::clamp(kFirstBatchShare * survivors, 1.15 * k, 3 * k)) + 2};
 }
 
 }  // namespace
 
 Plan make_plan(const Context& context, const Tokens& tokens, const Request& request) {
-  const auto [neighbors, rounded, basis_size] = request;
+  const Index neighbors = request.neighbors, basis_size = request.basis_size;
+  const bool rounded = request.rounded;
   const Rows& rows = tokens.rows;
   const double n = static_cast<double>(rows.count), d = static_cast<double>(rows.depth());
   const Index probe_rows =
@@ -122,7 +122,7 @@ Plan make_plan(const Context& context, const Tokens& tokens, const Request& requ
     return fit_basis(context, {rows, sample.data() + skip, count}, size);
   };
 
-  Plan best{Basis{}, neighbors + neighbors / 8 + 2, Shortlists::slots_for(neighbors)};
+  Plan best{Basis{}, neighbors + neighbors / 8 + 2};
   if (basis_size > 0) return screened_plan(fit(basis_size, 0), neighbors, 0);
   if (basis_size == 0 || sampled < 2 * probe_rows) return best;
 

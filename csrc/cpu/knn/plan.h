@@ -14,12 +14,13 @@ struct Request {
   bool rounded;
   // Tests force the plan with 0, for whole rows, or a multiple of kMaxPanel.
   Index basis_size = kChooseBasis;
+  // Whether the tokens are a crowd of another search's, in which no more crowds are sought.
+  bool in_a_crowd = false;
 };
 
 struct Plan {
   Basis basis;        // size 0 for whole rows
   Index first_batch;  // candidates per token that are measured before any is ruled out
-  Index list_length;  // candidates per token kept from the sweep; tokens that need more rescan
 };
 
 Plan make_plan(const Context& context, const Tokens& tokens, const Request& request);

@@ -1,6 +1,7 @@
 #include "knn/rescan.h"
 
 #include <mutex>
+#include <numeric>
 #include <optional>
 
 namespace maviseg {
@@ -10,18 +11,21 @@ constexpr Index kTileCohorts = kTile / kCohort;
 
 // The rows or the columns of a tile. A pair is wanted if its bound is under either token's radius.
 struct Edge {
-  Edge(const Sketch& sketch, Index block)
+  Edge(const Sketch& sketch, Index block, const int32_t* crowd_of)
       : sketch(sketch), block(block), count(sketch.rows_in(block)) {
-    for (Index i = 0; i < count; ++i) tokens[i] = sketch.token(block * kTile + i);
+    for (Index i = 0; i < count; ++i)
+      tokens[i] = sketch.token(block * kTile + i), crowds[i] = crowd_of[tokens[i]];
     std::fill_n(open, count, 1);
   }
 
   int32_t lowest_token() const { return *std::min_element(tokens, tokens + count); }
+  bool all_in(int32_t crowd) const { return std::count(crowds, crowds + count, crowd) == count; }
   float widest_radius() const { return *std::max_element(radii, radii + count); }
 
   const Sketch& sketch;
   const Index block, count;
   int32_t tokens[kTile];
+  int32_t crowds[kTile] = {};
   int32_t open[kTile] = {};  // whether the token takes part
   float radii[kTile] = {};
 };
@@ -31,7 +35,8 @@ struct Job {
   const Context& context;
   const Rows& rows;
   const Sketch &unsettled, &everyone;
-  const int32_t* settled;  // whether each token is
+  const int32_t* settled;   // whether each token is
+  const int32_t* crowd_of;  // a number of its own for a token in none
   const NeighborLists& earlier;
   Nearest& nearest;
   std::vector<std::mutex> locks;  // for the lists of each block of unsettled tokens
@@ -43,7 +48,9 @@ class TileScanner {
   explicit TileScanner(Job& job) : job_(job) {}
 
   void among_unsettled(Index row_block, Index column_block) {
-    Edge rows(job_.unsettled, row_block), columns(job_.unsettled, column_block);
+    Edge rows(job_.unsettled, row_block, job_.crowd_of);
+    Edge columns(job_.unsettled, column_block, job_.crowd_of);
+    if (rows.all_in(rows.crowds[0]) && columns.all_in(rows.crowds[0])) return;
     read_radii(rows, columns);
     read_radii(columns, rows);
     if (const auto pairs = measure(rows, columns)) {
@@ -53,7 +60,8 @@ class TileScanner {
   }
 
   void against_settled(Index row_block, Index column_block) {
-    Edge rows(job_.unsettled, row_block), columns(job_.everyone, column_block);
+    Edge rows(job_.unsettled, row_block, job_.crowd_of);
+    Edge columns(job_.everyone, column_block, job_.crowd_of);
     read_radii(rows, columns);
     std::copy_n(job_.settled + column_block * kTile, columns.count, columns.open);
     if (const auto pairs = measure(rows, columns)) offer_to_rows(*pairs, rows, columns);
@@ -80,7 +88,8 @@ class TileScanner {
       for (Index i = first; i < std::min(first + kCohort, rows.count); ++i) {
         const float *bounds = bounds_.at(i * kTile), radius = rows.radii[i];
         for (Index j = 0; j < kTile; ++j) {
-          wanted[j] |= (bounds[j] < radius) | (bounds[j] < columns.radii[j]);
+          wanted[j] |= ((bounds[j] < radius) | (bounds[j] < columns.radii[j])) &
+                       (columns.crowds[j] != rows.crowds[i]);
         }
       }
       Index count = 0;
@@ -161,20 +170,26 @@ class TileScanner {
 }  // namespace
 
 Index rescan(const Context& context, const Tokens& tokens, const Sketch& sketch,
-             std::vector<int32_t> unsettled, const NeighborLists& earlier, Nearest& nearest) {
-  if (unsettled.empty()) return 0;
+             std::vector<int32_t> unsettled, const Crowds& crowds, const NeighborLists& earlier,
+             Nearest& nearest) {
   const Rows& rows = tokens.rows;
-  std::vector<int32_t> settled(tokens.nonzero.data(), tokens.nonzero.at(rows.count));
+  std::vector<int32_t> settled(tokens.searched.data(), tokens.searched.at(rows.count));
   for (const int32_t token : unsettled) settled[token] = 0;
+  std::vector<int32_t> crowd_of(rows.count);
+  std::iota(crowd_of.begin(), crowd_of.end(), 0);
+  for (const auto& crowd : crowds) {
+    for (const int32_t token : crowd) crowd_of[token] = crowd[0];
+  }
   // Near-duplicates have nearly equal norms, so this gathers them in the same tiles.
   std::stable_sort(unsettled.begin(), unsettled.end(), [&](int32_t a, int32_t b) {
-    return rows.roundings[a].squared_norm < rows.roundings[b].squared_norm;
+    return rows.roundings[crowd_of[a]].squared_norm < rows.roundings[crowd_of[b]].squared_norm;
   });
   const Sketch waiting(context, {sketch.source(), unsettled.data(), Index(unsettled.size())},
-                       tokens.nonzero.data());
+                       tokens.searched.data());
   const Index blocks = waiting.blocks();
-  Job job{context,        rows,    waiting, sketch,
-          settled.data(), earlier, nearest, std::vector<std::mutex>(blocks)};
+  Job job{context, rows,           waiting,
+          sketch,  settled.data(), crowd_of.data(),
+          earlier, nearest,        std::vector<std::mutex>(blocks)};
   // The likeliest neighbours come first, since every radius that shrinks spares later tiles.
   const Index among = blocks * blocks;
   context.share_in_order(blocks + among + blocks * sketch.blocks(), [&](Ranges& ranges) {

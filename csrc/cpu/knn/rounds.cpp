@@ -1,8 +1,6 @@
 #include "knn/rounds.h"
 
-#include <deque>
-
-#include "knn/cohorts.h"
+#include "knn/sweeps.h"
 #include "knn/tuning.h"
 #include "runtime/buckets.h"
 
@@ -11,194 +9,183 @@ namespace {
 
 constexpr Index kGrain = 64;
 
-class Rounds {
- public:
-  Rounds(const Context& context, const Tokens& tokens, const Candidates& candidates,
-         NeighborLists& neighbor_lists)
-      : progress{std::vector<float>(tokens.rows.count)},
-        context_(context),
-        tokens_(tokens),
-        neighbor_lists_(neighbor_lists),
-        cohorts_(tokens, candidates),
-        count_(tokens.rows.count) {
-    for (Index token = 0; token < count_; ++token) lists_.push_back(candidates[token]);
-  }
-
-  // `earlier` is null in the first round.
-  Pairs run(Index batch, const Pairs* earlier);
-  void lengthen_short_lists(const Sketch& sketch, Index length);
-
-  Progress progress;
-
- private:
-  Pairs newly_covered(const std::vector<float>& raised, const Pairs* earlier) const;
-  void offer_to_both(const Pairs& pairs) const;
-
-  const Context& context_;
-  const Tokens& tokens_;
-  NeighborLists& neighbor_lists_;
-  const Cohorts cohorts_;
-  const Index count_;
-  std::vector<CandidateList> lists_;  // point into the first sweep's candidates, or into `longer_`
-  std::deque<Candidates> longer_;
-};
-
-// Raises each threshold to cover about `batch` candidates, or as many as could matter if fewer.
-Pairs Rounds::run(Index batch, const Pairs* earlier) {
-  std::vector<float> raised(count_);
-  context_.for_each(count_, kGrain, [&](Index token) {
-    const CandidateList& list = lists_[token];
-    const float threshold = context_.kernels.threshold_for(list.bounds, list.count, batch,
-                                                           batch + batch / 16, list.cutoff);
-    raised[token] = std::max(progress.thresholds[token],
-                             std::min(threshold, neighbor_lists_.search_radius(token)));
-  });
-  Pairs pairs = newly_covered(raised, earlier);
-  progress.thresholds = std::move(raised);
-  Stopwatch stopwatch;
-  neighbor_lists_.measure(pairs);
-  progress.measuring_seconds += stopwatch.lap();
-  progress.measured_pairs += pairs.size();
-  offer_to_both(pairs);
-  return pairs;
-}
-
-void Rounds::lengthen_short_lists(const Sketch& sketch, Index length) {
-  std::vector<int32_t> tokens;
-  std::vector<float> radii;
-  for (int32_t token = 0; token < count_; ++token) {
-    // A cutoff of 0 means a crowd that no bound tells apart.
-    const float radius = neighbor_lists_.search_radius(token), cutoff = lists_[token].cutoff;
-    if (0 < cutoff && cutoff < radius) tokens.push_back(token), radii.push_back(radius);
-  }
-  const Index count = tokens.size();
-  if (count == 0) return;
-  const Sketch some(context_, {sketch.source(), tokens.data(), count}, tokens_.nonzero.data());
-  // Together the new lists take no more memory than the first ones did.
-  const Index longer = length * std::min(tuning::kLongerLists, count_ / count);
-  // They end at each token's radius. A token may find itself in its own, which is harmless: the
-  // first round listed that pair, so it isn't measured again.
-  const Candidates& swept = longer_.emplace_back(context_, some, sketch, longer, std::move(radii));
-  for (Index place = 0; place < count; ++place) lists_[tokens[place]] = swept[place];
-}
-
 // A pair belongs to the earlier of its tokens' cohorts, so it is measured once.
-Pairs Rounds::newly_covered(const std::vector<float>& raised, const Pairs* earlier) const {
-  const Index cohorts = cohorts_.count();
-  Index capacity = 0;
-  for (const CandidateList& list : lists_) capacity = std::max(capacity, list.count + kMaxLanes);
-  std::vector<std::vector<Key>> wanted(divide_up(count_, kGrain));  // (cohort, partner)
-  context_.share(count_, kGrain, [&](Ranges& ranges) {
-    Buffer<float> bounds(capacity);
-    Buffer<int32_t> partners(capacity);
-    Buffer<Key> found(kGrain * capacity);
-    ranges.drain([&](Index first, Index last) {
-      Key* end = found.data();
-      for (int32_t token = first; token < last; ++token) {
-        const float before = progress.thresholds[token];
-        if (raised[token] == before) continue;
-        const CandidateList &list = lists_[token],
-                            &next = lists_[std::min<Index>(token + 1, last - 1)];
-        for (Index i = 0; i < next.count; i += kMaxLanes) {
-          __builtin_prefetch(next.bounds + i), __builtin_prefetch(next.partners + i);
-        }
-        const Index covered =
-            context_.kernels.keep_below(list.bounds, list.partners, 0, list.count, raised[token],
-                                        bounds.data(), partners.data());
-        const int32_t own = cohorts_.of(token);
-        for (Index i = 0; i < covered; ++i) {
-          const int32_t partner = partners[i], other = cohorts_.of(partner);
-          *end = std::min(make_key(own, partner), make_key(other, token));
-          // A partner in an earlier cohort may be asking for the pair itself.
-          const bool is_new = bounds[i] >= before, left_to_us = bounds[i] >= raised[partner];
-          end += is_new & ((own < other) | left_to_us);  // a branch here would be unpredictable
-        }
-      }
-      wanted[first / kGrain].assign(found.data(), end);
-    });
-  });
-  const Buckets requests(context_, cohorts, wanted.size(), [&](Index first, Index last, auto send) {
-    for (Index range = first; range < last; ++range) {
-      for (const Key key : wanted[range]) send(high_half<int32_t>(key), key);
-    }
-  });
-
-  Buffer<int32_t> distinct(requests.start(cohorts) + (kCohort + 1) * cohorts);
-  const auto list_of = [&](Index c) { return distinct.at(requests.start(c) + (kCohort + 1) * c); };
-  Buffer<Index> counts(cohorts);
-  context_.share(cohorts, kGrain, [&](Ranges& ranges) {
-    Buffer<int32_t> listed_for(count_, -1);
-    ranges.drain([&](Index first, Index last) {
-      for (int32_t cohort = first; cohort < last; ++cohort) {
-        int32_t* end = list_of(cohort);
-        const auto add = [&](int32_t partner) {
-          *end = partner;
-          end += std::exchange(listed_for[partner], cohort) != cohort;
-        };
-        for (Index i = 0; earlier && i < earlier->count(cohort); ++i) {
-          listed_for[earlier->partners(cohort)[i]] = cohort;
-        }
-        std::for_each(cohorts_.members(cohort), cohorts_.members(cohort) + kCohort, add);
-        std::for_each(requests.begin(cohort), requests.end(cohort),
-                      [&](Key key) { add(low_half<int32_t>(key)); });
-        counts[cohort] = end - list_of(cohort);
-      }
-    });
-  });
-  Pairs pairs(counts.data(), cohorts);
-  context_.for_each(cohorts, kGrain, [&](Index cohort) {
-    pairs.assign(cohort, cohorts_.members(cohort), list_of(cohort));
-  });
-  return pairs;
-}
-
-void Rounds::offer_to_both(const Pairs& pairs) const {
-  const Index cohorts = cohorts_.count();
+void offer_to_both(const Context& context, const Cohorts& cohorts, const Pairs& pairs, Index tokens,
+                   NeighborLists& neighbor_lists) {
   // For each token, the other cohorts that measured it, and where in their lists.
-  const Buckets listings(context_, count_, cohorts, [&](Index first, Index last, auto send) {
+  const Buckets listings(context, tokens, cohorts.count(), [&](Index first, Index last, auto send) {
     for (int32_t cohort = first; cohort < last; ++cohort) {
       const int32_t* partners = pairs.partners(cohort);
       for (int32_t i = 0, count = pairs.count(cohort); i < count; ++i) {
-        if (cohorts_.of(partners[i]) != cohort) send(partners[i], make_key(cohort, i));
+        if (cohorts.of(partners[i]) != cohort) send(partners[i], make_key(cohort, i));
       }
     }
   });
-  context_.share(cohorts, kGrain / kCohort, [&](Ranges& ranges) {
+  context.share(cohorts.count(), kGrain / kCohort, [&](Ranges& ranges) {
     MeasuredPartners measured;
     ranges.drain([&](Index first, Index last) {
       for (Index cohort = first; cohort < last; ++cohort) {
-        for (Index place = 0; place < cohorts_.size(cohort); ++place) {
-          const int32_t token = cohorts_.members(cohort)[place];
-          measured.reset(neighbor_lists_.slots() + pairs.count(cohort) +
-                         kCohort * (listings.end(token) - listings.begin(token)));
+        for (Index place = 0; place < cohorts.size(cohort); ++place) {
+          const int32_t token = cohorts.members(cohort)[place];
+          measured.reset(neighbor_lists.slots() + pairs.count(cohort) +
+                         kCohort * listings.count(token));
           measured.add(pairs.values(pairs.first_entry(cohort)) + place, kCohort,
                        pairs.partners(cohort), pairs.count(cohort));
-          // The first round lists the members first. Nobody is their own partner.
-          if (place < measured.count && measured.partners[place] == token)
-            measured.values[place] = INFINITY;
+          // Any members come first in the list. Nobody is their own partner.
+          for (Index i = 0; i < std::min(kCohort, measured.count); ++i) {
+            if (measured.partners[i] == token) measured.values[i] = INFINITY;
+          }
           // These cohorts come before another, so they are full.
-          std::for_each(listings.begin(token), listings.end(token), [&](Key key) {
+          listings.for_each(token, [&](Key key) {
             const int32_t other = high_half<int32_t>(key);
             measured.add(pairs.values(pairs.first_entry(other) + low_half<int32_t>(key)), 1,
-                         cohorts_.members(other), kCohort);
+                         cohorts.members(other), kCohort);
           });
-          neighbor_lists_.merge(token, measured);
+          neighbor_lists.merge(token, measured);
         }
       }
     });
+  });
+}
+
+void run_round(const Context& context, const Cohorts& cohorts, Pairs pairs,
+               NeighborLists& neighbor_lists, Progress& progress) {
+  Stopwatch stopwatch;
+  neighbor_lists.measure(pairs);
+  progress.measuring_seconds += stopwatch.lap();
+  progress.measured_pairs += pairs.size();
+  offer_to_both(context, cohorts, pairs, progress.thresholds.size(), neighbor_lists);
+}
+
+// What the bounds to a sample suggest.
+struct Survey {
+  std::vector<float> cutoffs;  // 0 among a crowd that no bound tells apart
+  std::vector<int32_t> order;  // of the searched tokens, with like ones together
+};
+
+Survey survey(const Context& context, const Tokens& tokens, const Rows& embedding, Index batch) {
+  const Kernels& kernels = context.kernels;
+  const bool* searched = tokens.searched.data();
+  const Index count = std::count(searched, searched + embedding.count, true);
+  const Index rank = std::min(tuning::kCutoffRank, batch);
+  const std::vector<int32_t> chosen = sample_tokens(tokens, divide_up(rank * count, batch));
+  const Index sampled = chosen.size();
+  const Index landmarks = std::min(divide_up(count, tuning::kTokensPerLandmark), sampled);
+  Survey survey{std::vector<float>(embedding.count), {}};
+  if (count == 0) return survey;
+
+  const Sketch all(context, Selection(embedding), searched);
+  const Sketch sample(context, {embedding, chosen.data(), sampled}, searched);
+  const Buffer<int32_t> nearest(embedding.count);
+  all.for_each_row(context, sample, [&](Index token, const float* bounds) {
+    if (!searched[token]) return;
+    survey.cutoffs[token] = kernels.threshold_for(bounds, sampled, rank, rank + 1, INFINITY);
+    Key best = make_key(INFINITY, 0);
+    for (int32_t i = 0; i < landmarks; ++i) best = std::min(best, make_key(bounds[i], i));
+    nearest[token] = low_half<int32_t>(best);
+  });
+  const Buckets cells(context.alone(), landmarks, embedding.count,
+                      [&](Index first, Index last, auto send) {
+                        for (Index token = first; token < last; ++token) {
+                          if (searched[token]) send(nearest[token], token);
+                        }
+                      });
+  for (Index landmark = 0; landmark < landmarks; ++landmark) {
+    cells.for_each(landmark, [&](Key token) { survey.order.push_back(token); });
+  }
+  return survey;
+}
+
+// Lowers each of these tokens' cutoffs until no more than `most` partners lie under it.
+void limit(const Context& context, const Sketch& some, const Sketch& all, Index most,
+           std::vector<float>& cutoffs) {
+  some.for_each_row(context, all, [&](Index place, const float* bounds) {
+    float& cutoff = cutoffs[some.token(place)];
+    const float lower = context.kernels.threshold_for(bounds, all.count(), most / 2, most, cutoff);
+    // It stays clear of a tie, or the sweep's slack would take in all who share it.
+    if (lower < cutoff) cutoff = lower * (1 - 0x1p-10f);
   });
 }
 
 }  // namespace
 
-Progress measure_in_rounds(const Context& context, const Tokens& tokens, const Sketch& sketch,
-                           const Candidates& candidates, const Plan& plan,
-                           NeighborLists& neighbor_lists) {
-  Rounds rounds(context, tokens, candidates, neighbor_lists);
-  const Pairs first = rounds.run(plan.first_batch, nullptr);
-  rounds.lengthen_short_lists(sketch, plan.list_length);
-  rounds.run(tokens.rows.count, &first);
-  return std::move(rounds.progress);
+Progress measure_in_rounds(const Context& context, const Tokens& tokens, const Rows& embedding,
+                           Index first_batch, NeighborLists& neighbor_lists) {
+  const bool* searched = tokens.searched.data();
+  Progress progress{std::vector<float>(embedding.count)};
+  auto [cutoffs, order] = survey(context, tokens, embedding, first_batch);
+  if (order.empty()) return progress;
+  const Cohorts cohorts(context,
+                        Sketch(context, {embedding, order.data(), Index(order.size())}, searched));
+  const Sketch sketch(context, cohorts.among(embedding), searched);
+  Sweeps sweeps(context, sketch, cohorts);
+  const auto cover = [&](std::vector<float>& wanted) {
+    Stopwatch stopwatch;
+    const Index most = tuning::kMostBatches * first_batch;
+    const auto sweep = [&] { return sweeps.run(wanted, most * sketch.count()); };
+    std::optional<Pairs> pairs = sweep();
+    if (!pairs) limit(context, sketch, sketch, most, wanted), pairs = sweep();
+    progress.sweeping_seconds += stopwatch.lap();
+    if (!pairs) return;
+    run_round(context, cohorts, std::move(*pairs), neighbor_lists, progress);
+    for (size_t token = 0; token < wanted.size(); ++token) {
+      progress.thresholds[token] = std::max(progress.thresholds[token], wanted[token]);
+    }
+  };
+  cover(cutoffs);
+
+  std::vector<int32_t> unbounded;  // still short of neighbours, and so with no radius
+  for (const int32_t token : order) {
+    // A crowd is left to the rescan.
+    cutoffs[token] = cutoffs[token] > 0 ? neighbor_lists.search_radius(token) : 0;
+    if (cutoffs[token] == INFINITY) unbounded.push_back(token);
+  }
+  if (!unbounded.empty()) {
+    const Sketch some(context, {embedding, unbounded.data(), Index(unbounded.size())}, searched);
+    limit(context, some, sketch, tuning::kBatchesUnbounded * first_batch, cutoffs);
+  }
+  cover(cutoffs);
+  return progress;
+}
+
+Progress measure_shortlists(const Context& context, const Tokens& tokens,
+                            const Shortlists& shortlists, std::vector<float> cutoffs,
+                            NeighborLists& neighbor_lists) {
+  const Index count = tokens.rows.count;
+  const Cohorts cohorts(tokens, shortlists);
+  const Buckets requests(context, cohorts.count(), count, [&](Index first, Index last, auto send) {
+    for (int32_t token = first; token < last; ++token) {
+      const auto [bounds, partners, listed] = shortlists[token];
+      for (Index i = 0; i < listed; ++i) {
+        const Key key = std::min(make_key(cohorts.of(token), partners[i]),
+                                 make_key(cohorts.of(partners[i]), token));
+        send(high_half<int32_t>(key), key);
+      }
+    }
+  });
+  std::vector<std::vector<int32_t>> lists(cohorts.count());
+  context.share(cohorts.count(), kGrain, [&](Ranges& ranges) {
+    const Buffer<int32_t> listed_for(count, -1), distinct(count + 1);
+    ranges.drain([&](Index first, Index last) {
+      for (int32_t cohort = first; cohort < last; ++cohort) {
+        int32_t* end = distinct.data();
+        const auto add = [&](int32_t partner) {
+          *end = partner;
+          end += std::exchange(listed_for[partner], cohort) != cohort;
+        };
+        std::for_each_n(cohorts.members(cohort), kCohort, add);
+        requests.for_each(cohort, [&](Key key) { add(low_half<int32_t>(key)); });
+        lists[cohort].assign(distinct.data(), end);
+      }
+    });
+  });
+  Progress progress{std::move(cutoffs)};
+  for (Index token = 0; token < count; ++token) {
+    const float covered = shortlists.overflowed(token) ? 0 : shortlists.search_radius(token);
+    progress.thresholds[token] = std::min(progress.thresholds[token], covered);
+  }
+  run_round(context, cohorts, cohorts.pairs_with(context, lists), neighbor_lists, progress);
+  return progress;
 }
 
 }  // namespace maviseg

@@ -8,23 +8,28 @@
 // partner can enter its list.
 #pragma once
 
-#include "knn/candidates.h"
 #include "knn/neighbor_lists.h"
-#include "knn/plan.h"
+#include "knn/shortlists.h"
+#include "knn/tokens.h"
 
 namespace maviseg {
 
 struct Progress {
   std::vector<float> thresholds;
   Index measured_pairs = 0;
-  double measuring_seconds = 0;
+  double sweeping_seconds = 0, measuring_seconds = 0;
 };
 
-// Two rounds: one measures the plan's first batch, which gives a near-final search radius, and the
-// other measures the candidates that still lie within it. Between them, the tokens whose lists end
-// before their radius are swept again for longer ones.
-Progress measure_in_rounds(const Context& context, const Tokens& tokens, const Sketch& sketch,
-                           const Candidates& candidates, const Plan& plan,
-                           NeighborLists& neighbor_lists);
+// For a short embedding. The first round measures about `first_batch` of each token's lowest
+// bounds, which gives a near-final search radius. The second measures all that still lie within it.
+// Each begins with a sweep, since that costs less than keeping all that the second might want.
+Progress measure_in_rounds(const Context& context, const Tokens& tokens, const Rows& embedding,
+                           Index first_batch, NeighborLists& neighbor_lists);
+
+// For whole rows, whose bounds already tell each token's radius. One round measures the shortlists,
+// which have been offered all partners under these cutoffs.
+Progress measure_shortlists(const Context& context, const Tokens& tokens,
+                            const Shortlists& shortlists, std::vector<float> cutoffs,
+                            NeighborLists& neighbor_lists);
 
 }  // namespace maviseg

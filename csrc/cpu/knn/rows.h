@@ -4,6 +4,7 @@
 #pragma once
 
 #include <cmath>
+#include <cstring>
 
 #include "runtime/context.h"
 
@@ -47,8 +48,20 @@ struct Rows {
     }
   }
 
+  bool equal(Index a, Index b) const {
+    bool same = roundings[a].step == roundings[b].step;
+    for (Index s = 0, bytes = width * sizeof(int16_t); same && s < slices; ++s) {
+      same = !std::memcmp(slice(s, a).integers, slice(s, b).integers, bytes) &&
+             !std::memcmp(slice(s, a).remainders, slice(s, b).remainders, bytes);
+    }
+    return same;
+  }
+
   // Bounds the relative rounding error of a float sum over one row, taken slice by slice.
   float sum_error() const { return (width + slices + 8) * 0x1p-24f; }
+
+  // By what such a sum can do to a distance.
+  float widened(float distance) const { return distance * (1 + sum_error()) + 1e-15f; }
 
   // A certain lower bound on the distance between two rows, from their integers' dot product.
   // The kernel `lower_bounds` does the same for a tile.

@@ -9,9 +9,20 @@ constexpr int32_t kOverflowed = -1;
 // of the norm is taken in float, so that the others are right to a few parts in 10,000.
 constexpr float kClose = 1.0f / 32;
 
-void widen(Rounding& widest, const Rounding& other) {
-  widest.squared_norm = std::max(widest.squared_norm, other.squared_norm);
-  widest.error = std::max(widest.error, other.error);
+// The largest norm and error among these tokens, and the largest of their bounds.
+std::pair<Rounding, float> widest_of(const Rows& rows, const int32_t* tokens, const float* bounds,
+                                     Index count) {
+  typedef float Four __attribute__((vector_size(16)));
+  static_assert(sizeof(Rounding) == sizeof(Four));
+  Four widest{};
+  float farthest = 0;
+  for (Index i = 0; i < count; ++i) {
+    Four fields;
+    std::memcpy(&fields, rows.roundings.at(tokens[i]), sizeof fields);
+    widest = widest > fields ? widest : fields;
+    farthest = farthest > bounds[i] ? farthest : bounds[i];
+  }
+  return {{widest[0], widest[1], widest[2]}, farthest};
 }
 
 // For keys that are all but in order.
@@ -27,22 +38,27 @@ Shortlists::Shortlists(const Context& context, const Tokens& tokens, Index neigh
     : context_(context),
       tokens_(tokens),
       neighbors_(neighbors),
-      slots_(slots_for(neighbors)),
+      // Room for the neighbours, and for the rivals that rounding leaves beside the last of them.
+      slots_(neighbors + neighbors / 4 + 16),
       bounds_(tokens.rows.count * slots_),
       radii_(tokens.rows.count),
       partners_(tokens.rows.count * slots_),
-      counts_(tokens.rows.count, 0) {
-  for (Index token = 0; token < tokens.rows.count; ++token) {
-    radii_[token] = tokens.nonzero[token] ? INFINITY : 0;
-  }
+      counts_(tokens.rows.count) {
+  for (Index token = 0; token < tokens.rows.count; ++token) clear(token);
 }
 
 void Shortlists::merge(Index token, MeasuredPartners& measured) {
   if (counts_[token] == kOverflowed) return;
   const Kernels& kernels = context_.kernels;
   const Rows& rows = tokens_.rows;
-  measured.add(bounds_.at(token * slots_), 1, partners_.at(token * slots_), counts_[token]);
   float *bounds = measured.values.data() + measured.half(), &radius = radii_[token];
+  if (radius < INFINITY) {
+    measured.count =
+        kernels.keep_below(measured.values.data(), measured.partners.data(), 0, measured.count,
+                           radius, measured.values.data(), measured.partners.data());
+    if (measured.count == 0) return;
+  }
+  measured.add(bounds_.at(token * slots_), 1, partners_.at(token * slots_), counts_[token]);
   int32_t* partners = measured.partners.data() + measured.half();
   const auto keep_below = [&](float threshold) {
     return kernels.keep_below(measured.values.data(), measured.partners.data(), 0, measured.count,
@@ -53,14 +69,10 @@ void Shortlists::merge(Index token, MeasuredPartners& measured) {
   const float threshold = kernels.threshold_for(measured.values.data(), measured.count, neighbors_,
                                                 neighbors_ + 2, radius);
   if (const Index count = keep_below(just_above(threshold)); count >= neighbors_) {
-    Rounding widest{};
-    float farthest = 0;
-    for (Index i = 0; i < count; ++i) {
-      widen(widest, rows.roundings[partners[i]]);
-      farthest = std::max(farthest, bounds[i]);
-    }
-    radius =
-        std::min(radius, just_above(rows.upper_bound(rows.roundings[token], widest, farthest)));
+    const auto [widest, farthest] = widest_of(rows, partners, bounds, count);
+    // Twice widened, so as to hold the radius that measuring in float would give.
+    const float most = rows.upper_bound(rows.roundings[token], widest, farthest);
+    radius = std::min(radius, rows.widened(rows.widened(most)));
   }
   const Index count = keep_below(radius);
   counts_[token] = count > slots_ ? kOverflowed : count;
@@ -68,19 +80,15 @@ void Shortlists::merge(Index token, MeasuredPartners& measured) {
   std::copy_n(partners, std::min(count, slots_), partners_.at(token * slots_));
 }
 
-void Shortlists::take(const Candidates& candidates) {
-  context_.share(tokens_.rows.count, kGrain, [&](Ranges& ranges) {
-    MeasuredPartners measured;
-    ranges.drain([&](Index first, Index last) {
-      for (Index token = first; token < last; ++token) {
-        const CandidateList list = candidates[token];
-        measured.reset(list.count);
-        measured.add(list.bounds, 1, list.partners, list.count);
-        merge(token, measured);
-      }
-    });
-  });
+void Shortlists::clear(Index token) {
+  counts_[token] = 0, radii_[token] = tokens_.searched[token] ? INFINITY : 0;
 }
+
+Shortlists::List Shortlists::operator[](Index token) const {
+  return {bounds_.at(token * slots_), partners_.at(token * slots_), std::max(counts_[token], 0)};
+}
+
+bool Shortlists::overflowed(Index token) const { return counts_[token] == kOverflowed; }
 
 void Shortlists::settle(std::vector<float>& thresholds, Nearest& nearest) {
   const Index count = tokens_.rows.count;
@@ -94,7 +102,7 @@ void Shortlists::settle(std::vector<float>& thresholds, Nearest& nearest) {
       Index remeasured = 0;
       for (Index token = first; token < last; ++token) {
         if (counts_[token] == kOverflowed || radii_[token] > farthest) thresholds[token] = 0;
-        if (!nonzero[token] || thresholds[token] < radii_[token]) continue;
+        if (!tokens_.searched[token] || thresholds[token] < radii_[token]) continue;
         remeasured += settle_token(token, keys.data(), scratch.data(), own_row.data());
         nearest.assign(token, keys.data(), counts_[token]);
       }
@@ -114,11 +122,11 @@ Index Shortlists::settle_token(Index token, Key* keys, Key* scratch, float* own_
   const auto key_of = [](float squared, int32_t partner) {
     return make_key(std::min(0.5f * squared, 2.0f), partner);
   };
-  Rounding widest{};
-  for (Index i = 0, at = token * slots_; i < count; ++i, ++at) {
-    const Rounding other = rows.roundings[partners_[at]];
-    widen(widest, other);
-    scratch[i] = key_of(rows.squared_estimate(own, other, bounds_[at]), partners_[at]);
+  const int32_t* __restrict partners = partners_.at(token * slots_);
+  const float* __restrict bounds = bounds_.at(token * slots_);
+  const Rounding* __restrict roundings = rows.roundings.data();
+  for (Index i = 0; i < count; ++i) {
+    scratch[i] = key_of(rows.squared_estimate(own, roundings[partners[i]], bounds[i]), partners[i]);
   }
   sort_smallest(kernels, scratch, count, count, keys);
 
@@ -138,6 +146,7 @@ Index Shortlists::settle_token(Index token, Key* keys, Key* scratch, float* own_
   const Index close_ones = remeasured;
   if (rivals == end) return remeasured;
 
+  const Rounding widest = widest_of(rows, partners, bounds, count).first;
   // Once all within the blur of the line after the last place are measured, everyone is on the
   // right side of it. Measuring moves the line a little, so the window may have to grow.
   const auto length = [](Key key) { return std::sqrt(2 * high_half<float>(key)); };

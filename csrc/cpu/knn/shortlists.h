@@ -1,17 +1,14 @@
 // For each token, the partners that may be its neighbours, as far as the rounded rows can tell.
 #pragma once
 
-#include "knn/candidates.h"
 #include "knn/nearest.h"
+#include "knn/sketch.h"
 
 namespace maviseg {
 
 // A list holds the lower bounds that lie within the token's search radius, in no order.
 class Shortlists final : public NeighborLists {
  public:
-  // Room for the neighbours, and for the rivals that rounding leaves beside the last of them.
-  static Index slots_for(Index neighbors) { return neighbors + neighbors / 4 + 16; }
-
   Shortlists(const Context& context, const Tokens& tokens, Index neighbors);
 
   void measure(Pairs& pairs) const override { pairs.measure_rounded(context_, tokens_.rows); }
@@ -19,8 +16,16 @@ class Shortlists final : public NeighborLists {
   Index slots() const override { return slots_; }
   float search_radius(Index token) const override { return radii_[token]; }
 
-  // A sweep over whole rows has measured its candidates already.
-  void take(const Candidates& candidates);
+  void clear(Index token);
+
+  struct List {
+    const float* bounds;
+    const int32_t* partners;
+    Index count;
+  };
+  // Empty if it has overflowed.
+  List operator[](Index token) const;
+  bool overflowed(Index token) const;
 
   // Gives `nearest` the neighbours of each token whose partners have all been offered up to its
   // search radius. A token that it can't settle all the same has its threshold set to 0.

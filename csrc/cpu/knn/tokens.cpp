@@ -5,6 +5,8 @@
 #include <random>
 #include <stdexcept>
 
+#include "knn/tuning.h"
+
 namespace maviseg {
 namespace {
 
@@ -84,18 +86,24 @@ class RowReader {
   Index first_ = 0;
 };
 
-Buffer<float> find_centre(const Kernels& kernels, const FeatureView& features, Index depth) {
+struct Glance {
+  Buffer<float> centre;
+  bool sparse;
+};
+
+// From a few rows.
+Glance glance_at(const Kernels& kernels, const FeatureView& features, Index depth) {
   Buffer<float> centre(depth, 0), row(depth, 0);
   RowReader reader(kernels, features);
   std::minstd_rand random;
   const Index rows = std::min(kCentreRows, features.tokens), spacing = features.tokens / rows;
-  Index used = 0;
+  Index used = 0, entries = 0;
   for (Index i = 0; i < rows; ++i) {
     // Jittered, since an even spacing could follow one column of the image.
     const Index token = i * spacing + random() % spacing;
     reader.open_block(token, token + 1);
     if (reader.read(token, row.data()) != 1) continue;
-    for (Index k = 0; k < depth; ++k) centre[k] += row[k];
+    for (Index k = 0; k < depth; ++k) centre[k] += row[k], entries += row[k] != 0;
     ++used;
   }
   double squared_norm = 0;
@@ -109,17 +117,24 @@ Buffer<float> find_centre(const Kernels& kernels, const FeatureView& features, I
   for (Index k = 0; k < features.channels; ++k) {
     centre[k] += static_cast<float>(dither * (2.0 * random() / random.max() - 1));
   }
-  return centre;
+  return {std::move(centre), entries * tuning::kSparseShare <= used * depth};
 }
 
 }  // namespace
 
 Tokens read_tokens(const Context& context, const FeatureView& features, bool check_finite,
                    const Prototypes& prototypes, float* similarities) {
-  Tokens tokens{Rows(features.tokens, features.channels), {}, Buffer<bool>(features.tokens)};
+  Tokens tokens{Rows(features.tokens, features.channels),
+                {},
+                Buffer<bool>(features.tokens),
+                Buffer<bool>(features.tokens),
+                {}};
   const Rows& rows = tokens.rows;
   const Index depth = rows.depth();
-  tokens.centre = find_centre(context.kernels, features, depth);
+  Glance glance = glance_at(context.kernels, features, depth);
+  tokens.centre = std::move(glance.centre);
+  tokens.sparse_rows.resize(glance.sparse ? rows.count : 0);
+  std::atomic<Index> sparse_room{glance.sparse ? rows.count * depth / tuning::kSparseShare : -1};
   const float* centre = tokens.centre.data();
   const PrototypeMatcher matcher(context, prototypes, rows, centre);
   // Without prototypes, a row is done with at once.
@@ -136,8 +151,15 @@ Tokens read_tokens(const Context& context, const FeatureView& features, bool che
         if (status < 0 && check_finite) {
           throw std::invalid_argument("features contains NaN or infinity");
         }
-        tokens.nonzero[token] = status > 0;
+        tokens.searched[token] = tokens.nonzero[token] = status > 0;
         if (status <= 0) std::copy_n(centre, depth, row);
+        if (status > 0 && sparse_room >= 0) {
+          SparseRow& entries = tokens.sparse_rows[token];
+          for (int32_t k = 0; k < features.channels; ++k) {
+            if (row[k] != 0) entries.push_back({k, row[k]});
+          }
+          sparse_room -= entries.size();
+        }
         rows.roundings[token] =
             context.kernels.round_row(row, centre, rows.row(token), reader.row_after(token));
         if (prototypes.count > 0 && (place + 1 == held || token + 1 == last)) {
@@ -147,20 +169,21 @@ Tokens read_tokens(const Context& context, const FeatureView& features, bool che
       }
     });
   });
+  if (sparse_room < 0) tokens.sparse_rows = {};
   return tokens;
 }
 
 std::vector<int32_t> sample_tokens(const Tokens& tokens, Index count) {
-  std::vector<int32_t> nonzero;
+  std::vector<int32_t> searched;
   for (int32_t token = 0; token < tokens.rows.count; ++token) {
-    if (tokens.nonzero[token]) nonzero.push_back(token);
+    if (tokens.searched[token]) searched.push_back(token);
   }
-  count = std::min<Index>(count, nonzero.size());
+  count = std::min<Index>(count, searched.size());
   std::minstd_rand random;
   for (Index i = 0; i < count; ++i)
-    std::swap(nonzero[i], nonzero[i + random() % (nonzero.size() - i)]);
-  nonzero.resize(count);
-  return nonzero;
+    std::swap(searched[i], searched[i + random() % (searched.size() - i)]);
+  searched.resize(count);
+  return searched;
 }
 
 }  // namespace maviseg

@@ -10,8 +10,8 @@ namespace maviseg::tuning {
 
 // Up to this many tokens the sweep stores its whole triangle of bounds.
 constexpr Index kMostTokensWhole = 2048;
-// There, a row's cutoff is first sought under this multiple of the row before's.
-constexpr float kCeilingOverLastCutoff = 1.3f;
+// There, a row's partners are first sought under this multiple of the row before's search radius.
+constexpr float kCutoffOverRadius = 1.25f;
 
 // Costs of one multiply-add, in units of the sweep's int16 one. Measured on Zen 3 with AVX2.
 constexpr double kFloatCost = 1.7;
@@ -35,6 +35,14 @@ constexpr double kLeastExcessVariance = 0.2;
 // blur wins.
 constexpr float kNearDuplicate = 0.03f;
 
+// A crowd gets a search of its own if it has this many tokens for each neighbour that is kept.
+constexpr Index kFewestSlotsInACrowd = 12;
+
+// Rows are kept as sparse ones too if no more than one entry in this many is nonzero.
+constexpr Index kSparseShare = 16;
+// The cost of a product between two of their entries, with its share of the selection.
+constexpr double kSparseCost = 400;
+
 // Tokens whose survivors are counted to judge a basis: one panel of a product.
 constexpr Index kProbeQueries = 32;
 // The sample that they are compared with is this fraction of the tokens, within limits.
@@ -42,14 +50,17 @@ constexpr Index kProbeFraction = 32, kFewestProbeRows = 128, kMostProbeRows = 10
 // Rows that a basis is fitted to, for each direction; and the fraction of the tokens between those.
 constexpr Index kFewestRowsPerDirection = 4, kMostRowsPerDirection = 16, kFittingFraction = 16;
 
-// Of the expected survivors: how many are measured first, and how many the sweep keeps. On real
-// features, with Zen 3, these leave few lists too short.
-constexpr double kFirstBatchShare = 0.7, kListShare = 2.8;
-// Those get up to this many times the room, and together no more than all the lists had.
-constexpr Index kLongerLists = 8;
-// A guessed cutoff is the bound of this rank in a sample, which gets a list's length right to about
-// a quarter.
-constexpr Index kCutoffRank = 14;
+// Of the expected survivors: how many are measured first.
+constexpr double kFirstBatchShare = 0.6;
+// That batch's cutoff is guessed as the bound of this rank in a sample, which gets its size right
+// to about a third.
+constexpr Index kCutoffRank = 10;
+// Tokens are put in order by the nearest of a few landmarks, so that a tile holds like ones.
+constexpr Index kTokensPerLandmark = 192;
+// The second round's batches for a token that the first left short of neighbours.
+constexpr Index kBatchesUnbounded = 4;
+// A round measures no more than this many batches a token. Those that need more are rescanned.
+constexpr Index kMostBatches = 8;
 
 // In Cholesky QR, a column whose squared length falls to this share is taken as dependent. Each is
 // about a thousand times its type's rounding of the Gram matrix, or more.

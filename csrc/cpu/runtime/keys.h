@@ -35,16 +35,6 @@ T high_half(Key key) {
 inline float just_above(float value) { return value * (1 + 0x1p-22f) + 1e-37f; }
 
 // Writes the `keep` smallest of distinct keys in order; `keys` has kMaxLanes of slack.
-inline void sort_smallest(const Kernels& kernels, Key* keys, Index count, Index keep, Key* out) {
-  // Counting ranks is quadratic, and ahead of std::sort up to about this many keys.
-  const Index limit = kMostRanked / kMaxLanes * kernels.lanes;
-  if (count > limit / 2 && count > keep + keep / 2) {
-    std::nth_element(keys, keys + keep, keys + count);
-    count = keep;
-  }
-  if (count <= limit) return kernels.sort_smallest(keys, count, keep, out);
-  std::sort(keys, keys + count);
-  std::copy_n(keys, std::min(count, keep), out);
-}
+void sort_smallest(const Kernels& kernels, Key* keys, Index count, Index keep, Key* out);
 
 }  // namespace maviseg

@@ -37,15 +37,5 @@ inline Floats exponential(Floats x) {
   return x > kLowest ? series * power : Floats{};
 }
 
-void exponentiate(double* values, Index count) {
-  constexpr Index kWidth = kLanes / 2;
-  Index i = 0;
-  for (; i + kWidth <= count; i += kWidth) store(values + i, exponential(load(values + i)));
-  double tail[kWidth] = {};
-  for (Index j = i; j < count; ++j) tail[j - i] = values[j];
-  store(tail, exponential(load(tail)));
-  for (Index j = i; j < count; ++j) values[j] = tail[j - i];
-}
-
 }  // namespace
 }  // namespace maviseg

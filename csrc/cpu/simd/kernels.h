@@ -18,10 +18,10 @@ constexpr Index kMaxPanel = 32;
 constexpr Index kByteBlock = 32;
 // `add_pair_distances` measures this many tokens against as many partners at once.
 constexpr Index kCohort = 4;
+// Rows whose products with a tile's columns fit the first cache.
+constexpr Index kStrip = kMaxPanel;
 // The longest list that `sort_smallest` takes.
-constexpr Index kMostRanked = 1024;
-// Concepts diffused together: their rows fill two cache lines, and the accumulators fit registers.
-constexpr Index kFieldPanel = 32;
+constexpr Index kMostRanked = 384;
 
 // c (rows x columns) = or += a * b. Strides are in elements. Element (k, j) of b lies at
 // b[j / panel * b_panel + k * b_depth + j % panel], which covers packed and row-major storage.
@@ -46,7 +46,7 @@ using PairProduct = Product<int32_t, float>;
 
 // A row rounded to int16: row = step * integers, to within `error` in Euclidean norm.
 struct Rounding {
-  float step, squared_norm, error;
+  float step, squared_norm, error, unused = 0;  // four, so that one load takes them all
 };
 
 // Where a rounded row lies: its integers are `slices` runs of `width`, `stride` apart. Adding its
@@ -60,6 +60,21 @@ constexpr float kRemainderUnit = 0x1p-15f;
 // Per-token terms that turn an integer dot product into a lower bound on a distance.
 struct BoundTerms {
   const float *scale, *squared_norm, *error;
+};
+
+// A token's reach is its cutoff plus its error, or this if it wants no partner.
+constexpr float kNoReach = -1e15f;
+// Widens a squared reach past all that rounding can do to it.
+constexpr float kOverRounding = 1 + 0x1p-20f;
+
+// The products of the strip of cohorts from place `top` with the strips in places [left, right).
+struct StripProducts {
+  BoundTerms terms;
+  const float *reaches, *reached;  // by place: in this sweep, and in the one before
+  const float* errors;             // the widest of each strip
+  Index top, cohorts, left, right;
+  const float* dots;
+  Index stride;
 };
 
 // sums[e * kCohort + i] belongs to rows partners[e] and owners[e - e % kCohort + i], for
@@ -78,12 +93,26 @@ struct Csr {
   const float* values;
 };
 
-// out = spread * P * in + restart * start + carry * out, on rows of `width` floats. Each row of P
-// has a multiple of kEntryGroup entries. Its columns are multiplied by kColumnScale, which leaves a
-// factor that an address can take for free.
-constexpr Index kEntryGroup = 4, kColumnScale = 8;
+// Consecutive rows of a sparse matrix. Either they have `shared` columns, each with a value for
+// every row, or one after the other they have their `own`, in multiples of kEntryGroup.
+constexpr Index kGroupRows = 4, kEntryGroup = 4;
+struct RowGroup {
+  Index first_column, first_value;
+  int32_t shared, own[kGroupRows];
+};
+
+// Its columns are multiplied by kColumnScale, which leaves a factor that an address can take for
+// free.
+constexpr Index kColumnScale = 8;
+struct GroupedRows {
+  const RowGroup* groups;
+  const int32_t* columns;
+  const float* values;
+};
+
+// out = spread * P * in + restart * start + carry * out, on rows of `width` floats.
 struct DiffuseStep {
-  Csr matrix;
+  GroupedRows matrix;
   Index width;
   const float *in, *start;
   float* out;
@@ -157,7 +186,8 @@ constexpr Index kScratchPerClass = 2 * kMaxLanes + 3;
 
 struct Kernels {
   const char* name;
-  Index lanes;  // floats per vector; a product's panel is two vectors wide
+  Index lanes;          // floats per vector; a product's panel is two vectors wide
+  Index field_vectors;  // the widest row that `diffuse_step` takes
 
   // Writes the unit-length mean over `steps` rows, zero-padded to a multiple of kMaxLanes.
   // Returns 1, or 0 for an all-zero row, or -1 for a non-finite one.
@@ -182,6 +212,10 @@ struct Kernels {
   // Turns dot products into bounds. Symmetric to the bit in its two tokens, which the search
   // relies on.
   void (*lower_bounds)(BoundTerms row, BoundTerms columns, Index count, float* dots);
+  // Appends to each cohort's list the places, from its own on, that are now in reach of a member or
+  // have one in reach, and were not before. The lists are `room` apart, with kMaxLanes of slack.
+  // Sets each strip's gap to its least squared distance. No square root is taken.
+  void (*keep_close)(const StripProducts&, int32_t* lists, Index room, Index* counts, float* gaps);
   // Transposes 32-bit elements; `rows` and `columns` are multiples of 8.
   void (*transpose)(const void* in, Index rows, Index columns, Index in_stride, void* out,
                     Index out_stride);
@@ -201,8 +235,13 @@ struct Kernels {
   // Adds their dot products. The width is a multiple of 2 * kMaxLanes.
   void (*add_pair_dots)(const PairSlice<int16_t>&);
 
-  // values[i] = exp(values[i]), for values up to 0. Results under 1e-300 become 0.
-  void (*exponentiate)(double* values, Index count);
+  // weights[i] = exp(-distances[i]^2 * own * weights[i]), or 0 if that is under 1e-300. Returns
+  // their sum. Like the next, it reads and writes its scratch up to a multiple of kMaxLanes.
+  double (*weigh_edges)(const float* distances, double own, Index count, double* weights);
+  // values[i] = weights[i] * own * scales[i], or 0 if that is subnormal, and so slow to use.
+  void (*scale_edges)(const double* weights, double own, const double* scales, Index count,
+                      float* values);
+  // The two rows are multiples of kGroupRows.
   void (*diffuse_step)(const DiffuseStep&, Index first_row, Index last_row);
 
   // Fills the band's slots with labels, in order, and with those classes' bilinear scores.

@@ -22,6 +22,21 @@ inline Floats low_halves(Ints words) {
 
 inline Floats high_halves(Ints words) { return __builtin_convertvector(words >> 16, Floats); }
 
+// Few remainders are read again. Those of long rows go past the cache, a whole line at a time,
+// which spares reading the line first.
+#if defined(__AVX512F__)
+inline bool streams(const SlicedRow& row) { return row.slices >= 8; }
+inline void store_remainders(int16_t* to, Ints values, bool streaming) {
+  streaming ? _mm512_stream_si512(reinterpret_cast<__m512i*>(to), (__m512i)values)
+            : store(to, values);
+}
+inline void end_streaming() { _mm_sfence(); }
+#else
+inline bool streams(const SlicedRow&) { return false; }
+inline void store_remainders(int16_t* to, Ints values, bool) { store(to, values); }
+inline void end_streaming() {}
+#endif
+
 // The smallest step that keeps each integer in int16 and each slice's square in int32, rounded up
 // to eight bits so that its products with the integers are exact. 0 for a row whose squares
 // underflow. Meanwhile it fetches the lines that the result will go to.
@@ -33,7 +48,7 @@ inline float step_for(float* row, const float* centre, const SlicedRow& out) {
     Floats squares[2] = {};
     for (Index k = 0; k < width; k += 2 * kLanes) {
       __builtin_prefetch(integers + s * stride + k, 1, 2);
-      __builtin_prefetch(remainders + s * width + k, 1, 2);
+      if (!streams(out)) __builtin_prefetch(remainders + s * width + k, 1, 2);
       MAVISEG_UNROLL
       for (Index half = 0; half < 2; ++half) {
         const Index at = s * width + k + half * kLanes;
@@ -78,12 +93,13 @@ Rounding round_row(float* row, const float* centre, const SlicedRow& out, const 
       }
       const Ints pairs = pack_halves(whole[0], whole[1]);
       store(integers + s * stride + k, pairs);
-      store(remainders + s * width + k, pack_halves(rest[0], rest[1]));
+      store_remainders(remainders + s * width + k, pack_halves(rest[0], rest[1]), streams(out));
       slice_squares = multiply_add(pairs, pairs, slice_squares);
     }
     squares += sum_lanes<int32_t>(slice_squares);
     error += sum_lanes<float>(slice_error[0] + slice_error[1]);
   }
+  if (streams(out)) end_streaming();
   // The error is widened for its own sum's rounding, and for that of the remainders.
   return {step, static_cast<float>(squares) * step * step,
           __builtin_sqrtf(error) * step * 1.01f + 2 * kNegligible};

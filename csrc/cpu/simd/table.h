@@ -5,7 +5,7 @@
 
 #include "diffuse.h"
 #include "distances.h"
-#include "exponential.h"
+#include "edges.h"
 #include "multiply.h"
 #include "rounding.h"
 #include "rows.h"
@@ -21,6 +21,7 @@ constexpr Kernels make_table(const char* name) {
   Kernels table{};
   table.name = name;
   table.lanes = kLanes;
+  table.field_vectors = kFieldVectors;
   table.unit_row = unit_row;
   table.round_row = round_row;
   table.restore_row = restore_row;
@@ -29,13 +30,15 @@ constexpr Kernels make_table(const char* name) {
   table.multiply_double = multiply<double, double>;
   table.multiply_pairs = multiply<int32_t, float>;
   table.lower_bounds = lower_bounds;
+  table.keep_close = keep_close;
   table.transpose = transpose;
   table.keep_below = keep_below;
   table.threshold_for = threshold_for;
   table.sort_smallest = sort_smallest;
   table.add_pair_distances = add_pair_sums<float, Floats>;
   table.add_pair_dots = add_pair_sums<int16_t, Ints>;
-  table.exponentiate = exponentiate;
+  table.weigh_edges = weigh_edges;
+  table.scale_edges = scale_edges;
   table.diffuse_step = diffuse_step;
   table.choose_contenders = choose_contenders;
   table.weigh_neighbors = weigh_neighbors;

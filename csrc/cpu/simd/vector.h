@@ -87,11 +87,9 @@ inline Floats add_where(Condition holds, Floats sums, Floats terms) {
   return sums + (Floats)((Ints)holds & (Ints)terms);
 }
 
-inline Ints lane_numbers() {
-  static constexpr int32_t kNumbers[kMaxLanes] = {0, 1, 2,  3,  4,  5,  6,  7,
-                                                  8, 9, 10, 11, 12, 13, 14, 15};
-  return load(kNumbers);
-}
+constexpr int32_t kLaneNumbers[kMaxLanes] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+
+inline Ints lane_numbers() { return load(kLaneNumbers); }
 
 // Folds the lanes with `combine`, by halving.
 template <class T, int kBytes, class Combine>
