@@ -12,7 +12,7 @@ namespace {
 constexpr double kSmallestBandwidth = 1e-6;
 constexpr int32_t kMutual = -1;
 // Entries that are sorted by counting, before any merging. Counting is quadratic in this.
-constexpr int kRun = 64;
+constexpr int kRun = 32;
 
 // A key is an entry's column above the number of its edge. Even if a list repeats a token, no two
 // are equal in a row, so that sorting gives each a place of its own. Its weight later replaces it.

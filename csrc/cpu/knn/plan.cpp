@@ -122,7 +122,7 @@ Plan make_plan(const Context& context, const Tokens& tokens, const Request& requ
     return fit_basis(context, {rows, sample.data() + skip, count}, size);
   };
 
-  Plan best{Basis{}, neighbors + neighbors / 8 + 2};
+  Plan best{};
   if (basis_size > 0) return screened_plan(fit(basis_size, 0), neighbors, 0);
   if (basis_size == 0 || sampled < 2 * probe_rows) return best;
 
@@ -135,7 +135,7 @@ Plan make_plan(const Context& context, const Tokens& tokens, const Request& requ
     return d * size *
            ((1 + kFloatCost) * (fitting_rows(rows.count, size) + 2 * size) + probe_rows) / n;
   };
-  double best_cost = n / 2 * d + (rounded ? 0 : survivor_cost * best.first_batch);
+  double best_cost = n / 2 * d + (rounded ? 0 : survivor_cost * neighbors);
   double hoped_survivors = static_cast<double>(neighbors);
   std::unique_ptr<Probe> probe;
   for (Index size = kSmallestBasis; size <= kLargestBasis && size <= d / 2; size *= 2) {

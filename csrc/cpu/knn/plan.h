@@ -19,8 +19,9 @@ struct Request {
 };
 
 struct Plan {
-  Basis basis;        // size 0 for whole rows
-  Index first_batch;  // candidates per token that are measured before any is ruled out
+  Basis basis;  // size 0 for whole rows
+  Index
+      first_batch;  // with a basis, candidates per token that are measured before any is ruled out
 };
 
 Plan make_plan(const Context& context, const Tokens& tokens, const Request& request);

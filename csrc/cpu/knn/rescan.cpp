@@ -13,8 +13,8 @@ constexpr Index kTileCohorts = kTile / kCohort;
 struct Edge {
   Edge(const Sketch& sketch, Index block, const int32_t* crowd_of)
       : sketch(sketch), block(block), count(sketch.rows_in(block)) {
-    for (Index i = 0; i < count; ++i)
-      tokens[i] = sketch.token(block * kTile + i), crowds[i] = crowd_of[tokens[i]];
+    for (Index i = 0; i < count; ++i) tokens[i] = sketch.token(block * kTile + i);
+    for (Index i = 0; i < count; ++i) crowds[i] = crowd_of[tokens[i]];
     std::fill_n(open, count, 1);
   }
 

@@ -1,8 +1,8 @@
-// Finishes, in float, the tokens whose lists proved too short, by going through their bounds again.
+// Finishes, in float, the tokens that are still unsettled, by going through their bounds again.
 //
-// That is a few tokens of most images, and all that have more ties than a list holds.
-// Work goes tile by tile, so memory stays bounded. Where the bounds rule
-// nothing out, the tile becomes a dense product that serves its rows and its columns at once.
+// That is a few tokens of most images, and all that have more ties than a list holds. Work goes
+// tile by tile, so memory stays bounded. Where the bounds rule nothing out, the tile becomes a
+// dense product that serves its rows and its columns at once.
 #pragma once
 
 #include "knn/crowds.h"
