@@ -1,6 +1,7 @@
 """From a photograph and words to a mask."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -153,7 +154,29 @@ class Segmenter:
                 label 0. Its words are SigLIP's rivals, or for other models the paper's seven.
         """
         query = Query(concepts, clicks, background, self.bank)
-        photograph = images.read_photograph(image)
+        return self._segment(images.read_photograph(image), query, edges)
+
+    def stream(
+        self,
+        photographs: Iterable[images.ImageLike],
+        concepts: Concepts | None = None,
+        *,
+        clicks: Clicks | None = None,
+        background: bool | None = None,
+        edges: bool | None = None,
+    ) -> Iterator[Segmentation]:
+        """Segments each of many photographs or frames, in order, as its result is asked for.
+
+        The other arguments are those of a call. The next file is decoded while the models run.
+        """
+        if isinstance(photographs, str | os.PathLike | Image.Image):
+            raise ValueError("photographs must be several: for one, call the segmenter itself")
+        query = Query(concepts, clicks, background, self.bank)
+        return (self._segment(each, query, edges) for each in images.read_each(photographs))
+
+    def _segment(
+        self, photograph: images.Photograph, query: Query, edges: bool | None
+    ) -> Segmentation:
         view, edges = self._view(photograph.image, query), self.edges if edges is None else edges
         return view.segment(query, photograph, edges, **self._refine_options)
 

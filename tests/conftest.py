@@ -10,6 +10,7 @@ from PIL import Image
 from safetensors.torch import save_file
 
 os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ["MAVISEG_CPU_DTYPE"] = "float32"  # so that tolerances don't depend on the processor
 
 settings.register_profile(
     "seeded",

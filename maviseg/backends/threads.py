@@ -1,4 +1,4 @@
-"""How many threads the few torch operations around the native kernels may use.
+"""How many threads the native kernels, the few torch operations around them, and models may use.
 
 GNU OpenMP's threads don't survive a fork, and the child waits for them for ever. There the native
 kernels start plain threads, and torch runs on one.
@@ -14,6 +14,8 @@ import sys
 from collections.abc import Callable, Iterator
 
 import torch
+
+from maviseg.backends import quota
 
 _forked = False
 _held_threads: contextvars.ContextVar[int] = contextvars.ContextVar("threads", default=0)
@@ -33,7 +35,7 @@ def in_forked_child() -> bool:
 
 
 def native_threads() -> int:
-    return _held_threads.get() or torch.get_num_threads()
+    return _held_threads.get() or quota.threads_within(torch.get_num_threads())
 
 
 @contextlib.contextmanager
@@ -55,6 +57,15 @@ def limit_torch(backend: str = "torch") -> contextlib.AbstractContextManager[Non
     if _forked:
         return _holding_back(torch.set_num_threads, 1)
     kernels = sys.modules.get("maviseg._cpu")
-    if kernels and backend != "torch" and (fewer := kernels.paced_threads(threads)) < threads:
+    if not kernels or backend == "torch":
+        return within_quota()
+    if (fewer := kernels.paced_threads(native_threads())) < threads:
         return _holding_back(kernels.set_openmp_threads, fewer)
+    return contextlib.nullcontext()
+
+
+def within_quota() -> contextlib.AbstractContextManager[None]:
+    """For torch's own work. Outside it, the user's torch operations keep their threads."""
+    if (fewer := quota.threads_within(threads := torch.get_num_threads())) < threads:
+        return _holding_back(torch.set_num_threads, fewer)
     return contextlib.nullcontext()

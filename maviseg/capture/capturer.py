@@ -11,10 +11,11 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from maviseg.backends.threads import within_quota
 from maviseg.capture.capture import Capture
 from maviseg.capture.framing import Framing
 from maviseg.capture.loading.loader import Loader
-from maviseg.capture.loading.placement import advice_on_memory
+from maviseg.capture.loading.placement import advice_on_memory, default_cpu_dtype
 from maviseg.common.sources import Defaults
 from maviseg.core.prototypes import PrototypeBank
 from maviseg.core.vocabulary import Concepts, Vocabulary, group_background
@@ -48,11 +49,15 @@ class Capturer(ABC):
     defaults: ClassVar[Defaults] = Defaults()
     reads_text: ClassVar[bool] = True
     takes_float8: ClassVar[bool] = False
+    is_fused: ClassVar[bool] = (
+        False  # whether a network that we load gets loading/fusing.py's layers
+    )
 
     source: dict[str, Any]
     framing: Framing  # of the tokens in a capture
     network: Any  # the model that is read
     precision = ""  # the name of its dtype
+    precision_is_the_processors = False  # and not the user's choice, or this kind of model's
     _dino: Any = None  # the capturer that lends it its features
 
     @classmethod
@@ -62,7 +67,7 @@ class Capturer(ABC):
 
     @staticmethod
     def usual_dtype(device: torch.device) -> torch.dtype:
-        return torch.float32
+        return default_cpu_dtype() if device.type == "cpu" else torch.float32
 
     @classmethod
     @abstractmethod
@@ -79,6 +84,11 @@ class Capturer(ABC):
         self, image: Image.Image, by_layer: bool = False, reused: bool = False
     ) -> Encoding:
         """One that is `reused` may spend time and memory to make later words cheap."""
+
+    @property
+    def job_precision(self) -> str:
+        """What stored work is known by. Begun by default on one processor, it goes on with any."""
+        return "float32" if self.precision_is_the_processors else self.precision
 
     @property
     def has_own_scores(self) -> bool:
@@ -151,8 +161,10 @@ class Capturer(ABC):
         """The capture under None and, with `by_layer`, each layer's alone from the same passes."""
         self.check_concepts(words := vocabulary.words)
         captures, head_starts, grid = {}, self.head_starts(vocabulary), self.framing.grid(image)
-        encoding = encode() if encode else self.encode_image(image, by_layer)
-        for layer, (scores, features) in encoding.score(words).items():
+        with within_quota():
+            encoding = encode() if encode else self.encode_image(image, by_layer)
+            outputs = encoding.score(words)
+        for layer, (scores, features) in outputs.items():
             require_finite_output("the model", self.network.dtype, scores, features)
             if head_starts is not None:
                 scores = scores + head_starts.to(scores)
@@ -169,7 +181,7 @@ class Capturer(ABC):
 
         @functools.cache
         def encoding() -> Encoding:
-            with advice_on_memory(), torch.no_grad():
+            with advice_on_memory(), torch.no_grad(), within_quota():
                 return self.encode_image(image, reused=reused)
 
         def vocabulary_of(query: Query) -> Vocabulary:

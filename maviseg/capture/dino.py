@@ -67,7 +67,7 @@ class DinoCapturer(Capturer):
 
     kind, title = "dino", "DINO"
     recognises = "dinov2|dinov2_with_registers|dinov3_vit|vit"
-    reads_text = False
+    reads_text, is_fused = False, True
 
     @classmethod
     def load_parts(cls, loader: Loader, options: dict[str, Any]) -> list[Any]:

@@ -12,6 +12,7 @@ from maviseg.capture.capturer import Capturer
 from maviseg.capture.flux.capturer import FluxCapturer
 from maviseg.capture.loading import hub
 from maviseg.capture.loading.errors import ModelError
+from maviseg.capture.loading.fusing import fuse_linears
 from maviseg.capture.loading.loader import Loader
 from maviseg.capture.loading.placement import advice_on_memory, choose_placement
 from maviseg.capture.loading.quiet import quiet_loading
@@ -54,9 +55,13 @@ def _assemble(
     """A `features_model` becomes the last of the parts."""
     if (features_model := options.pop("features_model", None)) is not None:
         stored = isinstance(features_model, str | os.PathLike)
+        device, dtype = hooks.execution_device(parts[0]), next(parts[0].parameters()).dtype
+        # Only on a CPU is its time worth its precision.
+        dtype = dtype if (device.type, dtype) == ("cpu", torch.bfloat16) else torch.float32
         helper = make_capturer(
             features_model,
-            device=hooks.execution_device(parts[0]) if stored else None,
+            device=device if stored else None,
+            dtype=dtype if stored else None,
             allow_pickle=allow_pickle,
             **{key: options.get(key) for key in ("resolution", "keep_aspect", "window")},
         )
@@ -91,6 +96,10 @@ def _from_repository(
     with advice_on_memory(), quiet_loading(repository.name, transformers):
         parts = reader.load_parts(Loader(repository, place, allow_pickle), options)
     capturer = _assemble(reader, name, parts, allow_pickle, options)
+    if reader.is_fused:
+        fuse_linears(capturer.network)
+    by_processor = reader.usual_dtype is Capturer.usual_dtype
+    capturer.precision_is_the_processors = by_processor and dtype is None
     if repository.commit:
         capturer.source["revision"] = repository.commit
     return capturer

@@ -6,6 +6,7 @@ import warnings
 import typer
 
 from maviseg.backends.interface import BackendUnavailableError
+from maviseg.backends.threads import within_quota
 from maviseg.capture.loading.placement import advice_on_memory
 from maviseg.cli import (
     app_command,
@@ -54,7 +55,7 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = lambda message, *_, **__: say_once(f"warning: {message}")
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         try:
-            with advice_on_memory():
+            with advice_on_memory(), within_quota():
                 app(arguments, prog_name="maviseg")
         except (ImportError, MemoryError, OSError, ValueError, BackendUnavailableError) as error:
             console.report(error)

@@ -1,11 +1,14 @@
 import importlib.util
+import math
+import os
 
 import torch
 
 import maviseg
-from maviseg.backends import choice
+from maviseg.backends import choice, quota, threads
 from maviseg.backends.interface import BackendUnavailableError
 from maviseg.backends.triton import cuda_extension
+from maviseg.capture.loading import placement
 from maviseg.cli import console
 
 
@@ -17,8 +20,17 @@ def _cpu_status() -> str:
     return (
         f"available; instruction set {cpu_backend.instruction_set()} (this processor runs "
         f"{', '.join(cpu_backend.kernels.instruction_sets())}); "
-        f"{torch.get_num_threads()} threads, {runtime}"
+        f"{threads.native_threads()} threads, {runtime}"
+        + (f"; a quota of {share:g} processors" if (share := quota.processors()) < math.inf else "")
     )
+
+
+def _models_status() -> str:
+    name = str(placement.default_cpu_dtype()).removeprefix("torch.")
+    if os.environ.get("MAVISEG_CPU_DTYPE"):
+        return f"{name}, as MAVISEG_CPU_DTYPE says"
+    has = "has" if placement.computes_bfloat16() else "has no"
+    return f"{name}, since this processor {has} instructions for bfloat16"
 
 
 def _triton_status() -> str:
@@ -48,7 +60,7 @@ def _gpu_status(index: int) -> str:
 
 
 def info() -> None:
-    """List the backends, and why any is unavailable."""
+    """List the backends, why any is unavailable, and the models' precision."""
     console.say(f"maviseg {maviseg.__version__}, torch {torch.__version__}")
     for name, status in (("cpu", _cpu_status), ("triton", _triton_status)):
         try:
@@ -56,6 +68,7 @@ def info() -> None:
         except BackendUnavailableError as error:
             console.say(f"backend {name}: unavailable: {error}")
     console.say("backend torch: available, on any device")
+    console.say(f"SigLIP, CLIP and DINO on the CPU: {_models_status()}")
     gpus: list[torch.device | None] = [
         torch.device("cuda", index) for index in range(torch.cuda.device_count())
     ]

@@ -93,7 +93,9 @@ class Plan:
             "benchmark": request.benchmark.name,
             "protocol": predictor.protocol(request),
             "source": predictor.source,
-            "dtype": predictor.precision,
+            "dtype": capturer.job_precision
+            if (capturer := predictor.capturer)
+            else predictor.precision,
             "refine": options,
             "backend": self.backend,
             "bank": described and described | {"left_out": list(request.leave_out)},

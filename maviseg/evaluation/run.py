@@ -19,7 +19,11 @@ def _total(
 ) -> dict[str, Any]:
     if not scored:
         raise ValueError(f"no image could be scored; the first: {unreadable[0]}")
-    settings = {**plan.settings, "examples": plan.predictor.examples}
+    settings = {
+        **plan.settings,
+        "examples": plan.predictor.examples,
+        "dtype": plan.predictor.precision,
+    }
     if settings["bank"]:
         origin = "another pool" if plan.request.pool else "training images"
         details = {

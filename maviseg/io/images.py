@@ -4,8 +4,10 @@ import contextlib
 import functools
 import importlib.util
 import io
+import itertools
 import os
 import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeVar
 
@@ -13,6 +15,7 @@ import numpy as np
 import torch
 from PIL import ExifTags, Image, ImageOps
 
+from maviseg.common import overlap
 from maviseg.io import bit_depth
 from maviseg.io.files import PathLike
 
@@ -168,6 +171,7 @@ def read_photograph(source: ImageLike, *, as_stored: bool = False) -> Photograph
         raise ValueError(
             "image must be one photograph: a path, a PIL image, or a uint8 array or tensor, not a "
             + type(source).__name__
+            + ". For several, use Segmenter.stream" * isinstance(source, list | tuple)
         )
     # Pillow maps a file that it opened by name into memory, which scrambles a rotated TIFF.
     unread = getattr(source, "tile", None) and getattr(source, "format", None) == "TIFF"
@@ -195,3 +199,12 @@ def read_photograph(source: ImageLike, *, as_stored: bool = False) -> Photograph
             if Path(name).suffix.lower() in HEIF_SUFFIXES and not enable_heif():
                 cause = 'HEIC needs the capture extra: pip install -e ".[capture]"'
         raise UnreadableImageError(f"cannot read {name}: {cause or error}") from error
+
+
+def read_each(sources: Iterable[ImageLike]) -> Iterator[Photograph]:
+    """Files are read one ahead. A frame isn't: it may be live, or in a buffer that is reused."""
+    for are_files, run in itertools.groupby(sources, lambda s: isinstance(s, str | os.PathLike)):
+        if are_files:
+            yield from (read.result() for read in overlap.one_ahead(read_photograph, run))
+        else:
+            yield from map(read_photograph, run)

@@ -1,14 +1,18 @@
 """Segmenting many photographs into a folder, perhaps over several processes."""
 
+import contextlib
+import functools
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from maviseg.capture.capture import Capture, capture_bytes, capture_from, stored_view
 from maviseg.capture.capturer import Capturer
 from maviseg.common import sources
+from maviseg.common.overlap import one_ahead, one_behind
 from maviseg.core.prototypes import digest_of_bank
 from maviseg.core.specks import labels_in
 from maviseg.core.vocabulary import background_class
@@ -28,6 +32,26 @@ class Outcome:
 
     photographs: Counter[str] = field(default_factory=Counter)  # segmented, skipped and failed
     classes: Counter[str] = field(default_factory=Counter)  # that they hold this class
+
+
+class _Input(NamedTuple):
+    job: str | None
+    photograph: images.Photograph
+    kept: Capture | None
+    saved: bool  # whether its capture is to be
+
+
+class _Writing(NamedTuple):
+    """What is left to do for a photograph once the models have seen it."""
+
+    path: Path
+    outcome: str
+    write: Callable[[], None] = lambda: None
+    complaint: str = ""
+
+    def finish(self) -> "_Writing":
+        self.write()
+        return self
 
 
 def _digest(path: Path, recipe: str) -> str | None:
@@ -67,7 +91,7 @@ class Batch:
             for label, name in enumerate(self.classes)
             if self.cutouts and not background_class([name])
         }
-        model = sources.settings_of(source), self.capturer.precision
+        model = sources.settings_of(source), self.capturer.job_precision
         # Left out when unused, as in the masks of releases that had none of them.
         newer: dict[str, Any] = {"min_area": self.min_area, "words": route.spoken}
         newer |= {"cutouts": self.cutouts, "crop": self.crop}
@@ -100,23 +124,38 @@ class Batch:
                     made[self.cutout_endings[label]] = marks.png_bytes(picture, "cut-out")
         return made
 
-    def _segment(self, path: Path, folder: MaskFolder) -> str:
-        job, weights = _digest(path, self._recipe), self.capturer.source["weights"]
-        if self.skip_done and folder.is_done(path, job, weights):
-            return "skipped"
-        image = (photograph := images.read_photograph(path)).image
-        if kept := self._kept_capture(path):
-            view, query = stored_view(kept, image.size), Query(bank=self.query.bank)
-        else:
-            view, query = self.capturer.view(image), self.query
-        result = view.segment(query, photograph, self.edges, **self.options)
-        result = result.without_specks(self.min_area) if self.min_area else result
+    def _read(self, path: Path, folder: MaskFolder) -> _Input | None:
+        """None if it is done already."""
+        job = _digest(path, self._recipe)
+        if self.skip_done and folder.is_done(path, job, self.capturer.source["weights"]):
+            return None
         # A capture from an earlier run is renewed, so that it still goes with the mask.
         saved = self.save_captures or folder.holds(path, marks.CAPTURE)
-        capture = capture_from(view, view.score(query), query.bank) if saved else None
-        extras = {marks.CAPTURE: capture_bytes(capture)} if capture else {}
-        folder.write(result, path, extras | self._cutouts_of(result), job, weights)
-        return "segmented"
+        return _Input(job, images.read_photograph(path), self._kept_capture(path), saved)
+
+    def _segment(self, path: Path, read: Future[_Input | None], folder: MaskFolder) -> _Writing:
+        try:
+            if (given := read.result()) is None:
+                return _Writing(path, "skipped")
+            image, query = given.photograph.image, self.query
+            if given.kept:
+                view, query = stored_view(given.kept, image.size), Query(bank=query.bank)
+            else:
+                view = self.capturer.view(image)
+            result = view.segment(query, given.photograph, self.edges, **self.options)
+        except images.UnreadableImageError as error:
+            return _Writing(path, "failed", complaint=str(error))
+        except ClickOutsideError as error:
+            return _Writing(path, "failed", complaint=f"{error} {path}")
+        capture = capture_from(view, view.score(query), query.bank) if given.saved else None
+
+        def write() -> None:
+            final = result.without_specks(self.min_area) if self.min_area else result
+            extras = {marks.CAPTURE: capture_bytes(capture)} if capture else {}
+            extras |= self._cutouts_of(final)
+            folder.write(final, path, extras, given.job, self.capturer.source["weights"])
+
+        return _Writing(path, "segmented", write)
 
     def run(
         self,
@@ -126,15 +165,18 @@ class Batch:
         track: jobs.Tracker,
         report: Callable[[str], None],
     ) -> Outcome:
-        """Over all processes."""
+        """Over all processes. The next photograph is read, and the last written, meanwhile."""
         own, total = Outcome(), Outcome()
-        for path in track(workers.share(paths), "segmenting"):
-            try:
-                own.photographs[self._segment(path, folder)] += 1
-                own.classes.update(folder.classes_found(path))
-            except (images.UnreadableImageError, ClickOutsideError) as error:
-                report(f"{error} {path}" if isinstance(error, ClickOutsideError) else str(error))
-                own.photographs["failed"] += 1
+        reading = one_ahead(lambda path: self._read(path, folder), share := workers.share(paths))
+        segmented = map(functools.partial(self._segment, folder=folder), share, reading)
+        writing = one_behind(_Writing.finish, segmented)
+        with contextlib.closing(reading), contextlib.closing(writing):
+            for _, each in zip(track(share, "segmenting"), writing, strict=True):
+                own.photographs[each.outcome] += 1
+                if each.complaint:
+                    report(each.complaint)
+                else:
+                    own.classes.update(folder.classes_found(each.path))
         for photographs, classes in workers.gather([own.photographs, own.classes]):
             total.photographs.update(photographs)
             total.classes.update(classes)

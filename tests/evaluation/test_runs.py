@@ -285,6 +285,20 @@ def test_a_damaged_image_in_the_pool_is_added_once_it_is_repaired(command, cli, 
 
 
 @pytest.mark.filterwarnings("default")
+def test_a_run_begun_in_float32_resumes_on_a_processor_with_bfloat16(
+    cli, captured, tmp_path, monkeypatch
+):
+    work = shutil.copytree(Path(__file__).parent / "stored", tmp_path / "work")
+    model = "--model", work / "dino", "--anchors", work / "anchors.safetensors", "--resolution", 48
+    command = "evaluate", "voc", "--root", work, *model, "--out", tmp_path / "run"
+    cli(*command, "--limit", 2)
+    monkeypatch.setenv("MAVISEG_CPU_DTYPE", "bfloat16")
+    cli(*command)
+    assert len(captured) == 3
+    assert results_in(tmp_path / "run")["software"]["dtype"] == ["bfloat16", "float32"]
+
+
+@pytest.mark.filterwarnings("default")
 def test_a_run_in_version_1_of_the_format_resumes(cli, captured, tmp_path):
     """stored/ holds a model, a dataset, and a run that was stopped after two of three images."""
     work = shutil.copytree(Path(__file__).parent / "stored", tmp_path / "work")

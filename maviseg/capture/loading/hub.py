@@ -165,10 +165,11 @@ def load_from(
     if revision and not re.fullmatch(_REVISION, revision):
         raise ValueError(f"revision must be a branch, a tag or a commit, not {revision!r}")
     branch = revision or "main"
-    cached = (hub_cache.cached_commit(model, branch, name) for name in landmarks)
-    wanted = last = next(filter(None, cached), None)
+    cached = {name: hub_cache.cached_commit(model, branch, name) for name in landmarks}
+    wanted = last = next(filter(None, cached.values()), None)
     try:
-        wanted = _resolve(model, branch, landmarks)
+        # Asking for one that it is known to have spares a request.
+        wanted = _resolve(model, branch, sorted(landmarks, key=lambda name: not cached[name]))
         loaded = load(repository := _HubCommit(model, wanted, branch))
     except HubError as error:
         for commit in _cached_candidates(model, last, revision):

@@ -1,6 +1,8 @@
 """On which device a model runs, in what precision, and what to do when it doesn't fit."""
 
 import contextlib
+import os
+import platform
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +23,22 @@ class Placement:
     dtype: torch.dtype  # of the arithmetic
     storage: torch.dtype  # of a transformer's matrices
     offload: bool
+
+
+def computes_bfloat16() -> bool:
+    """Whether this processor has instructions for it. Elsewhere it is slower than float32."""
+    usable = torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    # On x86 oneDNN also calls it supported where it only emulates it.
+    return usable and (torch.cpu._is_avx512_bf16_supported() or platform.machine() == "aarch64")
+
+
+def default_cpu_dtype() -> torch.dtype:
+    """Of SigLIP, CLIP and DINO."""
+    native = "bfloat16" if computes_bfloat16() else "float32"
+    name = os.environ.get("MAVISEG_CPU_DTYPE", "").lower() or native
+    if name not in ("float32", "bfloat16"):
+        raise ValueError(f"MAVISEG_CPU_DTYPE must be float32 or bfloat16, not {name!r}")
+    return _DTYPES[name]
 
 
 def _choose_device(device: str | torch.device | None) -> torch.device:

@@ -61,6 +61,7 @@ class SiglipCapturer(Capturer):
         f"such as {WORDS_MODEL}"
     }
     loading_options = "features_model", "tokenizer"
+    is_fused = True
     defaults = Defaults(
         edges=True, background=True, rivals=True, cautious_harvest=True, spaced_names=True
     )
