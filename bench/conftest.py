@@ -16,6 +16,7 @@ def pytest_addoption(parser):
     group = parser.getgroup("maviseg")
     group.addoption("--rounds", type=int, default=3, help="Timed calls of each side.")
     group.addoption("--dino", help=f"A folder with {inputs.DINO}, which makes the real features.")
+    group.addoption("--against", metavar="COMMIT", help="Also build this commit, and race it.")
     group.addoption("--model", help="The model whose capture is timed: a hub id or folder.")
     group.addoption(
         "--rehearse",

@@ -7,8 +7,11 @@ import torch
 from scipy import sparse
 from torch.nn import functional
 
+from maviseg.capture.loading.placement import default_cpu_dtype
+
 ALPHA, BLEND, ITERATIONS, BANDWIDTH_RANK, PROTOTYPE_WEIGHT = 0.9, 0.98, 30, 7, 0.5
 CONTRACT = {"error": 2e-3, "labels": 0.995}  # what a peer is held to
+SURVIVORS = 1.5  # of a screen in bfloat16, for each neighbour
 # Rows at a time.
 TRIANGLE_BAND, SELECTION_BAND = 512, 128
 
@@ -41,8 +44,8 @@ def _affinities(cosines, indices):
     return torch.exp(-distances.square() / (bandwidths[:, None] * bandwidths[indices]))
 
 
-def _best(gram, neighbors):
-    return gram.fill_diagonal_(-2).topk(neighbors)
+def _best(gram, neighbors, ordered=True):
+    return gram.fill_diagonal_(-torch.inf).topk(neighbors, sorted=ordered)
 
 
 def scipy_matrix(cosines, indices):
@@ -88,6 +91,27 @@ def _partitioned(gram, neighbors):
     return cosines, indices.gather(1, order)
 
 
+def product_and_topk(features, neighbors):
+    unit = unit_rows(features)
+    return _best(unit @ unit.T, neighbors)
+
+
+def _screened(unit, neighbors):
+    """Finds likely neighbours in bfloat16, and measures those in float32.
+
+    Nothing certifies that they hold the true ones, but the result is checked like any peer's.
+    """
+    tokens, kept = len(unit), min(int(SURVIVORS * neighbors) + 8, len(unit) - 1)
+    centred = unit - unit.mean(0)  # or eight bits couldn't tell close rows apart
+    closeness = _triangle(centred.bfloat16()).float().sub_(centred.square().sum(1) / 2)
+    columns = _best(closeness, kept, ordered=False).indices.sort().values
+    parts = torch.arange(tokens + 1) * kept, columns.flatten(), unit.new_zeros(tokens * kept)
+    wanted = torch.sparse_csr_tensor(*parts, (tokens, tokens), check_invariants=False)
+    cosines = torch.sparse.sampled_addmm(wanted, unit, unit.T).values().view(tokens, kept)
+    cosines, places = cosines.topk(neighbors)
+    return scipy_matrix(cosines, columns.gather(1, places))
+
+
 def _composed(gram, best):
     return lambda unit, neighbors: scipy_matrix(*best(gram(unit), neighbors))
 
@@ -126,6 +150,7 @@ def half_graph(unit, neighbors):
 
 
 FASTEST, HALF, DENSE = "fastest peer", "float16 GEMM + topk + CSR", "dense PyTorch"
+SCREEN = "bfloat16 screen"
 # Which of these is the fastest peer depends on the size and the processor, so all are timed.
 COMPOSITIONS = {
     "syrk": _composed(_syrk, _best),
@@ -133,7 +158,15 @@ COMPOSITIONS = {
     "torch product": _composed(lambda unit: unit @ unit.T, _best),
     "torch triangle": _composed(_triangle, _best),
 }
-GRAPHS = {**COMPOSITIONS, "FAISS": faiss_graph, DENSE: dense_graph, HALF: half_graph}
+if default_cpu_dtype() == torch.bfloat16:  # elsewhere that product is slower than float32's
+    COMPOSITIONS[SCREEN] = _screened
+GRAPHS = {
+    **COMPOSITIONS,
+    SCREEN: _screened,
+    "FAISS": faiss_graph,
+    DENSE: dense_graph,
+    HALF: half_graph,
+}
 OF_BACKEND = {"cpu": [*COMPOSITIONS, "FAISS", DENSE], "triton": [HALF, DENSE]}
 
 

@@ -22,16 +22,18 @@ def assert_some_rows_are_exact(features):
     torch.testing.assert_close(maviseg.knn(features)[0][rows].double(), expected, rtol=0, atol=2e-6)
 
 
-@pytest.mark.parametrize("case", [1, 4, "blank", 10, "gaussian"])
+@pytest.mark.parametrize("case", [1, 4, "blank", 10, "padded", "gaussian"])
 def test_tokens(case, race, report, photographs):
     if case == "gaussian":
         features, name = inputs.gaussian(40960, 256), case
     else:
-        count = 4 if case == "blank" else case
+        count = {"blank": 4, "padded": 10}.get(case, case)
         features = torch.cat([photographs.features(name) for name in inputs.PHOTOGRAPHS[:count]])
         name = f"{count} photograph{'s' * (count > 1)}"
     if case == "blank":
         features, name = inputs.with_blank_half(features, 1e-3), f"{name}, half nearly identical"
+    if case == "padded":
+        features, name = inputs.with_blank_half(features, 0), f"{name}, half identical"
     assert_some_rows_are_exact(features)
     outcome = race(
         partial(maviseg.refine, inputs.scores_for(features), features), {}, rounds=2, warm=False
