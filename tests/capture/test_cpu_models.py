@@ -79,3 +79,12 @@ def test_fused_layers_compute_the_same_and_can_be_pickled(activation):
             assert relative_error(fused(pixels).last_hidden_state, expected) < 1e-5
     if torch.backends.mkldnn.is_available():
         assert sum(isinstance(each, FusedLinear) for each in model.modules()) == 12
+
+
+def test_a_weight_that_two_layers_share_serves_both():
+    model = torch.nn.Sequential(torch.nn.Linear(200, 200), torch.nn.Linear(200, 200))
+    model[1].weight, states = model[0].weight, torch.randn(3, 200)
+    with torch.no_grad():
+        expected = model(states)
+        fuse_linears(model)
+        torch.testing.assert_close(model(states), expected)

@@ -59,7 +59,8 @@ Cohorts::Cohorts(const Tokens& tokens, const Shortlists& shortlists)
     const auto [bounds, partners, count] = shortlists[token];
     for (Index i = 0; i < count; ++i) {
       const Key key = make_key(bounds[i], partners[i]);
-      if ((key < mates.worst()) & (cohort_of_[partners[i]] == kUnplaced)) mates.offer(key);
+      const bool better = key < mates.worst(), alone = cohort_of_[partners[i]] == kUnplaced;
+      if (better & alone) mates.offer(key);
     }
     if (mates.worst() == mates.nobody) continue;
     place(token);

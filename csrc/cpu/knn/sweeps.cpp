@@ -4,6 +4,8 @@ namespace maviseg {
 namespace {
 
 constexpr Index kStripCohorts = kStrip / kCohort, kTileStrips = kTile / kStrip;
+// Of strips whose gaps are kept, so that memory stays linear in the tokens.
+constexpr Index kWidestBand = 2048;
 
 template <class Value>
 Buffer<float> largest_of_each_strip(Index strips, Value value) {
@@ -21,9 +23,10 @@ Sweeps::Sweeps(const Context& context, const Sketch& sketch, const Cohorts& coho
       sketch_(sketch),
       cohorts_(cohorts),
       strips_(divide_up(sketch.count(), kStrip)),
+      band_(std::min(strips_, kWidestBand)),
       reached_(strips_ * kStrip, kNoReach),
       errors_(largest_of_each_strip(strips_, [&](Index place) { return sketch.error(place); })),
-      gaps_(strips_ * strips_, 0) {}
+      gaps_(strips_ * band_, 0) {}
 
 std::optional<Pairs> Sweeps::run(const std::vector<float>& cutoffs, Index most) {
   Buffer<float> reaches(strips_ * kStrip, kNoReach);
@@ -35,7 +38,7 @@ std::optional<Pairs> Sweeps::run(const std::vector<float>& cutoffs, Index most) 
       largest_of_each_strip(strips_, [&](Index place) { return reaches[place]; });
   const auto out_of_reach = [&](Index a, Index b) {
     const float reach = std::max(widest[a] + errors_[b], widest[b] + errors_[a]);
-    return reach < 0 || gaps_[a * strips_ + b] > reach * reach * kOverRounding;
+    return reach < 0 || (b - a < band_ && gaps_[a * band_ + b - a] > reach * reach * kOverRounding);
   };
 
   std::vector<std::vector<int32_t>> lists(cohorts_.count());
@@ -54,11 +57,15 @@ std::optional<Pairs> Sweeps::run(const std::vector<float>& cutoffs, Index most) 
         if (out_of_reach(strip, first)) continue;
         while (last < std::min(first + kTileStrips, strips_) && !out_of_reach(strip, last)) ++last;
         const Index left = first * kStrip, width = (last - first) * kStrip;
+        float gaps[kTileStrips];
         sketch_.multiply(top, kStrip, sketch_, left, width, dots.data(), kTile);
         context_.kernels.keep_close(
             {sketch_.terms_at(0), reaches.data(), reached_.data(), errors_.data(), top, cohorts,
              left, left + width, dots.data(), kTile},
-            places.data(), room, counts, gaps_.at(strip * strips_));
+            places.data(), room, counts, gaps);
+        for (Index other = first; other < std::min(last, strip + band_); ++other) {
+          gaps_[strip * band_ + other - strip] = gaps[other - first];
+        }
       }
       for (Index c = 0; c < cohorts; ++c) {
         std::vector<int32_t>& list = lists[top / kCohort + c];

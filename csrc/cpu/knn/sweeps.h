@@ -24,9 +24,10 @@ class Sweeps {
   const Context& context_;
   const Sketch& sketch_;
   const Cohorts& cohorts_;
-  const Index strips_;
+  const Index strips_, band_;
   Buffer<float> reached_, errors_;  // by place in the last sweep, and the widest of each strip
-  // For each two strips, their least squared distance once it is known. Most are far apart.
+  // For each strip and the band of strips from it on, their least squared distance once it is
+  // known. Most are far apart, and a second sweep passes over those.
   Buffer<float> gaps_;
 };
 

@@ -72,7 +72,7 @@ void keep_close(const StripProducts& products, int32_t* lists, Index room, Index
         }
       }
     }
-    gaps[start / kStrip] = -largest_lane<float>(-gap);
+    gaps[(start - left) / kStrip] = -largest_lane<float>(-gap);
   }
 }
 

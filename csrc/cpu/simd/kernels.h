@@ -214,7 +214,7 @@ struct Kernels {
   void (*lower_bounds)(BoundTerms row, BoundTerms columns, Index count, float* dots);
   // Appends to each cohort's list the places, from its own on, that are now in reach of a member or
   // have one in reach, and were not before. The lists are `room` apart, with kMaxLanes of slack.
-  // Sets each strip's gap to its least squared distance. No square root is taken.
+  // Writes each strip's least squared distance to `gaps`. No square root is taken.
   void (*keep_close)(const StripProducts&, int32_t* lists, Index room, Index* counts, float* gaps);
   // Transposes 32-bit elements; `rows` and `columns` are multiples of 8.
   void (*transpose)(const void* in, Index rows, Index columns, Index in_stride, void* out,

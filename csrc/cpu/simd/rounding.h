@@ -24,7 +24,7 @@ inline Floats high_halves(Ints words) { return __builtin_convertvector(words >> 
 
 // Few remainders are read again. Those of long rows go past the cache, a whole line at a time,
 // which spares reading the line first.
-#if defined(__AVX512F__)
+#if defined(__AVX512F__) && MAVISEG_VECTOR_BYTES == 64
 inline bool streams(const SlicedRow& row) { return row.slices >= 8; }
 inline void store_remainders(int16_t* to, Ints values, bool streaming) {
   streaming ? _mm512_stream_si512(reinterpret_cast<__m512i*>(to), (__m512i)values)

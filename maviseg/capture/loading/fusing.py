@@ -5,6 +5,10 @@ the GELU in a pass of its own. oneDNN, which comes with torch, can be given them
 does the rest while the product is still in registers.
 """
 
+import collections
+import ctypes
+import mmap
+import sys
 from typing import Any
 
 import torch
@@ -27,6 +31,15 @@ def _laid_out(weight: Tensor) -> Tensor:
     if not _has_kernel(weight):  # as when it is unpickled on another machine
         return weight
     return torch.ops.mkldnn._reorder_linear_weight(weight, _USUAL_TOKENS)
+
+
+def _drop_pages(weight: Tensor) -> None:
+    """Of a weight that is never read again. A mapped file's would stay until all of it goes."""
+    start = -(-weight.data_ptr() // mmap.PAGESIZE) * mmap.PAGESIZE
+    end = (weight.data_ptr() + weight.nbytes) // mmap.PAGESIZE * mmap.PAGESIZE
+    if sys.platform == "linux" and weight.is_contiguous() and start < end:
+        pages = ctypes.c_void_p(start), ctypes.c_size_t(end - start)
+        ctypes.CDLL(None).madvise(*pages, mmap.MADV_DONTNEED)
 
 
 class FusedLinear(nn.Module):
@@ -56,6 +69,8 @@ class FusedLinear(nn.Module):
 
 def fuse_linears(model: Any) -> None:
     """Changes `model` in place, so it mustn't be a user's own. Take its fingerprint first."""
+    weights = model.named_parameters(remove_duplicate=False)
+    users = collections.Counter(weight.data_ptr() for _, weight in weights)
     for owner in list(model.modules()):
         for name, linear in list(owner.named_children()):
             if type(linear) is not nn.Linear or not _has_kernel(linear.weight):
@@ -64,6 +79,8 @@ def fuse_linears(model: Any) -> None:
             activations = {"activation_fn", "activation"} & dict(owner.named_children()).keys()
             gelu = _GELUS.get(model.config.hidden_act) if name == "fc1" and activations else None
             setattr(owner, name, FusedLinear(linear, gelu))
+            if users[linear.weight.data_ptr()] == 1:
+                _drop_pages(linear.weight)
             if gelu:
                 setattr(owner, activations.pop(), nn.Identity())
     # The rest may still lie in the checkpoint's mapped file, and would keep all of it in memory.
