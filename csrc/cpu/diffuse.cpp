@@ -102,7 +102,9 @@ void run_schedule(const Context& context, const Tour& tour, Index tokens, const 
   // each thread has panels of its own, unless they would be too narrow to gain by shared columns.
   const Index vectors = divide_up(concepts, kernels.lanes), threads = context.threads;
   const bool apart = vectors >= (tour.mostly_shared() ? 2 : 1) * threads;
-  const Index count = round_up(divide_up(vectors, kernels.field_vectors), apart ? threads : 1);
+  // Rows that share nothing load from all over the panel, so theirs is kept small for the cache.
+  const Index widest = tour.mostly_shared() ? kernels.field_vectors : 2 * kMaxLanes / kernels.lanes;
+  const Index count = round_up(divide_up(vectors, widest), apart ? threads : 1);
   // All steps of a panel run back to back, so that its rows stay in the cache.
   const auto run = [&](const Context& team, Index number) {
     const Index first = vectors * number / count * kernels.lanes;
