@@ -55,7 +55,7 @@ def test_banks_and_captures_pass_between_the_two(processor, tiny, photo, tmp_pat
     for (segmenter, capture, bank), (_, _, other) in (sides, sides[::-1]):
         for ready in (partial(segmenter.prepare(photo), words), capture.prepare(photo)):
             own, borrowed = (torch.tensor(ready(bank=b).scores) for b in (bank, other))
-            assert relative_error(borrowed, own) < 0.3
+            assert 0 < relative_error(borrowed, own) < 0.05
 
 
 def test_a_folder_begun_on_one_processor_is_done_on_the_other(processor, segment, photos):

@@ -45,7 +45,7 @@ CASES = {
     "just past one": lambda: (clustered(257, 20), 60),
     "every edge": lambda: (torch.randn(40, 5), 39),
     "hubs and underflow": lambda: (torch.cat([torch.ones(300, 8), torch.randn(2, 8)]), 10),
-    "five merges": lambda: (torch.cat([torch.ones(1100, 8), torch.randn(30, 8)]), 3),
+    "six merges": lambda: (torch.cat([torch.ones(1100, 8), torch.randn(30, 8)]), 3),
     "real": lambda: (real_capture("bundled")[1][::4], 60),
 }
 
