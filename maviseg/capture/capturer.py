@@ -49,9 +49,7 @@ class Capturer(ABC):
     defaults: ClassVar[Defaults] = Defaults()
     reads_text: ClassVar[bool] = True
     takes_float8: ClassVar[bool] = False
-    is_fused: ClassVar[bool] = (
-        False  # whether a network that we load gets loading/fusing.py's layers
-    )
+    is_fused: ClassVar[bool] = False  # if we load it, it gets loading/fusing.py's layers
 
     source: dict[str, Any]
     framing: Framing  # of the tokens in a capture

@@ -1,6 +1,5 @@
 #include "knn/cohorts.h"
 
-#include <cfloat>
 #include <cmath>
 
 #include "runtime/keys.h"
