@@ -11,7 +11,7 @@ from maviseg.capture.loading.placement import default_cpu_dtype
 
 ALPHA, BLEND, ITERATIONS, BANDWIDTH_RANK, PROTOTYPE_WEIGHT = 0.9, 0.98, 30, 7, 0.5
 CONTRACT = {"error": 2e-3, "labels": 0.995}  # what a peer is held to
-SURVIVORS = 1.5  # of a screen in bfloat16, for each neighbour
+SURVIVORS = 1.1  # of a screen in bfloat16, for each neighbour
 # Rows at a time.
 TRIANGLE_BAND, SELECTION_BAND = 512, 128
 
@@ -44,8 +44,8 @@ def _affinities(cosines, indices):
     return torch.exp(-distances.square() / (bandwidths[:, None] * bandwidths[indices]))
 
 
-def _best(gram, neighbors, ordered=True):
-    return gram.fill_diagonal_(-torch.inf).topk(neighbors, sorted=ordered)
+def _best(gram, neighbors):
+    return gram.fill_diagonal_(-torch.inf).topk(neighbors)
 
 
 def scipy_matrix(cosines, indices):
@@ -78,15 +78,20 @@ def _triangle(unit):
     return gram
 
 
-def _partitioned(gram, neighbors):
-    """`_best` by NumPy's vectorised selection, which leaves the threads to its caller."""
+def _largest(rows_of, tokens, count):
+    """Their columns, by NumPy's vectorised selection, which leaves the threads to its caller."""
 
-    def select(rows):
-        return np.argpartition(rows, -neighbors)[:, -neighbors:].copy()
+    def select(top):
+        rows = rows_of(slice(top, top + SELECTION_BAND))
+        return np.argpartition(rows, -count)[:, -count:].copy()
 
-    bands = [band.numpy() for band in gram.fill_diagonal_(-2).split(SELECTION_BAND)]
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        indices = torch.from_numpy(np.concatenate(list(pool.map(select, bands))))
+        bands = list(pool.map(select, range(0, tokens, SELECTION_BAND)))
+    return torch.from_numpy(np.concatenate(bands))
+
+
+def _partitioned(gram, neighbors):
+    indices = _largest(gram.fill_diagonal_(-2).numpy().__getitem__, len(gram), neighbors)
     cosines, order = gram.gather(1, indices).sort(descending=True)
     return cosines, indices.gather(1, order)
 
@@ -102,9 +107,23 @@ def _screened(unit, neighbors):
     Nothing certifies that they hold the true ones, but the result is checked like any peer's.
     """
     tokens, kept = len(unit), min(int(SURVIVORS * neighbors) + 8, len(unit) - 1)
-    centred = unit - unit.mean(0)  # or eight bits couldn't tell close rows apart
-    closeness = _triangle(centred.bfloat16()).float().sub_(centred.square().sum(1) / 2)
-    columns = _best(closeness, kept, ordered=False).indices.sort().values
+    centre = unit.mean(0)  # or eight bits couldn't tell close rows apart
+    centred = torch.empty_like(unit, dtype=torch.bfloat16)
+    for rows, rounded in zip(
+        unit.split(SELECTION_BAND), centred.split(SELECTION_BAND), strict=True
+    ):
+        rounded.copy_(rows - centre)  # a band at a time stays in the cache
+    gram = centred.new_empty(tokens, tokens)
+    for top in range(0, tokens, TRIANGLE_BAND):  # oneDNN repacks the right side, so that is short
+        band = slice(top, top + TRIANGLE_BAND)
+        products = centred[top:] @ centred[band].T
+        gram[top:, band], gram[band, top:] = products, products.T
+    bits, shares = gram.fill_diagonal_(-9).view(torch.uint16).numpy(), (unit @ centre).numpy()
+
+    def closeness(band):  # NumPy has no bfloat16, and torch would start threads within threads
+        return np.left_shift(bits[band], 16, dtype=np.uint32).view(np.float32) + shares
+
+    columns = _largest(closeness, tokens, kept).sort().values
     parts = torch.arange(tokens + 1) * kept, columns.flatten(), unit.new_zeros(tokens * kept)
     wanted = torch.sparse_csr_tensor(*parts, (tokens, tokens), check_invariants=False)
     cosines = torch.sparse.sampled_addmm(wanted, unit, unit.T).values().view(tokens, kept)

@@ -13,23 +13,29 @@ from matplotlib.figure import Figure
 from bench.tables import markdown
 
 DOCS = Path(__file__).parents[1]
+USUAL_REPORTS = "benchmarks", "benchmarks-readout"
 PLOTTED = "test_photographs", "test_paper_shape", "test_blank_half"
 COLOURS = {"maviseg": "#d95f02", "fastest peer": "#4d6f91"}
 
 
-def read_results() -> dict[str, Any]:
-    reports = (json.loads(path.read_text("utf-8")) for path in DOCS.glob("benchmarks*.json"))
+def read_results(*names: str) -> dict[str, Any]:
+    reports = (json.loads((DOCS / f"{name}.json").read_text("utf-8")) for name in names)
     return {
         name: each for report in reports for name, each in report["benchmarks"]["results"].items()
     }
 
 
 def filled(page: str) -> str:
-    """Each `<!-- table: START -->` gets the rows of the tables whose titles have that start."""
-    rows = [row for result in read_results().values() for row in result.get("rows", [])]
+    """Each `<!-- table: START -->` gets the rows of the tables whose titles have that start.
+
+    `<!-- table: START @ REPORT -->` takes them from that report, and not from the usual ones.
+    """
 
     def table(match: re.Match[str]) -> str:
-        lines = markdown([row for title, row in rows if title.startswith(match[1])])
+        start, _, report = match[1].partition(" @ ")
+        results = read_results(report) if report else read_results(*USUAL_REPORTS)
+        rows = [row for result in results.values() for row in result.get("rows", [])]
+        lines = markdown([row for title, row in rows if title.startswith(start)])
         return "\n".join([f"<!-- table: {match[1]} -->", *lines, "<!-- end -->"])
 
     return re.sub(r"<!-- table: (.*?) -->.*?<!-- end -->", table, page, flags=re.DOTALL)
@@ -38,7 +44,7 @@ def filled(page: str) -> str:
 def draw() -> None:
     cases = {
         result["rows"][0][1]["case"]: result["milliseconds"]
-        for name, result in read_results().items()
+        for name, result in read_results(*USUAL_REPORTS).items()
         if any(test in name for test in PLOTTED)
     }
     figure = Figure((8, 5.5), layout="constrained")

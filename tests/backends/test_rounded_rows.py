@@ -115,3 +115,13 @@ def test_channels_first_features_give_the_same_bits(channels):
     features = torch.randn(2, channels, 107).mT
     found, expected = (maviseg.knn(x, time_dim=0) for x in (features, features.contiguous()))
     assert all(map(torch.equal, found, expected))
+
+
+def test_the_longest_rows_overflow_no_sum(instruction_set):
+    """Most channels round to -1 or 1, and the low byte of -1 is the largest there is."""
+    features = torch.full((20, 2**16), -1 / 32767)
+    features[:, :8] = torch.randn(20, 8) / 8 + torch.eye(8)[0]
+    features = torch.cat([features, -features])  # so that centring moves nothing
+    distances, indices, report = search(features, 5, 0, rounded=True)
+    assert_exact_though_rounded(features, distances, indices)
+    assert report.rescanned_tokens == 0

@@ -150,12 +150,14 @@ class GrowingLists {
 std::vector<float> offer_as_they_come(const Context& context, const Sketch& sketch,
                                       Shortlists& shortlists) {
   GrowingLists lists(context.kernels, sketch.count(), shortlists.slots());
-  const Triangle triangle{sketch.blocks()};
-  std::vector<std::mutex> locks(sketch.blocks());
-  context.share_in_order(triangle.count(), [&](Ranges& ranges) {
+  // Outwards from the diagonal, where the likeliest neighbours are. The tiles of a run share their
+  // rows, which then stay in the cache.
+  constexpr Index kTilesInARun = 4;
+  const Index blocks = sketch.blocks();
+  std::vector<std::mutex> locks(blocks);
+  context.share_in_order(divide_up(blocks, kTilesInARun) * blocks, [&](Ranges& ranges) {
     const Buffer<float> tile(kTile * kTile), strip(8 * kTile);
-    ranges.drain([&](Index number, Index) {
-      const auto [row_block, column_block] = triangle.blocks_of(number);
+    const auto offer_tile = [&](Index row_block, Index column_block) {
       const Index top = row_block * kTile, height = sketch.rows_in(row_block);
       const Index left = column_block * kTile, width = sketch.rows_in(column_block);
       sketch.bound_tile(row_block, sketch, column_block, tile.data());
@@ -167,6 +169,12 @@ std::vector<float> offer_as_they_come(const Context& context, const Sketch& sket
       for (Index j = 0; j < width; ++j) {
         if (j % 8 == 0) context.kernels.transpose(tile.at(j), kTile, 8, kTile, strip.data(), kTile);
         lists.offer(left + j, strip.at(j % 8 * kTile), top, height);
+      }
+    };
+    ranges.drain([&](Index run, Index) {
+      const Index row_block = run % blocks, first = row_block + run / blocks * kTilesInARun;
+      for (Index block = first; block < std::min(first + kTilesInARun, blocks); ++block) {
+        offer_tile(row_block, block);
       }
     });
   });

@@ -9,11 +9,19 @@ namespace maviseg {
 constexpr Index kTile = 192;
 
 enum class Side { kRows, kColumns };
+enum class Unit { kVector, kMatrix };
 
-// One side of the products, laid out for the kernel. It may point into the selection's rows.
+// For all pairs of these rows. With a single slice, storing the matrix unit's sums costs what it
+// saves.
+inline Unit unit_for(const Kernels& kernels, const Rows& rows) {
+  return kernels.multiply_bytes && rows.slices > 1 ? Unit::kMatrix : Unit::kVector;
+}
+
+// One side of the products, laid out for the unit that both sides use. It may point into the
+// selection's rows.
 class DotOperand {
  public:
-  DotOperand(const Context& context, Side side, const Selection& selection);
+  DotOperand(const Context& context, Side side, const Selection& selection, Unit unit);
 
   // out = the integers' products between `rows` rows from `top`, and `width` of `columns` from
   // `left`, as far as there are any. The four are multiples of kMaxPanel, and the result is padded
@@ -22,11 +30,15 @@ class DotOperand {
                 bool upper_only, float* out, Index stride) const;
 
  private:
+  void copy_slices(const Context& context, Side side, const Selection& selection);
+  void copy_bytes(const Context& context, Side side, const Selection& selection);
+
   const int32_t* at(Index slice, Index row) const { return start_ + offset(slice, row); }
   Index offset(Index slice, Index row) const { return (slice * count_ + row) * pairs_; }
 
   const Kernels& kernels_;
-  const Index slices_, pairs_;
+  const Unit unit_;
+  const Index slices_, pairs_;  // for the matrix unit, a whole row is one slice
   Index count_;
   Buffer<int32_t> copy_;  // two int16 to an element
   const int32_t* start_;

@@ -123,7 +123,7 @@ Plan make_plan(const Context& context, const Tokens& tokens, const Request& requ
   };
 
   Plan best{};
-  if (basis_size > 0) return screened_plan(fit(basis_size, 0), neighbors, 0);
+  if (basis_size > 0 && sampled > 0) return screened_plan(fit(basis_size, 0), neighbors, 0);
   if (basis_size == 0 || sampled < 2 * probe_rows) return best;
 
   // All costs are per token.

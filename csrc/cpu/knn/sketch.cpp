@@ -5,8 +5,8 @@ namespace maviseg {
 Sketch::Sketch(const Context& context, const Selection& selection, const bool* searched)
     : kernels_(context.kernels),
       selection_(selection),
-      rows_(context, Side::kRows, selection),
-      columns_(context, Side::kColumns, selection),
+      rows_(context, Side::kRows, selection, unit_for(kernels_, selection.rows)),
+      columns_(context, Side::kColumns, selection, unit_for(kernels_, selection.rows)),
       scales_(blocks() * kTile, 0),
       squared_norms_(blocks() * kTile, INFINITY),
       errors_(blocks() * kTile, 0) {

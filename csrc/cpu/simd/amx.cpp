@@ -1,4 +1,4 @@
-// The AVX-512 kernels, with the int16 product moved to Intel's matrix unit.
+// The AVX-512 kernels, and the product of long int16 rows on Intel's matrix unit.
 //
 // The unit multiplies bytes. With x = 256 high + low, where high is signed and low is not, four
 // byte products add up to the int16 product exactly.
@@ -21,60 +21,71 @@
 namespace maviseg {
 namespace {
 
-// A tile register is 16 x 16 elements of four bytes.
-constexpr Index kSide = 16, kLineBytes = 64;
-static_assert(kByteBlock == 2 * kSide);
+// A tile register holds 16 cache lines. Two of them hold a block of int16: its low bytes, then its
+// high ones.
+constexpr Index kLineBytes = 64, kBlock = kUnitRows * kUnitChannels, kLine = kLineBytes / 2;
 
-// Each block becomes a cache line of low bytes, then one of high bytes.
-void split_bytes(int16_t* row, Index pairs) {
+void split_bytes(const int16_t* rows, Index channels, bool as_columns, int16_t* out) {
   using Bytes = VectorOf<uint8_t, kLineBytes / 2>::type;
-  for (int16_t* block = row; block < row + 2 * pairs; block += 2 * kByteBlock) {
-    const Vector<int16_t> first = load(block), second = load(block + kByteBlock);
-    const Bytes split[] = {
-        __builtin_convertvector(first, Bytes), __builtin_convertvector(second, Bytes),
-        __builtin_convertvector(first >> 8, Bytes), __builtin_convertvector(second >> 8, Bytes)};
-    __builtin_memcpy(block, split, sizeof split);
+  for (Index k = 0; k < channels; k += kUnitChannels, out += kBlock) {
+    Bytes lines[2][2 * kUnitRows];
+    for (Index i = 0; i < 2 * kUnitRows; ++i) {
+      const Vector<int16_t> integers = load(rows + i / 2 * channels + k + i % 2 * kLine);
+      lines[0][i] = __builtin_convertvector(integers, Bytes);
+      lines[1][i] = __builtin_convertvector(integers >> 8, Bytes);
+    }
+    for (Index half = 0; half < 2; ++half) {
+      int16_t* tile = out + half * kBlock / 2;
+      if (as_columns) {
+        kAvx512Kernels.transpose(lines[half], kUnitRows, kUnitRows, kUnitRows, tile, kUnitRows);
+      } else {
+        __builtin_memcpy(tile, lines[half], sizeof lines[half]);
+      }
+    }
   }
 }
 
 // Walks through `length` elements, a cache line at a time.
 struct Fetcher {
-  const int32_t* from;
+  const int16_t* from;
   Index length, at = 0;
 
   void fetch(Index lines) {
-    for (; lines > 0 && at < length; --lines, at += kSide) __builtin_prefetch(from + at, 0, 2);
+    for (; lines > 0 && at < length; --lines, at += kLine) __builtin_prefetch(from + at, 0, 2);
   }
 };
 
-MAVISEG_AMX inline void multiply_block(const PairProduct& p, const int32_t* a, const int32_t* b,
-                                       float* c, Fetcher& next_a, Fetcher& next_b) {
-  const Index a_stride = 4 * p.a_row, b_stride = 4 * p.b_depth;
+// The four sums stay in their registers for the whole row. None overflows in 2^16 channels.
+MAVISEG_AMX inline void multiply_block(const ByteProduct& p, const int16_t* a, const int16_t* b,
+                                       float* c, Fetcher& next) {
   _tile_zero(0);
   _tile_zero(1);
   _tile_zero(2);
   _tile_zero(3);
-  for (Index k = 0; k < p.depth; k += kByteBlock) {
-    _tile_loadd(4, a + k, a_stride);
-    _tile_stream_loadd(6, b + k * p.b_depth, b_stride);
+  for (Index k = 0; k < kUnitRows * p.channels; k += kBlock) {
+    _tile_stream_loadd(4, a + k, kLineBytes);
+    _tile_stream_loadd(6, b + k, kLineBytes);
     _tile_dpbuud(0, 4, 6);
-    _tile_stream_loadd(7, b + (k + kSide) * p.b_depth, b_stride);
+    _tile_stream_loadd(7, b + k + kBlock / 2, kLineBytes);
     _tile_dpbusd(1, 4, 7);
-    next_a.fetch(3);
-    _tile_loadd(5, a + k + kSide, a_stride);
+    _tile_stream_loadd(5, a + k + kBlock / 2, kLineBytes);
     _tile_dpbsud(2, 5, 6);
     _tile_dpbssd(3, 5, 7);
-    next_b.fetch(3);
+    next.fetch(3);
   }
-  Words parts[4][kSide];
-  _tile_stored(0, parts[0], kLineBytes);
-  _tile_stored(1, parts[1], kLineBytes);
-  _tile_stored(2, parts[2], kLineBytes);
-  _tile_stored(3, parts[3], kLineBytes);
-  for (Index i = 0; i < kSide; ++i, c += p.c_row) {
-    const Ints sum = (Ints)(parts[0][i] + ((parts[1][i] + parts[2][i]) << 8) + (parts[3][i] << 16));
-    const Floats dots = __builtin_convertvector(sum, Floats);
-    store(c, p.accumulate ? dots + load(c) : dots);
+  using Sums = VectorOf<int32_t, kLineBytes / 2>::type;
+  Sums sums[4][2 * kUnitRows];
+  _tile_stored(0, sums[0], kLineBytes);
+  _tile_stored(1, sums[1], kLineBytes);
+  _tile_stored(2, sums[2], kLineBytes);
+  _tile_stored(3, sums[3], kLineBytes);
+  for (Index i = 0; i < 2 * kUnitRows; ++i) {
+    const auto wide = [](auto sum) { return __builtin_convertvector(sum, Vector<double>); };
+    const auto lows = (VectorOf<uint32_t, sizeof(Sums)>::type)sums[0][i];
+    const Vector<double> dots =
+        wide(lows) + 256 * (wide(sums[1][i]) + wide(sums[2][i]) + 256 * wide(sums[3][i]));
+    const auto rounded = __builtin_convertvector(dots, VectorOf<float, sizeof(Sums)>::type);
+    __builtin_memcpy(c + i / 2 * p.c_row + i % 2 * kUnitRows / 2, &rounded, sizeof rounded);
   }
 }
 
@@ -85,17 +96,16 @@ struct alignas(64) TileShapes {
 };
 constexpr TileShapes kTileShapes;
 
-MAVISEG_AMX void multiply_pairs(const PairProduct& p) {
+MAVISEG_AMX void multiply_bytes(const ByteProduct& p) {
   // GCC's tile loads don't tell it that they read memory.
   asm volatile("" ::: "memory");
   _tile_loadconfig(&kTileShapes);
-  Fetcher next_b{p.upcoming, p.upcoming ? p.columns * p.depth : 0};
-  for (Index row = 0; row < p.rows; row += kSide) {
-    const int32_t* a = p.a + row * p.a_row;
-    Fetcher next_a{a + kSide * p.a_row, row + kSide < p.rows ? kSide * p.a_row : 0};
-    for (Index column = p.upper_only ? row : 0; column < p.columns; column += kSide) {
-      const int32_t* b = p.b + column / kMaxPanel * p.b_panel + column % kMaxPanel;
-      multiply_block(p, a, b, p.c + row * p.c_row + column, next_a, next_b);
+  const Index group = kUnitRows * p.channels;
+  for (Index column = 0; column < p.columns; column += kUnitRows) {
+    const int16_t* b = p.b + column * p.channels;
+    Fetcher next{b + group, column + kUnitRows < p.columns ? group : 0};
+    for (Index row = 0; row < p.rows && !(p.upper_only && row > column); row += kUnitRows) {
+      multiply_block(p, p.a + row * p.channels, b, p.c + row * p.c_row + column, next);
     }
   }
   _tile_release();
@@ -110,7 +120,7 @@ const Kernels* amx_kernels() {
     Kernels table = kAvx512Kernels;
     table.name = "amx";
     table.split_bytes = split_bytes;
-    table.multiply_pairs = multiply_pairs;
+    table.multiply_bytes = multiply_bytes;
     return table;
   }();
   unsigned eax, ebx, ecx, edx;

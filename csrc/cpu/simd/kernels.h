@@ -14,8 +14,8 @@ enum class Dtype { kFloat16, kBfloat16, kFloat32, kFloat64 };
 constexpr Index kMaxLanes = 16;
 // The right-hand operand of a product is a multiple of this wide.
 constexpr Index kMaxPanel = 32;
-// Pairs of int16 whose bytes `split_bytes` regroups together.
-constexpr Index kByteBlock = 32;
+// A matrix unit takes this many rows at once, and this many channels of each.
+constexpr Index kUnitRows = 16, kUnitChannels = 64;
 // `add_pair_distances` measures this many tokens against as many partners at once.
 constexpr Index kCohort = 4;
 // Rows whose products with a tile's columns fit the first cache.
@@ -43,6 +43,15 @@ struct Product {
 // Each element is a pair of int16, and a product of elements is the pair's dot product. The sums of
 // one call are exact, and must fit int32. a_depth is 1, and b_depth a panel.
 using PairProduct = Product<int32_t, float>;
+
+// c = a * b, of whole rows that `split_bytes` has laid out. Each sum is exact until it is stored.
+struct ByteProduct {
+  Index rows, columns, channels;  // multiples of kUnitRows and kUnitChannels
+  const int16_t *a, *b;
+  float* c;
+  Index c_row;
+  bool upper_only;
+};
 
 // A row rounded to int16: row = step * integers, to within `error` in Euclidean norm.
 struct Rounding {
@@ -205,9 +214,9 @@ struct Kernels {
   void (*multiply_float)(const Product<float>&);
   void (*multiply_double)(const Product<double>&);
   void (*multiply_pairs)(const PairProduct&);
-  // Null, unless `multiply_pairs` runs on a matrix unit. Then the rows of both operands go through
-  // this first, and a product's rows, columns and depth are multiples of kByteBlock.
-  void (*split_bytes)(int16_t* row, Index pairs);
+  // Both are null without a matrix unit. The first lays kUnitRows rows out for the second.
+  void (*split_bytes)(const int16_t* rows, Index channels, bool as_columns, int16_t* out);
+  void (*multiply_bytes)(const ByteProduct&);
 
   // Turns dot products into bounds. Symmetric to the bit in its two tokens, which the search
   // relies on.
