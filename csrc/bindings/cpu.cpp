@@ -1,10 +1,13 @@
-// maviseg/_cpu.pyi gives the signatures. Here a batch is taken apart and Ctrl-C is listened for.
+// maviseg/_cpu.pyi gives the signatures. Here the arguments are checked, a batch is taken apart,
+// and Ctrl-C is listened for.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
 #include "address.h"
 #include "build_graph.h"
+#include "knn/tuning.h"
 #include "refine.h"
+#include "require.h"
 #include "runtime/pace.h"
 #include "runtime/stopwatch.h"
 #include "upsample/relative_scores.h"
@@ -25,6 +28,46 @@ using PrototypeArray = std::tuple<Address, Shape<2>, float>;
 using ScheduleLists = std::tuple<Schedule, Schedule, std::array<float, 3>>;
 using PlanFields = std::tuple<Shape<2>, Shape<2>, bool, Shape<4>, Shape<4>, Shape<4>>;
 using FilterFields = std::tuple<Index, Index, float, float, float, float>;
+
+// Of batch x timesteps x tokens x columns.
+void require_stack(const char* name, Address address, const Shape<4>& shape) {
+  require_array(name, address);
+  require_within("batch", shape[0], 1);
+  require_within("timesteps", shape[1], 1);
+  require_within("tokens", shape[2], 1, kMostTokens);
+  require_within("columns", shape[3], 1, kMostColumns);
+}
+
+// Of batch x classes x rows x columns.
+void require_planes(Address address, const Shape<4>& shape) {
+  constexpr Index kLongestSide = 1 << 22;  // as in sampling.py
+  require_array("planes", address);
+  require_within("batch", shape[0], 1);
+  require_within("classes", shape[1], 1, kMostColumns);
+  require_within("rows", shape[2], 1, kLongestSide);
+  require_within("columns", shape[3], 1, kLongestSide);
+  require_within("tokens", shape[2] * shape[3], 1);
+}
+
+void require_scores(const ScoreArray& scores) {
+  const auto& [address, dtype, shape] = scores;
+  require_array("scores", address);
+  if (element_bytes(dtype) < 4) throw std::invalid_argument("scores must be float32 or float64");
+}
+
+void require_features(const FeatureArray& features, const Prototypes& bank) {
+  const Shape<4>& shape = std::get<2>(features);
+  require_stack("features", std::get<0>(features), shape);
+  require_within("prototypes", bank.count, 0, kMostColumns);
+  if (bank.count == 0) return;
+  require_array("prototypes", reinterpret_cast<Address>(bank.values));
+  require_within("the prototypes' channels", bank.channels, shape[3], shape[3]);
+}
+
+void require_matrix(const MatrixAddresses& matrix, Index capacity) {
+  require_array("row_offsets", matrix[0]);
+  if (capacity > 0) require_array("columns", matrix[1]), require_array("values", matrix[2]);
+}
 
 FeatureView view_of(const FeatureArray& features, Index image) {
   const auto& [address, dtype, shape, strides] = features;
@@ -49,15 +92,22 @@ ScoreLimits unpack(const std::array<double, 4>& limits) {
 
 Schedules unpack(const ScheduleLists& schedules) {
   const auto& [definition, series, limits] = schedules;
+  require_within("a schedule's steps", std::min(definition.size(), series.size()), 1);
   return {definition, series, {limits[0], limits[1], limits[2]}};
 }
 
 Sampling unpack(const Shape<4>& sampling) {
+  for (const Index axis : {1, 3}) require_within("a step", sampling[axis], 0, INT64_MAX);
   return {sampling[0], sampling[1], sampling[2], sampling[3]};
 }
 
 ReadoutPlan unpack(const PlanFields& plan) {
   const auto& [size, cells, logits, tokens_to_pixels, tokens_to_cells, cells_to_pixels] = plan;
+  for (const Index axis : {0, 1}) {
+    require_within("a side in pixels", size[axis], 1);
+    require_within("a side in cells", cells[axis], 1, size[axis]);
+  }
+  require_within("pixels", size[0] * size[1], 1);
   return {size[0],
           size[1],
           cells[0],
@@ -69,6 +119,8 @@ ReadoutPlan unpack(const PlanFields& plan) {
 }
 
 EdgeFilter unpack(const FilterFields& filter) {
+  require_within("steps", std::get<0>(filter), 0);
+  require_within("distances", std::get<1>(filter), 1, 8);
   return std::apply([](auto... fields) { return EdgeFilter{fields...}; }, filter);
 }
 
@@ -98,6 +150,14 @@ std::vector<KnnReport> bind_knn(const Context& context, FeatureArray features, b
                                 Address similarities) {
   const Index batch = std::get<2>(features)[0], count = std::get<2>(features)[2];
   const Prototypes bank = unpack(prototypes);
+  require_features(features, bank);
+  require_neighbors(count, neighbors, 0);
+  require_within("basis_size", basis_size, kChooseBasis, tuning::kLargestBasis);
+  if (basis_size > 0 && basis_size % kMaxPanel != 0) {
+    throw std::invalid_argument("basis_size must be a multiple of " + std::to_string(kMaxPanel));
+  }
+  if (neighbors > 0) require_array("distances", distances), require_array("indices", indices);
+  if (bank.count > 0) require_array("similarities", similarities);
   std::vector<KnnReport> reports(batch);
   context.for_images(batch, count, [&](const Context& team, Index image) {
     Stopwatch stopwatch;
@@ -120,6 +180,8 @@ std::vector<FuseOutcome> bind_fuse_scores(const Context& context, ScoreArray sco
                                           double weight, std::array<double, 4> limits,
                                           Address field) {
   const Shape<4> shape = std::get<2>(scores);
+  require_scores(scores), require_stack("field", field, shape);
+  if (similarities) require_array("has_prototype", has_prototype);
   const Index size = shape[2] * shape[3];
   std::vector<FuseOutcome> outcomes(shape[0]);
   context.for_images(shape[0], shape[2], [&](const Context& team, Index image) {
@@ -133,7 +195,11 @@ std::vector<FuseOutcome> bind_fuse_scores(const Context& context, ScoreArray sco
 
 void bind_build_graph(const Context& context, Address distances, Address indices, Shape<3> shape,
                       Index bandwidth_rank, MatrixAddresses matrix) {
+  require_lists(shape[0], shape[1], shape[2]);
+  require_within("bandwidth_rank", bandwidth_rank, 1, shape[2]);
   const Index tokens = shape[1], edges = tokens * shape[2];
+  require_array("distances", distances), require_array("indices", indices);
+  require_matrix(matrix, edges);
   context.for_images(shape[0], tokens, [&](const Context& team, Index image) {
     build_graph(team, at<float>(distances) + image * edges, at<int64_t>(indices) + image * edges,
                 tokens, shape[2], bandwidth_rank, at<int32_t>(matrix[0]) + image * (tokens + 1),
@@ -145,6 +211,10 @@ void bind_build_graph(const Context& context, Address distances, Address indices
 std::vector<DiffuseOutcome> bind_diffuse(const Context& context, MatrixAddresses matrix,
                                          Index graphs, Index capacity, Address field,
                                          Shape<3> shape, ScheduleLists schedules, Address result) {
+  require_stack("field", field, {shape[0], 1, shape[1], shape[2]});
+  require_within("graphs", graphs, 1, shape[0]);
+  require_within("capacity", capacity, 0);
+  require_matrix(matrix, capacity), require_array("result", result);
   const Index tokens = shape[1], size = tokens * shape[2];
   std::vector<DiffuseOutcome> outcomes(shape[0]);
   context.for_images(shape[0], tokens, [&](const Context& team, Index image) {
@@ -168,6 +238,16 @@ std::vector<RefineOutcome> bind_refine(const Context& context, ScoreArray scores
   const RefineSettings settings{check_finite,       {neighbors, rounded},    bandwidth_rank,
                                 unpack(prototypes), at<bool>(has_prototype), weight,
                                 unpack(limits),     unpack(schedules)};
+  require_scores(scores), require_stack("result", result, shape);
+  require_features(features, unpack(prototypes));
+  require_within("the features' batch", std::get<2>(features)[0], shape[0], shape[0]);
+  require_within("the features' tokens", std::get<2>(features)[2], shape[2], shape[2]);
+  require_neighbors(shape[2], neighbors, 1);
+  require_within("bandwidth_rank", bandwidth_rank, 1, neighbors);
+  if (const Index count = unpack(prototypes).count) {
+    require_within("prototypes", count, shape[3], shape[3]);
+    require_array("has_prototype", has_prototype);
+  }
   std::vector<RefineOutcome> outcomes(shape[0]);
   context.for_images(shape[0], shape[2], [&](const Context& team, Index image) {
     outcomes[image] = refine(team, view_of(scores, image), view_of(features, image), settings,
@@ -179,6 +259,7 @@ std::vector<RefineOutcome> bind_refine(const Context& context, ScoreArray scores
 bool bind_relative_scores(const Context& context, ScoreArray scores, bool only_winners,
                           Address planes) {
   const auto& [address, dtype, shape] = scores;
+  require_scores(scores), require_planes(planes, shape);
   const Index classes = shape[1], tokens = shape[2] * shape[3];
   const auto measure = [&](const auto* first, Index batch) {
     std::atomic<bool> finite{true};
@@ -198,6 +279,9 @@ void bind_upsample(const Context& context, Address planes, Shape<4> shape, Addre
                    Shape<4> strides, PlanFields plan_fields, FilterFields settings, Address labels,
                    std::vector<int32_t> classes, Address probabilities) {
   const ReadoutPlan plan = unpack(plan_fields);
+  require_planes(planes, shape), require_array("labels", labels);
+  for (const int32_t label : classes) require_within("a class", label, 0, shape[1] - 1);
+  if (!classes.empty()) require_array("probabilities", probabilities);
   const Index tokens = shape[2] * shape[3], area = plan.height * plan.width, count = classes.size();
   context.for_images(shape[0], tokens, [&](const Context& team, Index image) {
     upsample(team, {at<float>(planes) + image * shape[1] * tokens, shape[1], shape[2], shape[3]},
@@ -212,6 +296,8 @@ void bind_upsample(const Context& context, Address planes, Shape<4> shape, Addre
 PYBIND11_MODULE(_cpu, module) {
   py::class_<Context>(module, "Context", py::module_local())
       .def(py::init([](const std::string& instruction_set, Index threads, bool openmp, bool paced) {
+             constexpr Index kMostThreads = 1 << 16;
+             require_within("threads", threads, 0, kMostThreads);
              return Context{kernels_named(instruction_set), std::max<Index>(threads, 1), openmp,
                             paced};
            }),

@@ -4,6 +4,7 @@ Here a backend is chosen, batch axes become one, and a checking call waits for i
 """
 
 import functools
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,14 @@ _ALIASES = {
 _WAITS = [torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else []
 
 
+def _main_memory_lacked(error: Exception) -> str | None:
+    """A GPU's shortage has a kind of its own, which callers catch, and which names the size."""
+    if isinstance(error, MemoryError):
+        return str(error) if "no room" in str(error) else "no room for its working lists"
+    wanted = re.search(r"DefaultCPUAllocator: .* allocate (\d+) bytes", str(error))
+    return wanted and f"no room for {wanted[1]} more bytes"
+
+
 def register(schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Callable[..., Any]:
     """The last argument is `backend`, or `check_finite` after it, which `run` gets as a `Faults`.
 
@@ -37,14 +46,22 @@ def register(schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> 
     name, signature = schema.split("(", 1)
     checks_faults = "bool check_finite)" in signature
 
-    def call(first: Tensor, *rest: Any) -> Any:
-        with threads.limit_torch(backend=rest[-2] if checks_faults else rest[-1]):
-            if not checks_faults:
-                return run(first, *rest)
-            faults = Faults(rest[-1], first.device)
-            result = run(first, *rest[:-1], faults)
-            faults.raise_any()
-            return result
+    def checked(first: Tensor, *rest: Any) -> Any:
+        faults = Faults(rest[-1], first.device)
+        result = run(first, *rest[:-1], faults)
+        faults.raise_any()
+        return result
+
+    def call(*arguments: Any) -> Any:
+        try:
+            with threads.limit_torch(backend=arguments[-2 if checks_faults else -1]):
+                return (checked if checks_faults else run)(*arguments)
+        except (MemoryError, RuntimeError) as error:
+            if not (shortage := _main_memory_lacked(error)):
+                raise
+            shapes = ("×".join(map(str, a.shape)) for a in arguments if isinstance(a, Tensor))
+            where = f"{name.lstrip('_')}, on arrays of {' and '.join(shapes)}"
+            raise MemoryError(f"out of memory in {where}: {shortage}") from error
 
     overloads: dict[str, list[torch.Tag]] = {name: [], _ALIASES.get(name, name): []}
     if checks_faults:

@@ -16,7 +16,7 @@ SHARE_BITS = 24
 MAX_SIDE = 2**22
 _CELLS_PER_TOKEN, _MOST_CELLS = 4, 256
 # A box's edge this close to a token's, as a share of the side, differs from it only by rounding.
-_SNAP = 1e-6
+SNAP = 1e-6
 
 Box = tuple[float, float, float, float]  # left, top, right, bottom
 WHOLE_GRID = (0.0, 0.0, 1.0, 1.0)
@@ -59,7 +59,7 @@ def _sampling(spans: list[tuple[Fraction, Fraction]], targets: tuple[int, int]) 
 def _covered(tokens: int, low: float, high: float) -> tuple[slice, tuple[Fraction, Fraction]]:
     """The tokens that the photograph touches, and its origin and extent among those."""
     start, end = (
-        Fraction(round(edge) if abs(edge - round(edge)) <= _SNAP * tokens else edge)
+        Fraction(round(edge) if abs(edge - round(edge)) <= SNAP * tokens else edge)
         for edge in (low * tokens, high * tokens)
     )
     first = min(math.floor(start), tokens - 1)

@@ -34,7 +34,7 @@ struct Context {
   Context alone() const { return {kernels, 1, openmp, paced, interruption}; }
 
   // One parallel step, in which the caller takes part. Rethrows the workers' first exception, and
-  // throws std::bad_alloc if threads can't be started.
+  // throws OutOfMemory if threads can't be started.
   void run(Shares&& shares, const std::function<void(Ranges&)>& worker) const;
 
   // Calls worker(ranges) in each thread, for work that needs scratch memory of its own. It may be

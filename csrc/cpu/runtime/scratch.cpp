@@ -6,7 +6,6 @@
 #include <algorithm>
 #include <cstdlib>
 #include <mutex>
-#include <new>
 
 namespace maviseg {
 namespace {
@@ -69,7 +68,7 @@ Block take_block(size_t bytes) {
   }
   Block block = allocate(bytes);
   if (!block.memory && release_scratch() > 0) block = allocate(bytes);
-  if (!block.memory) throw std::bad_alloc();
+  if (!block.memory) throw OutOfMemory(bytes, "bytes");
   return block;
 }
 

@@ -3,15 +3,29 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdio>
+#include <new>
 
 namespace maviseg {
+
+// Python gets a MemoryError with its text.
+class OutOfMemory : public std::bad_alloc {
+ public:
+  OutOfMemory(size_t count, const char* things) {
+    std::snprintf(text_, sizeof text_, "no room for %zu more %s", count, things);
+  }
+  const char* what() const noexcept override { return text_; }
+
+ private:
+  char text_[64];
+};
 
 struct Block {
   void* memory = nullptr;
   size_t bytes = 0;
 };
 
-// At least `bytes`, aligned to a cache line. Throws std::bad_alloc.
+// At least `bytes`, aligned to a cache line. Throws OutOfMemory.
 Block take_block(size_t bytes);
 void return_block(Block block) noexcept;
 

@@ -61,7 +61,7 @@ class Helpers {
       threads_.reserve(count);
       for (Index i = 0; i < count; ++i) threads_.emplace_back(run, argument);
     } catch (const std::system_error&) {
-      throw std::bad_alloc();
+      throw OutOfMemory(count, "threads");
     }
   }
   ~Helpers() {

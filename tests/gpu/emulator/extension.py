@@ -43,7 +43,7 @@ def _build(architecture):
     nvcc = ["nvcc", "-std=c++17", "-Xcompiler=-fPIC,-fvisibility=hidden", "-c"]
     bindings, runtime = ROOT / "csrc/bindings", NATIVE / "cuda_runtime.cpp"
     includes = [f"-I{path}" for path in (pybind11.get_include(), sysconfig.get_path("include"))]
-    sources = [*(ROOT / "csrc/cuda").iterdir(), bindings / "cuda.cpp", bindings / "address.h"]
+    sources = [*(ROOT / "csrc/cuda").iterdir(), bindings / "cuda.cpp", *bindings.glob("*.h")]
     host_code = built(
         "bindings",
         [*sources, runtime],
