@@ -12,6 +12,7 @@ from maviseg.capture import fingerprints, hooks
 from maviseg.capture.capturer import Capturer, Encoding, LayerOutputs, require_templates
 from maviseg.capture.dino import DinoCapturer
 from maviseg.capture.framing import Framing, Resolution
+from maviseg.capture.loading import pixel_statistics
 from maviseg.capture.loading.loader import Loader
 from maviseg.capture.pixels import normalised_pixels, resample
 
@@ -44,7 +45,7 @@ class ClipCapturer(Capturer):
 
     @classmethod
     def parts_of(cls, model: Any, options: dict[str, Any]) -> list[Any]:
-        return [model, OPENAI_STATISTICS]
+        return [model, pixel_statistics.statistics_beside(model, OPENAI_STATISTICS)]
 
     def __init__(
         self,
@@ -76,13 +77,14 @@ class ClipCapturer(Capturer):
         own = fingerprints.weights_fingerprint(model, lambda name: name != "logit_scale")
         self.source = {
             "kind": self.kind,
-            "model": fingerprints.model_fingerprint(
+            **fingerprints.describe_marks(
                 hooks.resident(model.vision_model.embeddings.position_embedding, "weight")
             ),
             "weights": fingerprints.joined(own, *([dino.source["weights"]] if dino else [])),
             "layers": dino.source["layers"] if dino else [config.num_hidden_layers - 1],
             "features": f"dino {dino.source['model']}" if dino else "clip",
             **self._own_framing.describe(),
+            "pixels": pixel_statistics.describe(statistics, OPENAI_STATISTICS),
             "templates": list(templates),
         }
         self._text: dict[str, Tensor] = {}

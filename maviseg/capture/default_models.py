@@ -26,5 +26,7 @@ def with_default_model(
     features = FEATURES_MODEL if features is None else features
     if not text or options.get("anchors") is not None:
         rest = {name: value for name, value in options.items() if name not in _FOR_WORDS_ONLY}
+        if isinstance(features, str) and "@" in features:  # it names its own
+            rest["revision"] = None
         return rest | {"model": features, "features_model": None}
     return {**options, "model": WORDS_MODEL, "features_model": features}

@@ -12,6 +12,7 @@ from torch.nn import functional
 from maviseg.capture import fingerprints, hooks
 from maviseg.capture.capturer import Capturer, Encoding, LayerOutputs, require_layers
 from maviseg.capture.framing import Framing, Resolution
+from maviseg.capture.loading import pixel_statistics
 from maviseg.capture.loading.loader import Loader
 from maviseg.capture.pixels import normalised_pixels
 from maviseg.common.checks import require_finite
@@ -65,7 +66,7 @@ def _class_attention(queries: Tensor, keys: Tensor, heads: int) -> Tensor:
 class DinoCapturer(Capturer):
     """Scores come from the last block; features from `layers` side by side, by default the last."""
 
-    kind, title = "dino", "DINO"
+    kind, title = "dino", "DINO's vision transformers"
     recognises = "dinov2|dinov2_with_registers|dinov3_vit|vit"
     reads_text, is_fused = False, True
 
@@ -75,6 +76,10 @@ class DinoCapturer(Capturer):
 
         statistics = loader.fetch_vision_model(IMAGENET_STATISTICS, with_tokenizer=False)
         return [loader.model(transformers.AutoModel, ""), statistics]
+
+    @classmethod
+    def parts_of(cls, model: Any, options: dict[str, Any]) -> list[Any]:
+        return [model, pixel_statistics.statistics_beside(model, IMAGENET_STATISTICS)]
 
     def __init__(
         self,
@@ -97,12 +102,13 @@ class DinoCapturer(Capturer):
         self._last = config.num_hidden_layers - 1
         self.source = {
             "kind": self.kind,
-            "model": fingerprints.model_fingerprint(hooks.resident(*mark)),
+            **fingerprints.describe_marks(hooks.resident(*mark)),
             "weights": fingerprints.weights_fingerprint(
                 model, lambda name: not name.startswith(("pooler.", "embeddings.mask_token"))
             ),
             "layers": require_layers([self._last] if layers is None else layers, self._last + 1),
             **self.framing.describe(),
+            "pixels": pixel_statistics.describe(statistics, IMAGENET_STATISTICS),
         }
         self._anchors: dict[str, Tensor] = {}
         self._names: tuple[str, ...] = ()

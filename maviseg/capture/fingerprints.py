@@ -1,7 +1,8 @@
 """Telling models apart by their weights, whatever their folder's name or their dtype.
 
-A source's `model` reads one or two small tensors, which fine-tuning hardly moves: it names the
-family, and so the space that features live in. Its `weights` reads everything that runs.
+A source's `model` and `family` read one or two small tensors, the *marks*, and name the space that
+features live in. Any training changes the first, and leaves most of the second. Its `weights` reads
+everything that runs.
 """
 
 import functools
@@ -12,6 +13,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -23,6 +25,7 @@ _PIECE = 2**20  # weights that are read at a time
 _SIZE_STEP = 0.02
 # Added to it, since float16 rounds tiny weights coarsely.
 _SIZE_FLOOR = 1e-4
+_SAMPLED, _SAMPLE_STEP = 256, 1_000_003  # a prime, so that samples follow no row or column
 
 
 def model_fingerprint(*tensors: Tensor) -> str:
@@ -31,6 +34,18 @@ def model_fingerprint(*tensors: Tensor) -> str:
     for tensor in tensors:
         digest.update(tensor.detach().float().signbit().cpu().numpy().tobytes())
     return digest.hexdigest()[:16]
+
+
+def _sample(tensor: Tensor) -> Tensor:
+    count = tensor.numel()
+    return tensor.detach().flatten()[torch.arange(min(count, _SAMPLED)) * _SAMPLE_STEP % count]
+
+
+def describe_marks(*marks: Tensor) -> dict[str, str]:
+    """For a source. The family is SIZE-SIGNS: the marks' size, and a sample of their signs."""
+    signs = torch.cat([mark.detach().float().signbit().flatten().cpu() for mark in marks])
+    family = f"{len(signs):x}-{np.packbits(_sample(signs).numpy()).tobytes().hex()}"
+    return {"model": model_fingerprint(*marks), "family": family}
 
 
 @functools.cache
@@ -101,6 +116,22 @@ def weights_fingerprint(model: Any, runs: Callable[[str], bool] = lambda _: True
             owner, _, leaf = name.rpartition(".")
             tally.add(name, hooks.resident(model.get_submodule(owner), leaf))
     return tally.fingerprint()
+
+
+def glance_at(model: Any) -> str:
+    """A quick digest that changes with the weights, as when an adapter is added or merged.
+
+    It takes how often each was written, and a sample, since writing through `.data` isn't counted.
+    """
+    seen = []
+    for name, weight in hooks.uncompiled(model).named_parameters():
+        owner, _, leaf = name.rpartition(".")
+        held = hooks.resident(hooks.uncompiled(model).get_submodule(owner), leaf)
+        readable = not (held.is_meta or hasattr(held, "__tensor_flatten__"))
+        values = _sample(held.data).cpu().view(torch.uint8).numpy().tobytes() if readable else b""
+        writes = 0 if held.is_inference() else held._version
+        seen.append((name, weight.shape, weight.dtype, writes, hashlib.sha256(values).digest()))
+    return _short_digest(seen)
 
 
 def joined(*fingerprints: str) -> str:

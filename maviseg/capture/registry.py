@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 
 from maviseg.capture import clip, dino, hooks, sd3, unet
 from maviseg.capture.capturer import Capturer
+from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
 from maviseg.capture.flux.capturer import FluxCapturer
 from maviseg.capture.loading import hub
 from maviseg.capture.loading.errors import ModelError
@@ -18,7 +20,7 @@ from maviseg.capture.loading.placement import advice_on_memory, choose_placement
 from maviseg.capture.loading.quiet import quiet_loading
 from maviseg.capture.loading.repository import Repository
 from maviseg.capture.siglip.capturer import SiglipCapturer
-from maviseg.common import extras
+from maviseg.common import extras, sources
 
 CAPTURERS: list[type[Capturer]] = [
     SiglipCapturer,
@@ -29,24 +31,40 @@ CAPTURERS: list[type[Capturer]] = [
     unet.UnetCapturer,
 ]
 _LANDMARKS = "model_index.json", "config.json"
+_WHAT_WORKS = (
+    f"Use one of {', '.join(reader.title for reader in CAPTURERS)}, as transformers or diffusers "
+    f"saves them. For words, try {WORDS_MODEL}; for clicks, examples or features, {FEATURES_MODEL}"
+)
 
 
-def _reader_of(description: str | None, options: dict[str, Any]) -> type[Capturer]:
+def _unreadable(name: str, config: Mapping[str, Any]) -> ModelError:
+    """It says what the model is in the words of whichever library saved it."""
+    stated = (
+        config.get(key) for key in ("_class_name", "model_type", "architectures", "architecture")
+    )
+    kinds = [str(each[0] if isinstance(each, list) else each) for each in stated if each]
+    what = (
+        f"is of the kind {' / '.join(kinds)}" if kinds else "has a configuration that names no kind"
+    )
+    if "architecture" in config:
+        what += ", in timm's format"
+    return ModelError(f"{name} {what}, which maviseg cannot read. {_WHAT_WORKS}")
+
+
+def _reader_of(name: str, config: Mapping[str, Any], options: dict[str, Any]) -> type[Capturer]:
     """From a pipeline's class name or a model's `model_type`. It must take these options."""
+    description = str(config.get("_class_name") or config.get("model_type"))
     for reader in CAPTURERS:
-        if refusal := reader.refuses.get(description or ""):
+        if refusal := reader.refuses.get(description):
             raise ModelError(refusal)
-        if re.fullmatch(reader.recognises, description or ""):
+        if re.fullmatch(reader.recognises, description):
             if unknown := sorted(options.keys() - reader.options()):
                 raise ValueError(
                     f"a {reader.kind} model takes no {unknown[0]}; its options are "
                     + ", ".join(sorted(reader.options()))
                 )
             return reader
-    raise ModelError(
-        f"maviseg cannot read a model of kind {description!r}. Use one of "
-        + ", ".join(reader.title for reader in CAPTURERS)
-    )
+    raise _unreadable(name, config)
 
 
 def _assemble(
@@ -71,6 +89,8 @@ def _assemble(
     capturer = reader(*parts, **options)
     name = Path(name).resolve().name if name and Path(name).exists() else name or reader.kind
     capturer.source |= {"name": name} | reader.defaults.describe()
+    if features_model is not None:
+        capturer.source |= sources.borrowed_from(helper.source)
     return capturer
 
 
@@ -82,32 +102,31 @@ def _from_repository(
     landmark = next(filter(repository.has, _LANDMARKS), None)
     if landmark is None:
         raise repository.lacks(
-            f"no {' or '.join(_LANDMARKS)}: give a diffusers or transformers model"
+            f"no {' or '.join(_LANDMARKS)}, so maviseg cannot read it. {_WHAT_WORKS}"
         )
     config = repository.read_json(landmark)
-    reader = _reader_of(config.get("_class_name") or config.get("model_type"), options)
+    reader = _reader_of(repository.name, config, options)
     place = choose_placement(device, dtype, options.pop("offload", False), reader.usual_dtype)
     if place.storage != place.dtype and not reader.takes_float8:
         takers = " and ".join(each.title for each in CAPTURERS if each.takes_float8)
         raise ValueError(
             f"float8 is for the transformers of {takers}, not for a {reader.kind} model"
         )
-    name = Path(options["transformer"]).name if options.get("transformer") else repository.name
+    loader = Loader(repository, place, allow_pickle)
     with advice_on_memory(), quiet_loading(repository.name, transformers):
-        parts = reader.load_parts(Loader(repository, place, allow_pickle), options)
-    capturer = _assemble(reader, name, parts, allow_pickle, options)
+        parts = reader.load_parts(loader, options)
+    capturer = _assemble(reader, loader.name, parts, allow_pickle, options)
     if reader.is_fused:
         fuse_linears(capturer.network)
     by_processor = reader.usual_dtype is Capturer.usual_dtype
     capturer.precision_is_the_processors = by_processor and dtype is None
-    if repository.commit:
-        capturer.source["revision"] = repository.commit
+    capturer.source |= {key: commit for key, commit in loader.commits.items() if commit}
     return capturer
 
 
 def _from_loaded(model: Any, allow_pickle: bool, options: dict[str, Any]) -> Capturer:
     model_type = getattr(getattr(model, "config", None), "model_type", None)
-    reader = _reader_of(model_type or type(model).__name__, options)
+    reader = _reader_of("this model", {"model_type": model_type or type(model).__name__}, options)
     parts = reader.parts_of(model, options)
     return _assemble(reader, getattr(model, "name_or_path", ""), parts, allow_pickle, options)
 

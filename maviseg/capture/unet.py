@@ -127,9 +127,7 @@ class UnetCapturer(DenoiserCapturer):
         marks = unet.conv_in, unet.time_embedding.linear_1
         source = {
             "kind": self.kind,
-            "model": fingerprints.model_fingerprint(
-                *(hooks.resident(each, "bias") for each in marks)
-            ),
+            **fingerprints.describe_marks(*(hooks.resident(each, "bias") for each in marks)),
             "weights": fingerprints.joined(
                 fingerprints.weights_fingerprint(unet, self._runs),
                 vae.encoder_fingerprint(pipeline.vae),

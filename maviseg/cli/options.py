@@ -61,7 +61,7 @@ def _numbers(option: str, text: str, kind: type) -> list[Any]:
 class ModelOptions:
     model: Annotated[str | None, model_option(help=MODEL_HELP)] = None
     revision: Annotated[
-        str | None, _loading_option(help="A hub model's branch, tag or commit; by default main.")
+        str | None, _loading_option(help="The main model's branch, tag or commit; by default main.")
     ] = None
     resolution: Annotated[
         str | None, model_option(metavar="R", help="The model's input: a side, or WIDTHxHEIGHT.")
@@ -82,7 +82,10 @@ class ModelOptions:
         query_option(help="SigLIP: a file of the background's words. See `maviseg rivals`."),
     ] = None
     features_model: Annotated[
-        str | None, model_option(help="SigLIP, CLIP: a DINO model to supply the features.")
+        str | None,
+        model_option(
+            help="SigLIP, CLIP: a DINO model to supply the features, as NAME or NAME@REVISION."
+        ),
     ] = None
     layers: Annotated[str | None, model_option(help="Blocks to read, such as 10-18 or 9,11.")] = (
         None
@@ -112,7 +115,10 @@ class ModelOptions:
     seed: Annotated[int | None, _diffusion_option(help="Of the noise (4).")] = None
     transformer: Annotated[
         str | None,
-        _loading_option(metavar="FILE", help="FLUX: a single safetensors or GGUF transformer."),
+        _loading_option(
+            metavar="FILE",
+            help="FLUX: a safetensors or GGUF transformer: a path, or OWNER/MODEL/FILE[@REVISION].",
+        ),
     ] = None
     dtype: Annotated[
         str | None, _loading_option(help="float32, bfloat16, float16, or for FLUX and SD3 float8.")
@@ -130,7 +136,7 @@ class ModelOptions:
 
     def files(self) -> list[Path | None]:
         """Those that are read, and so must never be written."""
-        return [self.anchors, self.rivals]
+        return [self.anchors, self.rivals, Path(self.transformer) if self.transformer else None]
 
     def keywords(self, device: str | None = None) -> dict[str, Any]:
         """The arguments of `Segmenter`. `device` is this process's own, under a launcher."""

@@ -5,7 +5,14 @@ from collections.abc import Iterator, Mapping, Set
 from typing import Any, NamedTuple
 
 # These change no score. The same model may have several names and revisions.
-DESCRIPTIVE = frozenset({"name", "revision", "defaults"})
+DESCRIPTIVE = frozenset(
+    {"name", "revision", "features_revision", "transformer_revision", "defaults", "family"}
+)
+# The statistics that the model's pixels were normalised by, and its features model's. Earlier
+# releases didn't say, so they are compared only if both sources do.
+PIXELS, USUAL_PIXELS = ("pixels", "features_pixels"), "usual"
+# Of their marks' signs. Unrelated models share half, give or take 3%.
+_LEAST_SHARED_BY_KIN = 0.7
 # What a source that leaves these out was made with.
 IMPLIED = {"text_length": 256}
 _GENTLE_BLEND = 0.7  # with more, the large classes swallow pedestrians and poles
@@ -40,19 +47,47 @@ class Defaults(NamedTuple):
         return {"defaults": [n for n in self._fields if getattr(self, n)]} if any(self) else {}
 
 
+def sizes_in(weights: Any) -> bytes:
+    """The blocks' mean magnitudes, in a fingerprint from capture/fingerprints.py."""
+    return bytes.fromhex(match[2]) if (match := _FINGERPRINT.fullmatch(str(weights))) else b""
+
+
+def within_a_step(first: bytes, second: bytes) -> bool:
+    return all((x - y + 1) % 256 <= 2 for x, y in zip(first, second, strict=False))
+
+
 def same_weights(first: Any, second: Any) -> bool:
-    """Of two fingerprints from capture/fingerprints.py. A cast may move each size by one step."""
+    """Of two such fingerprints. A cast may move each size by one step."""
     a, b = (_FINGERPRINT.fullmatch(str(each)) for each in (first, second))
     if not (a and b and a[1] == b[1] and len(a[2]) == len(b[2])):
         return first == second
-    sizes = zip(bytes.fromhex(a[2]), bytes.fromhex(b[2]), strict=True)
-    return all((x - y + 1) % 256 <= 2 for x, y in sizes)
+    return within_a_step(sizes_in(first), sizes_in(second))
 
 
 def other_weights(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
     """False if either doesn't say, as in files from before there was such a fingerprint."""
     known = "weights" in first and "weights" in second
     return known and not same_weights(first["weights"], second["weights"])
+
+
+def same_family(first: Any, second: Any) -> bool:
+    """Of two from capture/fingerprints.py: whether one model may be the other, trained further."""
+    a, b = (_FINGERPRINT.fullmatch(str(each)) for each in (first, second))
+    if not (a and b and a[1] == b[1] and len(a[2]) == len(b[2]) > 0):
+        return False
+    flipped = (int(a[2], 16) ^ int(b[2], 16)).bit_count()
+    return flipped <= (1 - _LEAST_SHARED_BY_KIN) * min(4 * len(a[2]), int(a[1], 16))
+
+
+def borrowed_from(lender: Mapping[str, Any]) -> dict[str, Any]:
+    """What a source says of its features model. The family is always that of the features."""
+    renamed = {f"features_{key}": lender[key] for key in ("pixels", "revision") if key in lender}
+    return {"family": lender["family"], **renamed}
+
+
+def other_feature_pixels(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    a, b = (each.get("features_pixels", each.get("pixels")) for each in (first, second))
+    return None not in (a, b) and a != b
 
 
 def feature_space(source: Mapping[str, Any]) -> dict[str, Any]:
@@ -67,12 +102,18 @@ def feature_space(source: Mapping[str, Any]) -> dict[str, Any]:
 
 def settings_of(source: Mapping[str, Any]) -> dict[str, Any]:
     """The part of a source that can be compared with ==."""
-    return {key: value for key, value in source.items() if key not in {*DESCRIPTIVE, "weights"}}
+    usual = (key for key in PIXELS if source.get(key) == USUAL_PIXELS)
+    left_out = {*DESCRIPTIVE, "weights", *usual}
+    return {key: value for key, value in source.items() if key not in left_out}
 
 
 def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
     """Each setting that differs, with both its values."""
     a, b = (IMPLIED | settings_of(each) for each in (first, second))
+    for key in PIXELS:
+        a[key], b[key] = (
+            each[key] if key in first and key in second else None for each in (first, second)
+        )
     found = {key: (a.get(key), b.get(key)) for key in sorted(a | b) if a.get(key) != b.get(key)}
     if other_weights(first, second):
         found["weights"] = first["weights"], second["weights"]

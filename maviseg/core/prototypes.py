@@ -14,7 +14,7 @@ from maviseg.common import checks, sources
 from maviseg.common.arrays import as_tensor
 from maviseg.core.examples import Examples, MaskExamples
 from maviseg.core.vocabulary import Vocabulary, name_key, require_among, require_names
-from maviseg.io import files
+from maviseg.io import files, older_releases
 
 FORMAT_VERSION = 1
 # Sums are integers in these units, so that banks merge exactly and in any order. int64 then holds
@@ -117,19 +117,30 @@ class PrototypeBank:
         Warns if they come from other weights of the same family, such as a fine-tuned model's.
         """
         self._require_feature_space(source)
-        # A model that borrows its features has one fingerprint for both.
+        # A model that borrows its features has one `weights` for both.
         same_kind = self.source.get("kind") == source.get("kind")
-        if same_kind and sources.other_weights(self.source, source):
+        models = {sources.feature_space(each).get("model") for each in (self.source, source)} - {
+            None
+        }
+        retrained = len(models) > 1 or (same_kind and sources.other_weights(self.source, source))
+        if retrained or sources.other_feature_pixels(self.source, source):
             names = [each.get("name", "?") for each in (self.source, source)]
             # From this line for every caller, so that Python shows it once.
             warnings.warn(
-                f"bank was harvested with other weights ({names[0]}) than this capture's "
-                f"({names[1]}), so its prototypes may not fit; harvest one with this model",
+                f"bank was harvested with other {'weights' if retrained else 'pixel statistics'} "
+                f"({names[0]}) than this capture's ({names[1]}), so its prototypes may not fit; "
+                "harvest one with this model",
                 stacklevel=1,
             )
 
     def _require_feature_space(self, source: Mapping[str, Any]) -> None:
         mine, theirs = sources.feature_space(self.source), sources.feature_space(source)
+        if "family" in self.source and "family" in source:
+            related = sources.same_family(self.source["family"], source["family"])
+        else:
+            related = older_releases.look_related(self.source, source)
+        if related:
+            mine.pop("model", None)
         for key in mine:
             if key in theirs and mine[key] != theirs[key]:
                 names = [each.get("name") for each in (self.source, source)]

@@ -17,6 +17,7 @@ import torch
 from PIL import PngImagePlugin
 from torch import Tensor
 
+from maviseg.common import sources
 from maviseg.io import files
 
 # Labels that have no `input_from_here` or `photograph`, or no digests of the files in their set.
@@ -154,6 +155,21 @@ def began_with_cosines(progress: Path) -> bool:
         return "clicks" in protocol and "scores" not in protocol
     except (KeyError, OSError, TypeError, ValueError):
         return False
+
+
+# Sources that have no `family`.
+
+_FEWEST_TELLING_SIZES = 8
+
+
+def look_related(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    """By their blocks' mean magnitudes: training gives each its own, and a little more keeps them.
+
+    Those of a features model come last.
+    """
+    sizes = [sources.sizes_in(each.get("weights"))[::-1] for each in (first, second)]
+    telling = min(len(set(each)) for each in sizes) >= _FEWEST_TELLING_SIZES
+    return telling and sources.within_a_step(*sizes)
 
 
 # Entries of the text cache that have no digest.

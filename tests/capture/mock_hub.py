@@ -31,7 +31,9 @@ class Handler(BaseHTTPRequestHandler):
         commit = hub.refs.get(revision, revision)
         file = hub.folders.get(commit, hub.root / model) / name
         status, content, headers = 200, b"", {"X-Repo-Commit": commit}
-        if hub.refusal:
+        if refusals := hub.refusing_once.get((self.command, name)):
+            status, headers = refusals.pop(0)
+        elif hub.refusal:
             status, headers = hub.refusal
         elif not (hub.root / model).is_dir():
             status, headers = 401, {"X-Error-Code": "RepoNotFound"}
@@ -62,6 +64,7 @@ class MockHub(ThreadingHTTPServer):
         self.flowing = threading.Event()  # cleared, it holds every answer back
         self.flowing.set()
         self.refs, self.folders, self.breaking_off = {"main": COMMIT}, {}, None
+        self.refusing_once = {}  # for a method and a file, the next answers
         self.terse = False  # as a mirror is, whose 404 has no headers
         self.url = f"http://127.0.0.1:{self.server_port}"
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()

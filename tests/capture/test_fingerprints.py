@@ -9,7 +9,7 @@ import torch
 import transformers
 
 import maviseg
-from maviseg.capture import fingerprints
+from maviseg.capture import fingerprints, flux
 from maviseg.capture.fingerprints import WeightTally, weights_fingerprint
 from maviseg.common import sources
 from tests.capture.test_segmenter import offload_layers, stock
@@ -147,3 +147,60 @@ def test_a_joined_fingerprint_keeps_every_parts_signs_and_sizes():
     assert whole == hashlib.sha256(b"('aa', 'bb')").hexdigest()[:16] + "-010203"
     assert sources.same_weights(whole, fingerprints.joined("aa-0102", "bb-04"))
     assert not sources.same_weights(whole, fingerprints.joined("aa-0102", "bb-09"))
+
+
+def trained_a_little(model, rate):
+    """Adam's first step moves every weight by the learning rate."""
+    for weight in model.parameters():
+        weight.data += rate * torch.randn_like(weight).sign()
+    return model
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_a_base_models_bank_warns_after_a_step_of_training(released, photo):
+    model = transformers.AutoModel.from_pretrained(data_path("dinov2-small"), dtype=torch.float32)
+    base = maviseg.Segmenter(model, resolution=56)
+    bank = maviseg.harvest([base.capture(photo, clicks={"a": [(9, 9)], "b": [(70, 50)]})])
+    if released:
+        del bank.source["family"]
+    tuned = maviseg.Segmenter(trained_a_little(model, 1e-4), resolution=56).source
+    assert tuned["model"] != base.source["model"]
+    with pytest.warns(UserWarning, match="other weights"):
+        bank.require_source(tuned)
+    unrelated = maviseg.Segmenter(transformers.AutoModel.from_config(model.config), resolution=56)
+    with pytest.raises(ValueError, match="harvested with model"):
+        bank.require_source(unrelated.source)
+
+
+@pytest.mark.parametrize("kind", LAYERS)
+def test_a_diffusion_model_keeps_its_family_and_another_has_its_own(kind, tiny):
+    def source(model):
+        return maviseg.Segmenter(model, layers=LAYERS[kind]).source
+
+    base = source(pipeline := stock(tiny, kind))
+    trained_a_little(pipeline.unet if kind == "sdxl" else pipeline.transformer, 0.01)
+    assert source(pipeline)["model"] != base["model"]
+    assert sources.same_family(base["family"], source(pipeline)["family"])
+    assert not sources.same_family(base["family"], source(tiny(kind, 1))["family"])
+
+
+def test_recording_reads_the_weights_again_only_when_they_change(tiny, monkeypatch):
+    def recorded():
+        read.clear()
+        with flux.record(pipeline, ["dog", "cat"], layers=[1]) as captures:
+            pipeline("a", height=32, width=32, num_inference_steps=1, output_type="latent")
+        return captures[0].source["weights"], bool(read)
+
+    pipeline, read, add = stock(tiny, "flux"), [], WeightTally.add
+    monkeypatch.setattr(WeightTally, "add", lambda *a: read.append(1) or add(*a))
+    seen = [recorded()[0]]
+    assert recorded() == (seen[0], False)
+    weight = pipeline.transformer.transformer_blocks[0].attn.to_q.weight
+    for change in (
+        lambda: weight.data.add_(0.1),  # as an adapter is merged
+        lambda: weight.detach()[1, 0].neg_(),
+        next(pipeline.text_encoder_2.encoder.block.parameters()).data.neg_,
+    ):
+        change()
+        seen.append(recorded()[0])
+    assert len(set(seen)) == 4

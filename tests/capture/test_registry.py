@@ -1,5 +1,7 @@
 """A new kind of model is one class, and a line in the registry."""
 
+import json
+
 import numpy as np
 import pytest
 import torch
@@ -49,3 +51,22 @@ def test_a_new_kind_is_recognised_and_its_defaults_travel_with_its_captures(
         maviseg.Segmenter(tmp_path, seed=1)
     with pytest.raises(ValueError, match="clicks need a DINO model"):
         segmenter(photo, clicks={"a": [(1, 1)]})
+
+
+@pytest.mark.parametrize(
+    ("config", "what"),
+    [
+        ({"model_type": "dinov3_convnext"}, "kind dinov3_convnext"),
+        ({"architecture": "resnet18", "num_classes": 1000}, "kind resnet18, in timm's format"),
+        ({"architectures": ["MyNet"]}, "kind MyNet"),
+        ({"_class_name": "AutoencoderKL"}, "kind AutoencoderKL"),
+        ({}, "names no kind"),
+        (None, "no model_index.json or config.json"),
+    ],
+)
+def test_another_model_is_refused_with_what_it_is_and_what_works(config, what, tmp_path):
+    if config is not None:
+        (tmp_path / "config.json").write_text(json.dumps(config))
+    works = "google/siglip2-base-patch16-224.*facebook/dinov2-small"
+    with pytest.raises(OSError, match=f"{what}.*{works}"):
+        maviseg.Segmenter(tmp_path)

@@ -302,7 +302,7 @@ def test_clicks_segment_a_real_photograph():
     [
         ("dino", {}, {"concepts": WORDS}, "reads no text"),
         ("dino", {}, {"clicks": {"a": [(90, 3)]}}, "outside the 90×67 image"),
-        ("dino", {}, {"clicks": {"a": (3, 3)}}, "list of"),
+        ("dino", {}, {"clicks": {"a": (3, 3, 3)}}, "list of"),
         ("dino", {"anchors": {"dog": torch.ones(16)}}, {"concepts": WORDS}, "nothing for cat, mat"),
         ("dino", {"anchors": {"dog": torch.ones(5)}}, {}, "5 channels"),
         ("dino", {"prompt": "a"}, {}, "takes no prompt"),

@@ -119,7 +119,7 @@ def describe_transformer(
     marks = transformer.context_embedder, transformer.transformer_blocks[0].norm1.linear
     return {
         "kind": kind,
-        "model": fingerprints.model_fingerprint(*(hooks.resident(each, "bias") for each in marks)),
+        **fingerprints.describe_marks(*(hooks.resident(each, "bias") for each in marks)),
         "weights": fingerprints.joined(
             fingerprints.weights_fingerprint(transformer, runs),
             vae.encoder_fingerprint(pipeline.vae),

@@ -55,7 +55,11 @@ def load_pipeline(
     loader.want_weights("vae", DIFFUSERS)
     loader.want_weights("text_encoder_2", TRANSFORMERS)
     loader.want_tokenizer("tokenizer_2")
-    single = FluxFile(hub.single_file(file)) if file else None
+    single = None
+    if file:
+        path, commit = hub.single_file(file)
+        single, loader.name = FluxFile(path), path.name
+        loader.commits["transformer_revision"] = commit
     if single:
         config["guidance_embeds"] = any("guidance_embedder" in name for name in single.names())
     layers = choose_layers(PAPER_LAYERS, layers, config, config["num_layers"])

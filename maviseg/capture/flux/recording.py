@@ -1,13 +1,15 @@
 """Capturing while a pipeline generates."""
 
 import contextlib
+import copy
+import weakref
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from maviseg.capture import hooks
+from maviseg.capture import fingerprints, hooks
 from maviseg.capture.capture import Capture
 from maviseg.capture.denoising.denoiser import LayerMeans, choose_layers, describe_transformer
 from maviseg.capture.flux.concept_stream import READOUTS, ConceptStream
@@ -15,6 +17,21 @@ from maviseg.capture.flux.parts import PAPER_LAYERS
 from maviseg.capture.flux.t5_text import T5Text
 from maviseg.common.checks import require_choice
 from maviseg.core.vocabulary import Concepts, Vocabulary
+
+# For each transformer, its last source and what that was made from.
+_sources: weakref.WeakKeyDictionary[Any, tuple[object, dict[str, Any]]] = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def _source_of(pipeline: Any, text: T5Text, layers: list[int], features: str) -> dict[str, Any]:
+    """Reading every weight takes longer than a picture, so it is done only when they change."""
+    parts = transformer, _, _ = pipeline.transformer, pipeline.vae, pipeline.text_encoder_2
+    state = list(map(fingerprints.glance_at, parts)), layers, features
+    if transformer not in _sources or _sources[transformer][0] != state:
+        source = describe_transformer("flux", pipeline, layers, features, [text.fingerprint()])
+        _sources[transformer] = state, source
+    return copy.deepcopy(_sources[transformer][1])
 
 
 @contextlib.contextmanager
@@ -42,7 +59,7 @@ def record(
         PAPER_LAYERS, layers, transformer.config, len(transformer.transformer_blocks)
     )
     text = T5Text(pipeline, pieces)
-    source = describe_transformer("flux", pipeline, layers, features, [text.fingerprint()])
+    source = _source_of(pipeline, text, layers, features)
     source["readout"] = require_choice("readout", readout, READOUTS)
     means = LayerMeans()
     sigmas: list[float] = []

@@ -1,6 +1,8 @@
 """Why a model can't be had, in words that say what to do about it."""
 
 import contextlib
+import ssl
+import urllib.request
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +17,14 @@ class HubError(ModelError):
 
 class UnreachableHubError(HubError):
     pass
+
+
+class BusyHubError(HubError):
+    def __init__(self, model: str, status: int, seconds: float) -> None:
+        """`seconds` is how long it asks us to wait, if it says."""
+        when = f"in {seconds:.0f} s" if seconds >= 1 else "later"
+        super().__init__(f"cannot fetch {model}; try again {when} (the hub answered {status})")
+        self.model, self.status, self.seconds = model, status, seconds
 
 
 class AbsentFileError(HubError):
@@ -63,6 +73,22 @@ def _refusal(model: str, error: Any) -> ModelError:
     return HubError(f"{problem} ({reply})")
 
 
+def _why_unreachable(error: BaseException) -> str:
+    from huggingface_hub import errors
+
+    causes = list(_causes(error))
+    if any(isinstance(cause, errors.OfflineModeIsEnabled) for cause in causes):
+        return "HF_HUB_OFFLINE is set, or TRANSFORMERS_OFFLINE; unset it and check the network"
+    said = next((text for each in causes[::-1] if (text := str(each))), type(error).__name__)
+    said = said.partition("\n")[0]
+    if any(isinstance(cause, ssl.SSLCertVerificationError) for cause in causes):
+        return f"its certificate is not trusted ({said}); name the network's own in SSL_CERT_FILE"
+    # Only their names, since a proxy's address may hold a password.
+    proxies = sorted(urllib.request.getproxies().keys() & {"all", "http", "https"})
+    through = "".join(f" and the proxy in {scheme.upper()}_PROXY" for scheme in proxies)
+    return f"{said}; check the network{through}"
+
+
 @contextlib.contextmanager
 def hub_advice(model: str, downloading: str | None = None) -> Iterator[None]:
     """Around a call of huggingface_hub."""
@@ -70,13 +96,14 @@ def hub_advice(model: str, downloading: str | None = None) -> Iterator[None]:
 
     try:
         yield
-    except errors.HFValidationError:
+    except (errors.HFValidationError, BusyHubError):
         raise
     except Exception as error:  # its HTTP library and its Xet client each have kinds of their own
         for cause in _causes(error):
             if isinstance(cause, errors.HfHubHTTPError):
                 raise _refusal(model, cause) from error
-        if isinstance(error, OSError) and error.errno and not isinstance(error, ConnectionError):
+        of_network = isinstance(error, ConnectionError | ssl.SSLError)
+        if isinstance(error, OSError) and error.errno and not of_network:
             raise ModelError(f"cannot store {model} in the hub's cache: {error}") from error
         if downloading:
             reason = str(error).partition("\n")[0] or type(error).__name__
@@ -86,5 +113,5 @@ def hub_advice(model: str, downloading: str | None = None) -> Iterator[None]:
             ) from error
         raise UnreachableHubError(
             f"{model} is not a folder, is not wholly downloaded, and the hub cannot be reached: "
-            "check the network, or give a local folder"
+            f"{_why_unreachable(error)}, or give a local folder"
         ) from error

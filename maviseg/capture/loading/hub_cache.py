@@ -5,7 +5,7 @@ import hashlib
 import shutil
 from pathlib import Path
 
-from maviseg.io import files
+from maviseg.io import files, partials
 
 
 def snapshot(model: str, commit: str) -> Path:
@@ -65,7 +65,7 @@ def share_between_commits(copy: Path, etag: str, target: Path) -> bool:
     """
     if not _has_etag(copy, etag):
         return False
-    with files.partial_beside(target) as partial:
+    with partials.inside(target.parent) as partial:
         try:
             partial.hardlink_to(copy)
         except OSError:

@@ -1,6 +1,5 @@
 """Loading chosen parts of a model from a repository."""
 
-import warnings
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -8,6 +7,7 @@ from torch import nn
 
 from maviseg.capture.loading import checkpoints, quantisation
 from maviseg.capture.loading.checkpoints import TRANSFORMERS, StoredWeights
+from maviseg.capture.loading.pixel_statistics import Statistics, read_statistics
 from maviseg.capture.loading.placement import Placement
 from maviseg.capture.loading.repository import Repository
 
@@ -26,6 +26,8 @@ class Loader:
 
     def __init__(self, repository: Repository, place: Placement, allow_pickle: bool) -> None:
         self.repository, self.place, self._allow_pickle = repository, place, allow_pickle
+        # For the source: what was loaded, and from which commits.
+        self.name, self.commits = repository.name, {"revision": repository.commit}
         self._files: list[str] = []
         self._checkpoints: dict[str, checkpoints.Checkpoint] = {}
 
@@ -85,19 +87,11 @@ class Loader:
         self.repository.fetch(self._files)
         return [self.repository.folder / name for name in self._files]
 
-    def fetch_vision_model(self, statistics: dict[str, Any], with_tokenizer: bool) -> dict:
-        """Returns the pixel statistics: the model's own where it states them."""
+    def fetch_vision_model(self, usual: Statistics, with_tokenizer: bool) -> Statistics:
+        """Returns its pixel statistics."""
         self.want_weights("", TRANSFORMERS)
         if with_tokenizer:
             self.want_tokenizer("")
-        stated = {}
-        if self.repository.has(name := "preprocessor_config.json"):
-            stated = self.repository.read_json(name)
-        elif self.repository.unknown(name):
-            warnings.warn(
-                f"{self.repository.name}'s {name} is not downloaded; "
-                "assuming the usual pixel statistics",
-                stacklevel=2,
-            )
+        statistics = read_statistics(self.repository, usual)
         self.fetch()
-        return {key: stated.get(key, value) for key, value in statistics.items()}
+        return statistics

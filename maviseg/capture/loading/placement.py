@@ -15,6 +15,10 @@ _DTYPES = {
     "float16": torch.float16,
     "float8": torch.float8_e4m3fn,
 }
+_ADVICE = (
+    "To need less, lower the resolution, give a FLUX or SD3 model --dtype float8 or --offload, or "
+    "use a SigLIP, CLIP or DINO model"
+)
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,8 @@ def advice_on_memory() -> Iterator[None]:
         exhausted = isinstance(error, MemoryError | torch.OutOfMemoryError)
         if not (exhausted or "out of memory" in text or "allocate memory" in text):
             raise
-        raise MemoryError(
-            "out of memory: lower the resolution, give a FLUX or SD3 model --dtype float8 or "
-            "--offload, or use a SigLIP, CLIP or DINO model"
-        ) from error
+        if _ADVICE in str(error):
+            raise
+        cause = str(error).partition("\n")[0]
+        cause = cause if "out of memory" in text else f"out of memory{f' ({cause})' * bool(cause)}"
+        raise MemoryError(f"{cause.rstrip('.')}. {_ADVICE}") from error

@@ -38,6 +38,9 @@ class Repository:
     def read_json(self, name: str) -> dict[str, Any]:
         self.fetch([name])
         try:
-            return json.loads((self.folder / name).read_text("utf-8-sig"))
+            content = json.loads((self.folder / name).read_text("utf-8-sig"))
         except ValueError as error:
             raise ModelError(f"{self.name} has a damaged {name}: {error}") from error
+        if not isinstance(content, dict):
+            raise ModelError(f"{self.name} has a damaged {name}: it holds no JSON object")
+        return content

@@ -18,6 +18,7 @@ from maviseg.capture.capturer import Capturer, Encoding, LayerOutputs, require_t
 from maviseg.capture.default_models import WORDS_MODEL
 from maviseg.capture.dino import DinoCapturer
 from maviseg.capture.framing import Framing, Resolution
+from maviseg.capture.loading import pixel_statistics
 from maviseg.capture.loading.loader import Loader
 from maviseg.capture.pixels import normalised_pixels, resample
 from maviseg.capture.siglip import rivals as rival_words
@@ -80,7 +81,11 @@ class SiglipCapturer(Capturer):
         if "tokenizer" not in options:
             raise ValueError("a loaded SigLIP model needs its tokenizer: pass tokenizer=")
         text = TextTower(loaded=(model.text_model, options.pop("tokenizer")))
-        return [model.vision_model, text, PIXEL_STATISTICS]
+        return [
+            model.vision_model,
+            text,
+            pixel_statistics.statistics_beside(model, PIXEL_STATISTICS),
+        ]
 
     def __init__(
         self,
@@ -108,7 +113,7 @@ class SiglipCapturer(Capturer):
         self._word_vectors = WordVectors(text, templates)
         self.source = {
             "kind": self.kind,
-            "model": fingerprints.model_fingerprint(
+            **fingerprints.describe_marks(
                 hooks.resident(self._tower.embeddings.position_embedding, "weight")
             ),
             "weights": fingerprints.joined(
@@ -119,6 +124,7 @@ class SiglipCapturer(Capturer):
             "layers": dino.source["layers"] if dino else [config.num_hidden_layers - 1],
             "features": f"dino {dino.source['model']}" if dino else "siglip",
             **self._own_framing.describe(),
+            "pixels": pixel_statistics.describe(statistics, PIXEL_STATISTICS),
             "templates": list(templates),
         }
         # Always from the built-in list, so that other rivals leave a word's own scores as they are.

@@ -1,7 +1,11 @@
 """New commits, a hub that fails, and what the user is shown meanwhile."""
 
+import email.utils
 import json
 import shutil
+import socket
+import ssl
+import time
 import warnings
 
 import huggingface_hub
@@ -173,3 +177,78 @@ def test_a_float16_run_fetches_float16_files_unless_it_has_others(hub, root, tin
     assert variants("float32") == [False] * 4
     hub.push(folder)
     assert variants("float16") == []
+
+
+@pytest.fixture
+def pauses(monkeypatch):
+    monkeypatch.setattr("time.sleep", (made := []).append)
+    return made
+
+
+def test_a_busy_hub_is_asked_again_when_it_says(hub, tiny, pauses, capsys):
+    date = email.utils.formatdate(time.time() + 50, usegmt=True)
+    hub.refusing_once = {
+        ("HEAD", "model_index.json"): [(429, {"Retry-After": "7"})],
+        ("HEAD", "model.safetensors"): [(503, {}), (502, {"Retry-After": "soon"})],
+        ("GET", "config.json"): [(429, {"RateLimit": '"resolvers";r=0;t=12'})],
+        ("GET", "model.safetensors"): [(503, {"Retry-After": date})],
+    }
+    assert quiet_source()["weights"] == source(tiny("clip"))["weights"]
+    assert pauses[:-1] == [7, 12, 1, 2] and 20 < pauses[-1] <= 50
+    assert "The hub answered 429; asking again in 7 s" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("method", ["HEAD", "GET"])
+@pytest.mark.parametrize(
+    ("headers", "waits", "when"),
+    [({}, [1, 1, 2, 4, 8], "later"), ({"Retry-After": "3600"}, [], "in 3600 s")],
+)
+def test_the_waiting_is_bounded(method, headers, waits, when, hub, pauses):
+    hub.refusing_once = {(method, "model.safetensors"): [(429, headers)] * 99}
+    with pytest.raises(OSError, match=f"try again {when} .the hub answered 429"):
+        source()
+    assert pauses == waits
+
+
+def test_an_unreachable_hub_keeps_its_cause(hub, monkeypatch):
+    def untrusted(*_, **__):
+        raise ssl.SSLCertVerificationError(1, "certificate verify failed: self-signed")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(socket, "create_connection", untrusted)
+        with pytest.raises(OSError, match=r"not trusted .*self-signed.* SSL_CERT_FILE"):
+            source()
+    hub.shutdown(), hub.server_close()
+    monkeypatch.setenv("https_proxy", hub.url.replace("//", "//me:secret@"))
+    with pytest.raises(OSError, match=r"Connection refused; .* proxy in HTTPS_PROXY") as caught:
+        source()
+    assert "secret" not in str(caught.value)
+    hub.go_offline()
+    with pytest.raises(OSError, match="HF_HUB_OFFLINE is set"):
+        source()
+
+
+def test_a_features_model_names_its_own_revision(hub, root, tiny, tmp_path):
+    shutil.copytree(tiny("dino"), root / "some/dino", dirs_exist_ok=True)
+    commit = hub.push(tuned := altered(tiny("dino"), tmp_path / "tuned", fine_tuned), "v2")
+    found = source(features_model="some/dino@v2", revision="main")
+    assert found["weights"] == source(features_model=tuned)["weights"]
+    assert (found["revision"], found["features_revision"]) == (COMMIT, commit)
+    assert source(features_model="some/dino")["weights"] != found["weights"]
+    assert source(f"some/dino@{commit}")["name"] == "some/dino"
+    with pytest.raises(ValueError, match="names its own revision"):
+        source("some/dino@v2", revision="main")
+    with pytest.raises(ValueError, match="must be a branch"):
+        source("some/dino@")
+
+
+@pytest.mark.parametrize("form", ["some/files/a@2.gguf@v2", "some/files@v2/a@2.gguf"])
+def test_a_single_file_names_its_own_revision(form, hub, root, tmp_path):
+    for folder in root / "some/files", tmp_path / "v2":
+        folder.mkdir(exist_ok=True)
+        (folder / "a@2.gguf").write_text(folder.name)
+    commit = hub.push(tmp_path / "v2", "v2")
+    path, found = loading_hub.single_file(form)
+    assert (path.read_text(), found) == ("v2", commit)
+    assert loading_hub.single_file("some/files/a@2.gguf")[0].read_text() == "files"
+    shutil.rmtree(root / "some/files")

@@ -36,7 +36,7 @@ def scores(model, photo, **options):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("config.json", {"model_type": "bert"}, "kind 'bert'"),
+        ("config.json", {"model_type": "bert"}, "kind bert"),
         ("model_index.json", {"_class_name": "FluxFillPipeline"}, "Use one of SigLIP, .*FLUX.1"),
         ("notes.json", {}, "no model_index.json"),
     ],
