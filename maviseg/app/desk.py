@@ -4,6 +4,7 @@ import base64
 import functools
 import hashlib
 import io
+import math
 import tempfile
 import warnings
 from dataclasses import replace
@@ -101,7 +102,7 @@ class Desk:
             else:
                 content, name = self._files[key]
                 ready = setup.prepare(io.BytesIO(content), name)
-            size = _PIXEL_BYTES * ready.image.width * ready.image.height + _MODEL_BYTES
+            size = _PIXEL_BYTES * math.prod(ready.size) + _MODEL_BYTES
             self._prepared.put(key, ready, PREPARED_BYTES if setup.denoises else size)
         return self._prepared[key]
 
@@ -150,7 +151,7 @@ class Desk:
                     )
                     answer["picture"] = base64.b64encode(picture).decode()
                     own_bank = bank is not None and bank is not setup.examples
-                    answer["command"] = work.command(setup, ready.image.size, own_bank)
+                    answer["command"] = work.command(setup, ready.size, own_bank)
                     if work.by_name and (absent := _not_found(result)):
                         messages.append(f"Not found: {', '.join(absent)}.")
             except EXPECTED as error:

@@ -94,7 +94,7 @@ class Work(BaseModel):
         options: dict[str, Any] = {"iterations": 0} if self.view == "unrefined" else {}
         result = ready(
             {each.name: each.words for each in self.classes} if self.by_name else None,
-            clicks=self._points(ready.image.size) or None,  # type: ignore[arg-type]
+            clicks=self._points(ready.size) or None,  # type: ignore[arg-type]
             background=self.background and self.by_name,
             bank=bank,
             edges=self.view == "edges",

@@ -156,17 +156,17 @@ def _listed(values: Any) -> Any:
 def _box(box: Sequence[float] | None) -> list[float]:
     edges = sampling.WHOLE_GRID if box is None else _listed(box)
     four = isinstance(edges, Sequence) and len(edges) == 4
-    if not (
-        four
-        and all(isinstance(edge, (float, Real)) for edge in edges)
-        and 0 <= edges[0] < edges[2] <= 1
-        and 0 <= edges[1] < edges[3] <= 1
-    ):
+    near = four and all(
+        isinstance(edge, (float, Real)) and -sampling.SNAP <= float(edge) <= 1 + sampling.SNAP
+        for edge in edges
+    )
+    inside = [min(max(float(edge), 0.0), 1.0) for edge in edges] if near else []
+    if not (inside and inside[0] < inside[2] and inside[1] < inside[3]):
         raise ValueError(
             "box must be (left, top, right, bottom), as fractions of the grid from 0 to 1, with "
             f"left < right and top < bottom, not {box!r}"
         )
-    return [float(edge) for edge in edges]
+    return inside
 
 
 def _class_numbers(classes: Sequence[int], known: int) -> list[int]:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maviseg.backends import operators
+from maviseg.backends import choice, operators
 from maviseg.common import checks
 from maviseg.core.click_fit import ClickFit
 from maviseg.core.examples import Grid
@@ -36,12 +36,17 @@ def _chosen(settings: Settings, *names: str) -> dict[str, Any]:
     return {name: settings[name] for name in (*names, "backend", "check_finite")}
 
 
-def diffuses(settings: Settings) -> bool:
-    """Also refuses any setting that is out of range, as `refine` does."""
+def require_settings(settings: Settings) -> tuple[float, float, int]:
+    """Refuses any that is out of range, as `refine` does. Returns those of the diffusion."""
+    checks.require_choice("backend", settings["backend"], ("auto", *choice.NAMES))
     checks.graph_settings(2, settings["neighbors"], settings["bandwidth_rank"])
     weight = settings["prototype_weight"]
     checks.require_number("prototype_weight", weight, math.inf, inclusive=False)
-    return all(checks.diffusion_settings(*(settings[n] for n in ("alpha", "blend", "iterations"))))
+    return checks.diffusion_settings(*(settings[n] for n in ("alpha", "blend", "iterations")))
+
+
+def diffuses(settings: Settings) -> bool:
+    return all(require_settings(settings))
 
 
 @contextlib.contextmanager

@@ -11,6 +11,9 @@ from torch import Tensor
 from maviseg.io.class_lists import MAX_WORDS, parse_classes
 
 BACKGROUND_WORDS = ("background", "floor", "grass", "tree", "sky", "wall", "road")
+# labelme's and torchvision's names for the background, and for pixels that don't count.
+RESERVED_BACKGROUNDS, IGNORED = ("_background_", "__background__"), "__ignore__"
+_AS_CLICKS = '. If these are points, pass them as clicks={"dog": [(x, y), ...]}'
 
 Concepts = str | Sequence[str] | Mapping[str, str | Sequence[str]]
 
@@ -37,6 +40,20 @@ def require_names(argument: str, names: Iterable[str]) -> tuple[str, ...]:
             raise ValueError(f"{argument} names {name!r} twice")
         seen.add(name_key(name))
     return names
+
+
+def _words_of(owner: str, words: object) -> tuple[str, ...]:
+    listed = (
+        tuple(words) if isinstance(words, Iterable) and not isinstance(words, str) else (words,)
+    )
+    if others := [word for word in listed if not isinstance(word, str)]:
+        raise ValueError(f"{owner} must hold names, not {others[0]!r}{_AS_CLICKS}")
+    return listed
+
+
+def _without_reserved(entries: Iterable[str]) -> list[str]:
+    kept = [entry for entry in entries if name_key(entry) != IGNORED]
+    return ["background" if name_key(each) in RESERVED_BACKGROUNDS else each for each in kept]
 
 
 def require_among(argument: str, names: Iterable[str], known: Iterable[str]) -> None:
@@ -68,14 +85,22 @@ class Vocabulary:
         if isinstance(concepts, str):
             concepts = parse_classes(concepts)
         if not isinstance(concepts, Mapping):
+            concepts = _without_reserved(_words_of("concepts", concepts))
+        listed = cls.as_listed(concepts)
+        return listed.with_background(BACKGROUND_WORDS) if background else listed
+
+    @classmethod
+    def as_listed(cls, concepts: Sequence[str] | Mapping[str, str | Sequence[str]]) -> "Vocabulary":
+        """With any reserved names too, which hold their numbers in masks."""
+        if not isinstance(concepts, Mapping):
             groups = [entry.split("|") for entry in require_names("concepts", concepts)]
             names = require_names("concepts", (group[0] for group in groups))
             concepts = dict(zip(names, groups, strict=True))
         classes = {
-            clean_name(name): tuple(map(clean_name, [words] if isinstance(words, str) else words))
-            for name, words in concepts.items()
+            clean_name(name): tuple(map(clean_name, _words_of(f"class {name!r}", concepts[name])))
+            for name in _words_of("concepts", concepts)
         }
-        return cls(classes).with_background(BACKGROUND_WORDS) if background else cls(classes)
+        return cls(classes)
 
     @classmethod
     def singly(cls, words: Iterable[str]) -> "Vocabulary":

@@ -1,13 +1,13 @@
 """Putting an export in place, whole or not at all, by the rule for whose file it is."""
 
 import contextlib
+import os
 import shutil
-import uuid
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from maviseg.io import files, marks, ownership
+from maviseg.io import files, marks, ownership, partials
 from maviseg.io.marks import Purpose
 from maviseg.io.ownership import Owner
 
@@ -17,7 +17,7 @@ def write_file(
 ) -> None:
     """`fill` gets the file, and the seal to end it with."""
     owner.require(out, purpose)
-    with files.partial_beside(out) as partial:
+    with partials.inside(out.parent) as partial:
         with files.writing_to(out), partial.open("wb") as file:
             fill(file, marks.end_seal(purpose))
         with files.writing_to(out):
@@ -84,19 +84,20 @@ def write_folder(
     """Each content is bytes, or a file to copy. Nothing in `out` changes until all are made."""
     ownership.require_folder(out)
     _Manifest(out).require(names, owner, purpose)
-    stage, digests = out / f".{uuid.uuid4().hex}.partial", {}
+    digests = {}
     try:
-        for name, content in contents:
-            with files.writing_to(out / name):
-                (stage / name).parent.mkdir(parents=True, exist_ok=True)
-                if isinstance(content, Path):
-                    shutil.copyfile(content, stage / name)
-                else:
-                    (stage / name).write_bytes(content)
-            digests[str(name)] = [files.digest_of(stage / name)]
-        with ownership.locked(out):
-            _replace_files(out, stage, digests, owner, purpose)
+        with partials.inside(out) as stage:
+            for name, content in contents:
+                with files.writing_to(out / name):
+                    (stage / name).parent.mkdir(parents=True, exist_ok=True)
+                    if isinstance(content, Path):
+                        shutil.copyfile(content, stage / name)
+                    else:
+                        (stage / name).write_bytes(content)
+                    os.utime(stage)  # shows other machines that it is still in use
+                digests[str(name)] = [files.digest_of(stage / name)]
+            with ownership.locked(out):
+                _replace_files(out, stage, digests, owner, purpose)
     finally:
-        shutil.rmtree(stage, ignore_errors=True)
         with contextlib.suppress(OSError):
             out.rmdir()  # if it was made for nothing

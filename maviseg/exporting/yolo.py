@@ -9,6 +9,7 @@ import yaml
 
 from maviseg.exporting.outlines import outline_of
 from maviseg.exporting.source import Entry, Source, require_distinct_stems
+from maviseg.io.same_file import FileSet
 from maviseg.masks.mask import some_of
 
 DESCRIPTION = PurePosixPath("data.yaml")
@@ -27,7 +28,7 @@ def _copies(source: Source, out: Path) -> dict[PurePosixPath, Path]:
         there = out / "images" / entry.name
         if not (entry.photograph and entry.photograph.is_file()):
             lost += [entry.name] * (not there.exists())
-        elif not (there.exists() and there.samefile(entry.photograph)):
+        elif there not in FileSet([entry.photograph]):
             copies["images" / entry.name] = entry.photograph
     if lost:
         warnings.warn(

@@ -17,6 +17,7 @@ from maviseg.core.vocabulary import Vocabulary
 from maviseg.harvesting.tokens import bank_of_image, harvest_settings
 from maviseg.io import files, images
 from maviseg.runs import jobs
+from maviseg.runs.failures import complaint_about
 
 # "done" marks the pool's images, and "digests" holds their contents' (format version 2 on).
 # "sums", "counts" and "images" have a leading axis of recipes.
@@ -135,7 +136,7 @@ def run_harvest(
     workers: jobs.Workers,
     track: jobs.Tracker = jobs.untracked,
 ) -> tuple[dict[Recipe, PrototypeBank], list[str]]:
-    """The banks, and a message for each image that could not be read."""
+    """The banks, and a message for each image that failed."""
     capturer.encode_words(concepts := vocabulary.words)
     bank_settings = [harvest_settings(r.fraction, r.temperature) for r in recipes]
     settings = {
@@ -151,11 +152,10 @@ def run_harvest(
         waiting = [index for index in range(len(pool)) if index not in done]
         for index in track(workers.share(waiting), "harvesting"):
             try:
-                image = images.read_image(pool[index])
-            except images.UnreadableImageError as error:
-                failures.append(str(error))
+                capture = capturer(images.read_image(pool[index]), vocabulary)
+            except Exception as error:
+                failures.append(complaint_about(pool[index], error))
                 continue
-            capture = capturer(image, vocabulary)
             banks = [bank_of_image(capture, r.fraction, r.temperature) for r in recipes]
             used = torch.tensor([int(index < r.pool_size) for r in recipes])
             tally = {

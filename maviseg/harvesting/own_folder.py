@@ -1,8 +1,8 @@
 """A bank from the very photographs that are being segmented, with one capture of each."""
 
 import base64
-import contextlib
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -11,8 +11,9 @@ import safetensors.torch
 from maviseg.capture.capture import Capture
 from maviseg.core.prototypes import PrototypeBank
 from maviseg.harvesting.tokens import FRACTION, TEMPERATURE, bank_of_image
-from maviseg.io import images
+from maviseg.io.images import UnreadableImageError
 from maviseg.runs import jobs
+from maviseg.runs.failures import complaint_about
 
 # On the VOC sample's `val` list, pools of eight gained and pools of five lost.
 FEWEST_PHOTOGRAPHS = 8
@@ -48,7 +49,11 @@ def harvest_own(
     """None if no photograph can be read. Segmenting them will say why."""
     total = None
     for path in track(workers.share(pool), "harvesting"):
-        with contextlib.suppress(images.UnreadableImageError):
+        try:
             bank = bank_of_image(capture_of(path), FRACTION, TEMPERATURE)
+        except Exception as error:
+            if not isinstance(error, UnreadableImageError):
+                warnings.warn(f"not learning from {complaint_about(path, error)}", stacklevel=1)
+        else:
             total = bank if total is None else total.merge(bank)
     return _merged(total, workers)

@@ -8,13 +8,14 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from maviseg.io import name_check
 from maviseg.io.json_and_yaml import parse_json_or_yaml
 from maviseg.io.text import INVISIBLE
 
 ClassList = list[str] | dict[str, list[str]]
 Rows = list[list[str]]
 
-MAX_WORDS, _LONGEST_NAME, _MOST_COLUMNS = 4096, 2000, 256
+MAX_WORDS, _MOST_COLUMNS = 4096, 256
 # Each in the order of preference.
 _DELIMITERS = "\t;,，；、､،"
 _NAME_KEYS = (
@@ -28,7 +29,7 @@ _SKIPPED = re.compile(r'\s*(#(?![0-9a-fA-F]{6}[,;\t ])|```|"?sep=.?"?$|$)')
 _NOT_READ = {
     "a protobuf label map (.pbtxt)": r"^item ?\{",
     "XML or HTML": r"\A<(\?xml|!|\w[^<>]*>[\s\S]*</\w)",
-    "a table drawn with |": r"\A(\||(id|idx|index) ?\|.*\n\d)",
+    "a Markdown table, drawn with |": r"^\||\A(id|idx|index) ?\|.*\n\d|^[ :+-]*- ?:?\|[ :|+-]+$",
     "source code or settings": r"^[\w.]+ ?= ?[\[({]|\A(\[\w+\]\n\w+ ?=|classes ?=|\(?'[^']*',)",
 }
 _COLOUR = r"(?:#[0-9a-fA-F]{6}|[(\[]?\d{1,3}(?:(?:, ?| )\d{1,3}){2}[)\]]?)"
@@ -72,7 +73,7 @@ def _are_words(value: Any) -> bool:
 
 def _in_order(ids: Sequence[Any], names: Sequence[Any]) -> list[Any]:
     numbers = [int(float(each)) for each in ids]
-    if blank := [n for n, name in zip(numbers, names, strict=True) if not str(name).strip()]:
+    if blank := [n for n, name in zip(numbers, names, strict=True) if not str(name or "").strip()]:
         raise ValueError(f"the id {blank[0]} has no name")
     if twice := [number for number, count in Counter(numbers).items() if count > 1]:
         raise ValueError(f"the id {twice[0]} is given to two classes; join their words with |")
@@ -103,13 +104,12 @@ def _from_structure(value: Any) -> ClassList:
         return _like(value, [entry for entry in value if entry.strip()])
     elif isinstance(value, list) and all(isinstance(entry, dict) for entry in value):
         records = [{_heading(key): cell for key, cell in entry.items()} for entry in value]
-        none: list[Any] = [None]
         names, ids = (
-            next(([r[k] for r in records] for k in keys if all(k in r for r in records)), none)
+            max(([r.get(key) for r in records] for key in keys), key=lambda x: -x.count(None))
             for keys in (_NAME_KEYS, _ID_KEYS)
         )
-        if _are_words(names):
-            return _in_order(ids, names) if all(map(_is_id, ids)) else names
+        if any(names) and _are_words(names := [name or "" for name in names]):
+            return _in_order(ids if all(map(_is_id, ids)) else range(len(names)), names)
     raise ValueError("it holds no list of classes, nor ids with names; put one under `names`")
 
 
@@ -183,11 +183,6 @@ def _without_ids(entries: list[str]) -> list[str]:
         marked = headed or all(match["mark"] != " " for match in found)
         if (marked and form is _ID_FIRST) or (distinct and (marked or counting)):
             return _in_order(ids, names)
-        if form is _ID_FIRST and distinct and ids == sorted(ids) and ids[0] < 100 and ids[-1] < 256:
-            raise ValueError(
-                f"every class begins with a number, as {entries[0]!r} does. If those are ids, "
-                f"write '{ids[0]}: {names[0]}'; if not, put the names in double quotes"
-            )
     return entries
 
 
@@ -243,14 +238,13 @@ def lines_and_structure(text: str, suffix: str) -> tuple[list[str], Any]:
 def parse_classes(text: str, suffix: str = "", synonyms: bool = False) -> ClassList:
     """`suffix` is the file's, in lower case. With `synonyms` a line or an entry is one class."""
     lines, structure = lines_and_structure(text, suffix)
+    tabular = suffix in (".csv", ".tsv")
     if structure is None:
-        classes: ClassList = _from_text(lines, suffix in (".csv", ".tsv"), synonyms)
+        classes: ClassList = _from_text(lines, tabular, synonyms)
     elif isinstance(classes := _from_structure(structure), list) and synonyms:
         classes = _like(classes, [re.sub("[,;]", "|", each) for each in classes])
     words = [w for group in classes.values() for w in group] if isinstance(classes, dict) else []
-    for name in (*classes, *words):
-        if len(name) > _LONGEST_NAME:
-            raise ValueError(f"{name[:30]!r}… has {len(name):,} characters; the limit is 2,000")
-        if re.search("[\0\ud800-\udfff]", name):
-            raise ValueError(f"{name[:30]!r} is not text")
+    name_check.require_text([*classes, *words])
+    name_check.require_distinct([n if words else n.split("|")[0] for n in classes], text)
+    name_check.require_plain(list(classes), text, tabular or structure is not None)
     return classes

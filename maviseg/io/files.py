@@ -5,7 +5,6 @@ import hashlib
 import io
 import json
 import os
-import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,8 @@ from typing import Any
 import safetensors
 import safetensors.torch
 from torch import Tensor
+
+from maviseg.io import partials
 
 PathLike = str | os.PathLike[str]
 
@@ -29,20 +30,9 @@ def writing_to(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def partial_beside(path: Path) -> Iterator[Path]:
-    """A hidden name for a file that is to be renamed to `path`. It is removed if it wasn't."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        yield partial
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-@contextlib.contextmanager
 def staged(path: Path, content: bytes) -> Iterator[Path]:
     """`content`, safe on the disk beside `path`."""
-    with partial_beside(path) as partial:
+    with partials.inside(path.parent) as partial:
         with writing_to(path), partial.open("wb") as file:
             file.write(content)
             file.flush()

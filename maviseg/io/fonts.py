@@ -4,6 +4,7 @@ import contextlib
 import functools
 import importlib.util
 import os
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -66,4 +67,11 @@ def _open(file: str | None, size: int) -> Font:
 
 def font_for(text: str, size: int) -> Font:
     letters = frozenset(c for c in text if not c.isascii() and c.isprintable() and not c.isspace())
-    return _open(_file_for(letters or frozenset("a")) or _file_for(frozenset("a")), size)
+    file = _file_for(letters) if letters else None
+    if letters and not file:
+        warnings.warn(
+            f"no font on this machine has all the letters of {text!r}, so the legend shows boxes "
+            "for some; install one that has, such as Noto Sans",
+            stacklevel=1,
+        )
+    return _open(file or _file_for(frozenset("a")), size)

@@ -16,7 +16,7 @@ import torch
 from PIL import ExifTags, Image, ImageOps
 
 from maviseg.common import overlap
-from maviseg.io import bit_depth
+from maviseg.io import bit_depth, transparency
 from maviseg.io.files import PathLike
 
 ImageLike = PathLike | Image.Image | np.ndarray | torch.Tensor
@@ -31,7 +31,7 @@ class UnreadableImageError(ValueError):
 
 
 class Photograph(NamedTuple):
-    image: Image.Image  # RGB, with any transparency laid over white
+    image: Image.Image  # RGB, with any transparency laid over a plain ground
     rgba: Image.Image | None = None  # before that, if it has any
 
     def reduced(self, side: int) -> "Photograph":
@@ -95,13 +95,27 @@ def _decode(image: Image.Image, file: IO[bytes] | None, as_stored: bool) -> Phot
     if profile:
         image = _apply_profile(image, profile)
     if rgba := image.convert("RGBA") if image.has_transparency_data else None:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), rgba)
+        image = transparency.flattened(rgba)
     image = image.convert("RGB")
     image.info = {}  # so that reading the result changes nothing
     return Photograph(image, rgba)
 
 
-def _open(file: IO[bytes], frame: int, as_stored: bool) -> Photograph:
+def warn_of_other_frames(image: Image.Image, name: object) -> None:
+    """A phone's JPEG has previews, and a PSD has layers: neither are other pictures."""
+    frames = 1
+    with contextlib.suppress(Exception):  # the first was whole, whatever follows it
+        frames = 1 if image.format in ("MPO", "PSD") else getattr(image, "n_frames", 1)
+    if frames > 1:
+        warnings.warn(
+            f"{name} has {frames} pages or frames, and only the first is read; "
+            "save each as a file of its own",
+            stacklevel=1,
+        )
+
+
+def _open(file: IO[bytes], name: object, frame: int | None, as_stored: bool) -> Photograph:
+    """`frame` is None if the caller has chosen none."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)
         try:
@@ -111,7 +125,10 @@ def _open(file: IO[bytes], frame: int, as_stored: bool) -> Photograph:
             image = Image.open(file)
         if frame:
             image.seek(frame)
-        return _decode(image, None if frame else file, as_stored)
+        photograph = _decode(image, None if frame else file, as_stored)
+    if frame is None:
+        warn_of_other_frames(image, name)
+    return photograph
 
 
 def upright_size(path: Path) -> tuple[int, int]:
@@ -156,7 +173,7 @@ def channels_last(pixels: Pixels, batch: bool = False) -> Pixels:
 
 
 def read_image(source: ImageLike, *, as_stored: bool = False) -> Image.Image:
-    """Transparency is laid over white. `as_stored` ignores the orientation and the profile."""
+    """As RGB. `as_stored` ignores the orientation and the profile."""
     return read_photograph(source, as_stored=as_stored).image
 
 
@@ -175,30 +192,29 @@ def read_photograph(source: ImageLike, *, as_stored: bool = False) -> Photograph
         )
     # Pillow maps a file that it opened by name into memory, which scrambles a rotated TIFF.
     unread = getattr(source, "tile", None) and getattr(source, "format", None) == "TIFF"
-    frame = source.tell() if isinstance(source, Image.Image) and unread else 0
+    frame = source.tell() if isinstance(source, Image.Image) and unread else None
     given: Any = (unread and getattr(source, "filename", None)) or source
+    name = given if isinstance(given, str | os.PathLike) else "the image"
     try:
         if isinstance(given, Image.Image):
-            return _decode(given, None, as_stored)
-        if hasattr(given, "read"):
-            return _open(given, 0, as_stored)
-        with Path(given).open("rb") as file:
-            return _open(file, frame, as_stored)
-    except (
-        OSError,
-        SyntaxError,
-        ValueError,
-        EOFError,
-        RuntimeError,
-        Image.DecompressionBombError,
-    ) as error:
-        name = given if isinstance(given, str | os.PathLike) else "the image"
-        cause = getattr(error, "strerror", None)
+            photograph = _decode(given, None, as_stored)
+        elif hasattr(given, "read"):
+            photograph = _open(given, name, None, as_stored)
+        else:
+            with Path(given).open("rb") as file:
+                photograph = _open(file, name, frame, as_stored)
+    except Warning:  # the caller has made it an error
+        raise
+    except Exception as error:  # Pillow's decoders raise many kinds on a damaged file
+        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
         if isinstance(error, Image.UnidentifiedImageError):
             cause = "not an image that Pillow knows"
             if Path(name).suffix.lower() in HEIF_SUFFIXES and not enable_heif():
                 cause = 'HEIC needs the capture extra: pip install -e ".[capture]"'
-        raise UnreadableImageError(f"cannot read {name}: {cause or error}") from error
+        raise UnreadableImageError(f"cannot read {name}: {cause}") from error
+    if photograph.rgba and not photograph.rgba.getbbox():
+        warnings.warn(f"{name} is wholly transparent, so there is nothing to see", stacklevel=1)
+    return photograph
 
 
 def read_each(sources: Iterable[ImageLike]) -> Iterator[Photograph]:

@@ -9,8 +9,10 @@ import contextlib
 import json
 import os
 import sys
+import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import filelock
@@ -19,12 +21,18 @@ from PIL import Image
 from maviseg.common import sources
 from maviseg.io import files, marks, older_releases
 from maviseg.io.marks import Purpose
+from maviseg.io.same_file import FileSet
+
+_SILENT_SECONDS = 1.0
 
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Locks the folder itself, which leaves nothing behind, or else a hidden file in it."""
+    waiting = f"waiting for another process, which holds the lock on {folder}"
+    notice = threading.Timer(_SILENT_SECONDS, warnings.warn, [waiting])
     with contextlib.ExitStack() as stack:
+        notice.start()
         try:
             descriptor = os.open(folder, os.O_RDONLY)  # fails on Windows
             stack.callback(os.close, descriptor)
@@ -34,6 +42,8 @@ def locked(folder: Path) -> Iterator[None]:
                 fcntl.flock(descriptor, fcntl.LOCK_EX)
         except OSError:
             stack.enter_context(filelock.FileLock(folder / ".maviseg.lock"))
+        finally:
+            notice.cancel()
         yield
 
 
@@ -42,28 +52,20 @@ def require_folder(out: Path) -> None:
         raise ValueError(f"--out must be a folder, but {out} is a file")
 
 
-def _identity(path: Path) -> tuple[int, int] | None:
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_dev, status.st_ino
-
-
 @dataclass(frozen=True)
 class Owner:
     """One command's rights over the files that it finds in its way."""
 
-    inputs: frozenset[tuple[int, int]] = frozenset()
+    inputs: FileSet = field(default_factory=FileSet)
     overwrite: bool = False
     owns_unsealed: bool = False  # an earlier release's files, which don't name their inputs
 
     @classmethod
     def of(cls, inputs: Iterable[Path | None], overwrite: bool) -> "Owner":
-        return cls(frozenset(filter(None, map(_identity, filter(None, inputs)))), overwrite)
+        return cls(FileSet(filter(None, inputs)), overwrite)
 
     def is_input(self, path: Path) -> bool:
-        return _identity(path) in self.inputs
+        return path in self.inputs
 
     def objection(
         self,

@@ -6,7 +6,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from maviseg.core.vocabulary import Concepts, Vocabulary, clean_name, without_shared_synonyms
+from maviseg.core.vocabulary import (
+    IGNORED,
+    Concepts,
+    Vocabulary,
+    clean_name,
+    without_shared_synonyms,
+)
 from maviseg.io.class_lists import Numbered, lines_and_structure, parse_classes
 from maviseg.io.text import read_text
 from maviseg.masks import colour_tables
@@ -64,7 +70,7 @@ class Legend:
         ids = classes.ids if isinstance(classes, Numbered) else None
         if synonyms and isinstance(classes, list):
             classes = without_shared_synonyms(classes)
-        names = Vocabulary.of(classes).names
+        names = Vocabulary.as_listed(classes).names
         colours = colour_tables.in_list(lines, structure, names)
         return cls._made(classes, ids, colours)
 
@@ -72,8 +78,8 @@ class Legend:
     def _made(
         cls, concepts: Concepts, ids: Sequence[int] | None, colours: Mapping[str, Colour]
     ) -> "Legend":
-        words = Vocabulary.of(concepts).classes
-        first = -1 if next(iter(words)) == "__ignore__" else 0  # as labelme counts
+        words = Vocabulary.as_listed(concepts).classes
+        first = -1 if next(iter(words)) == IGNORED else 0  # as labelme counts
         numbers = dict(zip(ids or range(first, first + len(words)), words, strict=True))
         by_colour: dict[Colour, str] = {}
         for name, colour in colours.items():

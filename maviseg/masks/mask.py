@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maviseg.core.vocabulary import clean_name, name_key
+from maviseg.core.vocabulary import IGNORED, RESERVED_BACKGROUNDS, clean_name, name_key
 
 # Pixels that are marked as not to count, and those that nobody has marked at all.
 VOID, UNPAINTED = -1, -2
 BACKGROUND = "background"
-_VOID_NAMES = ("void", "__ignore__")
-_BACKGROUND_NAMES = (BACKGROUND, "_background_", "__background__")
+_VOID_NAMES = ("void", IGNORED)
+_BACKGROUND_NAMES = (BACKGROUND, *RESERVED_BACKGROUNDS)
 _MOST_LISTED = 5
 
 

@@ -47,9 +47,11 @@ def pixels_of(source: Path | Image.Image | np.ndarray) -> Pixels:
     if isinstance(source, Path):
         with source.open("rb") as file:  # see `read_image` on rotated TIFFs
             try:
-                return pixels_of(Image.open(file))
+                pixels = pixels_of(opened := Image.open(file))
             except (Image.UnidentifiedImageError, Image.DecompressionBombError) as error:
                 raise ValueError("it is not a picture that Pillow reads") from error
+            images.warn_of_other_frames(opened, source)
+            return pixels
     if isinstance(source, np.ndarray):
         grey = source.ndim == 2 and source.dtype.kind in "iuf"
         source = Image.fromarray(source.astype(np.float32) if grey else source)

@@ -1,8 +1,9 @@
 """Clicks: their classes and tokens, and seeing to it that each clicked pixel keeps its class."""
 
+import reprlib
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,20 +25,39 @@ _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 _DOT_RADIUS = 0.3  # in tokens
 
 
-class ClickOutsideError(ValueError):
-    pass
+def _plain(value: Any) -> Any:
+    """Nested lists, from any nesting of arrays, tensors and iterables."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    nested = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
+    return list(map(_plain, value)) if nested else value
+
+
+def _points(name: str, given: object) -> list[tuple[float, float]]:
+    """One point, or n×2 with any other axes of length 1, as SAM's are batched."""
+    wanted = f"clicks for {name!r} must be a list of (x, y) points"
+    try:
+        points = np.array(_plain(given), np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{wanted}, not {reprlib.repr(given)}") from None
+    if points.size and (points.shape[-1:] != (2,) or sum(n > 1 for n in points.shape) > 2):
+        raise ValueError(f"{wanted}, but they have the shape {points.shape}")
+    return [(x, y) for x, y in points.reshape(-1, 2).tolist()]
 
 
 def require_clicks(clicks: Clicks) -> Clicks:
     """A copy in plain numbers, under clean names."""
-    require_names("clicks", clicks)
-    copy = {}
-    for name, points in clicks.items():
-        try:
-            copy[clean_name(name)] = [(float(x), float(y)) for x, y in points]
-        except (TypeError, ValueError):
-            raise ValueError(f"clicks for {name!r} must be a list of (x, y) points") from None
-    return copy
+    if not isinstance(clicks, Mapping):
+        raise ValueError(
+            'clicks must give each class its points, as in {"dog": [(x, y), ...]}, not '
+            + reprlib.repr(clicks)
+        )
+    return {clean_name(n): _points(n, clicks[n]) for n in require_names("clicks", clicks)}
+
+
+def _look_like_fractions(clicks: Clicks) -> bool:
+    numbers = [number for points in clicks.values() for point in points for number in point]
+    return all(0 <= each <= 1 for each in numbers) and any(each % 1 for each in numbers)
 
 
 class _Click(NamedTuple):
@@ -60,11 +80,15 @@ class PlacedClicks:
             for x, y in points:
                 text = f"{name}:{x:g},{y:g}"
                 if not (0 <= x < width and 0 <= y < height):
-                    raise ClickOutsideError(
-                        f"the click {text} is outside the {width}×{height} image"
-                    )
+                    raise ValueError(f"the click {text} is outside the {width}×{height} image")
                 place = (int(y) + 0.5) * grid[0] / height, (int(x) + 0.5) * grid[1] / width
                 self._clicks.append(_Click(label, text, place))
+        if _look_like_fractions(clicks):
+            warnings.warn(
+                "clicks are in pixels, and all of these lie in the top left corner. If they are "
+                "fractions, multiply them by the photograph's width and height",
+                stacklevel=1,
+            )
         owners: dict[tuple[int, int], set[int]] = {}
         for click in self._clicks:
             owners.setdefault(click.token, set()).add(click.label)
@@ -141,7 +165,7 @@ class PlacedClicks:
             for click in dict.fromkeys(self._clicks)
             if (winner := labels[self._pixel(click, labels.shape)]) != click.label
         ]
-        if lost:
+        if lost and not _look_like_fractions(self.points):
             warnings.warn(
                 f"clicks of different classes share a token, so {'; '.join(lost)}. Move them "
                 "apart, or use a higher resolution",

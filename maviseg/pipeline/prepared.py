@@ -1,6 +1,7 @@
 """A photograph on which new clicks, words or settings cost only what they change."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from PIL import Image
@@ -24,7 +25,8 @@ class PreparedImage:
     """Made by `Segmenter.prepare` or `Capture.prepare`. It serves one thread at a time.
 
     Attributes:
-        image: the photograph, upright.
+        image: a new copy of the photograph, upright.
+        size: its width and height.
         seconds: how long each stage took when it last ran.
     """
 
@@ -38,8 +40,8 @@ class PreparedImage:
         rgba: Image.Image | None = None,
     ) -> None:
         """`view_for(None)` is the view to start with. All must have the same features."""
-        self._rgba = rgba
-        self.image, self._view_for, self._bank, self._edges = image, view_for, bank, edges
+        self._photograph, self.size = Photograph(image, rgba), image.size
+        self._view_for, self._bank, self._edges = view_for, bank, edges
         self.seconds: dict[str, float] = {}
         self._options = dict(options or {})
         settings = with_options(REFINE_DEFAULTS, self._options)
@@ -52,6 +54,10 @@ class PreparedImage:
         if self._fixed_features is not None and diffuses(settings):
             self._refinement_on(self._fixed_features).build_graph(settings)
 
+    @property
+    def image(self) -> Image.Image:
+        return self._photograph.image.copy()
+
     def _refinement_on(self, features: Tensor) -> StagedRefinement:
         features = features if self._fixed_features is None else self._fixed_features
         if self._staged is None or self._staged[0] is not features:
@@ -61,7 +67,7 @@ class PreparedImage:
     def _reduced(self, side: int) -> Photograph:
         checks.require_integer("preview", side, 1)
         if self._preview is None or self._preview[0] != side:
-            self._preview = side, Photograph(self.image, self._rgba).reduced(side)
+            self._preview = side, self._photograph.reduced(side)
         return self._preview[1]
 
     def __call__(
@@ -89,14 +95,15 @@ class PreparedImage:
         with timed("scores", self.seconds):
             raw = (view := self._view_for(query)).score(query)
         refined = raw.refined(self._refinement_on(raw.features), settings)
-        shown = Photograph(self.image, self._rgba) if preview is None else self._reduced(preview)
+        shown = self._photograph if preview is None else self._reduced(preview)
         with timed("upsample", self.seconds):
             edges = follows_edges(self._edges if edges is None else edges, view.source, query.bank)
             # It holds the photograph's pixels as an array, which is slow to get from Pillow.
             key = preview, edges, settings["backend"]
             if self._upsample is None or self._upsample[0] != key:
                 self._upsample = key, view.upsampler(shown, edges, settings["backend"])
-            return view.label(refined, raw.labeller, self._upsample[1], shown)
+            result = view.label(refined, raw.labeller, self._upsample[1], shown)
+        return replace(result, image=shown.image.copy())  # the caller may draw on it
 
 
 def first_view(ready: PreparedImage) -> View:

@@ -15,13 +15,14 @@ from maviseg.common import sources
 from maviseg.common.overlap import one_ahead, one_behind
 from maviseg.core.prototypes import digest_of_bank
 from maviseg.core.specks import labels_in
+from maviseg.core.staged import REFINE_DEFAULTS, require_settings
 from maviseg.core.vocabulary import background_class
-from maviseg.io import files, images, marks
+from maviseg.io import files, images, marks, partials
 from maviseg.pipeline.by_example import route_of
-from maviseg.pipeline.clicks import ClickOutsideError
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.segmentation import Segmentation
 from maviseg.runs import jobs
+from maviseg.runs.failures import complaint_about
 from maviseg.runs.kept_captures import KeptCaptures
 from maviseg.runs.mask_folder import MaskFolder
 
@@ -50,7 +51,10 @@ class _Writing(NamedTuple):
     complaint: str = ""
 
     def finish(self) -> "_Writing":
-        self.write()
+        try:
+            self.write()
+        except Exception as error:
+            return _Writing(self.path, "failed", complaint=complaint_about(self.path, error))
         return self
 
 
@@ -75,12 +79,16 @@ class Batch:
     crop: bool = False  # the cut-outs
 
     def __post_init__(self) -> None:
+        require_settings({**REFINE_DEFAULTS, **self.options})
         source, bank = self.capturer.source, self.query.bank
         if bank is not None:
             self.capturer.require_bank(bank)
         route = route_of(self.query, self.capturer)
         self.vocabulary, clicks = route.vocabulary, self.query.clicks
         self.classes = self.vocabulary.classes
+        spoken = route.spoken if route.by_example else self.vocabulary
+        if spoken and not self.query.by_clicks_alone:
+            self.capturer.check_concepts(spoken.words)
         if clicks is not None:
             self.capturer.require_clicks()
             names = self.query.clicks_by_class(self.vocabulary)
@@ -143,11 +151,9 @@ class Batch:
             else:
                 view = self.capturer.view(image)
             result = view.segment(query, given.photograph, self.edges, **self.options)
-        except images.UnreadableImageError as error:
-            return _Writing(path, "failed", complaint=str(error))
-        except ClickOutsideError as error:
-            return _Writing(path, "failed", complaint=f"{error} {path}")
-        capture = capture_from(view, view.score(query), query.bank) if given.saved else None
+            capture = capture_from(view, view.score(query), query.bank) if given.saved else None
+        except Exception as error:
+            return _Writing(path, "failed", complaint=complaint_about(path, error))
 
         def write() -> None:
             final = result.without_specks(self.min_area) if self.min_area else result
@@ -170,7 +176,11 @@ class Batch:
         reading = one_ahead(lambda path: self._read(path, folder), share := workers.share(paths))
         segmented = map(functools.partial(self._segment, folder=folder), share, reading)
         writing = one_behind(_Writing.finish, segmented)
-        with contextlib.closing(reading), contextlib.closing(writing):
+        with (
+            partials.removed_on_termination(),
+            contextlib.closing(reading),
+            contextlib.closing(writing),
+        ):
             for _, each in zip(track(share, "segmenting"), writing, strict=True):
                 own.photographs[each.outcome] += 1
                 if each.complaint:

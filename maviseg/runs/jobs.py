@@ -20,7 +20,7 @@ import torch
 import torch.distributed as distributed
 
 from maviseg.common import sources
-from maviseg.io import files, older_releases
+from maviseg.io import files, older_releases, partials
 from maviseg.io.older_releases import Version1
 
 PROGRESS_VERSION = 2
@@ -108,7 +108,10 @@ class Progress:
 
 def _remove_own_files(folder: Path, keep: str = "") -> None:
     for path in list(folder.iterdir()):
-        if _OWN_FILES.fullmatch(path.name) and path.name != keep:
+        if (
+            any(each.fullmatch(path.name) for each in (_OWN_FILES, partials.NAME))
+            and path.name != keep
+        ):
             path.unlink(missing_ok=True)
 
 

@@ -26,6 +26,4 @@ class KeptCaptures:
         capture.save(self._path(key))
 
     def remove(self) -> None:
-        for partial in self._folder.glob(".*.partial"):  # a killed run's
-            partial.unlink(missing_ok=True)
         jobs.remove_progress(self._folder)

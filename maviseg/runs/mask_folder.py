@@ -13,14 +13,27 @@ from typing import Any
 import numpy as np
 
 from maviseg.common import sources
-from maviseg.io import drawing, files, marks, ownership
+from maviseg.io import drawing, files, marks, ownership, partials
 from maviseg.io.marks import CAPTURE, LABELS, MASK, OVERLAY, SCORES
 from maviseg.pipeline.segmentation import Segmentation
+
+_USUAL_LONGEST_NAME = 255
+# A shortened stem leaves this much for its digest and any ending, so that it is always the same.
+_ROOM_AFTER_STEM = 70
 
 
 def _claims(stem: str) -> set[str]:
     # As a file system that ignores case and the form of accents would compare them.
     return {unicodedata.normalize("NFC", stem + end).casefold() for end in (MASK, OVERLAY)}
+
+
+def _longest_name(folder: Path) -> int:
+    """In bytes, on the disk that this folder is to be on."""
+    for each in (folder, *folder.absolute().parents):
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            if (most := os.pathconf(each, "PC_NAME_MAX")) > 0:
+                return min(most, _USUAL_LONGEST_NAME)  # some disks state more than they take
+    return _USUAL_LONGEST_NAME
 
 
 def _numbered(stem: str) -> Iterator[str]:
@@ -29,6 +42,7 @@ def _numbered(stem: str) -> Iterator[str]:
 
 class MaskFolder:
     """Each input gets its own stem where `owner` allows, and otherwise one with -2, -3, ...
+    A stem that is too long for the disk is cut, and ends in a digest of the whole.
 
     `tops` are the folders that the inputs were found in.
     """
@@ -43,7 +57,8 @@ class MaskFolder:
     ) -> None:
         ownership.require_folder(folder)
         self.folder, self._owner, self._tops = folder, owner, tops
-        self._endings = [MASK, OVERLAY, *extra_endings]
+        self._endings, self._longest_name = [MASK, OVERLAY, *extra_endings], _longest_name(folder)
+        partials.remove_abandoned(folder)
         for origin, ending in itertools.product(origins, (LABELS, *self._endings)):
             if owner.is_input(path := self.path(origin.stem, ending)):
                 owner.require(path, marks.segmentation_purpose(origin))
@@ -69,16 +84,26 @@ class MaskFolder:
         """Of files that each set may have too. A name in which one is in the way is given up."""
         self._endings += endings
         for origin, stem in list(self._stems.items()):
-            if not self._allows(stem, origin, self._endings):
+            if self._fitted(stem) != stem:
+                self._choose(origin, itertools.chain([stem], _numbered(stem)), self._endings)
+            elif not self._allows(stem, origin, self._endings):
                 self._choose(origin, _numbered(origin.stem), self._endings)
 
+    def _fitted(self, stem: str) -> str:
+        longest = max(len(os.fsencode(ending)) for ending in self._endings)
+        if len(whole := os.fsencode(stem)) + longest <= self._longest_name:
+            return stem
+        start = whole[: max(self._longest_name - _ROOM_AFTER_STEM, 0)].decode(errors="ignore")
+        return f"{start}-{files.digest_of(whole)[:8]}"
+
     def _allows(self, stem: str, origin: Path, endings: Iterable[str]) -> bool:
-        owner = self._owner if stem == origin.stem else replace(self._owner, overwrite=False)
+        plain = stem == self._fitted(origin.stem)
+        owner = self._owner if plain else replace(self._owner, overwrite=False)
         purpose = marks.segmentation_purpose(origin)
         return not any(owner.objection(self.path(stem, e), purpose) for e in (LABELS, *endings))
 
     def _choose(self, origin: Path, candidates: Iterable[str], endings: Iterable[str]) -> None:
-        for stem in candidates:
+        for stem in map(self._fitted, candidates):
             if not _claims(stem) & self._taken and self._allows(stem, origin, endings):
                 self._taken |= _claims(stem)
                 self._stems[origin] = stem
@@ -171,34 +196,33 @@ class MaskFolder:
             "weights": weights,
         }
         with contextlib.ExitStack() as stack:
-            partials = {
+            staged = {
                 ending: stack.enter_context(files.staged(self.path(self._stems[origin], ending), c))
                 for ending, c in contents.items()
             }
             stack.enter_context(ownership.locked(self.folder))
             if not self._allows(self._stems[origin], origin, contents):
                 self._choose(origin, _numbered(origin.stem), contents)
-            self._put_in_place(stem := self._stems[origin], partials, labels)
+            self._put_in_place(stem := self._stems[origin], staged, labels)
         if stem != origin.stem:
+            taken = stem != self._fitted(origin.stem)
+            why = "belongs to other files in" if taken else "is too long for"
             warnings.warn(
-                f"the name {origin.stem} belongs to other files in {self.folder}, so {origin} "
-                f"becomes {stem}{MASK}",
+                f"the name {origin.stem} {why} {self.folder}, so {origin} becomes {stem}{MASK}",
                 stacklevel=2,
             )
         return self.path(stem, MASK)
 
-    def _put_in_place(
-        self, stem: str, partials: Mapping[str, Path], labels: dict[str, Any]
-    ) -> None:
-        labels["files"] |= self._retire_cutouts(stem, partials)
-        ours = [ending for ending in partials if self._in_the_set(stem, ending)]
+    def _put_in_place(self, stem: str, staged: Mapping[str, Path], labels: dict[str, Any]) -> None:
+        labels["files"] |= self._retire_cutouts(stem, staged)
+        ours = [ending for ending in staged if self._in_the_set(stem, ending)]
         # The labels go first, and for the moment also vouch for our own files that are about to go.
         # Whenever the process is killed, the next run then knows every file here as its own.
         replacing = {ending: files.digest_of(self.path(stem, ending)) for ending in ours}
         record = self.path(stem, LABELS)
         interim = labels | ({"replacing": replacing} if replacing else {})
         files.write_atomically(record, marks.sealed_json(interim))
-        for ending, partial in partials.items():
+        for ending, partial in staged.items():
             with files.writing_to(path := self.path(stem, ending)):
                 partial.replace(path)
         if replacing:
@@ -206,7 +230,7 @@ class MaskFolder:
         for ending in (CAPTURE, SCORES):
             path = self.path(stem, ending)
             if (
-                ending not in partials
+                ending not in staged
                 and marks.is_capture_or_scores(path)
                 and not self._owner.is_input(path)
             ):

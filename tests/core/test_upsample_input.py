@@ -163,3 +163,15 @@ def test_a_pil_image_is_turned_upright_and_widened_as_its_file_would_be(photo, t
     grey = Image.fromarray(np.array(photo)[..., 0])
     expected = maviseg.upsample_labels(scores, np.array(grey.convert("RGB")))
     assert torch.equal(maviseg.upsample_labels(scores, grey), expected)
+
+
+def test_ruling_classes_out_in_one_row_changes_no_logits_far_from_it(backend):
+    scores, pixels = torch.randn(6, 64, 16), torch.randint(256, (256, 64, 3), dtype=torch.uint8)
+    masked = scores.clone()
+    masked[1:, 0] = -torch.inf
+    for options in {"logits": True}, {"edges": False}:
+        before, after = (
+            maviseg.upsample_labels(each, pixels, backend=backend, **options)
+            for each in (scores, masked)
+        )
+        assert not after[:2].any() and torch.equal(before[192:], after[192:])

@@ -1,5 +1,6 @@
 """`segment --harvest`, and what `segment` says of a folder."""
 
+import errno
 import json
 import shutil
 
@@ -79,7 +80,7 @@ def test_an_interrupted_run_resumes(owner, step, paths, harvest, captured, tmp_p
         original(*arguments)
         calls.append(1)
         if len(calls) == 4:
-            raise OSError("stopped")
+            raise OSError(errno.ENOSPC, "The disk is full")
 
     with monkeypatch.context() as patch:
         patch.setattr(owner, step, fails_after_four)

@@ -294,7 +294,7 @@ def test_any_list_reads_back_from_any_form(bare, awkward):
     for names, forms in ((bare, BARE_FORMS + QUOTING_FORMS), (awkward, QUOTING_FORMS)):
         for suffix, write in forms:
             with warnings.catch_warnings():
-                warnings.simplefilter("error")
+                warnings.simplefilter("error" if names is bare else "ignore")
                 assert parse_classes(write(names), suffix) == names, write(names)
 
 

@@ -1,6 +1,12 @@
 """Which files a command may replace or remove."""
 
+import filecmp
 import os
+import time
+import unicodedata
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from PIL import Image
@@ -71,3 +77,55 @@ def test_an_unsealed_file_is_replaced_only_on_other_evidence(plot, tmp_path):
     assert Owner().objection(unsealed, PLOT)
     assert not Owner(owns_unsealed=True).objection(unsealed, PLOT)
     assert Owner(owns_unsealed=True).objection(plot, PLOT | {"inputs": "ade"})
+
+
+def mount_with(monkeypatch, inode_of, spelling=lambda name: name):
+    """A disk with these inode numbers, on which a name stands for that spelling of itself."""
+    stat, opener = os.stat, open
+
+    def stored(path):
+        return Path(path).with_name(spelling(Path(path).name))
+
+    def stat_there(path, **options):
+        status = stat(stored(path), **options)
+        known = {name: getattr(status, name) for name in dir(status) if name.startswith("st_")}
+        return SimpleNamespace(**known | {"st_ino": inode_of(path)})
+
+    monkeypatch.setattr(os, "stat", stat_there)
+    monkeypatch.setattr(os, "lstat", lambda path: stat_there(path, follow_symlinks=False))
+    monkeypatch.setattr(filecmp, "open", lambda path, mode: opener(stored(path), mode), False)
+
+
+@pytest.mark.parametrize("inode_of", [lambda _: 0, lambda _: 1, lambda path: hash(str(path))])
+def test_an_input_is_known_whatever_the_inodes_and_the_case(inode_of, tmp_path, monkeypatch):
+    given, other = tmp_path / "café.png", tmp_path / "mask.png"
+    for path in given, other:
+        path.write_bytes(path.name[:3].encode())
+        os.utime(path, (0, 0))
+    with monkeypatch.context() as patch:
+        mount_with(patch, inode_of, lambda name: unicodedata.normalize("NFC", name).lower())
+        owner = Owner.of([given], overwrite=True)
+        found = [owner.objection(tmp_path / n, PLOT) for n in (given, "CAFE\u0301.PNG", other)]
+    assert "is an input" in found[0] and "is an input" in found[1] and found[2] is None
+
+
+def test_names_that_differ_in_case_are_two_files_where_the_disk_says_so(plot):
+    if (other := plot.with_name("PLOT.png")).exists():
+        pytest.skip("this disk ignores case")
+    BLUE.save(other)
+    assert not Owner.of([plot], overwrite=True).is_input(other)
+
+
+def test_waiting_for_a_lock_says_so_after_a_moment(tmp_path, monkeypatch, recwarn):
+    monkeypatch.setattr(ownership, "_SILENT_SECONDS", 0.3)
+    with ThreadPoolExecutor() as pool:
+        with ownership.locked(tmp_path):
+            time.sleep(0.5)
+            assert not recwarn
+            writing = pool.submit(Owner().write, tmp_path / "a", b"ours", PLOT)
+            deadline = time.monotonic() + 20
+            while not recwarn and time.monotonic() < deadline:
+                time.sleep(0.02)
+            assert not writing.done()
+        writing.result()
+    assert str(recwarn.pop().message).endswith(f"holds the lock on {tmp_path}")

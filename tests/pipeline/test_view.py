@@ -76,7 +76,7 @@ def test_bank_edges_and_options_reach_the_result(prepared, capture, photo):
     result = segment(capture, bank, **options)
     arrays = capture.scores.double().mean(0), capture.features.double().mean(0)
     assert_contract(flat(result), reference.refine(*arrays, bank.prototypes.flip(0), **options))
-    assert result.image is photo
+    assert result.image == photo
 
     tuned = replace(capture, source={"defaults": ["edges"]})
     for given, edges, followed in (capture, None, 0), (tuned, None, 1), (tuned, False, 0):
@@ -137,7 +137,7 @@ def test_each_preview_has_its_own_size(capture, photo):
         result = ready(preview=side, edges=True)
         assert result.image.size == result.labels.shape[::-1] == size
         assert np.array_equal(result.labels, upsampled(result, result.image, True))
-    assert ready(preview=200).image is result.image and ready.image.size == (90, 67)
+    assert ready(preview=200).image == result.image and ready.image.size == (90, 67)
     with pytest.raises(ValueError, match="preview must be"):
         ready(preview=0)
 
@@ -147,7 +147,7 @@ def test_clicks_that_cannot_be_meant(capture, photo):
     for point in (90, 0), (0, 67), (-0.5, 0), (0, -0.5):
         with pytest.raises(ValueError, match="outside the 90×67 image"):
             ready(clicks={"a": [point], "b": [(0, 0)]})
-    for points in [], (3, 4), [(1, 2, 3)]:
+    for points in [], (3, 4, 5), [(1, 2, 3)]:
         with pytest.raises(ValueError, match=r"list of \(x, y\)"):
             ready(clicks={"a": points})
     with pytest.warns(UserWarning, match="one column"):

@@ -134,9 +134,9 @@ def test_a_rerun_that_is_stopped_leaves_its_own_files(renames, segment, photos, 
     segment(photos, *WORDS)
     command, rename = (photos, "--concepts", "hen, ox, ant", "--skip-done"), Path.replace
     allowed = [rename] * renames
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(IndexError):
+    with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Path, "replace", lambda *paths: allowed.pop()(*paths))
-        segment(*command)
+        assert "IndexError" in segment(*command, status=1)
     assert "1 of 1" in segment(*command)
     assert names(tmp_path / "out") == ["a.json", "a.overlay.png", "a.png"]
 

@@ -1,0 +1,27 @@
+"""One photograph's failure, which a run reports and passes over, and the run's own."""
+
+import errno
+import os
+from pathlib import Path
+
+from maviseg.backends.interface import BackendUnavailableError
+from maviseg.capture.loading.errors import ModelError
+from maviseg.io.images import UnreadableImageError
+
+
+def _would_stop_any(error: Exception) -> bool:
+    if isinstance(error, PermissionError) and error.filename:
+        return not os.access(Path(error.filename).parent, os.W_OK)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EROFS):
+        return True
+    return isinstance(error, BackendUnavailableError | ImportError | ModelError)
+
+
+def complaint_about(photograph: Path, error: Exception) -> str:
+    """Raises the error instead if every photograph would meet it, as they would a full disk."""
+    if _would_stop_any(error):
+        raise error
+    if isinstance(error, UnreadableImageError):
+        return str(error)
+    explains_itself = isinstance(error, MemoryError | OSError | ValueError) and str(error)
+    return f"{photograph}: {explains_itself or repr(error)}"
