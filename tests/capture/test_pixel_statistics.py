@@ -62,6 +62,13 @@ def test_a_null_is_what_the_processor_has_by_default(saved):
     assert maviseg.Segmenter(null).source["pixels"] == maviseg.Segmenter(absent).source["pixels"]
 
 
+def test_defaults_that_cant_be_had_are_assumed_aloud(saved):
+    folder = saved({"image_processor_type": "NoSuchProcessor", "image_std": 0.4})
+    with pytest.warns(UserWarning, match="leaves image_mean or image_std to its processor"):
+        source = maviseg.Segmenter(folder).source
+    assert source["pixels"] == [[0.485, 0.456, 0.406], [0.4] * 3]
+
+
 @pytest.mark.parametrize("wrong", [{"image_std": 0}, {"image_mean": [1, 2]}, {"image_mean": "a"}])
 def test_unusable_statistics_are_refused(wrong, saved):
     with pytest.raises(OSError, match=f"unusable pixel statistics: {next(iter(wrong))} is"):

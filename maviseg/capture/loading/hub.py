@@ -209,6 +209,20 @@ def load_from(
     return _load_from_hub(name, landmarks, load, revision)
 
 
+def origin_of(model: Any) -> Repository | None:
+    """Where transformers loaded this from, as far as that is on the disk. The hub is not asked."""
+    name = getattr(model, "name_or_path", None)
+    if name and Path(name).is_dir():
+        return Repository(name, Path(name))
+    if not (name and re.fullmatch(_HUB_ID, name)):
+        return None
+    # Later versions of transformers don't note the commit.
+    noted = getattr(model.config, "_commit_hash", None)
+    last = noted or hub_cache.cached_commit(name, "main", "config.json")
+    commit = next(_cached_candidates(name, last, None), None)
+    return _CachedCommit(name, commit) if commit else None
+
+
 def single_file(source: str) -> tuple[Path, str | None]:
     """A local file, or one on the hub given as OWNER/MODEL/FILE[@REVISION]; and its commit."""
     if (path := Path(source).expanduser()).is_file():

@@ -1,13 +1,11 @@
 """The mean and deviation that a model's pixels are normalised by, as transformers reads them."""
 
-import contextlib
 import math
 import warnings
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from maviseg.capture.loading import hub_cache
+from maviseg.capture.loading import hub
 from maviseg.capture.loading.errors import ModelError
 from maviseg.capture.loading.repository import Repository
 from maviseg.common.sources import USUAL_PIXELS
@@ -19,19 +17,35 @@ _NESTED, _OWN = "processor_config.json", "preprocessor_config.json"
 _SETTINGS = "image_mean", "image_std", "do_normalize", "do_rescale", "rescale_factor"
 
 
-def _stated(folder: Path) -> dict[str, Any]:
+def _settings_among(read: Callable[[str], Any]) -> dict[str, Any]:
+    return {key: value for key in _SETTINGS if (value := read(key)) is not None}
+
+
+def _processors_defaults(repository: Repository) -> dict[str, Any]:
+    """Its processor is slow to import, and may need torchvision."""
+    try:
+        from transformers.models.auto.image_processing_auto import AutoImageProcessor
+
+        own = AutoImageProcessor.from_pretrained(repository.folder, trust_remote_code=False)
+        plain = type(own)()
+        return _settings_among(lambda key: getattr(plain, key, None))
+    except (ImportError, KeyError, ValueError) as error:
+        cause = str(error).strip().partition("\n")[0]
+        warnings.warn(
+            f"{repository.name} leaves image_mean or image_std to its processor, which can't be "
+            f"loaded ({cause}); assuming the usual ones",
+            stacklevel=2,
+        )
+        return {}
+
+
+def _stated(repository: Repository) -> dict[str, Any]:
     import transformers
 
-    stated = transformers.ImageProcessingMixin.get_image_processor_dict(folder)[0]
-    settings = {key: stated[key] for key in _SETTINGS if stated.get(key) is not None}
+    stated = transformers.ImageProcessingMixin.get_image_processor_dict(repository.folder)[0]
+    settings = _settings_among(stated.get)
     if settings.get("do_normalize", True) and not settings.keys() >= {"image_mean", "image_std"}:
-        # The rest is its processor's defaults. That is slow to import, and may need torchvision.
-        with contextlib.suppress(ImportError, KeyError, ValueError):
-            from transformers.models.auto.image_processing_auto import AutoImageProcessor
-
-            kind = type(AutoImageProcessor.from_pretrained(folder, trust_remote_code=False))
-            found = {key: getattr(kind(), key, None) for key in _SETTINGS}
-            settings = {key: each for key, each in found.items() if each is not None} | settings
+        return _processors_defaults(repository) | settings
     return settings
 
 
@@ -67,19 +81,15 @@ def read_statistics(repository: Repository, usual: Statistics) -> Statistics:
             )
         return usual
     try:
-        return _folded({**usual, **_stated(repository.folder)})
+        return _folded({**usual, **_stated(repository)})
     except (AttributeError, OSError, ValueError) as error:
         raise ModelError(f"{repository.name} has unusable pixel statistics: {error}") from error
 
 
 def statistics_beside(model: Any, usual: Statistics) -> Statistics:
     """For a model that the user has loaded: those in the folder that it came from, if any."""
-    name, commit = getattr(model, "name_or_path", ""), getattr(model.config, "_commit_hash", None)
-    if name and Path(name).is_dir():
-        return read_statistics(Repository(name, Path(name)), usual)
-    if name and commit:
-        return read_statistics(Repository(name, hub_cache.snapshot(name, commit)), usual)
-    return usual
+    origin = hub.origin_of(model)
+    return read_statistics(origin, usual) if origin else usual
 
 
 def describe(statistics: Statistics, usual: Statistics) -> Any:

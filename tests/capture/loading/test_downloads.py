@@ -11,6 +11,7 @@ import warnings
 import huggingface_hub
 import pytest
 from huggingface_hub import file_download
+from transformers import AutoTokenizer, CLIPModel
 
 import maviseg
 from maviseg.capture.loading import hub as loading_hub
@@ -226,6 +227,18 @@ def test_an_unreachable_hub_keeps_its_cause(hub, monkeypatch):
     hub.go_offline()
     with pytest.raises(OSError, match="HF_HUB_OFFLINE is set"):
         source()
+
+
+@pytest.mark.parametrize("revision", [None, COMMIT])
+def test_a_model_that_you_loaded_from_the_hub_has_its_own_pixel_statistics(revision, hub, root):
+    own = {"image_mean": [0.1, 0.2, 0.3], "image_std": [0.4, 0.5, 0.6]}
+    (root / CLIP / "preprocessor_config.json").write_text(json.dumps(own))
+    model = CLIPModel.from_pretrained(CLIP, revision=revision)
+    tokenizer = AutoTokenizer.from_pretrained(root / CLIP)
+    with pytest.warns(UserWarning, match="not downloaded; assuming the usual pixel statistics"):
+        assert source(model, tokenizer=tokenizer)["pixels"] == "usual"
+    huggingface_hub.hf_hub_download(CLIP, "preprocessor_config.json", revision=revision)
+    assert source(model, tokenizer=tokenizer)["pixels"] == [*own.values()]
 
 
 def test_a_features_model_names_its_own_revision(hub, root, tiny, tmp_path):
