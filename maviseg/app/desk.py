@@ -19,6 +19,7 @@ from maviseg.app.work import Example, Work
 from maviseg.core.specks import labels_in
 from maviseg.core.vocabulary import background_class
 from maviseg.io import drawing, marks
+from maviseg.pipeline.prepared import photograph_of
 
 Bank = maviseg.PrototypeBank
 
@@ -111,7 +112,7 @@ class Desk:
         return {"id": key}
 
     def show_photograph(self, key: str) -> bytes:
-        return pictures.shown(self._ready(key).image)
+        return pictures.shown(photograph_of(self._ready(key)))
 
     def take_example(self, content: bytes) -> dict[str, Any]:
         with tempfile.TemporaryDirectory(prefix="maviseg-") as folder:

@@ -10,7 +10,8 @@ from pydantic import BaseModel, Field, FiniteFloat
 
 import maviseg
 from maviseg.app.models import Setup
-from maviseg.core.vocabulary import Vocabulary, background_class, name_key
+from maviseg.common.names import name_key
+from maviseg.core.vocabulary import Vocabulary, background_class
 
 BANK_FILE = "bank.safetensors"
 MOST_CLASSES = 255  # and the background, which fills a PNG's palette

@@ -32,13 +32,17 @@ def load(name: str) -> Backend:
         raise BackendUnavailableError(message) from error
 
 
+def require_name(name: str) -> None:
+    if name not in ("auto", *NAMES):
+        raise ValueError(f"backend must be 'auto', 'cpu', 'triton' or 'torch', not {name!r}")
+
+
 def choose(name: str, array: Tensor) -> Backend:
     device = array.device
     if name == "auto":
         name = automatic_choice(device)
         return load("checked_triton" if name == "triton" else name)
-    if name not in NAMES:
-        raise ValueError(f"backend must be 'auto', 'cpu', 'triton' or 'torch', not {name!r}")
+    require_name(name)
     if name == "cpu" and device.type != "cpu":
         raise ValueError(f"backend 'cpu' cannot take tensors on {device}")
     backend = load(name)

@@ -16,8 +16,9 @@ from maviseg.capture.loading import pixel_statistics
 from maviseg.capture.loading.loader import Loader
 from maviseg.capture.pixels import normalised_pixels
 from maviseg.common.checks import require_finite
+from maviseg.common.names import name_key
 from maviseg.core.examples import Examples
-from maviseg.core.vocabulary import name_key, require_names
+from maviseg.core.vocabulary import require_names
 from maviseg.io import files
 
 Anchors = files.PathLike | Mapping[str, Any]

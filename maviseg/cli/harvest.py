@@ -16,8 +16,9 @@ from maviseg.cli.options import (
     output_option,
     with_option_groups,
 )
+from maviseg.common.names import name_key
 from maviseg.core.prototypes import bank_bytes
-from maviseg.core.vocabulary import Vocabulary, name_key, require_among
+from maviseg.core.vocabulary import Vocabulary, require_among
 from maviseg.evaluation import datasets
 from maviseg.harvesting import job as harvest_job
 from maviseg.harvesting.labelled import bank_of_pictures

@@ -11,8 +11,9 @@ from typing import Annotated, Any
 from typer import Option
 from typer.core import TyperCommand
 
+from maviseg.common.names import clean_name
 from maviseg.core import specks
-from maviseg.core.vocabulary import Concepts, Vocabulary, clean_name, without_shared_synonyms
+from maviseg.core.vocabulary import Concepts, Vocabulary, without_shared_synonyms
 from maviseg.io.class_lists import parse_classes
 from maviseg.io.text import read_text
 from maviseg.masks.legend import Legend

@@ -12,8 +12,9 @@ from torch import Tensor
 from maviseg.backends import threads
 from maviseg.common import checks, sources
 from maviseg.common.arrays import as_tensor
+from maviseg.common.names import name_key
 from maviseg.core.examples import Examples, MaskExamples
-from maviseg.core.vocabulary import Vocabulary, name_key, require_among, require_names
+from maviseg.core.vocabulary import Vocabulary, require_among, require_names
 from maviseg.io import files, older_releases
 
 FORMAT_VERSION = 1
@@ -119,10 +120,9 @@ class PrototypeBank:
         self._require_feature_space(source)
         # A model that borrows its features has one `weights` for both.
         same_kind = self.source.get("kind") == source.get("kind")
-        models = {sources.feature_space(each).get("model") for each in (self.source, source)} - {
-            None
-        }
-        retrained = len(models) > 1 or (same_kind and sources.other_weights(self.source, source))
+        mine, theirs = (sources.feature_space(each).get("model") for each in (self.source, source))
+        other_marks = mine and theirs and mine != theirs
+        retrained = other_marks or (same_kind and sources.other_weights(self.source, source))
         if retrained or sources.other_feature_pixels(self.source, source):
             names = [each.get("name", "?") for each in (self.source, source)]
             # From this line for every caller, so that Python shows it once.

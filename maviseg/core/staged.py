@@ -38,7 +38,7 @@ def _chosen(settings: Settings, *names: str) -> dict[str, Any]:
 
 def require_settings(settings: Settings) -> tuple[float, float, int]:
     """Refuses any that is out of range, as `refine` does. Returns those of the diffusion."""
-    checks.require_choice("backend", settings["backend"], ("auto", *choice.NAMES))
+    choice.require_name(settings["backend"])
     checks.graph_settings(2, settings["neighbors"], settings["bandwidth_rank"])
     weight = settings["prototype_weight"]
     checks.require_number("prototype_weight", weight, math.inf, inclusive=False)

@@ -1,6 +1,5 @@
-"""Classes, each of one or more words, and when two names are the same."""
+"""Classes, each of one or more words."""
 
-import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,6 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from maviseg.common.names import clean_name, name_key
 from maviseg.io.class_lists import MAX_WORDS, parse_classes
 
 BACKGROUND_WORDS = ("background", "floor", "grass", "tree", "sky", "wall", "road")
@@ -16,14 +16,6 @@ RESERVED_BACKGROUNDS, IGNORED = ("_background_", "__background__"), "__ignore__"
 _AS_CLICKS = '. If these are points, pass them as clicks={"dog": [(x, y), ...]}'
 
 Concepts = str | Sequence[str] | Mapping[str, str | Sequence[str]]
-
-
-def clean_name(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", name).split())
-
-
-def name_key(name: str) -> str:
-    return clean_name(name).casefold()
 
 
 def require_names(argument: str, names: Iterable[str]) -> tuple[str, ...]:

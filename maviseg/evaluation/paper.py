@@ -6,7 +6,8 @@ from typing import Any
 from maviseg.capture import flux, sd3
 from maviseg.capture.flux import parts as flux_parts
 from maviseg.common import sources
-from maviseg.core.vocabulary import BACKGROUND_WORDS, name_key
+from maviseg.common.names import name_key
+from maviseg.core.vocabulary import BACKGROUND_WORDS
 from maviseg.evaluation.experiments import DEFAULTS
 from maviseg.evaluation.metrics import METRICS
 from maviseg.harvesting import FRACTION, POOL_SIZE, TEMPERATURE

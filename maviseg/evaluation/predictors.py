@@ -12,10 +12,11 @@ from torch import Tensor
 
 from maviseg.capture.capture import Capture, capture_from
 from maviseg.capture.capturer import Capturer
+from maviseg.common.names import name_key
 from maviseg.common.sources import Defaults
 from maviseg.core.prototypes import PrototypeBank, classes_of, digest_of_bank
 from maviseg.core.staged import Settings, StagedRefinement
-from maviseg.core.vocabulary import Vocabulary, name_key
+from maviseg.core.vocabulary import Vocabulary
 from maviseg.evaluation.benchmarks import SPACED_NAMES
 from maviseg.evaluation.clicks import draw_clicks
 from maviseg.evaluation.datasets import Sample

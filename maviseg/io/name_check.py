@@ -5,10 +5,11 @@ to them. That shows in the result: most of them share something that they don't 
 """
 
 import re
-import unicodedata
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
+
+from maviseg.common.names import name_key
 
 _LONGEST_NAME, _MOST_LINES_NAMED = 2000, 5
 _NUMBER = r"(?<![^\s,(\[])[-+]?\d+(?:\.\d+)?%?(?![^\s,)\]])"
@@ -70,14 +71,10 @@ _SINGLE = (
 )
 
 
-def _key(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", text).split()).casefold()
-
-
 def _place_of(name: str, text: str) -> str:
     """The lines that hold it, and not as part of a longer name."""
-    whole = re.compile(rf"(?<![^\W\d])(?<![^\W\d] ){re.escape(_key(name))}(?! ?[^\W\d])")
-    lines = [_key(line) for line in text.splitlines()]
+    whole = re.compile(rf"(?<![^\W\d])(?<![^\W\d] ){re.escape(name_key(name))}(?! ?[^\W\d])")
+    lines = [name_key(line) for line in text.splitlines()]
     found = [str(n) for n, line in enumerate(lines, 1) if line[:1] != "#" and whole.search(line)]
     if not found or len(lines) == 1:
         return ""
@@ -88,7 +85,7 @@ def _showing(sign: _Sign, names: Sequence[str]) -> str | None:
     """The first name that shows it, if enough do."""
     found = {name: match[0] for name in names if (match := re.search(sign.pattern, name))}
     if sign in _SHARED:
-        rests = {_key(re.sub(sign.pattern, "", name)) for name in found} - {""}
+        rests = {name_key(re.sub(sign.pattern, "", name)) for name in found} - {""}
         enough = max(_MOSTLY * len(found), sign.share * len(names), sign.fewest)
         if len(rests) < enough or (sign.counts and len(set(found.values())) < len(found)):
             return None
@@ -106,12 +103,12 @@ def require_text(names: Sequence[str]) -> None:
 def require_distinct(names: Sequence[str], text: str) -> None:
     seen = set()
     for name in filter(str.strip, names):
-        if _key(name) in seen:
+        if name_key(name) in seen:
             raise ValueError(
                 f"{_place_of(name, text)}the list names {name.strip()!r} twice. Rename one, or put "
                 "another of its words first; or remove both, if they are placeholders"
             )
-        seen.add(_key(name))
+        seen.add(name_key(name))
 
 
 def require_plain(names: Sequence[str], text: str, declared: bool) -> None:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from maviseg.core.vocabulary import clean_name
+from maviseg.common.names import clean_name
 
 Colour = tuple[int, int, int]
 

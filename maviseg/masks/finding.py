@@ -13,7 +13,7 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from maviseg.core.vocabulary import name_key
+from maviseg.common.names import name_key
 from maviseg.io import drawing, folders, marks, older_releases
 from maviseg.masks import pictures, shapes
 from maviseg.masks.legend import Legend

@@ -6,13 +6,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from maviseg.core.vocabulary import (
-    IGNORED,
-    Concepts,
-    Vocabulary,
-    clean_name,
-    without_shared_synonyms,
-)
+from maviseg.common.names import clean_name
+from maviseg.core.vocabulary import IGNORED, Concepts, Vocabulary, without_shared_synonyms
 from maviseg.io.class_lists import Numbered, lines_and_structure, parse_classes
 from maviseg.io.text import read_text
 from maviseg.masks import colour_tables

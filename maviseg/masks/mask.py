@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maviseg.core.vocabulary import IGNORED, RESERVED_BACKGROUNDS, clean_name, name_key
+from maviseg.common.names import clean_name, name_key
+from maviseg.core.vocabulary import IGNORED, RESERVED_BACKGROUNDS
 
 # Pixels that are marked as not to count, and those that nobody has marked at all.
 VOID, UNPAINTED = -1, -2

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path, PurePath
 
-from maviseg.core.vocabulary import name_key
+from maviseg.common.names import name_key
 from maviseg.io import folders
 from maviseg.masks.mask import Mask, some_of
 

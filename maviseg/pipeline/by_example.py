@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from maviseg.backends.torch.stages import normalise
+from maviseg.common.names import name_key
 from maviseg.core.prototypes import PrototypeBank, classes_of
-from maviseg.core.vocabulary import Vocabulary, background_class, group_background, name_key
+from maviseg.core.vocabulary import Vocabulary, background_class, group_background
 from maviseg.pipeline.query import Query
 
 # docs/internals/examples.md says how this was chosen.

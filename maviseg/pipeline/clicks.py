@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from maviseg.common.names import clean_name, name_key
 from maviseg.core import click_fit
 from maviseg.core.examples import Examples
-from maviseg.core.vocabulary import clean_name, name_key, require_names
+from maviseg.core.vocabulary import require_names
 
 Clicks = Mapping[str, Sequence[tuple[float, float]]]
 

@@ -1,5 +1,6 @@
 """A photograph on which new clicks, words or settings cost only what they change."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -25,7 +26,7 @@ class PreparedImage:
     """Made by `Segmenter.prepare` or `Capture.prepare`. It serves one thread at a time.
 
     Attributes:
-        image: a new copy of the photograph, upright.
+        image: the photograph, upright. It is your own copy, which results don't use.
         size: its width and height.
         seconds: how long each stage took when it last ran.
     """
@@ -54,7 +55,7 @@ class PreparedImage:
         if self._fixed_features is not None and diffuses(settings):
             self._refinement_on(self._fixed_features).build_graph(settings)
 
-    @property
+    @functools.cached_property
     def image(self) -> Image.Image:
         return self._photograph.image.copy()
 
@@ -104,6 +105,11 @@ class PreparedImage:
                 self._upsample = key, view.upsampler(shown, edges, settings["backend"])
             result = view.label(refined, raw.labeller, self._upsample[1], shown)
         return replace(result, image=shown.image.copy())  # the caller may draw on it
+
+
+def photograph_of(ready: PreparedImage) -> Photograph:
+    """Not a copy, so it must not be changed."""
+    return ready._photograph
 
 
 def first_view(ready: PreparedImage) -> View:

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, replace
 
+from maviseg.common.names import name_key
 from maviseg.core.prototypes import PrototypeBank
-from maviseg.core.vocabulary import Concepts, Vocabulary, background_class, name_key
+from maviseg.core.vocabulary import Concepts, Vocabulary, background_class
 from maviseg.pipeline.clicks import Clicks, require_clicks
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from PIL import Image
 
+from maviseg.common.names import name_key
 from maviseg.core.matte import cut_out
 from maviseg.core.specks import MIN_AREA, remove_specks
-from maviseg.core.vocabulary import name_key
 from maviseg.io import drawing, marks
 
 

@@ -12,7 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from maviseg.cli.options import ConceptOptions
-from maviseg.core.vocabulary import Vocabulary, name_key
+from maviseg.common.names import name_key
+from maviseg.core.vocabulary import Vocabulary
 from maviseg.io.class_lists import parse_classes
 from maviseg.io.text import read_text
 

@@ -11,7 +11,8 @@ from pathlib import Path
 
 from torch import Tensor
 
-from maviseg.core.vocabulary import Vocabulary, name_key, require_names
+from maviseg.common.names import name_key
+from maviseg.core.vocabulary import Vocabulary, require_names
 from maviseg.io.class_lists import parse_classes
 from maviseg.io.files import PathLike
 from maviseg.io.text import read_text
