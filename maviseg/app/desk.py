@@ -19,7 +19,6 @@ from maviseg.app.work import Example, Work
 from maviseg.core.specks import labels_in
 from maviseg.core.vocabulary import background_class
 from maviseg.io import drawing, marks
-from maviseg.pipeline.prepared import photograph_of
 
 Bank = maviseg.PrototypeBank
 
@@ -112,7 +111,9 @@ class Desk:
         return {"id": key}
 
     def show_photograph(self, key: str) -> bytes:
-        return pictures.shown(photograph_of(self._ready(key)))
+        image = (ready := self._ready(key)).image
+        del ready.image  # a copy, which it would otherwise keep
+        return pictures.shown(image)
 
     def take_example(self, content: bytes) -> dict[str, Any]:
         with tempfile.TemporaryDirectory(prefix="maviseg-") as folder:

@@ -18,8 +18,8 @@ def encoded(picture: Image.Image, kind: str = "PNG", **options: Any) -> bytes:
     return file.getvalue()
 
 
-def shown(photograph: images.Photograph) -> bytes:
-    return encoded(photograph.reduced(_LARGEST_SHOWN).image, "JPEG", quality=90)
+def shown(image: Image.Image) -> bytes:
+    return encoded(images.Photograph(image).reduced(_LARGEST_SHOWN).image, "JPEG", quality=90)
 
 
 def tints(result: maviseg.Segmentation) -> bytes:

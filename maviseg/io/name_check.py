@@ -96,8 +96,8 @@ def require_text(names: Sequence[str]) -> None:
     for name in names:
         if len(name) > _LONGEST_NAME:
             raise ValueError(f"{name[:30]!r}… has {len(name):,} characters; the limit is 2,000")
-        if re.search("[\0\ud800-\udfff]", name):
-            raise ValueError(f"{name[:30]!r} is not text")
+        if found := re.search("[\0-\x08\x0e-\x1b\x7f\ud800-\udfff]", name):
+            raise ValueError(f"{name[:30]!r} is not text: remove the character {found[0]!r}")
 
 
 def require_distinct(names: Sequence[str], text: str) -> None:

@@ -107,11 +107,6 @@ class PreparedImage:
         return replace(result, image=shown.image.copy())  # the caller may draw on it
 
 
-def photograph_of(ready: PreparedImage) -> Photograph:
-    """Not a copy, so it must not be changed."""
-    return ready._photograph
-
-
 def first_view(ready: PreparedImage) -> View:
     """The one whose model has already run."""
     return ready._first_view

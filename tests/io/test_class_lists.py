@@ -162,6 +162,7 @@ def test_quotes_and_yaml_keep_names_whole(read):
         ("a.json", '["dog", "sofa"', "not valid JSON"),
         ("a.json", "[" * 100_000, "not valid JSON"),
         ("a.txt", "dog\0\nsofa\nmat\n\n", "is not text"),
+        ("a.txt", "\x1b[32mdog\x1b[0m\nsofa", "is not text: remove the character"),
         ("a.yaml", "[dog]: sofa", "not valid JSON"),
         ("a.yaml", "train: images", "no list of classes"),
         ("a.txt", "x" * 200_000, "200,000 characters"),
