@@ -51,6 +51,12 @@ def lattice(tokens, channels):
     return (torch.rand(tokens, channels) < 2 / channels).float()
 
 
+def equidistant(tokens, channels):
+    """Dense rows, most of which lie within rounding of one distance."""
+    axes = torch.linalg.qr(torch.randn(channels, min(tokens, channels))).Q.T
+    return axes[torch.arange(tokens) % len(axes)] + 1e-6 * torch.randn(tokens, channels)
+
+
 def graded(tokens, channels):
     return torch.randn(tokens, channels) * torch.logspace(0, -6, channels)
 
@@ -63,6 +69,7 @@ FAMILIES = [
     low_rank,
     spikes,
     lattice,
+    equidistant,
     graded,
     torch.randn,
 ]

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import maviseg
-from tests.core.searches import FAMILIES, lattice, low_rank, near_ties, search
+from tests.core.searches import FAMILIES, equidistant, lattice, low_rank, near_ties, search
 from tests.support import assert_exact_neighbors, clustered, few_directions, real_capture
 
 
@@ -81,6 +81,23 @@ def test_tokens_with_weak_bounds_are_not_rescanned():
 
 def test_unstructured_features_are_not_screened():
     assert search(torch.randn(2048, 2048), 60)[2].basis_size == 0
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+def test_rows_that_no_bound_separates_are_measured_once(rounded, set_threads):
+    features = equidistant(2400, 1600)
+    features[7], features[100:200] = 0, features[99]
+    distances, indices, report = search(features, 20, rounded=rounded)
+    assert_exact_neighbors(features, distances, indices)
+    assert report.measured_pairs < 1.01 * report.rescanned_tokens**2 / 2
+    set_threads(3)
+    swept = search(features, 20, 0, rounded)
+    assert torch.equal(swept[0], distances) and torch.equal(swept[1], indices)
+    assert rounded or swept[2].measured_pairs > 1.01 * report.measured_pairs
+
+
+def test_long_lists_are_not_taken_for_ties():
+    assert search(torch.randn(2400, 1600), 1200)[2].rescanned_tokens == 0
 
 
 def test_constant_features_do_not_measure_every_pair():

@@ -69,9 +69,12 @@ KnnReport knn(const Context& context, Tokens tokens, const Request& request, flo
   Shortlists shortlists(context, tokens, request.neighbors);
   NeighborLists& neighbor_lists =
       request.rounded ? static_cast<NeighborLists&>(shortlists) : nearest;
-  Progress progress =
-      whole ? sweep_whole_rows(context, tokens, *sketch, request.rounded, shortlists, nearest)
-            : measure_in_rounds(context, tokens, embedding, plan.first_batch, neighbor_lists);
+  Progress progress{std::vector<float>(tokens.rows.count)};  // which leaves all to the rescan
+  if (!whole) {
+    progress = measure_in_rounds(context, tokens, embedding, plan.first_batch, neighbor_lists);
+  } else if (!plan.tied) {
+    progress = sweep_whole_rows(context, tokens, *sketch, request.rounded, shortlists, nearest);
+  }
   const double selecting = stopwatch.lap() - progress.sweeping_seconds - progress.measuring_seconds;
   report.seconds.emplace_back("sweep", progress.sweeping_seconds);
   report.seconds.emplace_back("measure", progress.measuring_seconds);

@@ -9,29 +9,46 @@ constexpr Index kRunnersUp = 3;
 // Distances within this share of each other may have been put in the wrong order by rounding.
 constexpr float kTieWidth = 0x1p-21f;
 
-// Whether `a` has the larger cosine with `token`, in double and by more than its rounding.
-bool clearly_nearer(const Kernels& kernels, const Tokens& tokens, int32_t token, int32_t a,
-                    int32_t b) {
-  const int32_t three[] = {token, a, b};
-  const Index width = tokens.rows.width;
-  const Buffer<float> slice(3 * width);
-  double dot_a = 0, dot_b = 0, norm_a = 0, norm_b = 0, squared_terms = 0;
-  for (Index s = 0; s < tokens.rows.slices; ++s) {
-    Selection(tokens.rows, three, 3).restore(kernels, s, 0, 3, slice.data());
-    for (Index k = 0; k < width; ++k) {
-      const double centre = tokens.centre[s * width + k], u = slice[k] + centre;
-      const double v = slice[width + k] + centre, w = slice[2 * width + k] + centre;
-      dot_a += u * v, norm_a += v * v;
-      dot_b += u * w, norm_b += w * w;
-      squared_terms += u * u * (v * v + w * w);
-    }
+// Compares one token's cosines with its last few neighbours and their rivals, in double.
+class TieBreaker {
+ public:
+  TieBreaker(const Kernels& kernels, const Tokens& tokens, int32_t token)
+      : kernels_(kernels), tokens_(tokens), token_(token) {}
+
+  // Whether `a` has the larger cosine, by more than its rounding.
+  bool clearly_nearer(int32_t a, int32_t b) {
+    if (!tokens_.nonzero[a] || !tokens_.nonzero[b] || tokens_.rows.equal(a, b)) return false;
+    const CosineSums first = sums_with(a), second = sums_with(b);
+    // What storing the rows does to a true tie, which must stay with the lower index.
+    const double noise = 0x1p-23 * std::sqrt(first.squared_terms + second.squared_terms) +
+                         kRemainderUnit * (step(token_) + step(a) + step(b)) + 1e-12;
+    return first.dot / std::sqrt(first.squared_norm) >
+           second.dot / std::sqrt(second.squared_norm) + noise;
   }
-  // What storing the rows does to a true tie, which must stay with the lower index.
-  const auto step = [&](int32_t each) { return tokens.rows.roundings[each].step; };
-  const double noise = 0x1p-23 * std::sqrt(squared_terms) +
-                       kRemainderUnit * (step(token) + step(a) + step(b)) + 1e-12;
-  return dot_a / std::sqrt(norm_a) > dot_b / std::sqrt(norm_b) + noise;
-}
+
+ private:
+  float step(int32_t token) const { return tokens_.rows.roundings[token].step; }
+
+  CosineSums sums_with(int32_t partner) {
+    for (const auto& [known, sums] : known_) {
+      if (known == partner) return sums;
+    }
+    const Rows& rows = tokens_.rows;
+    if (known_.empty()) {
+      own_row_ = Buffer<float>(rows.depth());
+      kernels_.restore_row(rows.row(token_), step(token_), own_row_.data());
+    }
+    known_.emplace_back(partner, kernels_.cosine_sums(rows.row(partner), step(partner),
+                                                      own_row_.data(), tokens_.centre.data()));
+    return known_.back().second;
+  }
+
+  const Kernels& kernels_;
+  const Tokens& tokens_;
+  const int32_t token_;
+  Buffer<float> own_row_;
+  std::vector<std::pair<int32_t, CosineSums>> known_;
+};
 
 }  // namespace
 
@@ -125,11 +142,9 @@ void Nearest::settle_last_place(Index token) {
   if (!tokens_.searched[token]) return;
   Key *keys = keys_.at(token * slots_), *end = keys + neighbors_;
   const float last = high_half<float>(end[-1]), width = kTieWidth * last;
+  TieBreaker breaker(context_.kernels, tokens_, token);
   const auto nearer = [&](Key a, Key b) {
-    const int32_t first = low_half<int32_t>(a), second = low_half<int32_t>(b);
-    return tokens_.nonzero[first] && tokens_.nonzero[second] &&
-           !tokens_.rows.equal(first, second) &&
-           clearly_nearer(context_.kernels, tokens_, token, first, second);
+    return breaker.clearly_nearer(low_half<int32_t>(a), low_half<int32_t>(b));
   };
   for (Key* rival = end; rival < keys + counts_[token]; ++rival) {
     if (!(high_half<float>(*rival) < last + width)) break;

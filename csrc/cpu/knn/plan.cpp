@@ -49,11 +49,8 @@ class Probe {
     const Rows embedding = embed(context_, sample_, basis);
     const Buffer<float> embedded_dots = dots_with_queries(Selection(embedding)),
                         y(embedding.depth());
-    const Index rank = std::clamp<Index>(std::lround(neighbors / tokens_per_row_), 2, count - 2);
-    Index survivors = 0;
-    for (Index q = 0; q < kProbeQueries; ++q) {
-      survivors += survivors_of(q, rank, embedding, embedded_dots);
-    }
+    const Index rank = rank_for(neighbors);
+    const Index survivors = count_survivors(rank, Selection(embedding), embedded_dots);
     double whole = 1e-30, rest = 0;
     for (Index i = 0; i < count; ++i) {
       context_.kernels.restore_row(embedding.row(i), embedding.roundings[i].step, y.data());
@@ -65,7 +62,23 @@ class Probe {
     return {per_neighbor * neighbors, 1 - rest / whole};
   }
 
+  // The share of all pairs that are not neighbours, and that even whole rows' bounds would leave.
+  double tied_share(Index neighbors) const {
+    const Index rank = rank_for(neighbors);
+    return (count_survivors(rank, sample_, dots_) / double{kProbeQueries} - rank) / sample_.count;
+  }
+
  private:
+  Index rank_for(Index neighbors) const {
+    return std::clamp<Index>(std::lround(neighbors / tokens_per_row_), 2, sample_.count - 2);
+  }
+
+  Index count_survivors(Index rank, const Selection& sketches, const Buffer<float>& dots) const {
+    Index survivors = 0;
+    for (Index q = 0; q < kProbeQueries; ++q) survivors += survivors_of(q, rank, sketches, dots);
+    return survivors;
+  }
+
   Buffer<float> dots_with_queries(const Selection& rows) const {
     return project(context_, rows, rows.first(kProbeQueries), kProbeQueries);
   }
@@ -77,18 +90,18 @@ class Probe {
 
   // Near-duplicates that whole rows couldn't tell apart either cost the same under every plan, and
   // aren't held against the basis.
-  Index survivors_of(Index query, Index rank, const Rows& embedding,
-                     const Buffer<float>& embedded_dots) const {
+  Index survivors_of(Index query, Index rank, const Selection& sketches,
+                     const Buffer<float>& dots) const {
     std::vector<float> exact(sample_.count);
     for (Index i = 0; i < sample_.count; ++i) exact[i] = distance(sample_, dots_, query, i);
     // The query itself takes rank 0.
     std::nth_element(exact.begin(), exact.begin() + rank, exact.end());
     if (exact[rank] < kNearDuplicate * std::sqrt(sample_.rounding(query).squared_norm)) return rank;
-    const float search_radius = exact[rank] + embedding.roundings[query].error;
+    const float search_radius = exact[rank] + sketches.rounding(query).error;
     Index found = 0;
     for (Index i = 0; i < sample_.count; ++i) {
-      found += i != query && distance(Selection(embedding), embedded_dots, query, i) <=
-                                 search_radius + embedding.roundings[i].error;
+      found += i != query &&
+               distance(sketches, dots, query, i) <= search_radius + sketches.rounding(i).error;
     }
     return found;
   }
@@ -157,6 +170,7 @@ Plan make_plan(const Context& context, const Tokens& tokens, const Request& requ
     if (best.basis.size() > 0)
       hoped_survivors = neighbors + (outcome.survivors - neighbors) / kGainOfDoubling;
   }
+  best.tied = probe && best.basis.size() == 0 && probe->tied_share(neighbors) > kTiedShare;
   return best;
 }
 

@@ -20,8 +20,10 @@ struct Request {
 
 struct Plan {
   Basis basis;  // size 0 for whole rows
-  Index
-      first_batch;  // with a basis, candidates per token that are measured before any is ruled out
+  // With a basis, candidates per token that are measured before any is ruled out.
+  Index first_batch;
+  // Most partners are so nearly equally far that no bound rules them out.
+  bool tied = false;
 };
 
 Plan make_plan(const Context& context, const Tokens& tokens, const Request& request);

@@ -4,6 +4,8 @@
 #include <numeric>
 #include <optional>
 
+#include "knn/tuning.h"
+
 namespace maviseg {
 namespace {
 
@@ -82,7 +84,13 @@ class TileScanner {
 
   // Sets `chosen_` and `counts_`.
   void choose_columns(const Edge& rows, const Edge& columns) {
-    rows.sketch.bound_tile(rows.block, columns.sketch, columns.block, bounds_.data());
+    const bool diagonal = &rows.sketch == &columns.sketch && rows.block == columns.block;
+    const bool bounded = diagonal || tiles_unbounded_ == 0;
+    if (bounded) {
+      rows.sketch.bound_tile(rows.block, columns.sketch, columns.block, bounds_.data());
+    } else {
+      std::fill_n(bounds_.data(), kTile * kTile, 0.0f), --tiles_unbounded_;
+    }
     for (Index first = 0; first < rows.count; first += kCohort) {
       int32_t wanted[kTile] = {};
       for (Index i = first; i < std::min(first + kCohort, rows.count); ++i) {
@@ -99,6 +107,16 @@ class TileScanner {
       }
       counts_[first / kCohort] = count;
     }
+    if (bounded && !diagonal) judge_bounds(divide_up(rows.count, kCohort), columns.count);
+  }
+
+  // Bounds that rule next to nothing out are done without, for twice as long each time running.
+  void judge_bounds(Index cohorts, Index columns) {
+    const Index wanted = std::accumulate(counts_, counts_ + cohorts, Index{0});
+    useless_bounds_ = wanted > tuning::kUselessBoundsShare * cohorts * columns
+                          ? std::min(useless_bounds_ + 1, tuning::kMostDoublings)
+                          : 0;
+    tiles_unbounded_ = (Index{1} << useless_bounds_) - 1;
   }
 
   std::optional<Pairs> measure(const Edge& rows, const Edge& columns) {
@@ -165,6 +183,7 @@ class TileScanner {
   MeasuredPartners measured_;
   uint8_t chosen_[kTileCohorts][kTile];  // for each cohort of rows, the columns that it wants
   Index counts_[kTileCohorts];
+  Index useless_bounds_ = 0, tiles_unbounded_ = 0;  // tiles running, and tiles to come
 };
 
 }  // namespace

@@ -99,8 +99,9 @@ struct Selection {
 
   // Writes slice s of the rows at [first, last) as floats, one after the other.
   void restore(const Kernels& kernels, Index s, Index first, Index last, float* out) const {
+    constexpr Index kAhead = 4;
     for (Index place = first; place < last; ++place, out += rows.width) {
-      if (place + 2 < last) rows.prefetch(s, (*this)[place + 2]);
+      if (place + kAhead < last) rows.prefetch(s, (*this)[place + kAhead]);
       kernels.restore_row(rows.slice(s, (*this)[place]), rounding(place).step, out);
     }
   }

@@ -35,6 +35,14 @@ constexpr double kLeastExcessVariance = 0.2;
 // blur wins.
 constexpr float kNearDuplicate = 0.03f;
 
+// Where this share of all pairs would needlessly survive even whole rows' bounds, there is no
+// sweep. A cohort would then want most partners, for one of its members' sakes or for theirs.
+constexpr double kTiedShare = 0.12;
+// In the rescan, a tile's bounds cost about a third as much as measuring all of it. After a tile
+// that they left fuller than this, up to 2^kMostDoublings - 1 tiles go without.
+constexpr double kUselessBoundsShare = 0.8;
+constexpr Index kMostDoublings = 4;
+
 // A crowd gets a search of its own if it has this many tokens for each neighbour that is kept.
 constexpr Index kFewestSlotsInACrowd = 12;
 

@@ -193,6 +193,11 @@ struct PixelValues {
 // `label_bilinear` needs this many floats of scratch for each class.
 constexpr Index kScratchPerClass = 2 * kMaxLanes + 3;
 
+// Of two rows u and v: the sums of u v, of v v, and of (u v)^2.
+struct CosineSums {
+  double dot, squared_norm, squared_terms;
+};
+
 struct Kernels {
   const char* name;
   Index lanes;          // floats per vector; a product's panel is two vectors wide
@@ -210,6 +215,9 @@ struct Kernels {
   void (*restore_row)(const SlicedRow& row, float step, float* out);
   // The squared distance from the restored row to `other`.
   float (*squared_distance)(const SlicedRow& row, float step, const float* other);
+  // Between the restored row and `other`, each with `centre` added back.
+  CosineSums (*cosine_sums)(const SlicedRow& row, float step, const float* other,
+                            const float* centre);
 
   void (*multiply_float)(const Product<float>&);
   void (*multiply_double)(const Product<double>&);

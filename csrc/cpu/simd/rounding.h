@@ -140,5 +140,29 @@ float squared_distance(const SlicedRow& row, float step, const float* other) {
   return sum_lanes<float>(sums[0] + sums[1]);
 }
 
+CosineSums cosine_sums(const SlicedRow& row, float step, const float* other, const float* centre) {
+  using Doubles = Vector<double>;
+  const auto widened = [](const float* from) {
+    using Half = VectorOf<float, MAVISEG_VECTOR_BYTES / 2>::type;
+    return __builtin_convertvector(load_as<Half>(from), Doubles);
+  };
+  Doubles dots[2] = {}, norms[2] = {}, terms[2] = {};
+  for_restored(row, step, [&](Index k, Floats first, Floats second) {
+    float own[2 * kLanes];
+    store(own, first), store(own + kLanes, second);
+    MAVISEG_UNROLL
+    for (Index part = 0; part < 4; ++part) {
+      const Index at = part * kLanes / 2;
+      const Doubles shift = widened(centre + k + at), v = widened(own + at) + shift;
+      const Doubles product = (widened(other + k + at) + shift) * v;
+      dots[part % 2] += product;
+      norms[part % 2] = multiply_add(v, v, norms[part % 2]);
+      terms[part % 2] = multiply_add(product, product, terms[part % 2]);
+    }
+  });
+  return {sum_lanes<double>(dots[0] + dots[1]), sum_lanes<double>(norms[0] + norms[1]),
+          sum_lanes<double>(terms[0] + terms[1])};
+}
+
 }  // namespace
 }  // namespace maviseg

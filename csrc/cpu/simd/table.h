@@ -26,6 +26,7 @@ constexpr Kernels make_table(const char* name) {
   table.round_row = round_row;
   table.restore_row = restore_row;
   table.squared_distance = squared_distance;
+  table.cosine_sums = cosine_sums;
   table.multiply_float = multiply<float, float>;
   table.multiply_double = multiply<double, double>;
   table.multiply_pairs = multiply<int32_t, float>;
