@@ -90,9 +90,10 @@ def test_rows_that_no_bound_separates_are_measured_once(rounded, set_threads):
     distances, indices, report = search(features, 20, rounded=rounded)
     assert_exact_neighbors(features, distances, indices)
     assert report.measured_pairs < 1.01 * report.rescanned_tokens**2 / 2
-    set_threads(3)
-    swept = search(features, 20, 0, rounded)
-    assert torch.equal(swept[0], distances) and torch.equal(swept[1], indices)
+    set_threads(5)  # each of which chooses for itself when to go without bounds
+    again, swept = (search(features, 20, plan, rounded) for plan in (-1, 0))
+    assert torch.equal(again[0], distances) and torch.equal(again[1], indices)
+    assert torch.equal(swept[1].sort().values, indices.sort().values)
     assert rounded or swept[2].measured_pairs > 1.01 * report.measured_pairs
 
 
