@@ -67,6 +67,20 @@ def test_a_folder_begun_on_one_processor_is_done_on_the_other(processor, segment
     assert "Segmented 1 of 1" in segment(*again, "--dtype", "bfloat16")
 
 
+@pytest.fixture
+def _fusing_pays(monkeypatch):
+    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: "AVX512")
+
+
+def test_float32_layers_are_left_alone_without_avx512(monkeypatch):
+    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: "AVX2")
+    model = torch.nn.Sequential(linear := torch.nn.Linear(200, 200))
+    address = linear.weight.data_ptr()
+    fuse_linears(model)
+    assert model[0] is linear and linear.weight.data_ptr() == address
+
+
+@pytest.mark.usefixtures("_fusing_pays")
 @pytest.mark.parametrize("activation", ["gelu", "gelu_pytorch_tanh", "relu"])
 def test_fused_layers_compute_the_same_and_can_be_pickled(activation):
     sizes = {"hidden_size": 24, "num_attention_heads": 2, "num_hidden_layers": 2}
@@ -81,6 +95,7 @@ def test_fused_layers_compute_the_same_and_can_be_pickled(activation):
         assert sum(isinstance(each, FusedLinear) for each in model.modules()) == 12
 
 
+@pytest.mark.usefixtures("_fusing_pays")
 def test_a_weight_that_two_layers_share_serves_both():
     model = torch.nn.Sequential(torch.nn.Linear(200, 200), torch.nn.Linear(200, 200))
     model[1].weight, states = model[0].weight, torch.randn(3, 200)

@@ -19,12 +19,17 @@ _GELUS = {"gelu": "none", "gelu_pytorch_tanh": "tanh"}
 _USUAL_TOKENS = 1024  # any number works
 
 
+def _pays_in_float32() -> bool:
+    """With AVX2 oneDNN has only a general product, and a slow GELU: torch's own are quicker."""
+    return torch.backends.cpu.get_cpu_capability() == "AVX512"
+
+
 def _has_kernel(weight: Tensor) -> bool:
     mkldnn, operators = torch.backends.mkldnn, torch.ops.mkldnn
     if not (weight.is_cpu and mkldnn.is_available() and hasattr(operators, "_linear_pointwise")):
         return False
     half = weight.dtype == torch.bfloat16 and operators._is_mkldnn_bf16_supported()
-    return half or weight.dtype == torch.float32
+    return half or (weight.dtype == torch.float32 and _pays_in_float32())
 
 
 def _laid_out(weight: Tensor) -> Tensor:
@@ -69,6 +74,8 @@ class FusedLinear(nn.Module):
 
 def fuse_linears(model: Any) -> None:
     """Changes `model` in place, so it mustn't be a user's own. Take its fingerprint first."""
+    if not any(map(_has_kernel, model.parameters())):
+        return
     weights = model.named_parameters(remove_duplicate=False)
     users = collections.Counter(weight.data_ptr() for _, weight in weights)
     for owner in list(model.modules()):
