@@ -21,6 +21,7 @@ def one_hot():
 CASES = {
     "one-hot rows": lambda _: (one_hot(), 60),
     "the same, rotated": lambda _: (one_hot() @ torch.linalg.qr(inputs.gaussian(3072)).Q, 60),
+    "channels of ±1": lambda _: (inputs.gaussian(4096).sign(), 60),
     "4,095 neighbours": lambda real: (real, 4095),
     "half identical": lambda real: (inputs.with_blank_half(real, 0), 60),
     "half nearly identical": lambda real: (inputs.with_blank_half(real, 1e-3), 60),
