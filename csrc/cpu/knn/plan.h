@@ -22,7 +22,7 @@ struct Plan {
   Basis basis;  // size 0 for whole rows
   // With a basis, candidates per token that are measured before any is ruled out.
   Index first_batch;
-  // Most partners are so nearly equally far that no bound rules them out.
+  // So many partners are nearly equally far that a sweep would spare too little.
   bool tied = false;
 };
 

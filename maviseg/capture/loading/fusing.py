@@ -20,7 +20,7 @@ _USUAL_TOKENS = 1024  # any number works
 
 
 def _pays_in_float32() -> bool:
-    """With AVX2 oneDNN has only a general product, and a slow GELU: torch's own are quicker."""
+    """With only AVX2, torch's own product is a little quicker, and its GELU much quicker."""
     return torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
