@@ -9,6 +9,9 @@
 // SIMDe 0.7.4 gives this alias the arguments of the masked form.
 #undef _mm512_madd_epi16
 #define _mm512_madd_epi16 simde_mm512_madd_epi16
+// And it has no alias for this one.
+#undef _mm512_shuffle_f32x4
+#define _mm512_shuffle_f32x4 simde_mm512_shuffle_f32x4
 #else
 #include_next <immintrin.h>
 #endif
