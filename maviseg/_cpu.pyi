@@ -20,6 +20,7 @@ class Dtype(Enum):
     float64 = ...
 
 class Context:
+    instruction_set: str
     def __init__(
         self, instruction_set: str, threads: int, openmp: bool = True, paced: bool = True
     ) -> None: ...
@@ -32,6 +33,8 @@ class FuseOutcome:
 class DiffuseOutcome:
     finite: bool
     unreached: int
+
+class KeptTour: ...
 
 class Pace:
     def team(self, threads: int, now: float) -> int: ...
@@ -88,6 +91,7 @@ def diffuse(
     shape: Sequence[int],
     schedules: _Schedules,
     result: _Address,
+    kept: KeptTour,
 ) -> list[DiffuseOutcome]: ...
 def refine(
     context: Context,
@@ -119,6 +123,7 @@ def upsample(
     plan: tuple[Sequence[int], Sequence[int], bool, Sequence[int], Sequence[int], Sequence[int]],
     settings: tuple[int, int, float, float, float, float],
     labels: _Address,
+    label_bytes: int,
     classes: Sequence[int],
     probabilities: _Address,
 ) -> None: ...

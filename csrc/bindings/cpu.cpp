@@ -210,7 +210,8 @@ void bind_build_graph(const Context& context, Address distances, Address indices
 
 std::vector<DiffuseOutcome> bind_diffuse(const Context& context, MatrixAddresses matrix,
                                          Index graphs, Index capacity, Address field,
-                                         Shape<3> shape, ScheduleLists schedules, Address result) {
+                                         Shape<3> shape, ScheduleLists schedules, Address result,
+                                         KeptTour* kept) {
   require_stack("field", field, {shape[0], 1, shape[1], shape[2]});
   require_within("graphs", graphs, 1, shape[0]);
   require_within("capacity", capacity, 0);
@@ -223,7 +224,8 @@ std::vector<DiffuseOutcome> bind_diffuse(const Context& context, MatrixAddresses
                   at<int32_t>(matrix[1]) + graph * capacity,
                   at<float>(matrix[2]) + graph * capacity};
     outcomes[image] = diffuse(team, csr, tokens, capacity, at<float>(field) + image * size,
-                              shape[2], unpack(schedules), at<float>(result) + image * size);
+                              shape[2], unpack(schedules), at<float>(result) + image * size,
+                              shape[0] == 1 ? kept : nullptr);
   });
   return outcomes;
 }
@@ -277,16 +279,19 @@ bool bind_relative_scores(const Context& context, ScoreArray scores, bool only_w
 
 void bind_upsample(const Context& context, Address planes, Shape<4> shape, Address pixels,
                    Shape<4> strides, PlanFields plan_fields, FilterFields settings, Address labels,
-                   std::vector<int32_t> classes, Address probabilities) {
+                   Index label_bytes, std::vector<int32_t> classes, Address probabilities) {
   const ReadoutPlan plan = unpack(plan_fields);
   require_planes(planes, shape), require_array("labels", labels);
+  if (label_bytes != 1 && label_bytes != 2 && label_bytes != 4 && label_bytes != 8) {
+    throw std::invalid_argument("label_bytes must be 1, 2, 4 or 8");
+  }
   for (const int32_t label : classes) require_within("a class", label, 0, shape[1] - 1);
   if (!classes.empty()) require_array("probabilities", probabilities);
   const Index tokens = shape[2] * shape[3], area = plan.height * plan.width, count = classes.size();
   context.for_images(shape[0], tokens, [&](const Context& team, Index image) {
     upsample(team, {at<float>(planes) + image * shape[1] * tokens, shape[1], shape[2], shape[3]},
              {at<uint8_t>(pixels) + image * strides[0], strides[1], strides[2], strides[3]}, plan,
-             unpack(settings), at<int32_t>(labels) + image * area,
+             unpack(settings), {at<char>(labels) + image * area * label_bytes, label_bytes},
              {classes.data(), count, at<float>(probabilities) + image * count * area});
   });
 }
@@ -301,7 +306,9 @@ PYBIND11_MODULE(_cpu, module) {
              return Context{kernels_named(instruction_set), std::max<Index>(threads, 1), openmp,
                             paced};
            }),
-           "instruction_set"_a, "threads"_a, "openmp"_a = true, "paced"_a = true);
+           "instruction_set"_a, "threads"_a, "openmp"_a = true, "paced"_a = true)
+      .def_property_readonly("instruction_set",
+                             [](const Context& own) { return own.kernels.name; });
   py::enum_<Dtype>(module, "Dtype", py::module_local())
       .value("float16", Dtype::kFloat16)
       .value("bfloat16", Dtype::kBfloat16)
@@ -320,6 +327,7 @@ PYBIND11_MODULE(_cpu, module) {
   py::class_<DiffuseOutcome>(module, "DiffuseOutcome", py::module_local())
       .def_readonly("finite", &DiffuseOutcome::finite)
       .def_readonly("unreached", &DiffuseOutcome::unreached);
+  py::class_<KeptTour>(module, "KeptTour", py::module_local()).def(py::init<>());
   py::class_<Pace>(module, "Pace", py::module_local())
       .def("team", &Pace::team, "threads"_a, "now"_a)
       .def("record", &Pace::record, "team"_a, "working"_a, "waiting"_a, "now"_a);
@@ -344,13 +352,13 @@ PYBIND11_MODULE(_cpu, module) {
   module.def("build_graph", interruptible(bind_build_graph), "context"_a, "distances"_a,
              "indices"_a, "shape"_a, "bandwidth_rank"_a, "matrix"_a);
   module.def("diffuse", interruptible(bind_diffuse), "context"_a, "matrix"_a, "graphs"_a,
-             "capacity"_a, "field"_a, "shape"_a, "schedules"_a, "result"_a);
+             "capacity"_a, "field"_a, "shape"_a, "schedules"_a, "result"_a, "kept"_a);
   module.def("refine", interruptible(bind_refine), "context"_a, "scores"_a, "features"_a,
              "check_finite"_a, "neighbors"_a, "rounded"_a, "bandwidth_rank"_a, "prototypes"_a,
              "has_prototype"_a, "weight"_a, "limits"_a, "schedules"_a, "result"_a);
   module.def("relative_scores", interruptible(bind_relative_scores), "context"_a, "scores"_a,
              "only_winners"_a, "planes"_a);
   module.def("upsample", interruptible(bind_upsample), "context"_a, "planes"_a, "shape"_a,
-             "pixels"_a, "strides"_a, "plan"_a, "settings"_a, "labels"_a, "classes"_a,
-             "probabilities"_a);
+             "pixels"_a, "strides"_a, "plan"_a, "settings"_a, "labels"_a, "label_bytes"_a,
+             "classes"_a, "probabilities"_a);
 }

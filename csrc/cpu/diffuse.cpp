@@ -2,8 +2,6 @@
 
 #include <cmath>
 
-#include "tour.h"
-
 namespace maviseg {
 namespace {
 
@@ -124,12 +122,16 @@ void run_schedule(const Context& context, const Tour& tour, Index tokens, const 
 }  // namespace
 
 DiffuseOutcome diffuse(const Context& context, Csr matrix, Index tokens, Index capacity,
-                       const float* field, Index concepts, const Schedules& schedules, float* out) {
+                       const float* field, Index concepts, const Schedules& schedules, float* out,
+                       KeptTour* kept) {
   const Contrast contrast(context, field, tokens, concepts);
   const bool series = contrast.suits_series(schedules.limits);
   const Schedule& schedule = series ? schedules.series : schedules.definition;
-  const Tour tour(context, matrix, tokens, capacity, schedule.size() * concepts >= kWorthATour,
-                  series ? kUnderRounding : 0);
+  const bool reorder = schedule.size() * concepts >= kWorthATour;
+  const float negligible = series ? kUnderRounding : 0;
+  std::optional<Tour> own;
+  const Tour& tour = kept ? kept->of(context, matrix, tokens, capacity, reorder, negligible)
+                          : own.emplace(context, matrix, tokens, capacity, reorder, negligible);
   run_schedule(context, tour, tokens, field, concepts, schedule, out);
   const bool may_be_unreached = concepts > 1 && contrast.flat_tokens() > 0;
   return {contrast.finite(),

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "runtime/context.h"
+#include "tour.h"
 
 namespace maviseg {
 
@@ -31,6 +32,7 @@ struct DiffuseOutcome {
 
 // Throws std::invalid_argument if the matrix points outside itself or its `capacity` entries.
 DiffuseOutcome diffuse(const Context& context, Csr matrix, Index tokens, Index capacity,
-                       const float* field, Index concepts, const Schedules& schedules, float* out);
+                       const float* field, Index concepts, const Schedules& schedules, float* out,
+                       KeptTour* kept = nullptr);
 
 }  // namespace maviseg

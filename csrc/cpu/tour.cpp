@@ -1,6 +1,7 @@
 #include "tour.h"
 
 #include <cmath>
+#include <cstring>
 #include <numeric>
 #include <stdexcept>
 
@@ -109,6 +110,11 @@ class GroupWriter {
   std::vector<float> values_;
 };
 
+template <class T>
+bool starts_with(const T* array, const std::vector<T>& kept) {
+  return kept.empty() || std::memcmp(array, kept.data(), kept.size() * sizeof(T)) == 0;
+}
+
 }  // namespace
 
 Tour::Tour(const Context& context, Csr matrix, Index tokens, Index capacity, bool reorder,
@@ -148,6 +154,23 @@ Tour::Tour(const Context& context, Csr matrix, Index tokens, Index capacity, boo
       shared_groups_ += shared;
     });
   });
+}
+
+const Tour& KeptTour::of(const Context& context, Csr matrix, Index tokens, Index capacity,
+                         bool reorder, float negligible) {
+  const bool fits = tour_ && reorder == reorder_ && negligible == negligible_ &&
+                    Index(row_offsets_.size()) == tokens + 1 && Index(values_.size()) <= capacity;
+  if (fits && starts_with(matrix.row_offsets, row_offsets_) &&
+      starts_with(matrix.columns, columns_) && starts_with(matrix.values, values_)) {
+    return *tour_;
+  }
+  row_offsets_.clear();  // so that nothing matches if what follows throws
+  tour_.emplace(context, matrix, tokens, capacity, reorder, negligible);
+  reorder_ = reorder, negligible_ = negligible;
+  columns_.assign(matrix.columns, matrix.columns + matrix.row_offsets[tokens]);
+  values_.assign(matrix.values, matrix.values + matrix.row_offsets[tokens]);
+  row_offsets_.assign(matrix.row_offsets, matrix.row_offsets + tokens + 1);
+  return *tour_;
 }
 
 }  // namespace maviseg

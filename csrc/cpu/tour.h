@@ -5,6 +5,8 @@
 // columns, and where they do, a group of them shares one list of columns and each load.
 #pragma once
 
+#include <optional>
+
 #include "runtime/context.h"
 
 namespace maviseg {
@@ -29,6 +31,21 @@ class Tour {
   Buffer<RowGroup> groups_;
   Buffer<float> values_;
   std::atomic<Index> shared_groups_{0};
+};
+
+// The last tour of a matrix that is used many times. It serves one call at a time.
+class KeptTour {
+ public:
+  // As Tour's constructor. The kept one is given if it was made from the same values.
+  const Tour& of(const Context& context, Csr matrix, Index tokens, Index capacity, bool reorder,
+                 float negligible);
+
+ private:
+  std::optional<Tour> tour_;
+  std::vector<int32_t> row_offsets_, columns_;
+  std::vector<float> values_;
+  bool reorder_ = false;
+  float negligible_ = 0;
 };
 
 }  // namespace maviseg

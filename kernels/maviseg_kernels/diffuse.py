@@ -146,6 +146,7 @@ def diffuse(
     series: Schedule,
     limits: tuple[float, float, float],
     fault: Array,
+    out: Array | None,
 ) -> tuple[Array]:
     """maviseg.backends.schedule describes the schedules and their `limits`.
 
@@ -166,7 +167,7 @@ def diffuse(
         tile=pack,
     )
 
-    result, suits_series = field.new_empty(field.shape), columns.new_empty((batch,))
+    result, suits_series = out or field.new_empty(field.shape), columns.new_empty((batch,))
     for number, coefficients in enumerate(_side_by_side(definition, series)):
         first, last = number == 0, number == len(definition) - 1
         launch(

@@ -115,7 +115,8 @@ def upsample_pixels_kernel(
         )
         cell_count, squares = cell_rows * cell_columns, tl.zeros((PIXELS, 4), tl.float32)
         pixel = pixels + image * image_stride + y * row_stride + x * pixel_stride
-        for channel in tl.static_range(3):
+        for turn in tl.static_range(3):  # green last, so that BGR gives the same bits
+            channel = 2 * turn % 3
             gap = tl.load(colours + (image * 3 + channel) * cell_count + cells)
             gap -= tl.load(pixel + channel * colour_stride).to(tl.float32)
             squares += gap * gap
@@ -162,15 +163,20 @@ def upsample_pixels_kernel(
 
 @planned
 def upsample(
-    planes: Array, pixels: Array | None, classes: Array | None, plan: tuple, settings: tuple
+    planes: Array,
+    pixels: Array | None,
+    classes: Array | None,
+    plan: tuple,
+    settings: tuple,
+    out: Array | None,
 ) -> tuple[Array]:
-    """Labels, or with `classes` their probabilities.
+    """Labels, in `out` if there is one, or with `classes` their probabilities.
 
     `plan` and `settings` are maviseg.backends' ReadoutPlan and EdgeFilter.
     """
     size, cells, logits, tokens_to_pixels, tokens_to_cells, cells_to_pixels = plan
     batch, tile, (contrast, pixel_pull) = planes.shape[0], tiles.TILES.pixels, settings[4:]
-    labels = planes.new_empty((batch, *size), torch.int32)
+    labels = out or planes.new_empty((batch, *size), torch.int32)
     settled = settle_cells(planes, pixels, cells, tokens_to_cells, settings) if pixels else None
     grid = (batch * tiles.divide_up(size[0] * size[1], tile["PIXELS"]),)
     sources = (

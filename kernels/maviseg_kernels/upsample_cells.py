@@ -143,8 +143,8 @@ def upsample_step_kernel(
     y = tl.minimum(tl.maximum(cell // columns + (around // 3 - 1) * distance, 0), rows - 1)
     x = tl.minimum(tl.maximum(cell % columns + (around % 3 - 1) * distance, 0), columns - 1)
     neighbor, squares = y * columns + x, tl.zeros((CELLS, 8 * DISTANCES), tl.float32)
-    for channel in tl.static_range(3):
-        plane = colours + (image * 3 + channel) * count
+    for turn in tl.static_range(3):  # green last, so that BGR gives the same bits
+        plane = colours + (image * 3 + 2 * turn % 3) * count
         gap = tl.load(plane + neighbor) - tl.load(plane + cell)
         squares += gap * gap
     weights = likeness(squares, contrast)

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,19 +20,26 @@ _DTYPES = {getattr(torch, name): dtype for name, dtype in kernels.Dtype.__member
 _SUPPORTED = kernels.instruction_sets()
 # Shorter rows lose the most by rounding, and are quick to measure in float.
 _FEWEST_CHANNELS_ROUNDED = 128
-
-
-def instruction_set() -> str:
-    name = os.environ.get("MAVISEG_CPU_ISA", "").lower() or _SUPPORTED[0]
-    if name not in _SUPPORTED:
-        raise ValueError(f"MAVISEG_CPU_ISA is {name!r}, but this processor runs only {_SUPPORTED}")
-    return name
+# By the memory of a graph's values, so that each goes when its graph does.
+_tours: weakref.WeakKeyDictionary[torch.UntypedStorage, kernels.KeptTour] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 def _context() -> kernels.Context:
-    return kernels.Context(
-        instruction_set(), threads.native_threads(), openmp=not threads.in_forked_child()
-    )
+    name = os.environ.get("MAVISEG_CPU_ISA", "").lower()
+    if name and name not in _SUPPORTED:
+        raise ValueError(f"MAVISEG_CPU_ISA is {name!r}, but this processor runs only {_SUPPORTED}")
+    return kernels.Context(name, threads.native_threads(), openmp=not threads.in_forked_child())
+
+
+def instruction_set() -> str:
+    return _context().instruction_set
+
+
+def release_memory() -> int:
+    _tours.clear()
+    return kernels.release_scratch()
 
 
 class _Bank:
@@ -59,10 +67,14 @@ def _float_or_double(scores: Tensor) -> Tensor:
     return (scores if scores.dtype == torch.float64 else scores.float()).contiguous()
 
 
-def _scores_and_field(scores: Tensor) -> tuple[Tensor, Tensor]:
+def _or_empty(out: Tensor | None, like: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    return like.new_empty(shape, dtype=dtype) if out is None else out
+
+
+def _scores_and_field(scores: Tensor, out: Tensor | None = None) -> tuple[Tensor, Tensor]:
     scores = _float_or_double(scores)
     batch, _, tokens, concepts = scores.shape
-    return scores, scores.new_empty((batch, tokens, concepts), dtype=torch.float32)
+    return scores, _or_empty(out, scores, (batch, tokens, concepts), torch.float32)
 
 
 def _schedules(
@@ -173,9 +185,17 @@ def build_graph(distances: Tensor, indices: Tensor, bandwidth_rank: int) -> Matr
 
 
 def diffuse(
-    matrix: Matrix, field: Tensor, alpha: float, blend: float, iterations: int, faults: Faults
+    matrix: Matrix,
+    field: Tensor,
+    alpha: float,
+    blend: float,
+    iterations: int,
+    faults: Faults,
+    out: Tensor | None = None,
 ) -> Tensor:
-    result = torch.empty_like(field, memory_format=torch.contiguous_format)
+    result = _or_empty(out, field, field.shape, field.dtype)
+    # Taken out while it is in use, so that another thread makes its own.
+    tour = _tours.pop(values := matrix[2].untyped_storage(), None) or kernels.KeptTour()
     outcomes = kernels.diffuse(
         _context(),
         matrix=[part.data_ptr() for part in matrix],
@@ -185,7 +205,9 @@ def diffuse(
         shape=field.shape,
         schedules=_schedules(alpha, blend, iterations),
         result=result.data_ptr(),
+        kept=tour,
     )
+    _tours[values] = tour
     _report_diffusing(outcomes, faults)
     return result
 
@@ -198,8 +220,9 @@ def all_stages(
     diffusion: tuple[float, float, int],
     weight: float,
     faults: Faults,
+    out: Tensor | None = None,
 ) -> Tensor:
-    (scores, result), bank = _scores_and_field(scores), _Bank(prototypes, faults)
+    (scores, result), bank = _scores_and_field(scores, out), _Bank(prototypes, faults)
     outcomes = kernels.refine(
         _context(),
         scores=_described(scores),
@@ -236,12 +259,13 @@ def upsample(
     plan: ReadoutPlan,
     classes: Sequence[int] | None,
     faults: Faults,
+    out: Tensor | None = None,
 ) -> Tensor:
     if plan.logits:
         planes = edge_filter.logit_planes(scores, faults)
     else:
         planes = _relative_scores(scores, pixels is not None, faults)
-    labels = planes.new_empty((len(planes), *plan.size), dtype=torch.int32)
+    labels = _or_empty(out, planes, (len(planes), *plan.size), torch.int32)
     probabilities = planes.new_empty((len(planes), len(classes or ()), *plan.size))
     kernels.upsample(
         _context(),
@@ -252,6 +276,7 @@ def upsample(
         plan=plan,
         settings=edge_filter.EDGE_FILTER,
         labels=labels.data_ptr(),
+        label_bytes=labels.element_size(),
         classes=classes or (),
         probabilities=probabilities.data_ptr(),
     )

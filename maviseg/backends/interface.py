@@ -49,7 +49,10 @@ def warn_of_fallback(device: torch.device, reason: str) -> None:
 
 
 class Backend(Protocol):
-    """One may also have `all_stages`, which `refine` calls in place of the first four."""
+    """One may also have `all_stages`, which `refine` calls in place of the first four.
+
+    An `out` is contiguous and starts on 16 bytes. A stage may return it, filled with its result.
+    """
 
     def knn(
         self,
@@ -86,6 +89,7 @@ class Backend(Protocol):
         blend: float,
         iterations: int,
         faults: Faults,
+        out: Tensor | None = None,
     ) -> Tensor:
         """H from a contiguous float32 field, for at least one iteration.
 
@@ -99,5 +103,6 @@ class Backend(Protocol):
         plan: ReadoutPlan,
         classes: Sequence[int] | None,
         faults: Faults,
+        out: Tensor | None = None,
     ) -> Tensor:
         """Labels from K×h×w scores, or probabilities of `classes`. Bilinear without `pixels`."""

@@ -38,33 +38,12 @@ def _main_memory_lacked(error: Exception) -> str | None:
     return wanted and f"no room for {wanted[1]} more bytes"
 
 
-def register(schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Callable[..., Any]:
-    """The last argument is `backend`, or `check_finite` after it, which `run` gets as a `Faults`.
-
-    A call that checks goes to the overload `checking`, which is marked as waiting for the device.
-    """
-    name, signature = schema.split("(", 1)
-    checks_faults = "bool check_finite)" in signature
-
-    def checked(first: Tensor, *rest: Any) -> Any:
-        faults = Faults(rest[-1], first.device)
-        result = run(first, *rest[:-1], faults)
-        faults.raise_any()
-        return result
-
-    def call(*arguments: Any) -> Any:
-        try:
-            with threads.limit_torch(backend=arguments[-2 if checks_faults else -1]):
-                return (checked if checks_faults else run)(*arguments)
-        except (MemoryError, RuntimeError) as error:
-            if not (shortage := _main_memory_lacked(error)):
-                raise
-            shapes = ("×".join(map(str, a.shape)) for a in arguments if isinstance(a, Tensor))
-            where = f"{name.lstrip('_')}, on arrays of {' and '.join(shapes)}"
-            raise MemoryError(f"out of memory in {where}: {shortage}") from error
-
+def _define(
+    name: str, signature: str, call: Callable[..., Any], fake: Callable[..., Any]
+) -> Callable[..., Any]:
+    """A call that checks goes to the overload `checking`, which is marked as waiting."""
     overloads: dict[str, list[torch.Tag]] = {name: [], _ALIASES.get(name, name): []}
-    if checks_faults:
+    if checks_faults := "bool check_finite)" in signature:
         overloads[f"{name}.checking"] = _WAITS
     # torch.library.custom_op would import the whole compiler on the first eager call.
     for overload, tags in overloads.items():
@@ -73,9 +52,58 @@ def register(schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> 
         torch.library.register_fake(f"maviseg::{overload}", fake, lib=_library)
     packet = getattr(torch.ops.maviseg, name)
     default, checking = packet.default, packet.checking if checks_faults else packet.default
+    return lambda *arguments: (checking if arguments[-1] else default)(*arguments)
 
-    def operator(*arguments: Any) -> Any:
-        return (checking if arguments[-1] else default)(*arguments)
+
+def register(
+    schema: str, run: Callable[..., Any], fake: Callable[..., Any], takes_out: bool = False
+) -> Callable[..., Any]:
+    """The last argument is `backend`, or `check_finite` after it, which `run` gets as a `Faults`.
+
+    If it `takes_out`, so does `run`, as a backend's stages do.
+    """
+    name, signature = schema.split("(", 1)
+    checks_faults = "bool check_finite)" in signature
+
+    def checked(first: Tensor, *rest: Any, **out: Tensor) -> Any:
+        faults = Faults(rest[-1], first.device)
+        result = run(first, *rest[:-1], faults, **out)
+        faults.raise_any()
+        return result
+
+    def call(*arguments: Any, **out: Tensor) -> Any:
+        try:
+            with threads.limit_torch(backend=arguments[-2 if checks_faults else -1]):
+                return (checked if checks_faults else run)(*arguments, **out)
+        except (MemoryError, RuntimeError) as error:
+            if not (shortage := _main_memory_lacked(error)):
+                raise
+            shapes = ("×".join(map(str, a.shape)) for a in arguments if isinstance(a, Tensor))
+            where = f"{name.lstrip('_')}, on arrays of {' and '.join(shapes)}"
+            raise MemoryError(f"out of memory in {where}: {shortage}") from error
+
+    def call_into(out: Tensor, *arguments: Any) -> None:
+        direct = out.is_contiguous() and out.data_ptr() % 16 == 0
+        result = call(*arguments, out=out) if direct else call(*arguments)
+        if result.data_ptr() != out.data_ptr():
+            with threads.limit_torch():
+                out.copy_(result)
+
+    giving = _define(name, signature, call, fake)
+    if not takes_out:
+        return giving
+    parameters = signature.partition(" -> ")[0]
+    into = f"_{name.lstrip('_')}_into", f"Tensor(a!) out, {parameters} -> ()"
+    writing = _define(*into, call_into, lambda *_: None)
+
+    def operator(*arguments: Any, out: Tensor | None = None) -> Tensor:
+        if out is None:
+            return giving(*arguments)
+        if torch.compiler.is_compiling():  # the compiler chooses where results lie
+            return out.copy_(giving(*arguments))
+        writing(out, *arguments)
+        torch.autograd.graph.increment_version(out)  # autograd can't see what kernels write
+        return out
 
     return operator
 
@@ -83,6 +111,10 @@ def register(schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> 
 def batched(array: Tensor, axes: int) -> Tensor:
     """With one batch axis before its last `axes`."""
     return array[None] if array.ndim == axes else array.flatten(0, -axes - 1)
+
+
+def batched_out(out: Tensor | None, axes: int) -> Tensor | None:
+    return None if out is None else batched(out, axes)
 
 
 def unbatched(array: Tensor, like: Tensor, axes: int) -> Tensor:
@@ -147,7 +179,7 @@ def _fake_build_graph(distances: Tensor, *_: Any) -> Tensors:
     return empty_matrix(distances)
 
 
-def _diffuse(
+def diffuse_now(
     row_offsets: Tensor,
     columns: Tensor,
     values: Tensor,
@@ -157,6 +189,7 @@ def _diffuse(
     iterations: int,
     backend: str,
     faults: Faults,
+    out: Tensor | None = None,
 ) -> Tensor:
     stages = choice.choose(backend, field)
     matrix = [batched(part, 1) for part in (row_offsets, columns, values)]
@@ -170,7 +203,9 @@ def _diffuse(
     shared = all(part.stride(0) == 0 for part in matrix)
     offsets, targets, weights = ((part[:1] if shared else part).contiguous() for part in matrix)
     start = batched(field, 2).float().contiguous()
-    result = stages.diffuse((offsets, targets, weights), start, alpha, blend, iterations, faults)
+    result = stages.diffuse(
+        (offsets, targets, weights), start, alpha, blend, iterations, faults, batched_out(out, 2)
+    )
     return unbatched(result, field, 2)
 
 
@@ -187,6 +222,7 @@ def _read_out(
     logits: bool = False,
     box: sampling.Box = sampling.WHOLE_GRID,
     classes: list[int] | None = None,
+    out: Tensor | None = None,
 ) -> Tensor:
     if pixels is not None:
         checks.require_same_device("scores", scores, "pixels", pixels)
@@ -195,7 +231,8 @@ def _read_out(
         pixels = batched(pixels, 3)
     rows, columns, plan = sampling.plan_readout(tuple(scores.shape[-2:]), size, logits, box)
     covered = batched(scores, 3)[..., rows, columns]
-    result = choice.choose(backend, scores).upsample(covered, pixels, plan, classes, faults)
+    stages = choice.choose(backend, scores)
+    result = stages.upsample(covered, pixels, plan, classes, faults, batched_out(out, 2))
     return unbatched(result, scores, 3)
 
 
@@ -209,11 +246,12 @@ def _upsample(
     classes: list[int] | None,
     backend: str,
     faults: Faults,
+    out: Tensor | None = None,
 ) -> Tensor:
     if scores.shape[-3] == 1 and not logits:
         checks.warn_of_one_class(". For a sigmoid's logit, pass logits=True")
     left, top, right, bottom = box
-    options = logits, (left, top, right, bottom), classes
+    options = logits, (left, top, right, bottom), classes, out
     return _read_out(scores, pixels, (height, width), backend, faults, *options)
 
 
@@ -254,7 +292,7 @@ build_graph = register(
 diffuse = register(
     "diffuse(Tensor row_offsets, Tensor columns, Tensor values, Tensor field, float alpha,"
     " float blend, SymInt iterations, str backend, bool check_finite) -> Tensor",
-    _diffuse,
+    diffuse_now,
     _fake_diffuse,
 )
 upsample = register(
@@ -262,6 +300,7 @@ upsample = register(
     " float[] box, SymInt[]? classes, str backend, bool check_finite) -> Tensor",
     _upsample,
     _fake_upsample,
+    takes_out=True,
 )
 upsample_labels = register(
     "upsample_labels(Tensor scores, Tensor? pixels, SymInt height, SymInt width, str backend,"

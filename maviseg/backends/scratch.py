@@ -6,5 +6,5 @@ def release_memory() -> int:
 
     Returns its size in bytes. It is safe at any time: a call in progress keeps what it is using.
     """
-    kernels = sys.modules.get("maviseg._cpu")
-    return kernels.release_scratch() if kernels else 0
+    backend = sys.modules.get("maviseg.backends.cpu")
+    return backend.release_memory() if backend else 0

@@ -31,10 +31,14 @@ def _from_numpy(name: str, array: np.ndarray) -> Tensor:
     return share_numpy(array)
 
 
+def torch_can_view(array: np.ndarray) -> bool:
+    odd_strides = any(stride < 0 or stride % array.itemsize for stride in array.strides)
+    return array.dtype.isnative and array.flags.aligned and not odd_strides
+
+
 def share_numpy(array: np.ndarray) -> Tensor:
     """Copies only what torch cannot view."""
-    odd_strides = any(stride < 0 or stride % array.itemsize for stride in array.strides)
-    if odd_strides or not array.dtype.isnative or not array.flags.aligned:
+    if not torch_can_view(array):
         array = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
     if not array.flags.writeable:
         array = np.asarray(_WritableAlias(array))

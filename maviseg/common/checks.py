@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 
 import torch
@@ -22,6 +22,13 @@ def require_integer(name: str, value: int, least: int, most: float = math.inf) -
     if value > most:
         raise ValueError(f"{name} is {value}, past the limit of {most:,}")
     return int(value)
+
+
+def require_pair(name: str, value: Sequence[int]) -> tuple[int, int]:
+    if not isinstance(value, (tuple, list)) or len(value) != 2:
+        raise ValueError(f"{name} must be two positive integers, not {value!r}")
+    side = f"a side of {name}"
+    return require_integer(side, value[0], 1), require_integer(side, value[1], 1)
 
 
 def require_number(name: str, value: float, most: float, *, inclusive: bool) -> float:

@@ -1,5 +1,6 @@
 """The stages of refinement on their own: neighbours, the graph, and diffusion over it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,8 @@ from torch import Tensor
 from maviseg.backends import operators
 from maviseg.common import checks
 from maviseg.common.arrays import Array, as_tensor, like
+
+NEIGHBORS, BANDWIDTH_RANK = 60, 7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,6 +25,8 @@ class Graph:
     row_offsets: Tensor
     columns: Tensor
     values: Tensor
+    # What `build_graph` was given, after shrinking: neighbors, and bandwidth_rank.
+    _settings: tuple[int, int] | None = None
 
     @property
     def tokens(self) -> int:
@@ -47,7 +52,7 @@ def _feature_stack(features: object, time_dim: int | None) -> Tensor:
 
 def knn(
     features: Array,
-    neighbors: int = 60,
+    neighbors: int = NEIGHBORS,
     *,
     time_dim: int | None = None,
     backend: str = "auto",
@@ -66,9 +71,9 @@ def knn(
 
 def build_graph(
     features: Tensor | np.ndarray,
-    neighbors: int = 60,
+    neighbors: int = NEIGHBORS,
     *,
-    bandwidth_rank: int = 7,
+    bandwidth_rank: int = BANDWIDTH_RANK,
     time_dim: int | None = None,
     backend: str = "auto",
     check_finite: bool = True,
@@ -77,7 +82,8 @@ def build_graph(
     x = _feature_stack(features, time_dim)
     neighbors, bandwidth_rank = checks.graph_settings(x.shape[-2], neighbors, bandwidth_rank)
     distances, indices, _ = operators.rounded_knn(x, None, neighbors, backend, check_finite)
-    return Graph(*operators.build_graph(distances, indices, bandwidth_rank, backend))
+    offsets, columns, values = operators.build_graph(distances, indices, bandwidth_rank, backend)
+    return Graph(offsets, columns, values, (neighbors, bandwidth_rank))
 
 
 def diffuse(
@@ -98,10 +104,34 @@ def diffuse(
     if not isinstance(graph, Graph):
         raise TypeError(f"graph must come from build_graph, not be a {type(graph).__name__}")
     values = as_tensor("field", field, "concepts")
-    batch = graph.row_offsets.shape[:-1]
-    if values.shape[-2] != graph.tokens or (batch and values.shape[:-2] != batch):
-        raise ValueError(f"field has shape {tuple(values.shape)}, which doesn't fit {graph!r}")
+    matrix = matrix_for(graph, "field", values.shape)
     settings = checks.diffusion_settings(alpha, blend, iterations)
-    parts = graph.row_offsets, graph.columns, graph.values
-    matrix = [part.expand(*values.shape[:-2], part.shape[-1]) for part in parts]
     return like(field, operators.diffuse(*matrix, values, *settings, backend, check_finite))
+
+
+def matrix_for(graph: Graph, name: str, shape: Sequence[int]) -> list[Tensor]:
+    """The graph's three arrays, with the batch axes of a (..., N, K) field."""
+    batch, parts = graph.row_offsets.shape[:-1], (graph.row_offsets, graph.columns, graph.values)
+    if shape[-2] != graph.tokens or (batch and tuple(shape[:-2]) != batch):
+        raise ValueError(f"{name} has shape {tuple(shape)}, which doesn't fit {graph!r}")
+    if len(shape) == len(batch) + 2:
+        return list(parts)
+    return [part.expand(*shape[:-2], part.shape[-1]) for part in parts]
+
+
+def arrays_of(graph: Graph) -> dict[str, Tensor]:
+    return {
+        f"the graph's {name}": getattr(graph, name) for name in ("row_offsets", "columns", "values")
+    }
+
+
+def require_built_with(graph: Graph, neighbors: int, bandwidth_rank: int) -> None:
+    """A setting that is not the default was asked for, and must not go unheard."""
+    asked = checks.graph_settings(graph.tokens, neighbors, bandwidth_rank)
+    given = {
+        "neighbors": neighbors != NEIGHBORS,
+        "bandwidth_rank": bandwidth_rank != BANDWIDTH_RANK,
+    }
+    for name, wanted, own in zip(given, asked, graph._settings or (None, None), strict=True):
+        if given[name] and wanted != own:
+            raise ValueError(f"{name}={wanted} can't change a Graph: give it to build_graph")

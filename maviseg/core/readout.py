@@ -1,17 +1,19 @@
 """From scores on the token grid to a label, or to probabilities, for every pixel."""
 
+import warnings
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 
 from maviseg.backends import operators, sampling
-from maviseg.common import checks
-from maviseg.common.arrays import Array, as_tensor, like, require_array, share_numpy
+from maviseg.common import checks, outputs
+from maviseg.common.arrays import Array, as_tensor, like, require_array
+from maviseg.core import axes
+from maviseg.core.frames import pixels_of
 from maviseg.io import images
 
 Size = tuple[int, int]  # width, height
@@ -19,20 +21,21 @@ Size = tuple[int, int]  # width, height
 
 def upsample_labels(
     scores: Array,
-    image: images.ImageLike,
+    image: images.ImageLike | Size,
     edges: bool = True,
     *,
     logits: bool = False,
     box: Sequence[float] | None = None,
     backend: str = "auto",
     check_finite: bool = True,
+    out: Array | None = None,
 ) -> Array:
     """A label for each pixel of a photograph, without ever holding K full-size planes.
 
     Args:
         scores: (K, h, w), or (B, K, h, w) for a batch.
-        image: a path, a PIL image, or a uint8 array or tensor, H×W×3 or 3×H×W. For a batch,
-            B×H×W×3 or B×3×H×W.
+        image: a path, a PIL image, or a uint8 array or tensor, H×W×3, H×W×4 or 3×H×W, with
+            an axis in front for a batch. Without `edges`, its (width, height) will do.
         edges: follow the photograph's edges. Without, it is the argmax after bilinear upsampling.
         logits: the scores are log-probabilities, in nats, as a supervised model gives them. A pixel
             whose label leads by more than 3 keeps it. One plane is a sigmoid's logit, and gives
@@ -41,17 +44,24 @@ def upsample_labels(
             fractions. For letterboxed or padded input. By default it covers all.
         backend: "auto", "cpu", "triton" or "torch". A named backend runs or raises.
         check_finite: refuse NaN, +inf, and a token at which every class is -inf.
+        out: an array of any integer type to write the labels into, which is then returned.
 
     Returns:
         H×W or B×H×W int32 labels, of the same kind and device as `scores`.
     """
-    arguments = _arguments(scores, image, edges, logits, box)
-    return like(scores, operators.upsample(*arguments, None, backend, check_finite))
+    arguments, pixels = _arguments(scores, image, edges, logits, box)
+    if out is None:
+        return like(scores, operators.upsample(*arguments, None, backend, check_finite))
+    planes, size = arguments[0], arguments[2:4]
+    shape, inputs = tuple(planes.shape[:-3]) + size, {"scores": planes, "image": pixels}
+    target = outputs.for_labels(out, shape, planes.device, inputs, planes.shape[-3])
+    operators.upsample(*arguments, None, backend, check_finite, out=target)
+    return out
 
 
 def upsample_probabilities(
     scores: Array,
-    image: images.ImageLike,
+    image: images.ImageLike | Size,
     edges: bool = True,
     *,
     classes: Sequence[int] | None = None,
@@ -71,7 +81,7 @@ def upsample_probabilities(
     Returns:
         C×H×W or B×C×H×W float32, of the same kind and device as `scores`.
     """
-    arguments = _arguments(scores, image, edges, logits, box)
+    arguments, _ = _arguments(scores, image, edges, logits, box)
     planes, _, height, width = arguments[:4]
     known = 2 if logits and planes.shape[-3] == 1 else planes.shape[-3]
     chosen = list(range(known)) if classes is None else _class_numbers(classes, known)
@@ -93,7 +103,7 @@ def label_pixels(
     """`upsample_labels` where there may be no photograph: without a `guide` it is bilinear."""
     _require_grid(planes.shape, logits=False)
     images.require_size(*size)
-    pixels = None if guide is None else _pixels(guide).to(planes.device)
+    pixels = None if guide is None else pixels_of(guide).to(planes.device)
     return operators.upsample_labels(planes, pixels, size[1], size[0], backend, check_finite)
 
 
@@ -106,19 +116,44 @@ def token_of_each_pixel(grid: tuple[int, int], size: Size) -> Tensor:
     return rows[:, None] * grid[1] + columns
 
 
-def _arguments(
-    scores: Array, image: images.ImageLike, edges: bool, logits: bool, box: Sequence[float] | None
-) -> tuple[Tensor, Tensor | None, int, int, bool, list[float]]:
-    """The operator's first arguments. Each size is checked before anything is copied."""
-    _require_grid(require_array("scores", scores).shape, logits)
-    fractions, pixels, planes = _box(box), _pixels(image), as_tensor("scores", scores)
-    if planes.shape[:-3] != pixels.shape[:-3]:
-        raise ValueError(
-            f"scores {tuple(planes.shape)} and image {tuple(pixels.shape)} must be K×h×w and one "
-            "photograph, or B×K×h×w and an array of B frames"
+def _given_size(image: Sequence[Any], edges: bool, grid: Sequence[int]) -> Size:
+    if edges:
+        raise ValueError("a size has no edges to follow: give the picture itself, or edges=False")
+    if isinstance(image, torch.Size) or len(image) != 2:
+        raise ValueError(f"a size is (width, height), and not an array's shape, as {image} is")
+    width, height = checks.require_pair("the size", image)
+    images.require_size(width, height)
+    if (width - height) * (grid[1] - grid[0]) < 0 and not torch.compiler.is_compiling():
+        warnings.warn(
+            f"a size is (width, height), and {tuple(image)} lies the other way from the scores' "
+            f"grid of {grid[0]} rows and {grid[1]} columns",
+            stacklevel=4,
         )
-    guide = pixels.to(planes.device) if edges else None
-    return planes, guide, pixels.shape[-3], pixels.shape[-2], bool(logits), fractions
+    return width, height
+
+
+def _arguments(
+    scores: Array, image: Any, edges: bool, logits: bool, box: Sequence[float] | None
+) -> tuple[tuple[Tensor, Tensor | None, int, int, bool, list[float]], Tensor | None]:
+    """The operator's first arguments, and any pixels. Sizes are checked before any copy."""
+    shape = require_array("scores", scores).shape
+    _require_grid(shape, logits)
+    fractions, pixels = _box(box), None
+    if isinstance(image, (tuple, list)) and image and isinstance(image[0], (int, Real)):
+        width, height = _given_size(image, edges, shape[-2:])
+    else:
+        pixels = pixels_of(image, edges)
+        height, width = pixels.shape[-3:-1]
+        if shape[:-3] != pixels.shape[:-3]:
+            raise ValueError(
+                f"scores {tuple(shape)} and image {tuple(pixels.shape)} must be K×h×w and one "
+                "photograph, or B×K×h×w and an array of B frames"
+            )
+    if box is None and axes.has_channels_last(shape, (height, width)):
+        raise axes.channels_last_error("scores", shape, "pass box=(0, 0, 1, 1)")
+    planes = as_tensor("scores", scores)
+    guide = pixels.to(planes.device) if edges and pixels is not None else None
+    return (planes, guide, height, width, bool(logits), fractions), pixels
 
 
 def _require_grid(shape: Sequence[int], logits: bool) -> None:
@@ -133,20 +168,6 @@ def _require_grid(shape: Sequence[int], logits: bool) -> None:
     checks.require_size("scores", rows * columns, concepts, "concepts", images.MAX_PIXELS)
     if rows > sampling.MAX_SIDE or columns > sampling.MAX_SIDE:
         raise ValueError(f"scores is {rows}×{columns}, past the limit of 2^22 a side")
-
-
-def _pixels(image: images.ImageLike) -> Tensor:
-    """H×W×3 or B×H×W×3 uint8, with no copy of an array that holds such pixels already."""
-    if isinstance(image, (list, tuple)):
-        raise ValueError("image must be one photograph or one array of frames, not a list")
-    if type(image) is Image.Image and image.mode == "RGB" and not image.info:
-        images.require_size(*image.size)
-        image = np.asarray(image)
-    if isinstance(image, Tensor):
-        return images.channels_last(image, batch=True)
-    if isinstance(image, np.ndarray) and not images.is_grey_or_rgba(image):
-        return share_numpy(images.channels_last(image, batch=True))
-    return share_numpy(np.asarray(images.read_image(image)))
 
 
 def _listed(values: Any) -> Any:

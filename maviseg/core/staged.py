@@ -22,7 +22,7 @@ Settings = Mapping[str, Any]  # a value for each of REFINE_DEFAULTS
 REFINE_DEFAULTS = {
     name: parameter.default
     for name, parameter in inspect.signature(refine).parameters.items()
-    if name not in ("scores", "features", "bank", "time_dim", "concepts")
+    if name not in ("scores", "features", "bank", "time_dim", "concepts", "out")
 }
 
 
@@ -60,7 +60,8 @@ class StagedRefinement:
     """Gives `refine`'s result, and keeps what had to read the T×N×d features.
 
     That is the last `graphs_kept` graphs, the similarities to the last prototypes, and what the
-    last clicks were fitted with. Each stage puts its time in `seconds`.
+    last clicks were fitted with. Each stage puts its time in `seconds`. All runs where the
+    features lie.
     """
 
     def __init__(
@@ -70,7 +71,7 @@ class StagedRefinement:
         self._graphs: dict[tuple, Graph] = {}
         self._graphs_kept = graphs_kept
         self._matched: tuple[Tensor, str, Tensor] | None = None
-        self._fit: tuple[Settings, ClickFit] | None = None
+        self._fit: tuple[Settings, Tensor, ClickFit] | None = None
 
     def build_graph(self, settings: Settings) -> Graph:
         options = _chosen(settings, "neighbors", "bandwidth_rank")
@@ -92,7 +93,7 @@ class StagedRefinement:
     def fuse_scores(self, scores: Tensor, prototypes: Tensor | None, settings: Settings) -> Tensor:
         """From T×N×K scores, and K×d prototypes on the features' device."""
         checks.require_size("scores", scores.shape[-2], scores.shape[-1], "concepts")
-        checks.require_same_device("scores", scores, "features", self.features)
+        scores = scores.to(self.features.device)
         if scores.shape[-1] == 1:
             checks.warn_of_one_class()
         weight, *how = _chosen(settings, "prototype_weight").values()
@@ -102,7 +103,7 @@ class StagedRefinement:
 
     def click_fit(self, unit: Tensor, grid: Grid, settings: Settings) -> ClickFit:
         """For clicks on these unit tokens, which are diffused as scores would be."""
-        if not (self._fit and self._fit[0] == settings and self._fit[1].unit is unit):
+        if not (self._fit and self._fit[0] == settings and self._fit[1] is unit):
             graph = self.build_graph(settings) if diffuses(settings) else None
             # Likeness is smooth already, so fewer steps do. Its ties are nothing to warn of.
             steps = math.ceil(settings["iterations"] / _FEWER_STEPS)
@@ -112,8 +113,8 @@ class StagedRefinement:
             def smooth(field: Tensor) -> Tensor:
                 return field if graph is None else diffuse(graph, field, **options)
 
-            self._fit = dict(settings), ClickFit(unit, grid, smooth)
-        return self._fit[1]
+            self._fit = dict(settings), unit, ClickFit(unit.to(self.features.device), grid, smooth)
+        return self._fit[2]
 
     def __call__(self, scores: Tensor, prototypes: Tensor | None, settings: Settings) -> Tensor:
         diffusing, field = diffuses(settings), self.fuse_scores(scores, prototypes, settings)

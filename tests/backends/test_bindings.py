@@ -56,6 +56,7 @@ def run_every_stage():
         ("upsample", "classes", (0,), 3, "a class must be from 0 to 2"),
         ("upsample", "plan", (1, 0), 0, "in cells"),
         ("upsample", "settings", (1,), 0, "distances"),
+        ("upsample", "label_bytes", (), 3, "1, 2, 4 or 8"),
         ("upsample", "shape", (2,), 0, "rows"),
     ],
 )

@@ -1,5 +1,6 @@
 """Threads, determinism, torch.compile, imports and memory."""
 
+import platform
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -134,3 +135,24 @@ def test_memory_is_linear_in_tokens():
         "print(peak_extra_bytes(lambda: maviseg.refine(s, x)))"
     )
     assert 40960 * 256 * 4 < int(extra) < 500e6
+
+
+@pytest.mark.skipif(
+    (platform.system(), platform.machine()) != ("Linux", "x86_64"), reason="AMX is for x86-64 Linux"
+)
+def test_the_matrix_unit_is_asked_for_only_by_a_call_that_runs_on_it():
+    before, after, chosen = run_python("""
+import ctypes, os, torch, maviseg
+from maviseg.backends import cpu
+
+def granted():  # arch_prctl(ARCH_GET_XCOMP_PERM), and the bit of the tiles' data
+    ctypes.CDLL(None).syscall(158, 0x1022, ctypes.byref(features := ctypes.c_uint64()))
+    return features.value >> 18 & 1
+
+for name in ("portable", ""):
+    os.environ["MAVISEG_CPU_ISA"] = name
+    maviseg.refine(torch.randn(30, 3), torch.randn(30, 5))
+    print(granted())
+print(cpu.instruction_set())
+""").split()
+    assert (before, after) == ("0", "1" if chosen == "amx" else "0")

@@ -8,6 +8,7 @@ import torch
 from PIL import Image
 
 import maviseg
+from maviseg.core.frames import pixels_of
 from tests.core.readouts import blotches, each_mode
 from tests.support import run_python
 
@@ -18,7 +19,11 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="measures memory a
 def forms_of(pixels):
     first = np.moveaxis(pixels, -1, -3)
     backwards = pixels[..., ::-1].copy()[..., ::-1]  # as OpenCV's users make RGB
-    return pixels, backwards, first, first.copy(), torch.tensor(pixels), torch.tensor(first.copy())
+    alpha = np.full_like(pixels[..., :1], 255)
+    rgba, argb = np.concatenate([pixels, alpha], -1), np.concatenate([alpha, pixels], -1)
+    arrays = pixels, pixels[..., ::-1].copy(), first.copy(), rgba
+    views = backwards, first, rgba[..., 2::-1], argb[..., 1:], argb[..., ::-1]
+    return *arrays, *views, *map(torch.tensor, arrays)
 
 
 @each_mode
@@ -30,6 +35,39 @@ def test_the_form_of_an_image_changes_nothing(mode, photo, tmp_path):
     photo.rotate(180).save(tmp_path / "a.png", exif=exif)
     for image in *forms_of(pixels), np.array(photo.convert("RGBA")), tmp_path / "a.png":
         assert torch.equal(maviseg.upsample_labels(scores, image, **mode), expected)
+
+
+@each_mode
+def test_no_bit_depends_on_the_channels_order_or_on_a_fourth(mode, photo, backend):
+    scores, options = torch.randn(4, 6, 8), {"backend": backend, **mode}
+    for pixels in np.array(photo), np.array(photo)[:, :64]:
+        expected = maviseg.upsample_probabilities(scores, pixels, **options)
+        for image in forms_of(pixels):
+            assert torch.equal(maviseg.upsample_probabilities(scores, image, **options), expected)
+
+
+def test_no_form_of_a_frame_is_copied(photo):
+    for image in forms_of(np.array(photo)):
+        assert np.shares_memory(pixels_of(image).numpy(), np.asarray(image))
+
+
+def test_a_frame_that_is_partly_transparent_is_seen_as_its_file_would_be(photo):
+    scores, rgba = torch.randn(4, 6, 8), np.array(photo.convert("RGBA"))
+    rgba[20:, :40, 3] = 0
+    expected = maviseg.upsample_labels(scores, Image.fromarray(rgba))
+    assert not torch.equal(expected, maviseg.upsample_labels(scores, photo))
+    for image in rgba, torch.tensor(rgba), np.asfortranarray(rgba):
+        assert torch.equal(maviseg.upsample_labels(scores, image), expected)
+        assert torch.equal(maviseg.upsample_labels(scores[None], image[None])[0], expected)
+
+
+def test_without_edges_a_size_stands_for_the_picture(photo):
+    scores = torch.randn(2, 4, 6, 8)
+    for function in maviseg.upsample_labels, maviseg.upsample_probabilities:
+        expected = torch.stack([function(each, photo, edges=False) for each in scores])
+        assert torch.equal(function(scores, photo.size, edges=False), expected)
+    with pytest.warns(UserWarning, match=r"\(width, height\).* the other way"):
+        maviseg.upsample_labels(scores, np.array(photo).shape[:2], edges=False)
 
 
 @each_mode
@@ -52,6 +90,12 @@ def test_a_batch_in_any_form_is_its_frames_one_by_one(mode, photo):
         (SCORES, PIXELS.float(), {}, "uint8"),
         (SCORES, np.ones((4, 4, 2), np.uint8), {}, "H×W×3 or 3×H×W"),
         (SCORES, [[0, 0], [0, 0]], {}, "not a list"),
+        (SCORES, (4, 4), {}, "no edges to follow"),
+        (SCORES, (4, 4, 3), {"edges": False}, "width, height"),
+        (SCORES, PIXELS.shape[:2], {"edges": False}, "not an array's shape"),
+        (SCORES, (4.5, 4), {"edges": False}, "must be an integer"),
+        (SCORES, (4, 0), {"edges": False}, "at least 1"),
+        (SCORES, (2**20, 2**20), {"edges": False}, "the limit"),
         (SCORES, PIXELS, {"box": (0, 0, 640, 480)}, "as fractions"),
         (SCORES, PIXELS, {"box": (0.5, 0, 0.5, 1)}, "left < right"),
         (SCORES, PIXELS, {"box": (0, 0, 1, np.nan)}, "box must be"),

@@ -100,6 +100,7 @@ CALLS = {
     "lists of 256": call_with(neighbors=121),
     "lists of 512": call_with(neighbors=256),
     "edges": read_out(maviseg.upsample_labels),
+    "labels in bytes": read_out(maviseg.upsample_labels, out=torch.zeros(30, 40).byte()),
     "bilinear": read_out(maviseg.upsample_labels, edges=False, logits=True),
     "soft masks of logits": read_out(maviseg.upsample_probabilities, logits=True, classes=[2]),
 }

@@ -178,3 +178,12 @@ def test_non_finite_input_is_refused(device, name, value):
     inputs[name][-1, -1] = value
     with pytest.raises(ValueError, match=f"^{name} contains NaN"):
         maviseg.refine(**inputs, iterations=3, backend="triton")
+
+
+def test_a_graph_and_out_change_no_bit(device):
+    scores, features = torch.randn(40, 3, device=device), clustered(40, 16).to(device)
+    options = {"backend": "triton", "iterations": 3}
+    expected = maviseg.refine(scores, features, **options)
+    for given in (features, maviseg.build_graph(features, backend="triton")):
+        out = torch.empty_like(expected)
+        assert torch.equal(maviseg.refine(scores, given, out=out, **options), expected)

@@ -35,6 +35,20 @@ def test_the_argmax_survives_rounding(device):
     readouts.check_a_lead_that_softmax_rounds_away("triton")
 
 
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.int64])
+def test_labels_go_into_out(device, dtype):
+    scores, pixels = torch.randn(5, 3, 4, device=device), blotches(9, 11)
+    out = torch.empty(9, 11, dtype=dtype, device=device)
+    maviseg.upsample_labels(scores, pixels, backend="triton", out=out)
+    assert torch.equal(out.int(), maviseg.upsample_labels(scores, pixels, backend="triton"))
+
+
+def test_bgr_gives_the_same_bits(device):
+    scores, pixels = torch.randn(5, 3, 4, device=device), blotches(9, 11)
+    both = pixels, pixels.flip(-1)
+    assert torch.equal(*(maviseg.upsample_probabilities(scores, p, backend="triton") for p in both))
+
+
 def test_chosen_classes(device):
     scores, pixels = torch.randn(5, 3, 4, device=device), blotches(9, 11)
     every = maviseg.upsample_probabilities(scores, pixels, logits=True, backend="torch")

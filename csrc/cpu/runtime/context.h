@@ -14,7 +14,7 @@ namespace maviseg {
 
 // The tables that this processor can run, best first.
 std::vector<const Kernels*> supported_kernels();
-// Throws std::invalid_argument unless `name` is among them.
+// One of them, ready to run; with no name, the best. Throws std::invalid_argument if it can't be.
 const Kernels& kernels_named(const std::string& name);
 
 bool shares_openmp_runtime();

@@ -23,11 +23,22 @@ std::vector<const Kernels*> supported_kernels() {
   return supported;
 }
 
+namespace {
+
+bool is_granted([[maybe_unused]] const Kernels* kernels) {
+#if defined(__x86_64__)
+  if (kernels->multiply_bytes) return amx_is_granted();
+#endif
+  return true;
+}
+
+}  // namespace
+
 const Kernels& kernels_named(const std::string& name) {
   for (const Kernels* kernels : supported_kernels()) {
-    if (name == kernels->name) return *kernels;
+    if ((name.empty() || name == kernels->name) && is_granted(kernels)) return *kernels;
   }
-  throw std::invalid_argument("this processor cannot run the instruction set " + name);
+  throw std::invalid_argument("this process cannot run the instruction set " + name);
 }
 
 }  // namespace maviseg

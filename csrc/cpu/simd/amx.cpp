@@ -21,6 +21,9 @@
 namespace maviseg {
 namespace {
 
+// ARCH_GET_XCOMP_SUPP, ARCH_REQ_XCOMP_PERM and XFEATURE_XTILEDATA, which older headers lack.
+constexpr long kListSupported = 0x1021, kRequestPermission = 0x1023, kTileData = 18;
+
 // A tile register holds 16 cache lines. Two of them hold a block of int16: its low bytes, then its
 // high ones.
 constexpr Index kLineBytes = 64, kBlock = kUnitRows * kUnitChannels, kLine = kLineBytes / 2;
@@ -115,7 +118,6 @@ MAVISEG_AMX void multiply_bytes(const ByteProduct& p) {
 
 const Kernels* amx_kernels() {
   constexpr unsigned kTileAndInt8 = 3u << 24;
-  constexpr long kRequestPermission = 0x1023, kTileData = 18;
   static const Kernels table = [] {
     Kernels table = kAvx512Kernels;
     table.name = "amx";
@@ -124,10 +126,16 @@ const Kernels* amx_kernels() {
     return table;
   }();
   unsigned eax, ebx, ecx, edx;
-  static const bool usable = __get_cpuid_count(7, 0, &eax, &ebx, &ecx, &edx) &&
-                             (edx & kTileAndInt8) == kTileAndInt8 &&
-                             syscall(SYS_arch_prctl, kRequestPermission, kTileData) == 0;
+  uint64_t known = 0;
+  static const bool usable =
+      __get_cpuid_count(7, 0, &eax, &ebx, &ecx, &edx) && (edx & kTileAndInt8) == kTileAndInt8 &&
+      syscall(SYS_arch_prctl, kListSupported, &known) == 0 && (known >> kTileData & 1);
   return usable ? &table : nullptr;
+}
+
+bool amx_is_granted() {
+  static const bool granted = syscall(SYS_arch_prctl, kRequestPermission, kTileData) == 0;
+  return granted;
 }
 
 }  // namespace maviseg
@@ -135,5 +143,6 @@ const Kernels* amx_kernels() {
 #else
 
 const maviseg::Kernels* maviseg::amx_kernels() { return nullptr; }
+bool maviseg::amx_is_granted() { return false; }
 
 #endif

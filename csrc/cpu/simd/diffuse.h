@@ -28,30 +28,40 @@ struct FieldPiece {
     store(s.out + at, multiply_add(sum, splat(s.spread), rest));
   }
 
+  using Sums = Floats[kGroupRows][kCount];
+
   // Each row of the field that is loaded serves the whole group.
-  void shared_columns(const RowGroup& group, Index first_row) const {
-    Floats sum[kGroupRows][kCount] = {};
-    const float* values = s.matrix.values + group.first_value;
-    const int32_t* columns = s.matrix.columns + group.first_column;
-    _Pragma("GCC unroll 2") for (const int32_t* end = columns + group.shared; columns < end;
-                                 ++columns, values += kGroupRows) {
-      Floats terms[kCount];
+  void add_column(const RowGroup& group, Index number, Sums& sum) const {
+    const float* values = s.matrix.values + group.first_value + number * kGroupRows;
+    const char* row = row_at(uint32_t(s.matrix.columns[group.first_column + number]));
+    Floats terms[kCount];
+    MAVISEG_UNROLL
+    for (int v = 0; v < kCount; ++v) terms[v] = in_register<Floats>(row + v * sizeof(Floats));
+    MAVISEG_UNROLL
+    for (int r = 0; r < kGroupRows; ++r) {
+      const Floats weight = splat(values[r]);
       MAVISEG_UNROLL
-      for (int v = 0; v < kCount; ++v) {
-        terms[v] = in_register<Floats>(row_at(uint32_t(*columns)) + v * sizeof(Floats));
-      }
-      MAVISEG_UNROLL
-      for (int r = 0; r < kGroupRows; ++r) {
-        const Floats weight = splat(values[r]);
-        MAVISEG_UNROLL
-        for (int v = 0; v < kCount; ++v) sum[r][v] = multiply_add(weight, terms[v], sum[r][v]);
-      }
+      for (int v = 0; v < kCount; ++v) sum[r][v] = multiply_add(weight, terms[v], sum[r][v]);
     }
+  }
+
+  void shared_columns(const RowGroup& group, Index first_row, Sums& sum, Index done) const {
+    _Pragma("GCC unroll 2") for (Index i = done; i < group.shared; ++i) add_column(group, i, sum);
     MAVISEG_UNROLL
     for (int r = 0; r < kGroupRows; ++r) {
       MAVISEG_UNROLL
       for (int v = 0; v < kCount; ++v) finish(first_row + r, v, sum[r][v]);
     }
+  }
+
+  // With a single vector, one group's four sums would wait for their own multiply-adds.
+  void two_groups(const RowGroup* groups, Index first_row) const {
+    Sums first = {}, second = {};
+    const Index both = smaller(groups[0].shared, groups[1].shared);
+    for (Index i = 0; i < both; ++i)
+      add_column(groups[0], i, first), add_column(groups[1], i, second);
+    shared_columns(groups[0], first_row, first, both);
+    shared_columns(groups[1], first_row + kGroupRows, second, both);
   }
 
   void own_columns(const RowGroup& group, Index first_row) const {
@@ -95,7 +105,8 @@ inline void diffuse_group(const DiffuseStep& step, Index number) {
   constexpr int kCount = kVectors - kFirst < kVectorsAtOnce ? kVectors - kFirst : kVectorsAtOnce;
   const FieldPiece<kVectors, kFirst, kCount> piece{step};
   if (const RowGroup& group = step.matrix.groups[number]; group.shared > 0) {
-    piece.shared_columns(group, number * kGroupRows);
+    Floats sum[kGroupRows][kCount] = {};
+    piece.shared_columns(group, number * kGroupRows, sum, 0);
   } else {
     piece.own_columns(group, number * kGroupRows);
   }
@@ -110,8 +121,13 @@ __attribute__((noinline, flatten)) void diffuse_step(const DiffuseStep& step, In
       return diffuse_step<kVectors - 1>(step, first_row, last_row);
   }
   const DiffuseStep copy = step;  // which no store can be taken to change
-  for (Index number = first_row / kGroupRows; number < last_row / kGroupRows; ++number) {
-    diffuse_group<kVectors>(copy, number);
+  for (Index number = first_row / kGroupRows, end = last_row / kGroupRows; number < end; ++number) {
+    const RowGroup* groups = copy.matrix.groups + number;
+    if (kVectors == 1 && number + 1 < end && groups[0].shared > 0 && groups[1].shared > 0) {
+      FieldPiece<kVectors, 0, 1>{copy}.two_groups(groups, number++ * kGroupRows);
+    } else {
+      diffuse_group<kVectors>(copy, number);
+    }
   }
 }
 

@@ -159,6 +159,12 @@ struct Photograph {
   Index row_stride, pixel_stride, colour_stride;
 };
 
+// A contiguous plane of integers that are 1, 2, 4 or 8 bytes wide.
+struct Labels {
+  void* data;
+  Index bytes;
+};
+
 // Every array of the cells has this layout, with a plane for each slot or colour. Its rows can be
 // read and written up to a multiple of kMaxLanes.
 struct CellLayout {
@@ -275,11 +281,11 @@ struct Kernels {
                        int32_t* winners);
 
   // These three take whole images, and work on one band. Ties go to the lower label.
-  void (*label_bilinear)(const ScoreMap&, Band, float* scratch, int32_t* labels);
+  void (*label_bilinear)(const ScoreMap&, Band, float* scratch, Labels labels);
   // If the pixels have scores of their own, `labels` must start as `label_bilinear` leaves it.
-  void (*label_by_votes)(const PixelValues&, Band, int32_t* labels);
-  void (*write_probabilities)(const PixelValues&, Band, const int32_t* labels,
-                              const int32_t* classes, Index count, float* planes);
+  void (*label_by_votes)(const PixelValues&, Band, Labels labels);
+  void (*write_probabilities)(const PixelValues&, Band, Labels labels, const int32_t* classes,
+                              Index count, float* planes);
 };
 
 extern const Kernels kPortableKernels;
@@ -287,8 +293,10 @@ extern const Kernels kPortableKernels;
 extern const Kernels kAvx2Kernels;
 extern const Kernels kAvx512BwKernels;
 extern const Kernels kAvx512Kernels;
-// Null unless the compiler, the processor and the system all allow it. Call only with AVX-512.
+// Null unless the compiler, the processor and the system all know it. Call only with AVX-512.
 const Kernels* amx_kernels();
+// Whether Linux lets this process run those. Asking changes the process for good.
+bool amx_is_granted();
 #endif
 
 }  // namespace maviseg

@@ -65,8 +65,9 @@ inline Index narrow_candidates(const ScoreMap& map, const Tile& tile, int32_t* l
   return kept;
 }
 
+template <class Label>
 inline void label_tile(const ScoreMap& map, const Tile& tile, int32_t* candidates, Index count,
-                       Line* lines, int32_t* labels) {
+                       Line* lines, Label* labels) {
   if (count > 1) count = narrow_candidates(map, tile, candidates, count, lines);
   for (Index row = 0; row < tile.band.rows; ++row) {
     const Floats downward = splat(map.down.share[tile.band.first + row]);
@@ -81,7 +82,8 @@ inline void label_tile(const ScoreMap& map, const Tile& tile, int32_t* candidate
   }
 }
 
-void label_bilinear(const ScoreMap& map, Band band, float* scratch, int32_t* labels) {
+template <class Label>
+void label_band(const ScoreMap& map, Band band, float* scratch, Label* labels) {
   auto* lines = reinterpret_cast<Line*>(scratch);
   auto* hopefuls = reinterpret_cast<Hopeful*>(lines + map.classes);
   auto* candidates = reinterpret_cast<int32_t*>(hopefuls + map.classes);
@@ -105,6 +107,10 @@ void label_bilinear(const ScoreMap& map, Band band, float* scratch, int32_t* lab
     }
     label_tile(map, tile, candidates, count, lines, labels);
   }
+}
+
+void label_bilinear(const ScoreMap& map, Band band, float* scratch, Labels labels) {
+  with_type(labels, [&](auto* plane) { label_band(map, band, scratch, plane); });
 }
 
 }  // namespace

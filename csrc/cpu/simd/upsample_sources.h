@@ -8,6 +8,10 @@ namespace {
 
 constexpr int32_t kNoLabel = INT32_MAX;
 
+// As many as a vector has floats. It may be wider than a register, so no function takes one.
+template <class T>
+using Lanes = typename VectorOf<T, kLanes * sizeof(T)>::type;
+
 // Pixels are worked on a tile at a time: one vector wide, and as tall as a band, so that all its
 // rows share their sources.
 struct Tile {
@@ -15,21 +19,45 @@ struct Tile {
   Index x, width;
 
   // Past the end of the row, its last value repeats.
-  Ints read(const int32_t* plane, Index row) const {
-    const int32_t* first = plane + (band.first + row) * width + x;
-    if (x + kLanes <= width) return load(first);
+  template <class T>
+  Ints read(const T* plane, Index row) const {
+    const T* first = plane + (band.first + row) * width + x;
+    if (x + kLanes <= width) {
+      Lanes<T> stored;
+      __builtin_memcpy(&stored, first, sizeof stored);
+      return __builtin_convertvector(stored, Ints);
+    }
     Ints found{};
     for (Index lane = 0; lane < kLanes; ++lane) found[lane] = first[smaller(lane, width - 1 - x)];
     return found;
   }
 
-  template <class T>
-  void write(T* plane, Index row, Vector<T> values) const {
+  template <class T, class V>
+  void write(T* plane, Index row, V values) const {
     T* first = plane + (band.first + row) * width + x;
-    if (x + kLanes <= width) return store(first, values);
-    for (Index lane = 0; lane < width - x; ++lane) first[lane] = values[lane];
+    if (x + kLanes <= width) {
+      const Lanes<T> converted = __builtin_convertvector(values, Lanes<T>);
+      __builtin_memcpy(first, &converted, sizeof converted);
+    } else {
+      for (Index lane = 0; lane < width - x; ++lane) first[lane] = values[lane];
+    }
   }
 };
+
+// Calls use(plane), with the labels' own type. No label is negative, so the sign doesn't matter.
+template <class Use>
+inline void with_type(Labels labels, Use use) {
+  switch (labels.bytes) {
+    case 1:
+      return use(static_cast<uint8_t*>(labels.data));
+    case 2:
+      return use(static_cast<uint16_t*>(labels.data));
+    case 4:
+      return use(static_cast<int32_t*>(labels.data));
+    default:
+      return use(static_cast<int64_t*>(labels.data));
+  }
+}
 
 // Gathers from a row, at places that never decrease. When upsampling they all lie within one
 // vector's length, and the gather is a load and a shuffle.
@@ -109,9 +137,10 @@ inline Corners<float> scores_around(const ScoreMap& map, const Columns& columns,
   return corners;
 }
 
-// The inverse of the weight that this difference in colour gets.
+// The inverse of the weight that this difference in colour gets. Swapping red and blue changes no
+// bit of it, so BGR needs no conversion.
 inline Floats unlikeness(Floats red, Floats green, Floats blue, float contrast) {
-  const Floats squares = multiply_add(red, red, multiply_add(green, green, blue * blue));
+  const Floats squares = multiply_add(green, green, red * red + blue * blue);
   const Floats root = multiply_add(squares, splat(1 / (contrast * contrast)), splat(1.0f));
   return root * root;
 }
@@ -131,6 +160,10 @@ inline Colours colours_of(const Photograph& photo, Index width, Index x, Index y
     const Words shift = (Words)(3 * lane_numbers() & 3) * 8;
     const Words low = (Words)permute(words, word), high = (Words)permute(words, word + 1) << 8;
     const Words pixels = (low >> shift) | (high << (24 - shift));
+    for (int k = 0; k < 3; ++k) channels[k] = (Ints)((pixels >> 8 * k) & 255);
+  } else if (photo.pixel_stride == 4 && photo.colour_stride == 1 && x + kLanes < width) {
+    // The row's last pixel is left out, since nothing may follow its third byte.
+    const Words pixels = load_as<Words>(first);
     for (int k = 0; k < 3; ++k) channels[k] = (Ints)((pixels >> 8 * k) & 255);
   } else if (photo.pixel_stride == 1 && x + kLanes <= width) {
     for (Index k = 0; k < 3; ++k) {

@@ -132,11 +132,10 @@ class TileValues {
 
 // A class with no vote can win only where it leads by its own score, so the candidates are the
 // cells' contenders and those leaders.
-inline void label_contested(const PixelValues& values, const Tile& tile, const Ints* leaders,
-                            Index leader_rows, int32_t* labels) {
+inline void settle_contest(const PixelValues& values, const Tile& tile, const Ints* leaders,
+                           Index leader_rows, Ints* __restrict winners) {
   const TileValues of_tile(values, tile);
   Floats best[kTallestBand];
-  Ints winners[kTallestBand];
   int32_t contender = of_tile.next_contender(-1), leader = next_label(leaders, leader_rows, -1);
   for (Index row = 0; row < tile.band.rows; ++row)
     best[row] = splat(-__builtin_inff()), winners[row] = splat(contender);
@@ -149,10 +148,10 @@ inline void label_contested(const PixelValues& values, const Tile& tile, const I
     if (k == contender) contender = of_tile.next_contender(k);
     if (k == leader) leader = next_label(leaders, leader_rows, k);
   }
-  for (Index row = 0; row < tile.band.rows; ++row) tile.write(labels, row, winners[row]);
 }
 
-void label_by_votes(const PixelValues& values, Band band, int32_t* labels) {
+template <class Label>
+void label_band(const PixelValues& values, Band band, Label* labels) {
   const CellMap& cells = *values.cells;
   const Index leader_rows = values.own ? band.rows : 0;
   for (Tile tile{band, 0, values.width}; tile.x < tile.width; tile.x += kLanes) {
@@ -163,22 +162,30 @@ void label_by_votes(const PixelValues& values, Band band, int32_t* labels) {
     for (Index row = 0; row < leader_rows; ++row)
       dissent |= (leaders[row] = tile.read(labels, row)) ^ winners.at[0];
     if (any_set(dissent)) {
-      label_contested(values, tile, leaders, leader_rows, labels);
+      Ints settled[kTallestBand];
+      settle_contest(values, tile, leaders, leader_rows, settled);
+      for (Index row = 0; row < band.rows; ++row) tile.write(labels, row, settled[row]);
     } else {
       for (Index row = leader_rows; row < band.rows; ++row) tile.write(labels, row, winners.at[0]);
     }
   }
 }
 
+void label_by_votes(const PixelValues& values, Band band, Labels labels) {
+  with_type(labels, [&](auto* plane) { label_band(values, band, plane); });
+}
+
 // With scores of their own the pixels take the softmax of their values. Votes already sum to 1.
-void write_probabilities(const PixelValues& values, Band band, const int32_t* labels,
+void write_probabilities(const PixelValues& values, Band band, Labels labels,
                          const int32_t* classes, Index count, float* planes) {
   for (Tile tile{band, 0, values.width}; tile.x < tile.width; tile.x += kLanes) {
     const TileValues of_tile(values, tile);
     Ints winners[kTallestBand];
     Floats best[kTallestBand], top[kTallestBand];
-    for (Index row = 0; row < band.rows; ++row)
-      winners[row] = tile.read(labels, row), best[row] = top[row] = Floats{};
+    with_type(labels, [&](const auto* plane) {
+      for (Index row = 0; row < band.rows; ++row)
+        winners[row] = tile.read(plane, row), best[row] = top[row] = Floats{};
+    });
     for (int32_t k = -1; (k = next_label(winners, band.rows, k)) != kNoLabel;) {
       of_tile.of(k, [&](Index row, Floats v) { best[row] = winners[row] == k ? v : best[row]; });
     }

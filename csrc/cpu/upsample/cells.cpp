@@ -21,18 +21,20 @@ void add_bytes(const uint8_t* __restrict bytes, Index count, Index stride, float
 void average_colours(const Context& context, const Photograph& photo, Index height, Index width,
                      const BorderedPlanes<float>& colours) {
   // The columns' sums are interleaved if the pixels are.
-  const bool packed = photo.pixel_stride == 3 && photo.colour_stride == 1;
-  const Index pixel_step = packed ? 3 : 1, colour_step = packed ? 1 : width;
+  const bool packed =
+      (photo.pixel_stride == 3 || photo.pixel_stride == 4) && photo.colour_stride == 1;
+  const Index pixel_step = packed ? photo.pixel_stride : 1, colour_step = packed ? 1 : width;
+  const Index row_bytes = (width - 1) * pixel_step + 2 * colour_step + 1;
   std::vector<Index> lefts(colours.columns + 1);
   for (Index cell = 0; cell <= colours.columns; ++cell)
     lefts[cell] = first_pixel(cell, colours.columns, width);
   context.for_each(colours.rows, 4, [&](Index cell_row) {
     const Index top = first_pixel(cell_row, colours.rows, height);
     const Index bottom = first_pixel(cell_row + 1, colours.rows, height);
-    std::vector<float> column_sums(3 * width);
+    std::vector<float> column_sums(row_bytes);
     for (Index y = top; y < bottom; ++y) {
       const uint8_t* line = photo.data + y * photo.row_stride;
-      if (packed) add_bytes(line, 3 * width, 1, column_sums.data());
+      if (packed) add_bytes(line, row_bytes, 1, column_sums.data());
       for (Index k = 0; !packed && k < 3; ++k) {
         add_bytes(line + k * photo.colour_stride, width, photo.pixel_stride,
                   &column_sums[k * width]);

@@ -17,7 +17,7 @@ void for_bands(const Context& context, const Taps& down, Body body) {
   context.for_each(bands.size(), grain_for(bands, down.targets), [&](Index i) { body(bands[i]); });
 }
 
-void label_bilinear(const Context& context, const ScoreMap& map, int32_t* labels) {
+void label_bilinear(const Context& context, const ScoreMap& map, Labels labels) {
   const std::vector<Band> bands = bands_of(map.down);
   context.share(bands.size(), grain_for(bands, map.down.targets), [&](Ranges& ranges) {
     const Buffer<float> scratch(map.classes * kScratchPerClass);
@@ -28,7 +28,7 @@ void label_bilinear(const Context& context, const ScoreMap& map, int32_t* labels
   });
 }
 
-void read_out(const Context& context, const PixelValues& values, int32_t* labels,
+void read_out(const Context& context, const PixelValues& values, Labels labels,
               const SoftMasks& masks) {
   if (values.own) label_bilinear(context, *values.own, labels);
   if (!values.cells && !masks.count) return;
@@ -43,7 +43,7 @@ void read_out(const Context& context, const PixelValues& values, int32_t* labels
 }  // namespace
 
 void upsample(const Context& context, const ScorePlanes& scores, const Photograph& photograph,
-              const ReadoutPlan& plan, const EdgeFilter& filter, int32_t* labels,
+              const ReadoutPlan& plan, const EdgeFilter& filter, Labels labels,
               const SoftMasks& masks) {
   const Index height = plan.height, width = plan.width;
   const TapTables from_tokens(scores.rows, scores.columns, height, width, plan.tokens_to_pixels);

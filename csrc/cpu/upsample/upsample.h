@@ -36,7 +36,7 @@ struct SoftMasks {
 
 // Without the photograph's data, edges aren't followed.
 void upsample(const Context& context, const ScorePlanes& scores, const Photograph& photograph,
-              const ReadoutPlan& plan, const EdgeFilter& filter, int32_t* labels,
+              const ReadoutPlan& plan, const EdgeFilter& filter, Labels labels,
               const SoftMasks& masks);
 
 }  // namespace maviseg

@@ -46,7 +46,8 @@ def taps(sources: Tensor, targets: tuple[int, int], sampling: Sampling) -> tuple
 
 
 def likeness(a: Tensor, b: Tensor, contrast: float) -> Tensor:
-    return (1 + (a - b).square_().sum(0) / contrast**2).square_().reciprocal_()
+    red, green, blue = (a - b).square_()  # added in an order that is the same for BGR
+    return (1 + (red + blue + green) / contrast**2).square_().reciprocal_()
 
 
 def bounded(scores: Tensor) -> Tensor:

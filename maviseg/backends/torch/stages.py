@@ -179,7 +179,13 @@ def build_graph(distances: Tensor, indices: Tensor, bandwidth_rank: int) -> Matr
 
 
 def diffuse(
-    matrix: Matrix, field: Tensor, alpha: float, blend: float, iterations: int, faults: Faults
+    matrix: Matrix,
+    field: Tensor,
+    alpha: float,
+    blend: float,
+    iterations: int,
+    faults: Faults,
+    out: Tensor | None = None,
 ) -> Tensor:
     def run(start: Tensor, *graph: Tensor) -> tuple[Tensor]:
         multiply, current = sparse.multiplier(*graph), start
@@ -197,6 +203,7 @@ def upsample(
     plan: ReadoutPlan,
     classes: Sequence[int] | None,
     faults: Faults,
+    out: Tensor | None = None,
 ) -> Tensor:
     planes = edge_filter.score_planes(scores, plan.logits, pixels is not None, faults)
     shape = (len(planes), len(classes), *plan.size) if classes else (len(planes), *plan.size)

@@ -25,7 +25,7 @@ _USUAL_KINDS = {
     "fuse_scores": (torch.float32, torch.float32),
     "build_graph": (),
     "diffuse": (3,),
-    "upsample": (True, False, False),
+    "upsample": (True, False, False, torch.int32),
 }
 _usable: dict[tuple[str, torch.device, tuple], bool] = {}
 
@@ -104,10 +104,16 @@ def build_graph(distances: Tensor, indices: Tensor, bandwidth_rank: int) -> Matr
 
 
 def diffuse(
-    matrix: Matrix, field: Tensor, alpha: float, blend: float, iterations: int, faults: Faults
+    matrix: Matrix,
+    field: Tensor,
+    alpha: float,
+    blend: float,
+    iterations: int,
+    faults: Faults,
+    out: Tensor | None = None,
 ) -> Tensor:
     kind = (min(iterations, 3),)
-    return _run("diffuse", field.device, kind, matrix, field, alpha, blend, iterations, faults)
+    return _run("diffuse", field.device, kind, matrix, field, alpha, blend, iterations, faults, out)
 
 
 def upsample(
@@ -116,6 +122,8 @@ def upsample(
     plan: ReadoutPlan,
     classes: Sequence[int] | None,
     faults: Faults,
+    out: Tensor | None = None,
 ) -> Tensor:
-    kind = pixels is not None, plan.logits and pixels is not None, bool(classes)
-    return _run("upsample", scores.device, kind, scores, pixels, plan, classes, faults)
+    labels = torch.int32 if out is None else out.dtype
+    kind = pixels is not None, plan.logits and pixels is not None, bool(classes), labels
+    return _run("upsample", scores.device, kind, scores, pixels, plan, classes, faults, out)

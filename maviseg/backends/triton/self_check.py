@@ -107,13 +107,21 @@ def diffuse(backend: Backend, device: torch.device, most_steps: int) -> None:
     _require_close("diffused scores", found, expected, 1e-4)
 
 
-def upsample(backend: Backend, device: torch.device, edges: bool, logits: bool, soft: bool) -> None:
+def upsample(
+    backend: Backend,
+    device: torch.device,
+    edges: bool,
+    logits: bool,
+    soft: bool,
+    labels: torch.dtype,
+) -> None:
     scores, pixels = 3 * _random(2, 7, 4, 5), (128 + 20 * _random(2, 30, 40, 3)).byte()
     settings = plan_readout((4, 5), (30, 40), logits)[2], [4, 1] if soft else None
     inputs = scores.to(device), pixels.to(device) if edges else None
-    found = backend.upsample(*inputs, *settings, Faults(False, device)).cpu()
+    out = None if soft else torch.empty((2, 30, 40), dtype=labels, device=device)
+    found = backend.upsample(*inputs, *settings, Faults(False, device), out).cpu()
     expected = torch_backend.upsample(scores, pixels if edges else None, *settings, _UNCHECKED)
     if soft:
         _require_close("probabilities", found, expected, 1e-3)
     else:
-        _require_close("labels", (found != expected).float().mean(), 0, 0.005)
+        _require_close("labels", (found.int() != expected).float().mean(), 0, 0.005)

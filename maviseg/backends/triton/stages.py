@@ -63,11 +63,17 @@ def build_graph(distances: Tensor, indices: Tensor, bandwidth_rank: int) -> Matr
 
 
 def diffuse(
-    matrix: Matrix, field: Tensor, alpha: float, blend: float, iterations: int, faults: Faults
+    matrix: Matrix,
+    field: Tensor,
+    alpha: float,
+    blend: float,
+    iterations: int,
+    faults: Faults,
+    out: Tensor | None = None,
 ) -> Tensor:
     settings = alpha, blend, iterations
     schedules = schedule.power_iteration(*settings), schedule.chebyshev_series(*settings)
-    inputs = *matrix, field, *schedules, schedule.SERIES_LIMITS, faults.flag("field")
+    inputs = *matrix, field, *schedules, schedule.SERIES_LIMITS, faults.flag("field"), out
     with _on_device_of(field):
         return diffuse_kernels.diffuse(*inputs)[0]
 
@@ -86,8 +92,11 @@ def upsample(
     plan: ReadoutPlan,
     classes: Sequence[int] | None,
     faults: Faults,
+    out: Tensor | None = None,
 ) -> Tensor:
     planes = edge_filter.score_planes(scores, plan.logits, pixels is not None, faults)
     chosen = _on_device(list(classes), planes.device) if classes else None
     with _on_device_of(planes):
-        return upsample_kernels.upsample(planes, pixels, chosen, plan, edge_filter.EDGE_FILTER)[0]
+        return upsample_kernels.upsample(
+            planes, pixels, chosen, plan, edge_filter.EDGE_FILTER, out
+        )[0]
