@@ -34,6 +34,23 @@ def pytest_configure(config):
         threads._note_fork()
 
 
+def _may_use_a_gpu(item):
+    return item.path.parent.name == "gpu" or "triton" in item.name
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Models choose a GPU by themselves, so tests that aren't about one mustn't see any."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not _may_use_a_gpu(item):
+            patch.setattr(torch.cuda, "is_available", lambda: False)
+            patch.setattr(torch.cuda, "device_count", lambda: 0)
+            patch.setattr(torch.backends.mps, "is_available", lambda: False)
+            for variable in ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES"):  # for its children
+                patch.setenv(variable, "")
+        return (yield)
+
+
 def pytest_collection_finish():
     gc.freeze()  # or every full collection walks all of torch and transformers
 
@@ -91,6 +108,32 @@ def fresh_backends():
     yield
     for cache in caches:
         cache.cache_clear()
+
+
+@pytest.fixture
+def simulated(fresh_backends, monkeypatch):
+    """A simulated GPU, with torch's stages for Triton's. Lists the stages that run on it."""
+    from tests.gpu import targets
+    from tests.gpu.emulator.checking import STAGES
+    from tests.gpu.simulated import simulated_gpu
+
+    targets.require_triton()
+    from maviseg.backends.torch import stages as in_torch
+    from maviseg.backends.triton import checked
+
+    ran = []
+
+    def stand_in(name, *arguments, **options):
+        assert all(each.is_cuda for each in arguments if isinstance(each, torch.Tensor))
+        ran.append(name)
+        return getattr(in_torch, name)(*arguments, **options)
+
+    for name in STAGES:
+        monkeypatch.setattr(checked.triton_backend, name, functools.partial(stand_in, name))
+    monkeypatch.setattr(checked, "_usable", {})
+    monkeypatch.setattr(checked, "_obstacle", lambda *_: None)
+    with simulated_gpu():
+        yield ran
 
 
 @pytest.fixture(scope="session")

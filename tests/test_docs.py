@@ -1,6 +1,5 @@
 """The docs' tables, links and examples."""
 
-import contextlib
 import json
 import re
 import shutil
@@ -19,7 +18,6 @@ from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
 from maviseg.cli.demo import ASSETS
 from tests import reference
 from tests.doc_examples import PAGES, examples_of, run_examples
-from tests.gpu.stand_in_graph import stand_in_graphs
 from tests.support import ROOT, assert_contract
 
 STAND_INS = {
@@ -67,6 +65,7 @@ def check_readme(names):
 
 def check_video(names):
     assert torch.equal(names["masks"], names["compiled_masks"])
+    assert torch.equal(names["maps"], maviseg.refine_maps(names["query"], names["features"][0]))
     alone = maviseg.refine_maps(names["scores"][2], names["features"][2])
     assert torch.equal(names["masks"][2], maviseg.upsample_labels(alone, names["frames"][2]))
 
@@ -85,7 +84,7 @@ CHECKS = {
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # random weights give cause for several
 @pytest.mark.parametrize("page", list(filter(examples_of, PAGES)), ids=title)
-def test_every_python_example_runs_as_written(page, tiny, cli, tmp_path, monkeypatch):
+def test_every_python_example_runs_as_written(page, tiny, cli, tmp_path, monkeypatch, request):
     """A folder that has a model's name is taken for it. tests/trained runs the real ones."""
     monkeypatch.chdir(tmp_path)
     for name, kind in STAND_INS.items():
@@ -94,9 +93,9 @@ def test_every_python_example_runs_as_written(page, tiny, cli, tmp_path, monkeyp
     if page.name == "formats.md":
         shutil.copy(ASSETS / "demo.jpg", "dog.jpg")
         cli("segment", "dog.jpg", "--concepts", "dog", "--out", "masks")
-    needs_stand_in = page.name == "gpu.md" and not torch.cuda.is_available()
-    with stand_in_graphs() if needs_stand_in else contextlib.nullcontext():
-        names = run_examples(page)
+    if page.name == "gpu.md":
+        request.getfixturevalue("simulated")
+    names = run_examples(page)
     if check := CHECKS.get(title(page)):
         check(names)
 

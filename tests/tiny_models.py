@@ -3,12 +3,16 @@
 import shutil
 import string
 
-import diffusers
+import pytest
 import torch
 import transformers
 from safetensors.torch import load_file, save_file
 
 LETTERS = string.ascii_lowercase + ".-()"
+
+
+def _diffusers():
+    return pytest.importorskip("diffusers")
 
 
 def clip_tokenizer():
@@ -52,7 +56,7 @@ _CLIP_TEXT = {
 
 
 def _diffusion_parts():
-    vae = diffusers.AutoencoderKL(
+    vae = _diffusers().AutoencoderKL(
         down_block_types=["DownEncoderBlock2D"] * 3,
         up_block_types=["UpDecoderBlock2D"] * 3,
         block_out_channels=[4, 4, 4],
@@ -63,14 +67,14 @@ def _diffusion_parts():
     )
     return {
         "vae": vae,
-        "scheduler": diffusers.FlowMatchEulerDiscreteScheduler(),
+        "scheduler": _diffusers().FlowMatchEulerDiscreteScheduler(),
         "tokenizer": clip_tokenizer(),
     }
 
 
 def flux():
-    return diffusers.FluxPipeline(
-        transformer=diffusers.FluxTransformer2DModel(
+    return _diffusers().FluxPipeline(
+        transformer=_diffusers().FluxTransformer2DModel(
             in_channels=16,
             num_layers=19,
             num_single_layers=2,
@@ -95,8 +99,8 @@ def sd3():
     def encoder():
         return transformers.CLIPTextModelWithProjection(transformers.CLIPTextConfig(**_CLIP_TEXT))
 
-    return diffusers.StableDiffusion3Pipeline(
-        transformer=diffusers.SD3Transformer2DModel(
+    return _diffusers().StableDiffusion3Pipeline(
+        transformer=_diffusers().SD3Transformer2DModel(
             sample_size=16,
             in_channels=4,
             out_channels=4,
@@ -119,7 +123,7 @@ def sd3():
 
 def _unet(attends, **options):
     kinds = ["CrossAttn" * each for each in attends]
-    return diffusers.UNet2DConditionModel(
+    return _diffusers().UNet2DConditionModel(
         sample_size=16,
         block_out_channels=[8] * len(kinds),
         down_block_types=[f"{kind}DownBlock2D" for kind in kinds],
@@ -133,7 +137,7 @@ def _unet(attends, **options):
 
 def _unet_parts():
     return _diffusion_parts() | {
-        "scheduler": diffusers.DDIMScheduler(
+        "scheduler": _diffusers().DDIMScheduler(
             1000, 0.00085, 0.012, "scaled_linear", steps_offset=1, clip_sample=False
         ),
         "text_encoder": transformers.CLIPTextModel(transformers.CLIPTextConfig(**_CLIP_TEXT)),
@@ -143,11 +147,11 @@ def _unet_parts():
 def sd15():
     absent = {"safety_checker": None, "feature_extractor": None, "requires_safety_checker": False}
     unet = _unet([True, True, False], cross_attention_dim=16)
-    return diffusers.StableDiffusionPipeline(unet=unet, **_unet_parts(), **absent)
+    return _diffusers().StableDiffusionPipeline(unet=unet, **_unet_parts(), **absent)
 
 
 def sdxl():
-    return diffusers.StableDiffusionXLPipeline(
+    return _diffusers().StableDiffusionXLPipeline(
         unet=_unet(
             [False, True, True],
             cross_attention_dim=32,
@@ -192,7 +196,7 @@ def dino():
 
 
 def save(kind, folder, seed=0):
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         makers = flux, sd3, sd15, sdxl, clip, siglip, dino
         next(make for make in makers if make.__name__ == kind)().save_pretrained(folder)

@@ -3,11 +3,15 @@
 `kernel[grid](...)` works out which compiled variant it needs on every call, and that takes several
 times as long as the launch. So a stage's launcher runs only once for each form of input, on arrays
 that hold no data, and leaves a *plan*. A call then allocates the plan's arrays and launches.
+
+It hands addresses to Triton's own launcher, which is private. Where that has changed, it warns and
+goes back to `kernel[grid](...)`.
 """
 
 import functools
 import math
 import operator
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -81,7 +85,38 @@ def launch(
     )
 
 
+class _Listener:
+    """Stands in for a compiled kernel, to hear how Triton itself calls the launcher."""
+
+    def __init__(self, compiled: Any) -> None:
+        self._compiled = compiled
+        self.heard: tuple = ()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._compiled, name)
+
+    def run(self, *arguments: Any) -> None:
+        self.heard = arguments
+
+
+def _handles(compiled: Any) -> tuple:
+    """What the launcher takes between the stream and the kernel's own arguments."""
+    listener, grid, stream, argument = _Listener(compiled), (0, 2, 3), object(), object()
+    type(compiled).__getitem__(listener, grid)(argument, stream=stream)
+    handles = compiled.function, compiled.packed_metadata
+    if listener.heard[:6] != (*grid, stream, *handles) or listener.heard[9:] != (argument,):
+        raise TypeError("it takes other arguments")
+    return *handles, None, None, None  # the launch's description, and a profiler's two hooks
+
+
+def _is_profiled() -> bool:
+    hook = triton.knobs.runtime.launch_enter_hook  # in later Tritons, a chain of them
+    return bool(getattr(hook, "calls", hook))
+
+
 class _Plan:
+    launcher_has_changed = False
+
     def __init__(self, launcher: Callable[..., Any], arguments: Sequence[Any]) -> None:
         self.arrays: list[Array] = []
         self.launches: list[_Launch] = []
@@ -91,25 +126,26 @@ class _Plan:
         self._new = [(array.shape, array.dtype) for array in self.arrays[inputs:]]
         # Launches pick their arguments from one list: the addresses, the stream, and then these.
         self._constants: list[Any] = []
-        self._compiled: list[tuple[Any, Any, Callable[[list], tuple]]] = []
+        self._direct: list[tuple[Any, Callable[[list], tuple]]] = []
+        self._compiled: list[Any] = []
         for each in () if INTERPRETED else self.launches:
-            self._compile(each)
+            if not each.as_before:
+                compiled = compile_variant(each.kernel, each.arguments, each.tile)
+            self._compiled.append(compiled)
+        try:
+            self._direct = list(map(self._prepare, self.launches, self._compiled))
+        except (AttributeError, TypeError) as error:
+            _give_up_direct_launches(error)
 
     def add(self, form: _Form) -> Array:
         self.arrays.append(Array(self, len(self.arrays), *form))
         return self.arrays[-1]
 
-    def _compile(self, each: _Launch) -> None:
-        if each.as_before:
-            compiled = self._compiled[-1][0]
-        else:
-            compiled = compile_variant(each.kernel, each.arguments, each.tile)
+    def _prepare(self, each: _Launch, compiled: Any) -> tuple[Any, Callable[[list], tuple]]:
         constants = [each.tile[name] for name in each.kernel.arg_names[len(each.arguments) :]]
-        # The Nones stand for the launch's description, and for a profiler's two hooks.
-        handles = compiled.function, compiled.packed_metadata, None, None, None
         places = [*map(self._place, each.grid), len(self.arrays)]
-        places += map(self._place, (*handles, *each.arguments, *constants))
-        self._compiled.append((compiled, compiled.run, operator.itemgetter(*places)))
+        places += map(self._place, (*_handles(compiled), *each.arguments, *constants))
+        return compiled.run, operator.itemgetter(*places)
 
     def _place(self, argument: Any) -> int:
         if isinstance(argument, Array):
@@ -120,25 +156,34 @@ class _Plan:
     def run(self, tensors: list[Tensor], stream: int | None) -> list[Tensor]:
         allocate = tensors[0].new_empty
         tensors += [allocate(*shape, dtype=dtype) for shape, dtype in self._new]
-        if INTERPRETED:
+        if INTERPRETED or not self._launch_directly(tensors, stream):
             for kernel, grid, arguments, tile, _ in self.launches:
                 given = (tensors[a.number] if isinstance(a, Array) else a for a in arguments)
                 kernel[grid](*given, **tile)
-        else:
-            self._launch_compiled(
-                [*(each.data_ptr() for each in tensors), stream, *self._constants]
-            )
         return [tensors[number] for number in self._results]
 
-    def _launch_compiled(self, values: list) -> None:
-        hook = triton.knobs.runtime.launch_enter_hook  # in later Tritons, a chain of them
-        if getattr(hook, "calls", hook):  # a profiler is listening, so Triton's own way is taken
-            for compiled, _, pick in self._compiled:
-                x, y, z, stream, _, _, _, _, _, *arguments = pick(values)
-                compiled[x, y, z](*arguments, stream=stream)
-        else:
-            for _, run, pick in self._compiled:
+    def _launch_directly(self, tensors: list[Tensor], stream: int | None) -> bool:
+        """If it stops part of the way, all can be launched again: none writes to an input."""
+        try:
+            if _Plan.launcher_has_changed or _is_profiled():
+                return False
+            values = [*(each.data_ptr() for each in tensors), stream, *self._constants]
+            for run, pick in self._direct:
                 run(*pick(values))
+        except (AttributeError, TypeError) as error:
+            _give_up_direct_launches(error)
+        return not _Plan.launcher_has_changed
+
+
+def _give_up_direct_launches(error: Exception) -> None:
+    if not _Plan.launcher_has_changed:
+        _Plan.launcher_has_changed = True
+        warnings.warn(
+            "maviseg launches its kernels through Triton's public interface, which takes the host "
+            f"longer, because Triton {triton.__version__} has changed its launcher ({error})",
+            RuntimeWarning,
+            stacklevel=1,
+        )
 
 
 @functools.lru_cache(maxsize=_MOST_PLANS)

@@ -54,6 +54,15 @@ def choose(name: str, array: Tensor) -> Backend:
     return backend
 
 
+def placed_for(name: str, array: Tensor) -> Tensor:
+    """On a device that this backend runs on, for arrays whose device the user didn't choose."""
+    if name == "cpu":
+        return array.cpu()
+    if name == "triton" and not array.is_cuda and torch.cuda.is_available():
+        return array.cuda()
+    return array
+
+
 def name_of(backend: Backend) -> str:
     """What has run, for a record. Under "auto" on a GPU that can be "triton and torch"."""
     name = next(n for n, module in _MODULES.items() if module == cast(ModuleType, backend).__name__)

@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 from torch.nn import functional
 
+from maviseg.backends.choice import placed_for
 from maviseg.common.arrays import as_tensor, with_timesteps
 from maviseg.common.sources import Defaults
 from maviseg.core.prototypes import PrototypeBank
@@ -78,7 +79,8 @@ class Capture:
         if isinstance(bank, PrototypeBank):
             bank.require_source(self.source)
         options = Defaults.of(self.source).refine_options | options
-        return refine(*self.stacks(), bank, time_dim=0, concepts=self.concepts, **options)
+        scores, features = (placed_for(options.get("backend", "auto"), s) for s in self.stacks())
+        return refine(scores, features, bank, time_dim=0, concepts=self.concepts, **options)
 
     def prepare(self, image: ImageLike, **options: Any) -> PreparedImage:
         """As `Segmenter.prepare`, with no model: for these scores, or for clicks on these features.

@@ -12,6 +12,7 @@ from PIL import Image
 from torch import Tensor
 
 from maviseg.backends.threads import within_quota
+from maviseg.capture import hooks
 from maviseg.capture.capture import Capture
 from maviseg.capture.framing import Framing
 from maviseg.capture.loading.loader import Loader
@@ -87,6 +88,11 @@ class Capturer(ABC):
     def job_precision(self) -> str:
         """What stored work is known by. Begun by default on one processor, it goes on with any."""
         return "float32" if self.precision_is_the_processors else self.precision
+
+    @property
+    def device(self) -> torch.device:
+        """Where its captures lie."""
+        return hooks.execution_device(self.for_features.network)
 
     @property
     def has_own_scores(self) -> bool:

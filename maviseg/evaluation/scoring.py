@@ -76,16 +76,16 @@ def score(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: RunFold
         )
         for edges in {variant.edges for variant in plan.variants}
     }
+    placed = choice.placed_for(plan.backend, capture.features)
     # An image may hold none of a bank's concepts; all then keep their text scores.
     prototypes = {
-        name: bank.rows_for(capture.concepts).to(capture.features.device)
-        for name, bank in banks.items()
+        name: bank.rows_for(capture.concepts).to(placed.device) for name, bank in banks.items()
     }
 
     @functools.cache
     def staged(layer: int | None, steps: tuple[int, ...]) -> tuple[Tensor, StagedRefinement]:
         scores, features = (each[steps[0] : steps[-1] + 1] for each in captures[layer].stacks())
-        return scores, StagedRefinement(features, graphs_kept=_GRAPHS_KEPT)
+        return scores, StagedRefinement(features.to(placed.device), graphs_kept=_GRAPHS_KEPT)
 
     def refined(v: Variant) -> Tensor:
         scores, refinement = staged(v.layer, v.steps)
@@ -103,7 +103,7 @@ def score(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: RunFold
         }
         record["software"] = {
             "maviseg": maviseg.__version__,
-            "backend": choice.name_of(choice.choose(plan.backend, capture.features)),
+            "backend": choice.name_of(choice.choose(plan.backend, placed)),
             "dtype": predictor.precision,
         }
         base, refinement = plan.base, staged(plan.base.layer, plan.base.steps)[1]

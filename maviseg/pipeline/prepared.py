@@ -8,6 +8,7 @@ from typing import Any
 from PIL import Image
 from torch import Tensor
 
+from maviseg.backends.choice import placed_for
 from maviseg.common import checks
 from maviseg.common.arrays import with_timesteps
 from maviseg.common.sources import Defaults
@@ -48,22 +49,23 @@ class PreparedImage:
         settings = with_options(REFINE_DEFAULTS, self._options)
         self._preview: tuple[int, Photograph] | None = None
         self._upsample: tuple[object, Upsampler] | None = None
-        self._staged: tuple[Tensor, StagedRefinement] | None = None
+        self._staged: tuple[Tensor, str, StagedRefinement] | None = None
         self._first_view = view_for(None)
         with timed("prepare", self.seconds):
             self._fixed_features = self._first_view.fixed_features()
         if self._fixed_features is not None and diffuses(settings):
-            self._refinement_on(self._fixed_features).build_graph(settings)
+            self._refinement_on(self._fixed_features, settings["backend"]).build_graph(settings)
 
     @functools.cached_property
     def image(self) -> Image.Image:
         return self._photograph.image.copy()
 
-    def _refinement_on(self, features: Tensor) -> StagedRefinement:
+    def _refinement_on(self, features: Tensor, backend: str) -> StagedRefinement:
         features = features if self._fixed_features is None else self._fixed_features
-        if self._staged is None or self._staged[0] is not features:
-            self._staged = features, StagedRefinement(with_timesteps(features), self.seconds)
-        return self._staged[1]
+        if self._staged is None or self._staged[0] is not features or self._staged[1] != backend:
+            placed = placed_for(backend, with_timesteps(features))
+            self._staged = features, backend, StagedRefinement(placed, self.seconds)
+        return self._staged[2]
 
     def _reduced(self, side: int) -> Photograph:
         checks.require_integer("preview", side, 1)
@@ -95,7 +97,7 @@ class PreparedImage:
         settings = with_options(REFINE_DEFAULTS, defaults.refine_options | self._options | options)
         with timed("scores", self.seconds):
             raw = (view := self._view_for(query)).score(query)
-        refined = raw.refined(self._refinement_on(raw.features), settings)
+        refined = raw.refined(self._refinement_on(raw.features, settings["backend"]), settings)
         shown = self._photograph if preview is None else self._reduced(preview)
         with timed("upsample", self.seconds):
             edges = follows_edges(self._edges if edges is None else edges, view.source, query.bank)

@@ -50,7 +50,7 @@ class RawScores:
     def _smoothed(self, refinement: StagedRefinement, settings: Settings) -> Tensor:
         prototypes = None
         if self.bank is not None:
-            prototypes = prototype_rows(self.bank, self.words, len(self.words), self.features)
+            prototypes = prototype_rows(self.bank, self.words, len(self.words), refinement.features)
         return refinement(with_timesteps(self.scores), prototypes, settings)
 
     def _has_scores_to_correct(self, placed: PlacedClicks) -> bool:
@@ -79,6 +79,6 @@ class RawScores:
             for stage in ("fuse_scores", "diffuse"):
                 refinement.seconds.pop(stage, None)
         fit = refinement.click_fit(unit, self.grid, settings)
-        float32 = torch.autocast(unit.device.type, enabled=False)
+        float32 = torch.autocast(refinement.features.device.type, enabled=False)
         with timed("clicks", refinement.seconds), torch.no_grad(), float32:
             return fit(placed.tokens, len(placed.names), placed.rest, scores)

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from maviseg.backends.choice import placed_for
 from maviseg.backends.torch.stages import unit_rows
 from maviseg.common import checks
 from maviseg.common.arrays import with_timesteps
@@ -133,13 +134,14 @@ class View:
     ) -> Segmentation:
         """For a single query, by the fused `refine` if it can be. A `PreparedImage` serves many."""
         raw = self.score(query)
-        features = with_timesteps(raw.features)
         options = Defaults.of(source_with(query.bank, self.source)).refine_options | options
+        backend = options.get("backend", "auto")
+        features = placed_for(backend, with_timesteps(raw.features))
         if raw.clicked:
             field = raw.refined(StagedRefinement(features), with_options(REFINE_DEFAULTS, options))
         else:
-            scores = with_timesteps(raw.scores)
+            scores = with_timesteps(raw.scores).to(features.device)
             field = refine(scores, features, raw.bank, time_dim=0, concepts=raw.words, **options)
         edges = follows_edges(edges, self.source, query.bank)
-        upsample = self.upsampler(photograph, edges, options.get("backend", "auto"))
+        upsample = self.upsampler(photograph, edges, backend)
         return self.label(field, raw.labeller, upsample, photograph)

@@ -112,7 +112,7 @@ class Batch:
 
     def _kept_capture(self, path: Path) -> Capture | None:
         key = self.kept and _digest(path, self._capture_recipe)
-        return self.kept.recall(key) if self.kept and key else None
+        return self.kept.recall(key, self.capturer.device) if self.kept and key else None
 
     def capture_and_keep(self, path: Path) -> Capture:
         """The one that was kept, if there is one."""

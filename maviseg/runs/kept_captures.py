@@ -1,6 +1,9 @@
 """Captures that wait on disk between a folder's harvest and its masks."""
 
+from dataclasses import replace
 from pathlib import Path
+
+import torch
 
 from maviseg.capture.capture import Capture
 from maviseg.runs import jobs
@@ -16,11 +19,12 @@ class KeptCaptures:
     def _path(self, key: str) -> Path:
         return self._folder / f"{key:0>32}.safetensors"
 
-    def recall(self, key: str) -> Capture | None:
+    def recall(self, key: str, device: torch.device) -> Capture | None:
         try:
-            return Capture.load(self._path(key))
+            kept = Capture.load(self._path(key))
         except (OSError, ValueError):
             return None  # the model can make it again
+        return replace(kept, scores=kept.scores.to(device), features=kept.features.to(device))
 
     def keep(self, key: str, capture: Capture) -> None:
         capture.save(self._path(key))

@@ -68,10 +68,8 @@ def test_missing_image_is_found_before_any_work(tmp_path):
 )
 def test_real_samples(name, count, classes):
     benchmark = benchmark_named(name)
-    labels = [
-        sample.read(benchmark)[1]
-        for sample in open_dataset(benchmark, data_path("datasets")).samples
-    ]
+    root = data_path("datasets", "coco" if name == "coco-object" else "")  # there are two of those
+    labels = [sample.read(benchmark)[1] for sample in open_dataset(benchmark, root).samples]
     assert len(labels) == count
     assert classes <= {benchmark.classes[label] for label in np.unique(labels[0]) if label != 255}
 

@@ -5,7 +5,6 @@ from torch.fx.experimental.proxy_tensor import make_fx
 import maviseg
 from maviseg.backends.faults import Faults
 from maviseg.core.prototypes import prototype_rows
-from tests.gpu.stand_in_graph import stand_in_graphs
 from tests.support import clustered
 
 pytestmark = pytest.mark.filterwarnings("error:maviseg is using its slower")
@@ -60,20 +59,11 @@ def test_cpu_tensors_are_refused():
         maviseg.GraphedRefine(torch.randn(9, 2), torch.randn(9, 3))
 
 
-@pytest.fixture
-def calls():
-    with stand_in_graphs() as recorded:
-        yield recorded
-
-
-def test_glue_against_a_stand_in_graph(calls):
-    bank, first, second = (
-        torch.randn(3, 8),
-        *((torch.randn(40, 3), torch.randn(40, 8)) for _ in "12"),
-    )
+def test_glue_on_a_simulated_gpu(simulated):
+    bank = torch.randn(3, 8).cuda()
+    first, second = ((torch.randn(40, 3).cuda(), torch.randn(40, 8).cuda()) for _ in "12")
     graphed = maviseg.GraphedRefine(*first, bank, alpha=0.5)
-    assert [options.get("check_finite", True) for _, options, _ in calls] == [True, False]
     for case, found in [(case, graphed(*case)) for case in (second, first)]:
         assert torch.equal(found, maviseg.refine(*case, bank, alpha=0.5))
     with pytest.raises(ValueError, match=r"scores is .* recorded for"):
-        graphed(torch.randn(40, 4), first[1])
+        graphed(torch.randn(40, 4).cuda(), first[1])

@@ -1,5 +1,6 @@
-"""Plans, the notice of compiling, and profilers."""
+"""Plans, the notice of compiling, profilers, and a Triton whose launcher has changed."""
 
+import functools
 import logging
 import math
 
@@ -58,3 +59,34 @@ def test_a_profiler_still_hears_of_launches(device, monkeypatch):
     monkeypatch.setattr("triton.knobs.runtime.launch_enter_hook", lambda _: None)
     label(device)
     assert set(described) == {"upsample_pixels_kernel"}
+
+
+@pytest.mark.compiled
+@pytest.mark.parametrize("change", ["its arguments are in another order", "it takes no addresses"])
+def test_a_changed_launcher_is_left_to_triton(change, device, monkeypatch):
+    from triton.compiler import CompiledKernel
+
+    from maviseg_kernels import launching
+    from maviseg_kernels.upsample import upsample_pixels_kernel as kernel
+
+    def swapped(compiled, grid):
+        handles = compiled.packed_metadata, compiled.function, None, None, None
+        return lambda *arguments, stream: compiled.run(*grid, stream, *handles, *arguments)
+
+    def only_tensors(run, *arguments):
+        if not isinstance(arguments[9], torch.Tensor):
+            raise TypeError("a pointer must be a tensor")
+        run(*arguments)
+
+    label(device)
+    launching._plan.cache_clear()
+    monkeypatch.setattr(launching._Plan, "launcher_has_changed", False)
+    if change == "it takes no addresses":
+        for compiled in kernel.device_caches[0][0].values():
+            name = "run" if "run" in vars(compiled) else "_run"
+            monkeypatch.setattr(compiled, name, functools.partial(only_tensors, compiled.run))
+    else:
+        monkeypatch.setattr(CompiledKernel, "__getitem__", swapped)
+    with pytest.warns(RuntimeWarning, match="public interface.*changed its launcher"):
+        label(device)
+    label(device, 12)

@@ -99,7 +99,8 @@ int main() {
     for (const int channels : {70, 1030}) {
       for (const int basis_size : {0, 32}) {
         for (const bool rounded : {false, true}) {
-          const double error = run({*kernels, 2}, channels, {kNeighbors, rounded, basis_size});
+          const double error =
+              run({kernels_named(kernels->name), 2}, channels, {kNeighbors, rounded, basis_size});
           std::printf("%s, d = %d, basis %d, %s: error %.1e\n", kernels->name, channels, basis_size,
                       rounded ? "rounded" : "float", error);
           ++(error < (rounded ? 5e-4 : 1e-4) ? passed : failed);

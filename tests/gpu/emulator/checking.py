@@ -12,9 +12,9 @@ from tests.gpu.emulator.machine import RUNS
 STAGES = "knn", "fuse_scores", "build_graph", "diffuse", "upsample"
 
 
-def _bytes(results):
-    parts = [results] if isinstance(results, torch.Tensor) else results
-    return [part.numpy().tobytes() for part in parts]
+def bytes_of(tensor):
+    with torch._C.DisableTorchFunction():  # a simulated GPU would count this as a wait
+        return tensor.contiguous().flatten().view(torch.uint8).numpy().tobytes()
 
 
 def checked(stage, machine, runs):
@@ -27,7 +27,7 @@ def checked(stage, machine, runs):
             # Not an assertion, which the self-check would catch and turn into a fallback.
             if findings := machine.take_findings():
                 pytest.fail("\n".join(map(str, findings)), pytrace=False)
-            seen.append(_bytes(results))
+            seen.append(list(map(bytes_of, [results] if torch.is_tensor(results) else results)))
             if seen[-1] != seen[0]:
                 pytest.fail(f"{stage.__name__} gives other bits {name} than {runs[0]}")
         return results

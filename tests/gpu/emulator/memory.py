@@ -56,7 +56,7 @@ class Memory:
         def poisoned(*arguments, **options):
             tensor = make(*arguments, **options)
             storage = tensor.untyped_storage()
-            if storage.nbytes() and tensor.is_cpu:
+            if storage.nbytes() and not tensor.is_meta:
                 self._unwritten[storage.data_ptr()] = self.poison
                 ctypes.memset(storage.data_ptr(), self.poison, storage.nbytes())
                 weakref.finalize(storage, self._unwritten.pop, storage.data_ptr(), None)
