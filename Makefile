@@ -1,11 +1,11 @@
-# Every target sets up what it needs in $(VENV). docs/development.md describes them.
+# Every target but gpu-report sets up what it needs in $(VENV). docs/development.md describes them.
 PYTHON ?= python3
 VENV ?= .venv
 TORCH ?= torch
 ARM_CXX ?= aarch64-linux-gnu-g++
 ARGS ?=
 REPORT ?= maviseg-report.json
-TOKENS ?= 256
+SIZES ?= small
 SM ?= sm_80
 TRITON ?=
 OTHER_TORCH ?=
@@ -21,12 +21,13 @@ OLDEST_TRITON := $(shell sed -n 's/^OLDEST_TRITON = (\(.*\), \(.*\))/\1.\2.0/p' 
 # Other versions, to put before those in the environment.
 OTHERS := $(if $(TRITON),build/triton-$(TRITON)) $(if $(OTHER_TORCH),build/torch-$(OTHER_TORCH))
 OTHERS_PATH := $(if $(TRITON),$(CURDIR)/build/triton-$(TRITON):)$(if $(OTHER_TORCH),$(CURDIR)/build/torch-$(OTHER_TORCH))
+WITH_OTHERS := $(if $(OTHERS_PATH),PYTHONPATH="$(OTHERS_PATH:%:=%)")
 FOR_TESTS := $(VENV)/.installed-dev $(OTHERS)
 # Each worker loads torch and some models, so there are few. Their idle threads must not spin.
-PYTEST := $(if $(OTHERS_PATH),PYTHONPATH="$(OTHERS_PATH:%:=%)") OMP_WAIT_POLICY=passive \
+PYTEST := $(WITH_OTHERS) OMP_WAIT_POLICY=passive \
 	"$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo app test test-browser test-slow test-emulated test-compile test-gpu bench rehearse-gpu lint sanitize
+.PHONY: demo app test test-browser test-slow test-emulated test-compile test-gpu gpu-report bench rehearse-gpu lint sanitize
 .PHONY: help-pages sanitize-threads check-clang mutate test-trained test-datumaro models check-avx512 check-arm check-packages check-floors clean
 
 demo: $(VENV)/.installed
@@ -68,8 +69,12 @@ test-gpu: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-dev
 	"$(BIN)/python" -m pytest bench --benchmark-only --report "$(REPORT)" $(ARGS)
 
-rehearse-gpu: $(VENV)/.installed-dev
-	"$(BIN)/python" -m pytest bench/test_cost_gpu.py --benchmark-only --rehearse $(TOKENS) $(ARGS)
+# With the Python that is active, and nothing installed or downloaded.
+gpu-report:
+	$(PYTHON) -m bench.gpu_report $(ARGS)
+
+rehearse-gpu: $(FOR_TESTS)
+	$(WITH_OTHERS) "$(BIN)/python" -m bench.gpu_report --rehearse $(SIZES) $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	"$(BIN)/ruff" check .

@@ -1,5 +1,3 @@
-import functools
-
 import pytest
 import torch
 
@@ -18,12 +16,7 @@ def pytest_addoption(parser):
     group.addoption("--dino", help=f"A folder with {inputs.DINO}, which makes the real features.")
     group.addoption("--against", metavar="COMMIT", help="Also build this commit, and race it.")
     group.addoption("--model", help="The model whose capture is timed: a hub id or folder.")
-    group.addoption(
-        "--rehearse",
-        type=int,
-        metavar="TOKENS",
-        help="Run the GPU cases in the emulator, on about TOKENS of the 4096 tokens.",
-    )
+    group.addoption("--rehearse", action="store_true", help="Run small GPU cases in the emulator.")
 
 
 def pytest_configure(config):
@@ -73,18 +66,6 @@ def race(benchmark, pytestconfig, record_property):
 def tail_calls(pytestconfig):
     """How many calls a percentile is taken from. With one round, none is."""
     return 100 if pytestconfig.getoption("rounds") > 1 else 0
-
-
-@pytest.fixture
-def race_on_gpu(race, pytestconfig):
-    if not pytestconfig.getoption("rehearse"):
-        return functools.partial(race, device="cuda", calls=racing.CALLS_IN_A_ROW_ON_A_GPU)
-
-    def rehearse(ours, peers):
-        # The emulator has just run our side for its check, and its time would mean nothing.
-        race(lambda: None, peers, rounds=1, warm=False, calls=2)
-
-    return rehearse
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ from bench import peers
 from bench.race import OURS
 from bench.report import COST, cost
 from tests import reference
-from tests.support import assert_contract, relative_error
+from tests.support import CPU_CONTRACT, assert_contract, relative_error
 
 PAPER = {
     "capture": "2578.1 ms, 2.9 GB",
@@ -22,8 +22,6 @@ STAGES = list(PAPER)[1:]
 
 
 def add_row(report, device, stage, case, outcome):
-    if outcome is None:  # a rehearsal has no times worth showing
-        return
     title = f"{COST} on {device}: N = 4096, d = 3072, K = 27; the paper's figures are for an A100"
     row = {"stage": stage, "input": case, "the paper's": PAPER[stage], OURS: cost(outcome, OURS)}
     for peer in list(outcome.milliseconds)[1:]:
@@ -37,23 +35,21 @@ def add_row(report, device, stage, case, outcome):
 class Case:
     """One input with a bank, its float64 answers, and each stage as a call for every side."""
 
-    def __init__(self, photographs, name, device, backend, tokens=None):
-        self.name, self.device, self._backend = name, device, backend
-        step = 4096 // (tokens or 4096)
-        scores, features = (each[::step].contiguous() for each in photographs.paper_shape(name))
-        on_host = scores, features, peers.unit_rows(scores.softmax(1).T @ features)
-        self.fused, self.refined = reference.fuse_scores(*on_host), reference.refine(*on_host)
-        self.tensors = tuple(tensor.to(device) for tensor in on_host)
-        self._peers = peers.OF_BACKEND[backend]
+    def __init__(self, photographs, name):
+        self.name, (scores, features) = name, photographs.paper_shape(name)
+        self.tensors = scores, features, peers.unit_rows(scores.softmax(1).T @ features)
+        self.fused = reference.fuse_scores(*self.tensors)
+        self.refined = reference.refine(*self.tensors)
+        self._peers = peers.IN_THE_COST_TABLE
 
     @cached_property
     def _graph(self):
         return maviseg.build_graph(self.tensors[1])
 
-    def _sides(self, stage, check_finite):
+    def _sides(self, stage):
         """Our call, the peers' calls, the right answer, and what turns a result into it."""
-        (scores, features, bank), field = self.tensors, self.fused.float().to(self.device)
-        options = {"backend": self._backend, "check_finite": check_finite}
+        (scores, features, bank), field = self.tensors, self.fused.float()
+        options = {"backend": "cpu"}
         whole = partial(maviseg.refine, *self.tensors, **options)
 
         def peer_graph(name):
@@ -82,17 +78,10 @@ class Case:
         theirs = {name: partial(peers.refine, name, *self.tensors) for name in self._peers}
         return whole, theirs, self.refined, torch.clone
 
-    def checked_sides(self, stage, contract, check_finite=True):
+    def checked_sides(self, stage):
         """Our call and the peers', after checking every result."""
-        ours, theirs, expected, finish = self._sides(stage, check_finite)
-        assert_contract(finish(ours()), expected, **contract)
-        if check_finite and self._backend == "triton":
-            # On a GPU the wait is a real share of the time, so the peers check their input too.
-            checked = {"diffuse": [self.tensors[0]], "build_graph": [self.tensors[1]]}.get(
-                stage, self.tensors
-            )
-            theirs = {name: partial(peers.checking, checked, call) for name, call in theirs.items()}
-        for name, call in theirs.items():
-            # Plain float16 cosines are too coarse for the contract, but must still do the same job.
-            assert relative_error(finish(call()), expected) < (5e-2 if name == peers.HALF else 1e-3)
+        ours, theirs, expected, finish = self._sides(stage)
+        assert_contract(finish(ours()), expected, **CPU_CONTRACT)
+        for call in theirs.values():
+            assert relative_error(finish(call()), expected) < 1e-3
         return ours, peers.as_sides(theirs)

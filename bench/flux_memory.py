@@ -13,32 +13,18 @@ import tempfile
 import time
 import weakref
 from pathlib import Path
-from types import SimpleNamespace
 from unittest import mock
 
-import diffusers
 import torch
-import transformers
 from safetensors.torch import save_file
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import maviseg
-from bench.flux_models import LAYERS, SCHNELL
+from bench.flux_models import LAYERS, SCHNELL, loaded_capture
 from bench.memory import peak_extra_bytes
-from maviseg.capture import flux
-from maviseg.capture.flux.parts import fill_flux, flux_skeleton
-from maviseg.capture.loading import placement
+from maviseg.capture.flux.parts import flux_skeleton
 from maviseg.cli.demo import ASSETS
-
-VAE = {
-    "block_out_channels": [128, 256, 512, 512],
-    "down_block_types": ["DownEncoderBlock2D"] * 4,
-    "up_block_types": ["UpDecoderBlock2D"] * 4,
-    "latent_channels": 16,
-    "layers_per_block": 2,
-    "use_quant_conv": False,
-}
 
 
 class LiveBytes(TorchDispatchMode):
@@ -66,34 +52,22 @@ class LiveBytes(TorchDispatchMode):
 @torch.no_grad()
 def counted_bytes(storage):
     """What stays on the device, and the peak of a capture. Attention is taken to be fused."""
-    meta, half = torch.device("meta"), torch.bfloat16
-    transformer = flux_skeleton(SCHNELL, LAYERS)
-    stored = {name: each.to(half) for name, each in transformer.state_dict().items()}
-    with meta:
-        encoder = diffusers.AutoencoderKL(**VAE).encoder.to(half)
-    weights = SimpleNamespace(names=stored.keys, read=stored.get)
     fused = mock.patch.object(
         torch.nn.functional,
         "scaled_dot_product_attention",
         lambda query=None, *_, **__: query.clone(),
     )
     with LiveBytes() as live, fused:
-        fill_flux(
-            transformer, weights, placement.Placement(meta, half, storage, False), flux.SIGMAS
-        )
-        vae = [each.clone() for each in encoder.parameters()]
-        held = live.held
-        encoder(vae[0].new_empty(1, 3, 1024, 1024))
-        inputs = [vae[0].new_empty(1, *shape) for shape in [(4096, 64), (256, 4096), (27, 4096)]]
-        steps = [
-            flux.concept_attention(transformer, *inputs, sigma=sigma, grid=(64, 64), layers=LAYERS)
-            for sigma in flux.SIGMAS
-        ]
-        torch.stack([features for _, features in steps])
+        capture = loaded_capture(torch.device("meta"), storage)
+        held, live.peak = live.held, 0
+        capture()
     return held, live.peak
 
 
 def write_random_weights(layout, folder):
+    import diffusers
+    import transformers
+
     shutil.copytree(layout, folder, copy_function=shutil.copyfile, dirs_exist_ok=True)
     for part in [folder, *folder.iterdir()]:
         part.chmod(0o755)

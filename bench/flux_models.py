@@ -1,10 +1,13 @@
 """FLUX.1-schnell's transformer with random weights, and a stock and a capturing pass through it."""
 
-import diffusers
+from types import SimpleNamespace
+
+import pytest
 import torch
 
 from maviseg.capture import flux
-from maviseg.capture.flux.parts import PAPER_LAYERS
+from maviseg.capture.flux.parts import PAPER_LAYERS, fill_flux, flux_skeleton
+from maviseg.capture.loading.placement import Placement
 
 LAYERS = PAPER_LAYERS.layers
 SCHNELL = {
@@ -17,11 +20,20 @@ SCHNELL = {
     "pooled_projection_dim": 768,
 }
 NARROW = {"num_attention_heads": 3, "joint_attention_dim": 512}
+VAE = {
+    "block_out_channels": [128, 256, 512, 512],
+    "down_block_types": ["DownEncoderBlock2D"] * 4,
+    "up_block_types": ["UpDecoderBlock2D"] * 4,
+    "latent_channels": 16,
+    "layers_per_block": 2,
+    "use_quant_conv": False,
+}
 
 
 class Flux:
     def __init__(self, device, side, **changes):
         """`side` × `side` image tokens, 256 of prompt and 27 concepts."""
+        diffusers = pytest.importorskip("diffusers")
         config, self.grid = SCHNELL | changes, (side, side)
         with torch.device(device):
             self.transformer = diffusers.FluxTransformer2DModel(**config).eval()
@@ -48,3 +60,33 @@ class Flux:
             flux.concept_attention(*arguments, sigma=sigma, grid=self.grid, layers=LAYERS)
             for sigma in sigmas
         ]
+
+
+def loaded_capture(device, storage, side=64, **changes):
+    """A capture of random pixels, by just what our loader keeps of the model, in bfloat16."""
+    diffusers, half, config = pytest.importorskip("diffusers"), torch.bfloat16, SCHNELL | changes
+
+    def noise(*shape, scale=1.0):
+        return torch.randn(shape, device=device, dtype=half).mul_(scale)
+
+    transformer = flux_skeleton(config, LAYERS)
+    shapes = {name: each.shape for name, each in transformer.state_dict().items()}
+    weights = SimpleNamespace(names=shapes.keys, read=lambda name: noise(*shapes[name], scale=0.01))
+    fill_flux(transformer, weights, Placement(device, half, storage, False), flux.SIGMAS)
+    with torch.device("meta" if device.type == "meta" else "cpu"):
+        encoder = diffusers.AutoencoderKL(**VAE).encoder
+    encoder, width = encoder.to(device, half), config["joint_attention_dim"]
+
+    def capture():
+        encoder(noise(1, 3, 16 * side, 16 * side))
+        inputs = noise(1, side**2, 64), noise(1, 256, width), noise(1, 27, width)
+        options = {"grid": (side, side), "layers": LAYERS}
+        steps = [
+            flux.concept_attention(transformer, *inputs, sigma=s, **options) for s in flux.SIGMAS
+        ]
+        return [
+            torch.cat([each.view(1, side**2, -1) for each in own])
+            for own in zip(*steps, strict=True)
+        ]
+
+    return capture

@@ -4,7 +4,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch.nn import functional
 
 from maviseg.capture.loading.placement import default_cpu_dtype
@@ -49,6 +48,8 @@ def _best(gram, neighbors):
 
 
 def scipy_matrix(cosines, indices):
+    from scipy import sparse
+
     tokens, neighbors = indices.shape
     parts = (
         _affinities(cosines, indices).flatten().numpy(),
@@ -150,25 +151,7 @@ def dense_graph(unit, neighbors):
     return weights.mul_(scale[:, None]).mul_(scale)
 
 
-def half_graph(unit, neighbors):
-    """Stays on the tensors' device."""
-    rows, tokens = unit.half(), len(unit)
-    if not rows.is_cuda:  # a rehearsal: most CPUs take minutes over a float16 product
-        rows = rows.float()
-    cosines, indices = _best((rows @ rows.T).half(), neighbors)
-    owners = torch.arange(tokens, device=unit.device)[:, None].expand_as(indices)
-    keys = torch.cat([owners * tokens + indices, indices * tokens + owners]).flatten()
-    keys, slots = keys.unique(return_inverse=True)
-    weights = unit.new_zeros(len(keys))
-    weights.scatter_reduce_(0, slots, _affinities(cosines, indices).flatten().repeat(2), "amax")
-    owners, columns = keys // tokens, keys % tokens
-    scale = unit.new_zeros(tokens).index_add_(0, owners, weights).clamp(min=1e-30).rsqrt()
-    offsets = torch.searchsorted(owners, torch.arange(tokens + 1, device=unit.device))
-    parts = offsets.int(), columns.int(), weights * scale[owners] * scale[columns]
-    return torch.sparse_csr_tensor(*parts, (tokens, tokens), check_invariants=False)
-
-
-FASTEST, HALF, DENSE = "fastest peer", "float16 GEMM + topk + CSR", "dense PyTorch"
+FASTEST, DENSE = "fastest peer", "dense PyTorch"
 SCREEN = "bfloat16 screen"
 # Which of these is the fastest peer depends on the size and the processor, so all are timed.
 COMPOSITIONS = {
@@ -184,9 +167,8 @@ GRAPHS = {
     SCREEN: _screened,
     "FAISS": faiss_graph,
     DENSE: dense_graph,
-    HALF: half_graph,
 }
-OF_BACKEND = {"cpu": [*COMPOSITIONS, "FAISS", DENSE], "triton": [HALF, DENSE]}
+IN_THE_COST_TABLE = [*COMPOSITIONS, "FAISS", DENSE]
 
 
 def as_sides(calls):
@@ -199,11 +181,3 @@ def as_sides(calls):
 def refine(peer, scores, features, bank=None, neighbors=60):
     unit = unit_rows(features)
     return diffuse(GRAPHS[peer](unit, neighbors), fuse_scores(scores, unit, bank))
-
-
-def checking(arrays, call):
-    """`call`, and a check for NaN and infinity that waits for the device once, as ours does."""
-    extremes = torch.stack([bound for array in arrays for bound in array.aminmax()])
-    result = call()
-    assert extremes.isfinite().all()
-    return result

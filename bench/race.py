@@ -11,8 +11,6 @@ from bench.memory import peak_extra_bytes
 OURS = "maviseg"
 # Idle BLAS and OpenMP threads spin for a while, and would slow whichever side came next.
 PAUSE_SECONDS = 0.25
-# A GPU that has idled runs at a lower clock, and one call is too short to time.
-CALLS_IN_A_ROW_ON_A_GPU = 100
 # A call this long gains nothing from an untimed one before it.
 LONG_SECONDS = 0.4
 
@@ -34,10 +32,10 @@ def percentile(times, rank):
 
 def milliseconds_of_each(call, calls, device="cpu"):
     """Back to back, as in a user's loop."""
-    return [1e3 * _seconds(call, 1, device) for _ in range(calls)]
+    return [1e3 * seconds_a_call(call, 1, device) for _ in range(calls)]
 
 
-def _seconds(call, calls=1, device="cpu"):
+def seconds_a_call(call, calls=1, device="cpu"):
     start = time.perf_counter()
     for _ in range(calls):
         call()
@@ -59,17 +57,17 @@ def race(benchmark, ours, peers, rounds, device="cpu", warm=True, calls=1, tail_
     def prepare(call, earlier):
         time.sleep(PAUSE_SECONDS if device == "cpu" else 0)
         if warm and not (earlier and min(earlier) > LONG_SECONDS):
-            _seconds(call, calls, device)
+            seconds_a_call(call, calls, device)
 
     def peers_turns():
         for name in peers:
             for way, call in ways[name].items():
                 prepare(call, seconds[name][way])
-                seconds[name][way].append(_seconds(call, calls, device))
+                seconds[name][way].append(seconds_a_call(call, calls, device))
         prepare(ours, seconds[OURS][OURS])
 
     def our_turn():
-        seconds[OURS][OURS].append(_seconds(ours, calls, device))
+        seconds[OURS][OURS].append(seconds_a_call(ours, calls, device))
 
     benchmark.pedantic(our_turn, setup=peers_turns, rounds=rounds)
     tail = milliseconds_of_each(ours, tail_calls, device)

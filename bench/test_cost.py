@@ -9,7 +9,6 @@ from bench.cost import STAGES, Case, add_row
 from bench.flux_models import NARROW, Flux
 from maviseg.cli.demo import ASSETS
 from maviseg.evaluation.benchmarks import benchmark_named
-from tests.support import CPU_CONTRACT
 
 
 def test_capture(device, race, report, pytestconfig):
@@ -26,9 +25,9 @@ def test_capture(device, race, report, pytestconfig):
 
 @pytest.fixture(scope="module", params=["attention", "gaussian"])
 def case(request, photographs):
-    return Case(photographs, request.param, "cpu", "cpu")
+    return Case(photographs, request.param)
 
 
 @pytest.mark.parametrize("stage", STAGES)
 def test_stage(case, stage, race, report):
-    add_row(report, "the CPU", stage, case.name, race(*case.checked_sides(stage, CPU_CONTRACT)))
+    add_row(report, "the CPU", stage, case.name, race(*case.checked_sides(stage)))

@@ -1,57 +1,35 @@
-"""The cost table on a GPU. With --rehearse the same code runs in the emulator."""
+"""The cost table on a GPU, as `make gpu-report` times it."""
 
 import contextlib
-from functools import cache, partial
 
 import pytest
 import torch
 
-import maviseg
-from bench import peers
-from bench.cost import STAGES, Case, add_row
-from tests.gpu.stand_in_graph import stand_in_graphs
-from tests.support import GPU_CONTRACT, assert_contract
+from bench.cost import STAGES
+from bench.gpu_report import cases, timing
+from bench.report import COST
 
 
 @pytest.fixture(scope="module")
-def case_named(pytestconfig, photographs):
-    if tokens := pytestconfig.getoption("rehearse"):
-        from tests.gpu.emulator.checking import checking_stages
-        from tests.gpu.emulator.gpu import EmulatedGpu
+def small(pytestconfig):
+    with contextlib.ExitStack() as stack:
+        if rehearse := pytestconfig.getoption("rehearse"):
+            from bench.gpu_report.rehearsal import rehearsing
 
-        with checking_stages(EmulatedGpu("sm_80"), ["shuffled"]):
-            yield cache(lambda name: Case(photographs, name, "cpu", "triton", tokens))
-    elif torch.cuda.is_available():
-        yield cache(lambda name: Case(photographs, name, "cuda", "triton"))
-    else:
-        pytest.skip("needs a GPU, or --rehearse")
+            stack.enter_context(rehearsing())
+        elif not torch.cuda.is_available():
+            pytest.skip("needs a GPU, or --rehearse")
+        yield rehearse
 
 
-@pytest.mark.parametrize("name", ["gaussian", "attention", "flat"])
+@pytest.fixture(scope="module", params=cases.makers())
+def case(request, small):
+    return cases.makers(small)[request.param]()
+
+
 @pytest.mark.parametrize("stage", STAGES)
-def test_stage(stage, name, case_named, race_on_gpu, report):
-    sides = case_named(name).checked_sides(stage, GPU_CONTRACT)
-    add_row(report, "a GPU", stage, name, race_on_gpu(*sides))
-
-
-# What checks and launches cost doesn't depend on the features, so one input serves.
-def test_gaussian_unchecked(case_named, race_on_gpu, report):
-    sides = case_named("gaussian").checked_sides("refine", GPU_CONTRACT, check_finite=False)
-    add_row(report, "a GPU", "refine", "gaussian, unchecked", race_on_gpu(*sides))
-
-
-def test_gaussian_as_a_cuda_graph(case_named, race_on_gpu, report):
-    """The sparse peer can't be captured, because its shapes depend on the data."""
-    case = case_named("gaussian")
-    with stand_in_graphs() if case.device == "cpu" else contextlib.nullcontext():
-        graphed = maviseg.GraphedRefine(*case.tensors, backend="triton")
-        ours = partial(graphed, graphed.scores, graphed.features)
-        assert_contract(ours(), case.refined, **GPU_CONTRACT)
-    dense = partial(peers.refine, peers.DENSE, *case.tensors)
-    theirs = {peers.HALF: partial(peers.refine, peers.HALF, *case.tensors), peers.DENSE: dense}
-    if case.device == "cuda":
-        dense()
-        with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
-            dense()
-        theirs[peers.DENSE] = graph.replay
-    add_row(report, "a GPU", "refine", f"{case.name}, as a CUDA graph", race_on_gpu(ours, theirs))
+def test_stage(case, stage, small, benchmark, report):
+    rows = benchmark.pedantic(lambda: dict(timing.rows_of(case, stage)))
+    assert all("speed-up" in row for row in rows.values()), "no peer could run"
+    for mode, row in () if small else rows.items():  # a rehearsal has no times worth showing
+        report.add(f"{COST} on a GPU. {mode}", row)

@@ -47,7 +47,9 @@ def labelled(listing, count=None, folder=None):
 
 
 def photographs(listing, count=None, folder=None, model=None, **options):
-    segmenter = maviseg.Segmenter(model or FEATURES_MODEL, **{"resolution": 448, **options})
+    segmenter = maviseg.Segmenter(
+        model or FEATURES_MODEL, **{"resolution": 448, "device": "cpu", **options}
+    )
     for name, image, truth in labelled(listing, count, folder):
         capture = segmenter.capture(image, clicks={"any": [(0, 0)]})
         yield Photograph(name, image, truth, capture.features.T.unflatten(1, capture.grid))
