@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 from unittest import mock
 
+import pytest
 import torch
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -37,7 +38,11 @@ def _remembering(stage):
     def call(*arguments, **options):
         key = repr(tiles.TILES), *map(_identity, tree_leaves(arguments))
         if key not in results:
-            results[key] = tree_map_only(torch.Tensor, torch.clone, stage(*arguments, **options))
+            try:
+                found = stage(*arguments, **options)
+            except pytest.fail.Exception as finding:  # which would end the whole step
+                raise RuntimeError(str(finding)) from None
+            results[key] = tree_map_only(torch.Tensor, torch.clone, found)
         return tree_map_only(torch.Tensor, torch.clone, results[key])
 
     return call

@@ -117,13 +117,16 @@ def diffuse_kernel(
     own = panel + row * CONCEPTS
     value = tl.where(series, series_spread, spread) * tl.sum(terms, 1, keep_dims=True)
     value += tl.where(series, series_restart, restart) * tl.load(start + own)
+    # Rows past the end repeat the last, and would race with it for its place in `previous`.
+    real = None if ROWS == 1 else block * ROWS + tl.arange(0, ROWS)[:, None, None] < tokens
     if series & (series_carry != 0):
-        value += series_carry * tl.load(previous + own)
+        value += series_carry * tl.load(previous + own, real)
     if LAST:
         k = tl.program_id(1) * CONCEPTS + lanes
-        tl.store(result + (image * tokens + row) * concepts + k, value, k < concepts)
+        wanted = k < concepts if ROWS == 1 else (k < concepts) & real
+        tl.store(result + (image * tokens + row) * concepts + k, value, wanted)
     else:
-        tl.store(previous + own, value)
+        tl.store(previous + own, value, real)
 
 
 def _side_by_side(definition: Schedule, series: Schedule) -> list[tuple[float, ...]]:
