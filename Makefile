@@ -28,7 +28,7 @@ PYTEST := $(WITH_OTHERS) OMP_WAIT_POLICY=passive \
 	"$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo app test test-browser test-slow test-emulated test-compile test-gpu gpu-report bench rehearse-gpu lint sanitize
-.PHONY: help-pages sanitize-threads check-clang mutate test-trained test-datumaro models check-avx512 check-arm check-packages check-floors clean
+.PHONY: help-pages sanitize-threads check-clang mutate test-trained test-datumaro test-ultralytics models check-avx512 check-arm check-packages check-floors clean
 
 demo: $(VENV)/.installed
 	"$(BIN)/maviseg" demo
@@ -48,6 +48,11 @@ models: $(VENV)/.installed-dev
 
 test-datumaro: $(VENV)/.installed-dev build/datumaro
 	MAVISEG_TEST_DATUMARO="$(CURDIR)/build/datumaro" "$(BIN)/python" -m pytest tests/exporting -k datumaro $(ARGS)
+
+# It reports its use, so it gets no network.
+test-ultralytics: $(VENV)/.installed-dev build/ultralytics
+	MAVISEG_TEST_ULTRALYTICS="$(CURDIR)/build/ultralytics" unshare --net --map-root-user \
+		"$(BIN)/python" -m pytest tests/exporting -k ultralytics $(ARGS)
 
 test-browser: $(VENV)/.installed-dev
 	"$(BIN)/python" -m pytest tests/app -m browser $(ARGS)
@@ -160,6 +165,13 @@ build/torch-%: | $(VENV)/.torch
 build/datumaro: | $(VENV)/.torch
 	rm -rf $@.unfinished
 	"$(BIN)/python" -m pip install --quiet --no-compile --no-warn-conflicts --target $@.unfinished datumaro
+	mv $@.unfinished $@
+
+# YOLO's own loader. It is AGPL, so it stays out too. Of torchvision it reads only the version.
+build/ultralytics: | $(VENV)/.torch
+	rm -rf $@.unfinished
+	"$(BIN)/python" -m pip install --quiet --no-compile --no-deps --target $@.unfinished \
+		ultralytics psutil torchvision
 	mv $@.unfinished $@
 
 $(VENV)/.torch:

@@ -9,7 +9,6 @@ import functools
 import warnings
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 import maviseg
@@ -17,6 +16,7 @@ from bench.tables import markdown
 from bench.words import VOC_WORDS, camvid, miou, voc
 from maviseg.capture.default_models import FEATURES_MODEL
 from maviseg.core import specks
+from maviseg.core.objects import pieces_of, regions_of
 
 SHARES = 0, 0.0001, specks.MIN_AREA, 0.0005, 0.001, 0.005
 
@@ -69,7 +69,9 @@ def accuracy(listing):
 
 def count_pieces(masks, names):
     labels = [label for label, name in enumerate(names) if name != "background"]
-    return sum(1 for m in masks for k in np.intersect1d(m, labels) for _ in specks.pieces_of(m, k))
+    return sum(
+        1 for m in masks for k, whole in regions_of(m) if k in labels for _ in pieces_of(whole)
+    )
 
 
 def without_specks(listing):

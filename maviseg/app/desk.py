@@ -16,22 +16,29 @@ from maviseg.app import pictures
 from maviseg.app.models import Setup
 from maviseg.app.shelf import Shelf
 from maviseg.app.work import Example, Work
+from maviseg.core.prototypes import digest_of_bank
 from maviseg.core.specks import labels_in
 from maviseg.core.vocabulary import background_class
 from maviseg.io import drawing, marks
+from maviseg.io.digests import digest_of_pixels
 
 Bank = maviseg.PrototypeBank
 
 # The most that is kept of photographs' files, of those photographs prepared, and of examples.
 FILE_BYTES, PREPARED_BYTES, EXAMPLE_BYTES = 200 * 10**6, 400 * 10**6, 200 * 10**6
 _PIXEL_BYTES, _MODEL_BYTES = 7, 20 * 10**6  # for a photograph's pixels, and for all else of it
-_GIVEN = "given"  # the id of the command's own bank
 # What the library raises for a cause that it names.
 EXPECTED = (ImportError, MemoryError, OSError, ValueError)
 
 
 def _id_of(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
+
+
+@functools.lru_cache(maxsize=1)
+def _id_of_given(bank: Bank) -> str:
+    """By its content, or a tab from before a restart would put its names on another bank."""
+    return f"given-{digest_of_bank(bank)}"
 
 
 def _size_of(bank: Bank) -> int:
@@ -87,7 +94,8 @@ class Desk:
             "limitation": setup.limitation,
             "takesWords": setup.takes_words,
             "takesClicks": setup.takes_clicks,
-            "given": setup.examples and {"id": _GIVEN, "names": setup.examples.concepts},
+            "given": setup.examples
+            and {"id": _id_of_given(setup.examples), "names": setup.examples.concepts},
         }
 
     def drop_idle(self) -> None:
@@ -129,7 +137,9 @@ class Desk:
             return self._examples[key]
         given, banks = self._current().examples, list[Bank]()
         for example in work.examples:
-            bank = given if given and example.id == _GIVEN else self._examples[example.id]
+            bank = (
+                given if given and example.id == _id_of_given(given) else self._examples[example.id]
+            )
             banks += filter(None, [_renamed(bank, example)])
         if not banks:
             return None
@@ -182,7 +192,10 @@ class Desk:
                     raise ValueError(limitation)
                 return _bank_file(maviseg.harvest([ready], masks=[result]))
         if kind == "mask":
-            return marks.png_bytes(result.mask(), kind, classes=result.classes)
+            digests = {"pixels": digest_of_pixels(result.image)} if result.image else {}
+            return marks.png_bytes(
+                result.mask(), kind, labels={"labels": result.classes, "digests": digests}
+            )
         if kind == "overlay":
             return marks.png_bytes(result.overlay(), kind)
         return marks.png_bytes(result.cutout(work.cutout or "", crop=work.crop), kind)

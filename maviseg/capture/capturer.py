@@ -17,6 +17,7 @@ from maviseg.capture.capture import Capture
 from maviseg.capture.framing import Framing
 from maviseg.capture.loading.loader import Loader
 from maviseg.capture.loading.placement import advice_on_memory, default_cpu_dtype
+from maviseg.capture.phrases import warn_of_ignored_words
 from maviseg.common.sources import Defaults
 from maviseg.core.prototypes import PrototypeBank
 from maviseg.core.vocabulary import Concepts, Vocabulary, group_background
@@ -130,7 +131,9 @@ class Capturer(ABC):
     def vocabulary_of(self, query: Query) -> Vocabulary:
         if query.concepts is not None:
             background = self.defaults.background if query.background is None else query.background
-            return self.vocabulary(query.concepts, background)
+            vocabulary = self.vocabulary(query.concepts, background)
+            warn_of_ignored_words(vocabulary.foreground_words if self.reads_text else ())
+            return vocabulary
         names = self.own_concepts()
         if query.background:
             return Vocabulary.of(group_background(names))

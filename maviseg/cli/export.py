@@ -2,7 +2,7 @@ import functools
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from maviseg.cli import console
 from maviseg.cli.options import (
@@ -17,28 +17,39 @@ from maviseg.common.checks import require_choice
 from maviseg.core.specks import MIN_AREA
 from maviseg.exporting import coco, cvat, targets, yolo
 from maviseg.exporting.source import Source, find_entries
+from maviseg.exporting.split import VAL_SHARE
 from maviseg.io import marks
 from maviseg.io.ownership import Owner
+from maviseg.masks.mask import Problems
 from maviseg.runs import jobs
-
-_FILE_WRITERS = {"coco": coco.write, "cvat": cvat.write}
 
 
 def export(
+    context: Context,
     masks: Annotated[Path, Argument(help="A folder that `maviseg segment` wrote, or other masks.")],
     *,
     form: Annotated[str, output_option("--format", help="coco, yolo or cvat.")],
     out: Annotated[Path, output_option(help="COCO's JSON file, YOLO's folder or CVAT's zip.")],
     min_area: Annotated[
-        str, output_option(metavar="AREA", help=f"{MIN_AREA_HELP} 0 keeps every pixel.")
+        str,
+        output_option(
+            metavar="AREA",
+            help=f"{MIN_AREA_HELP} By default only in the model's own masks. 0 keeps all.",
+        ),
     ] = f"{100 * MIN_AREA:g}%",
     per_class: Annotated[
-        bool, output_option("--per-class", help="One annotation for each class, not each piece.")
+        bool, output_option("--per-class", help="One annotation for each class, not each object.")
     ] = False,
     leave_out: Annotated[
         list[str] | None,
         output_option(metavar="NAME", help="Treat this class as background. Repeatable."),
     ] = None,
+    run_lengths: Annotated[
+        bool, output_option("--run-lengths", help="COCO: write run lengths in place of polygons.")
+    ] = False,
+    val_share: Annotated[
+        float, output_option(min=0, max=0.99, help="YOLO: the share that is for validation.")
+    ] = VAL_SHARE,
     copy_images: Annotated[
         bool, output_option(help="YOLO: copy the photographs into the folder's images/.")
     ] = True,
@@ -54,15 +65,24 @@ def export(
     form = require_choice("--format", form.lower(), ("coco", "yolo", "cvat"))
     extras.require("export", "cv2")
     least, legend = parse_min_area(min_area), ConceptOptions(concepts_file=concepts_file).legend()
-    entries = find_entries(masks, images, legend)
-    track = console.tracker(jobs.Workers())
-    source = Source(entries, legend, leave_out or (), least, per_class, track)
+    asked = getattr(context.get_parameter_source("min_area"), "name", "") != "DEFAULT"
+    entries = find_entries(masks, images, legend, problems := Problems())
+    options = leave_out or (), least if asked else None, per_class
+    source = Source(entries, legend, *options, console.tracker(jobs.Workers()), problems)
     read = [path for entry in entries for path in (*entry.mask.files, entry.photograph)]
     owner = Owner.of([*read, concepts_file], overwrite)
     purpose = {"kind": f"{form} export", "inputs": marks.inputs_digest([masks])}
     if form == "yolo":
-        targets.write_folder(out, *yolo.contents(source, out, copy_images), owner, purpose)
+        targets.write_folder(
+            out, *yolo.contents(source, out, copy_images, val_share), owner, purpose
+        )
     else:
-        targets.write_file(out, functools.partial(_FILE_WRITERS[form], source), owner, purpose)
+        write = functools.partial(coco.write, as_runs=run_lengths) if form == "coco" else cvat.write
+        targets.write_file(out, functools.partial(write, source), owner, purpose)
+    if source.specks:
+        console.say(
+            f"Removed {source.specks:,} specks, islands or holes under {min_area}"
+            f"{'' if '%' in min_area else ' pixels'}; --min-area 0 keeps them"
+        )
     console.say(f"Classes: {'; '.join(source.classes)}")
     console.say(f"Wrote {out}: {source.annotations:,} annotations in {len(entries):,} images")

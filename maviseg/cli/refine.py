@@ -20,6 +20,7 @@ from maviseg.cli.options import (
 )
 from maviseg.core.prototypes import PrototypeBank
 from maviseg.io import files, images, marks
+from maviseg.io.digests import Digests, digest_of_pixels
 from maviseg.io.ownership import Owner
 from maviseg.pipeline.query import Query
 from maviseg.runs.mask_folder import MaskFolder
@@ -49,11 +50,12 @@ def refine(
     """Refine a stored capture's scores, or clicks on its features."""
     if edges and image is None:
         raise ValueError("--edges needs the photograph: give --image")
-    folder = MaskFolder(out, [file], [marks.SCORES], Owner.of([file, image, bank], overwrite))
+    clicks, owner = parse_clicks(click), Owner.of([file, image, bank], overwrite)
+    folder = MaskFolder(out, [file], [marks.SCORES], owner, clicks=clicks)
     capture = Capture.load(file)
     picture = images.read_photograph(image) if image else None
     given = PrototypeBank.load(bank) if bank else None
-    query = Query(None, parse_clicks(click), background or None, given)
+    query = Query(None, clicks, background or None, given)
     view = stored_view(capture, picture.image.size if picture else None)
     result = view.segment(query, picture, edges, **refining.keywords())
 
@@ -61,11 +63,20 @@ def refine(
     stored = files.tensor_bytes(
         "scores", _SCORES_VERSION, scores, concepts=result.classes, grid=capture.grid
     )
-    mask = folder.write(result, file, {marks.SCORES: stored}, photograph=image)
+    digests = (
+        Digests(files.digest_of(image), digest_of_pixels(picture.image))
+        if image and picture
+        else None
+    )
+    if not folder.write(result, file, {marks.SCORES: stored}, photograph=image, digests=digests):
+        raise ValueError(
+            f"you have clicked on or changed {folder.persons_work(file)}; choose another --out, "
+            "or pass --overwrite"
+        )
     labels, pixels = np.unique(result.labels, return_counts=True)
     shares = [
         (label, result.classes[label], f"{count / pixels.sum():.1%}")
         for label, count in zip(labels, pixels, strict=True)
     ]
     console.table(["label", "class", "share"], shares)
-    console.say(f"Wrote {mask}, with its overlay, labels and scores")
+    console.say(f"Wrote {folder.mask_of(file)}, with its overlay, labels and scores")

@@ -31,6 +31,8 @@ from maviseg.harvesting import own_folder
 from maviseg.harvesting.job import choose_pool
 from maviseg.io import folders, marks
 from maviseg.io.ownership import Owner
+from maviseg.masks.mask import some_of
+from maviseg.masks.own import without_corrections
 from maviseg.pipeline.by_example import needs_text
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.view import follows_edges
@@ -122,7 +124,7 @@ def segment(
         least = parse_min_area(min_area)
         if harvest and (bank or clicks):
             raise ValueError("--harvest makes its own bank, from words: drop --bank and --click")
-        paths = folders.find_images(photos, skip=out)
+        paths = without_corrections(folders.find_images(photos, skip=out), out)
         if clicks and len(paths) > 1 and workers.first:
             console.complain(
                 f"warning: --click uses the same coordinates in all {len(paths)} photographs. To "
@@ -130,7 +132,8 @@ def segment(
                 "`maviseg harvest PHOTOS --masks MASKS`, and pass that as --bank"
             )
         owner = Owner.of([*paths, bank, *backbone.files(), words.concepts_file], overwrite)
-        folder = MaskFolder(out, paths, [marks.CAPTURE] * save_captures, owner, photos)
+        own_clicks = clicks if len(paths) == 1 else None
+        folder = MaskFolder(out, paths, [marks.CAPTURE] * save_captures, owner, photos, own_clicks)
         kept, bank_path = None, folder.path(_BANK, marks.CAPTURE)
         # As a mask gives way to the next one of its photograph, so the bank does to its folder's.
         purpose = {"kind": "bank", "inputs": f"segment {marks.inputs_digest(photos)}"}
@@ -173,8 +176,14 @@ def segment(
     if not workers.first:
         return
     counts = outcome.photographs
-    before = f"; {counts['skipped']} were already done" if counts["skipped"] else ""
+    done = counts["skipped"] + counts["kept"]
+    before = f"; {done} were already done" if done else ""
     console.say(f"Segmented {counts['segmented']} of {len(paths)} into {out}{before}")
+    if counts["kept"]:
+        console.say(
+            f"Kept {counts['kept']} that you have clicked on or changed, which only --overwrite "
+            f"replaces: {some_of(outcome.kept)}"
+        )
     if not query.by_clicks_alone:
         _say_what_was_found(tuple(batch.classes), outcome)
     if concepts and not (harvest or bank or clicks) and len(paths) >= own_folder.ENOUGH_TO_SUGGEST:

@@ -36,7 +36,7 @@ def pixels_of(image: images.ImageLike, colours_matter: bool = True) -> Tensor:
     """H×W×3 or B×H×W×3 uint8. Red and blue may be swapped, which the filter can't tell."""
     if isinstance(image, (list, tuple)):
         raise ValueError("image must be one photograph or one array of frames, not a list")
-    if type(image) is Image.Image and image.mode == "RGB" and not image.info:
+    if type(image) is Image.Image and image.mode == "RGB" and image.info.keys() <= {"dpi"}:
         images.require_size(*image.size)
         image = np.asarray(image)
     elif not isinstance(image, Tensor) and (not isinstance(image, np.ndarray) or image.ndim == 2):

@@ -8,6 +8,7 @@ from PIL import Image
 from torch.nn import functional
 
 from maviseg.core import specks
+from maviseg.core.objects import Object, pieces_of
 
 Pixels = Sequence[tuple[int, int]]  # (x, y)
 
@@ -20,7 +21,7 @@ _HAZE = 0.2  # an opacity this near to 0 or 1 is noise
 
 def _without_specks(inside: np.ndarray, clicked: Pixels) -> np.ndarray:
     """The thing's largest piece stays, however small."""
-    if not (areas := [piece.inside.sum() for piece in specks.pieces_of(inside, True)]):
+    if not (areas := [piece.area for piece in pieces_of(Object("", 0, 0, inside))]):
         return inside
     least = max(_SPECK_OF_THING * sum(areas), specks.MIN_AREA * inside.size)
     least = min(least, _SPECK_OF_PICTURE * inside.size, max(areas))
@@ -85,4 +86,6 @@ def cut_out(picture: Image.Image, inside: np.ndarray, clicked: Pixels = ()) -> I
     else:
         rgba[..., 3] = 0
     rgba.view(np.uint32)[rgba[..., 3] == 0] = 0
-    return Image.fromarray(rgba)
+    cut = Image.fromarray(rgba)
+    cut.info = {key: value for key, value in picture.info.items() if key == "dpi"}
+    return cut

@@ -1,7 +1,7 @@
-"""Connected pieces of a mask, and removing the small ones."""
+"""Removing the small connected pieces of a mask."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -13,8 +13,7 @@ from maviseg.common import extras
 MIN_AREA = 0.0002
 
 
-class Piece(NamedTuple):
-    label: int
+class _Region(NamedTuple):
     top: int
     left: int
     inside: np.ndarray  # bool, over its bounding box
@@ -32,13 +31,13 @@ def opencv() -> Any:
     return cv2
 
 
-def _whole(labels: np.ndarray, label: int) -> Piece:
+def _whole(labels: np.ndarray, label: int) -> _Region:
     inside = np.ascontiguousarray(labels == label)
     left, top, width, height = opencv().boundingRect(inside.view(np.uint8))
-    return Piece(label, top, left, inside[top : top + height, left : left + width].copy())
+    return _Region(top, left, inside[top : top + height, left : left + width].copy())
 
 
-def _components(whole: Piece) -> tuple[np.ndarray, np.ndarray]:
+def _components(whole: _Region) -> tuple[np.ndarray, np.ndarray]:
     """In its box: each pixel's piece, from 1; and each one's left, top, width, height and area."""
     found = opencv().connectedComponentsWithStats(whole.inside.view(np.uint8), connectivity=8)
     return found[1], found[2][1:]
@@ -48,19 +47,6 @@ def labels_in(labels: np.ndarray) -> list[int]:
     """In order. Only the starts of runs are sorted, of which a mask has few."""
     flat = labels.ravel()
     return np.union1d(flat[:1], flat[1:][flat[1:] != flat[:-1]]).tolist()
-
-
-def pieces_of(labels: np.ndarray, label: int, joined: bool = False) -> Iterator[Piece]:
-    """Pixels that touch at a side or a corner are one piece. If `joined`, all of a label's are."""
-    if not (whole := _whole(labels, label)).inside.size:
-        return
-    if joined:
-        yield whole
-        return
-    numbers, statistics = _components(whole)
-    for number, (left, top, width, height, _) in enumerate(statistics.tolist(), 1):
-        inside = numbers[top : top + height, left : left + width] == number
-        yield Piece(label, whole.top + top, whole.left + left, inside)
 
 
 def require_min_area(min_area: float) -> float:
@@ -104,6 +90,13 @@ def remove_specks(
         min_area: in pixels, or if it is below 1 as a share of the picture. 0 removes nothing.
         keep: (x, y) pixels whose pieces stay, however small.
     """
+    return without_specks(labels, min_area, keep)[0]
+
+
+def without_specks(
+    labels: np.ndarray, min_area: float, keep: Sequence[tuple[int, int]] = ()
+) -> tuple[np.ndarray, int]:
+    """`remove_specks`, and how many there were."""
     labels = np.asarray(labels)
     if labels.ndim != 2 or not labels.size or labels.dtype.kind not in "biu":
         raise ValueError(f"labels must be H×W integers, not {labels.shape} {labels.dtype}")
@@ -113,12 +106,12 @@ def remove_specks(
             raise ValueError(f"keep must hold pixels of the picture, not {(x, y)}")
     least = math.ceil(min_area * labels.size) if require_min_area(min_area) < 1 else min_area
     if least <= 1:
-        return labels.copy()
+        return labels.copy(), 0
     pieces, owners, areas = _numbered_pieces(labels)
     settled = areas >= least
     settled[[areas.argmax(), *(pieces[y, x] for x, y in keep)]] = True
-    if settled.all():
-        return labels.copy()
+    if not (count := int(np.count_nonzero(~settled))):
+        return labels.copy(), 0
     values, owners = np.unique(owners, return_inverse=True)
     speck, neighbour = _borders(pieces)
     while not settled.all():  # a speck among specks waits for those around it
@@ -129,4 +122,4 @@ def remove_specks(
         pairs = pairs[np.argsort(-lengths, kind="stable")]
         joining, longest = np.unique(pairs // len(values), return_index=True)
         owners[joining], settled[joining] = pairs[longest] % len(values), True
-    return values[owners][pieces]
+    return values[owners][pieces], count

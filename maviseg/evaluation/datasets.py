@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -16,7 +16,7 @@ from maviseg.evaluation import annotations
 from maviseg.evaluation.benchmarks import VOID, Benchmark
 from maviseg.io import folders, images
 from maviseg.io.text import read_text
-from maviseg.masks.shapes import paint_regions
+from maviseg.masks.coco import region_of
 
 _ANNOTATION_FOLDERS = (
     r"Segmentation(Class|Object)\w*|annotations\w*|gt(Fine|Coarse)\w*|stuffthingmaps\w*"
@@ -81,6 +81,18 @@ def _png_sample(image: Path, annotation: Path) -> Sample:
     return Sample(image.stem, image, partial(annotations.read_png, annotation))
 
 
+def _painted(regions: Sequence[Any], height: int, width: int) -> np.ndarray:
+    """Category ids from COCO-style regions, crowds included. Smaller ones lie on top."""
+    images.require_size(width, height)
+    found = [
+        (region_of(each["segmentation"], (height, width)), each["category_id"]) for each in regions
+    ]
+    ids = np.zeros((height, width), np.int32)
+    for thing, category in sorted(((t, c) for t, c in found if t), key=lambda pair: -pair[0].area):
+        ids[thing.window][thing.inside] = category
+    return ids
+
+
 def _region_samples(photos: Path, records: list[Any], regions: list[Any]) -> list[Sample]:
     by_image = defaultdict(list)
     for region in regions:
@@ -90,7 +102,7 @@ def _region_samples(photos: Path, records: list[Any], regions: list[Any]) -> lis
             Path(record["file_name"]).stem,
             photos / Path(record["file_name"]).name,
             partial(
-                paint_regions,
+                _painted,
                 by_image[record.get("id", record.get("image_id"))],
                 record["height"],
                 record["width"],

@@ -52,18 +52,21 @@ def write(source: Source, file: IO[bytes], seal: str) -> None:
     stems = [str(entry.name.with_suffix("")) for entry in source.entries]
     for stem in stems:
         _require_a_line("photograph", stem, "\\")
-    crowded, checked = [], 0
+    for name in source.classes:
+        _require_a_line("class", name, ":")
+    crowded, overlapping = [], []
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-        for (entry, labels), stem in zip(source, stems, strict=True):
-            for name in source.classes[checked:]:
-                _require_a_line("class", name, ":")
-            checked = len(source.classes)
-            archive.writestr(f"SegmentationClass/{stem}.png", _png(labels + 1))
-            objects, count = np.zeros(labels.shape, np.int32), 0
-            for count, piece in enumerate(source.pieces(labels), 1):
-                objects[piece.box][piece.inside] = count
-            if count <= _MOST_OBJECTS:
-                archive.writestr(f"SegmentationObject/{stem}.png", _png(objects))
+        for entry, objects in source.objects():
+            things, numbers = objects.bottom_up(), np.zeros(objects.shape, np.int32)
+            for number, thing in enumerate(things, 1):
+                numbers[thing.window][thing.inside] = number
+            if np.count_nonzero(numbers) < sum(thing.area for thing in things):
+                overlapping.append(entry.name)
+            labels = np.array([0, *(source.labels[thing.name] + 1 for thing in things)], np.int32)
+            stem = str(entry.name.with_suffix(""))
+            archive.writestr(f"SegmentationClass/{stem}.png", _png(labels[numbers]))
+            if len(things) <= _MOST_OBJECTS:
+                archive.writestr(f"SegmentationObject/{stem}.png", _png(numbers))
             else:
                 crowded.append(entry.name)
         names = "background", *source.classes
@@ -75,6 +78,12 @@ def write(source: Source, file: IO[bytes], seal: str) -> None:
     if crowded:
         warnings.warn(
             f"CVAT's format holds {_MOST_OBJECTS} objects in a picture, so these have one for each "
-            f"class: {some_of(crowded)}. A larger --min-area leaves fewer",
+            f"class: {some_of(crowded)}. Export to COCO, which CVAT also reads",
+            stacklevel=1,
+        )
+    if overlapping:
+        warnings.warn(
+            "CVAT's format has one object at a pixel, so those that lie under others lose that "
+            f"part in {some_of(overlapping)}. Export to COCO, which CVAT also reads",
             stacklevel=1,
         )

@@ -3,28 +3,30 @@
 import os
 import unicodedata
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path, PurePath, PurePosixPath
 from typing import NamedTuple
 
-import numpy as np
-
-from maviseg.core.specks import Piece, labels_in, pieces_of, remove_specks
+from maviseg.core.objects import Object, Objects, joined, pieces_of, regions_of
+from maviseg.core.specks import MIN_AREA, without_specks
 from maviseg.core.vocabulary import require_among
-from maviseg.io import images
+from maviseg.exporting.numbering import classes_of
 from maviseg.masks import finding, pairing
+from maviseg.masks.fitting import read_upright
 from maviseg.masks.legend import Legend
 from maviseg.masks.mask import (
     BACKGROUND,
     VOID,
+    LabelMap,
     Mask,
+    Problems,
     class_key,
-    class_name,
-    is_void,
     relabelled,
     some_of,
 )
-from maviseg.masks.truth import upright
+from maviseg.masks.searched import warn_of_unsearched
 from maviseg.runs import jobs
 
 
@@ -35,32 +37,26 @@ class Entry(NamedTuple):
 
 
 def _as_recorded(masks: Sequence[Mask]) -> list[Entry]:
-    if nameless := [mask.title for mask in masks if not mask.names_its_photograph]:
-        problem = (
-            f"these pictures don't say which photographs they are masks of: {some_of(nameless)}. "
-            "To export them, give the photographs' folder as --images"
-        )
-        if not (masks := [mask for mask in masks if mask.names_its_photograph]):
-            raise ValueError(problem)
-        warnings.warn(problem, stacklevel=1)
     folders = [mask.folder for mask in masks if mask.folder]
     top, entries = os.path.commonpath(folders) if folders else "", []
     for mask in masks:
         name = mask.folder.relative_to(top) / mask.name if mask.folder else mask.name
         if name.is_absolute() or ".." in name.parts:  # it would lead out of the export
             name = PurePath(name.name)
-        entries.append(
-            Entry(PurePosixPath(*name.parts), mask, mask.folder and mask.folder / mask.name)
-        )
+        entries.append(Entry(PurePosixPath(*name.parts), mask, mask.photograph))
     return entries
 
 
-def find_entries(masks: Path, photographs: Path | None, legend: Legend) -> list[Entry]:
+def find_entries(
+    masks: Path, photographs: Path | None, legend: Legend, problems: Problems
+) -> list[Entry]:
     if photographs is None:
-        entries = _as_recorded(finding.find_masks(masks, legend))
+        entries = _as_recorded(
+            pairing.as_recorded(finding.find_masks(masks, legend, problems), problems)
+        )
     elif photographs.is_dir():
         paths = pairing.photographs_among([photographs], masks)
-        pairs = pairing.pair(paths, finding.find_masks(masks, legend, paths))
+        pairs = pairing.pair(paths, finding.find_masks(masks, legend, problems, paths), problems)
         entries = [
             Entry(PurePosixPath(*path.relative_to(photographs).parts), mask, path)
             for path, mask in pairs.items()
@@ -82,57 +78,97 @@ def require_distinct(
             )
 
 
-def require_distinct_stems(entries: Sequence[Entry], title: str) -> None:
+def require_distinct_stems(
+    entries: Sequence[Entry],
+    title: str,
+    renamed: Callable[[PurePosixPath], PurePosixPath] = PurePosixPath,
+) -> None:
     """As a disk that ignores case and the form of accents would compare them."""
     require_distinct(
         entries,
-        lambda name: unicodedata.normalize("NFC", str(name.with_suffix(""))).casefold(),
+        lambda name: unicodedata.normalize("NFC", str(renamed(name).with_suffix(""))).casefold(),
         f"can't both be in {title}, which knows a photograph by its name without the suffix. "
         "Rename one, or export to COCO",
     )
 
 
 class Source:
-    """Reads one mask at a time. `classes` grows as they are read, and never has the background."""
+    """Reads one mask at a time. `classes` never has the background.
+
+    With no `min_area`, only the model's own masks lose their specks.
+    """
 
     def __init__(
         self,
         entries: Sequence[Entry],
         legend: Legend,
         leave_out: Sequence[str],
-        min_area: float,
+        min_area: float | None,
         per_class: bool,
         track: jobs.Tracker,
+        problems: Problems,
     ) -> None:
-        self.entries, self.per_class, self.annotations = entries, per_class, 0
-        self._min_area, self._track, self._leave_out = min_area, track, leave_out
-        self._left_out = {BACKGROUND, *map(class_key, leave_out)}
-        self.classes: list[str] = []
-        self._labels: dict[str, int] = {}
-        for name in legend.names:
-            self._label_of(name)
+        self.entries, self.legend, self.problems = entries, legend, problems
+        self._min_area, self._per_class, self._track = min_area, per_class, track
+        self.annotations = self.specks = 0
+        masks, left_out = [entry.mask for entry in entries], set(map(class_key, leave_out))
+        known = classes_of(masks, legend)
+        require_among("--leave-out", left_out, [BACKGROUND, *known])
+        self.classes = tuple(name for name in known if class_key(name) not in left_out)
+        self.labels = {name: label for label, name in enumerate(self.classes)}
+        self._names = {class_key(name): name for name in self.classes}
+        warn_of_unsearched(masks, self.classes, "exported as background")
 
-    def _label_of(self, name: str) -> int:
-        if (key := class_key(name)) not in self._labels:
-            wanted = key not in self._left_out and not is_void(name)
-            self._labels[key] = len(self.classes) if wanted else VOID
-            self.classes += [class_name(name)] * wanted
-        return self._labels[key]
+    def _pieces(self, found: LabelMap, mask: Mask) -> Objects:
+        numbers = (self.labels.get(self._names.get(class_key(n), ""), VOID) for n in found.names)
+        labels = relabelled(found.labels, numbers, VOID)
+        if mask.author == "model" or (mask.author == "unknown" and self._min_area):
+            labels, specks = without_specks(
+                labels, MIN_AREA if self._min_area is None else self._min_area
+            )
+            self.specks += specks
+        wholes = [
+            replace(each, name=self.classes[label])
+            for label, each in regions_of(labels)
+            if label != VOID
+        ]
+        pieces = (
+            wholes if self._per_class else [piece for each in wholes for piece in pieces_of(each)]
+        )
+        return Objects(labels.shape, pieces)
 
-    def __iter__(self) -> Iterator[tuple[Entry, np.ndarray]]:
-        """With indices of `classes`, or VOID where there is none."""
+    def _wanted(self, found: Objects, crowds: bool) -> Objects:
+        things = [
+            replace(each, name=self._names[key])
+            for each in found.found
+            if (key := class_key(each.name)) in self._names and (crowds or not each.crowd)
+        ]
+        if not self._per_class:
+            return replace(found, found=things)
+        by_class: dict[str, list[Object]] = defaultdict(list)
+        for each in things:
+            by_class[each.name].append(each)
+        return Objects(found.shape, list(map(joined, by_class.values())))
+
+    def objects(self, crowds: bool = True) -> Iterator[tuple[Entry, Objects]]:
+        """One for each annotation. After a bad mask it only checks the rest, and raises."""
+        with_crowds = []
         for entry in self._track(self.entries, "exporting"):
-            found, names = entry.mask.read()
-            labels = relabelled(found, map(self._label_of, names), VOID)
-            if entry.photograph and entry.photograph.is_file():
-                size = images.upright_size(entry.photograph)
-                labels = upright(labels, entry.mask, size, entry.photograph)
-            yield entry, remove_specks(labels, self._min_area)
-        require_among("--leave-out", map(class_key, self._leave_out), self._labels)
-
-    def pieces(self, labels: np.ndarray) -> Iterator[Piece]:
-        """One for each annotation."""
-        for label in (label for label in labels_in(labels) if label != VOID):
-            for piece in pieces_of(labels, label, self.per_class):
-                self.annotations += 1
-                yield piece
+            there = entry.photograph if entry.photograph and entry.photograph.is_file() else None
+            with self.problems.of(entry.mask.title):
+                found = read_upright(entry.mask, there)
+            if self.problems.found:
+                continue
+            if isinstance(found, LabelMap):
+                objects = self._pieces(found, entry.mask)
+            else:
+                objects = self._wanted(found, crowds)
+                with_crowds += [entry.name] * any(each.crowd for each in found.found)
+            self.annotations += len(objects.found)
+            yield entry, objects
+        self.problems.raise_any()
+        if with_crowds and not crowds:
+            warnings.warn(
+                f"this format has no crowds, so they are left out of {some_of(with_crowds)}",
+                stacklevel=1,
+            )

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import shutil
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path, PurePosixPath
 from typing import IO
@@ -77,11 +76,11 @@ def _replace_files(
 def write_folder(
     out: Path,
     names: Sequence[PurePosixPath],
-    contents: Iterable[tuple[PurePosixPath, bytes | Path]],
+    contents: Iterable[tuple[PurePosixPath, bytes]],
     owner: Owner,
     purpose: Purpose,
 ) -> None:
-    """Each content is bytes, or a file to copy. Nothing in `out` changes until all are made."""
+    """Nothing in `out` changes until all are made."""
     ownership.require_folder(out)
     _Manifest(out).require(names, owner, purpose)
     digests = {}
@@ -90,12 +89,9 @@ def write_folder(
             for name, content in contents:
                 with files.writing_to(out / name):
                     (stage / name).parent.mkdir(parents=True, exist_ok=True)
-                    if isinstance(content, Path):
-                        shutil.copyfile(content, stage / name)
-                    else:
-                        (stage / name).write_bytes(content)
+                    (stage / name).write_bytes(content)
                     os.utime(stage)  # shows other machines that it is still in use
-                digests[str(name)] = [files.digest_of(stage / name)]
+                digests[str(name)] = [files.digest_of(content)]
             with ownership.locked(out):
                 _replace_files(out, stage, digests, owner, purpose)
     finally:

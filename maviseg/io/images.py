@@ -86,9 +86,18 @@ def _is_srgb(profile: Any) -> bool:
     return bool(np.abs(np.asarray(mapped, int) - colours).max() <= 1)
 
 
+def _upright_dpi(image: Image.Image, as_stored: bool) -> dict[Any, Any]:
+    """Pillow gives 1 for a TIFF that states none."""
+    dpi = tuple(map(float, image.info.get("dpi", ())))
+    if len(dpi) != 2 or not all(1 < each < 1e6 for each in dpi):
+        return {}
+    return {"dpi": dpi[::-1] if not as_stored and orientation_of(image) > 4 else dpi}
+
+
 def _decode(image: Image.Image, file: IO[bytes] | None, as_stored: bool) -> Photograph:
     require_size(*image.size)
     profile = None if as_stored else image.info.get("icc_profile")
+    dpi = _upright_dpi(image, as_stored)
     image = bit_depth.to_eight_bits(
         image, file, (lambda x: x) if as_stored else ImageOps.exif_transpose
     )
@@ -97,7 +106,8 @@ def _decode(image: Image.Image, file: IO[bytes] | None, as_stored: bool) -> Phot
     if rgba := image.convert("RGBA") if image.has_transparency_data else None:
         image = transparency.flattened(rgba)
     image = image.convert("RGB")
-    image.info = {}  # so that reading the result changes nothing
+    for each in filter(None, (image, rgba)):
+        each.info = dict(dpi)  # and nothing else, so that reading the result changes nothing
     return Photograph(image, rgba)
 
 

@@ -9,7 +9,7 @@ import json
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -75,17 +75,17 @@ def _software_chunk(text: str) -> bytes:
 
 
 def png_bytes(
-    image: Image.Image, kind: str, purpose: Purpose | None = None, classes: Sequence[str] = ()
+    image: Image.Image, kind: str, purpose: Purpose | None = None, labels: Mapping | None = None
 ) -> bytes:
     """Marked as ours, and sealed if it has a purpose. One in a set is vouched for by its labels.
 
-    `classes` are the names of a mask's labels, for one that goes without a labels file.
+    `labels` are fields of a labels file, for a mask that goes without one.
     """
     file, texts = io.BytesIO(), PngImagePlugin.PngInfo()
-    if classes:
-        named = {"format": LABELS_FORMAT, "version": LABELS_VERSION, "labels": classes}
+    if labels:
+        named = {"format": LABELS_FORMAT, "version": LABELS_VERSION, **labels}
         texts.add_itxt(_CLASSES_FIELD, json.dumps(named, ensure_ascii=False))
-    image.save(file, "PNG", pnginfo=texts)
+    image.save(file, "PNG", pnginfo=texts, dpi=image.info.get("dpi"))
     plain = file.getvalue()
     # In the one field, so that an editor can't drop the seal and keep the mark.
     seal = f" {json.dumps(purpose | {'digest': files.digest_of(plain)})}" if purpose else ""
@@ -102,12 +102,17 @@ def sealed_json(content: Mapping[str, Any]) -> bytes:
     return files.json_bytes({**content, "digest": _json_digest(json.loads(json.dumps(content)))})
 
 
-def intact_json(path: Path, kind: str) -> dict[str, Any] | None:
-    """The content of one of our files of that kind, unless its seal is broken."""
+def small_json(path: Path) -> Any:
+    """None if it is no JSON, or larger than any of ours."""
     try:
-        content = json.loads(path.read_bytes()) if path.stat().st_size < _LARGEST_JSON else None
+        return json.loads(path.read_bytes()) if path.stat().st_size < _LARGEST_JSON else None
     except (OSError, ValueError, RecursionError):
         return None
+
+
+def intact_json(path: Path, kind: str) -> dict[str, Any] | None:
+    """The content of one of our files of that kind, unless its seal is broken."""
+    content = small_json(path)
     if not isinstance(content, dict) or content.get("format") != kind:
         return None
     return content if content.get("digest") in (None, _json_digest(content)) else None
@@ -156,17 +161,17 @@ def _software(path: Path) -> str:
     return _png_text(path, "Software")
 
 
-def classes_in_png(path: Path) -> list[str]:
-    """The names of its labels, if it is a mask that holds them itself."""
+def labels_in_png(path: Path) -> dict[str, Any]:
+    """What a labels file would say, if it is a mask that holds that itself."""
     try:
         named = json.loads(_png_text(path, _CLASSES_FIELD))
     except (RecursionError, ValueError):
-        return []
+        return {}
     if not isinstance(named, dict) or named.get("format") != LABELS_FORMAT:
-        return []
+        return {}
     if named["version"] > LABELS_VERSION:
         raise ValueError(f"it has format version {named['version']}; upgrade maviseg")
-    return named["labels"]
+    return named
 
 
 def _metadata(path: Path) -> dict[str, str]:
@@ -181,13 +186,13 @@ def is_capture_or_scores(path: Path) -> bool:
     return _metadata(path).get("format") in ("maviseg.capture", "maviseg.scores")
 
 
-def _labelled_input(path: Path, labels: Mapping[str, Any]) -> Path | None:
+def labelled_input(path: Path, labels: Mapping[str, Any]) -> Path | None:
     if "input_from_here" in labels:
         return path.parent.resolve() / labels["input_from_here"]
     return older_releases.input_as_typed(path, labels)
 
 
-def _vouches_for(labels: Mapping[str, Any], path: Path, ending: str) -> bool:
+def vouches_for(labels: Mapping[str, Any], path: Path, ending: str) -> bool:
     if "files" in labels:
         # Past the first, a list may hold the digest of someone else's file that was overwritten.
         known = [*labels["files"].get(ending, [])[:1], labels.get("replacing", {}).get(ending)]
@@ -202,8 +207,8 @@ def _purpose_in_a_set(path: Path) -> Purpose | None:
     for ending in filter(path.name.endswith, endings):
         beside = path.with_name(path.name.removesuffix(ending) + LABELS)
         labels = intact_json(beside, LABELS_FORMAT)
-        if labels and (ending == LABELS or _vouches_for(labels, path, ending)):
-            return segmentation_purpose(_labelled_input(path, labels))
+        if labels and (ending == LABELS or vouches_for(labels, path, ending)):
+            return segmentation_purpose(labelled_input(path, labels))
     return None
 
 

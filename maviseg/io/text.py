@@ -5,7 +5,6 @@ from pathlib import Path
 
 from maviseg.io.files import PathLike
 
-_MAX_FILE_BYTES = 2**20
 # UTF-32 first: its little-endian mark begins with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -23,12 +22,12 @@ _DOCUMENTS = {
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 
 
-def read_text(path: PathLike) -> str:
+def read_text(path: PathLike, most_mib: int = 1) -> str:
     """UTF-8, or UTF-16 or 32. A legacy code page can't be told from the bytes, and is refused."""
     with Path(path).open("rb") as file:
-        content = file.read(_MAX_FILE_BYTES + 1)
-    if len(content) > _MAX_FILE_BYTES:
-        raise ValueError(f"{path} is past the limit of 1 MiB for a list")
+        content = file.read((most_mib << 20) + 1)
+    if len(content) > most_mib << 20:
+        raise ValueError(f"{path} is past the limit of {most_mib} MiB for a list")
     if kind := next((kind for mark, kind in _DOCUMENTS.items() if content.startswith(mark)), None):
         raise ValueError(f"{path} is {kind}, which maviseg doesn't read; save it as text or CSV")
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")

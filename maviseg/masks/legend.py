@@ -1,7 +1,7 @@
 """What the numbers and colours in masks stand for."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,7 @@ class Legend:
     numbers: Mapping[int, str] = field(default_factory=dict)
     colours: Mapping[Colour, str] = field(default_factory=dict)
     title: str = "the class list"
+    ids: Mapping[str, int] = field(default_factory=dict)  # if the list itself states any
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -46,6 +47,13 @@ class Legend:
         return cls._made(concepts, None, {})
 
     @classmethod
+    def in_colours(cls, names: Sequence[str], colours: Iterable[Any], title: str) -> "Legend":
+        """Of masks that bring their own."""
+        by_colour = dict(zip(colours, names, strict=True))
+        distinct = by_colour if len(by_colour) == len(names) else {}  # they repeat in a long list
+        return cls(dict.fromkeys(names, ()), dict(enumerate(names)), distinct, title)
+
+    @classmethod
     def read(cls, path: Path, synonyms: bool = False) -> "Legend":
         text = read_text(path)
         try:
@@ -57,8 +65,18 @@ class Legend:
     @classmethod
     def parse(cls, text: str, suffix: str = "", synonyms: bool = False) -> "Legend":
         lines, structure = lines_and_structure(text, suffix)
-        if isinstance(structure, dict) and colour_tables.by_name(structure):
-            return cls.of(structure)
+        inner = (
+            (each for key, each in structure.items() if "colo" in str(key).lower())
+            if isinstance(structure, dict)
+            else ()
+        )
+        for table in (structure, *inner):
+            if (
+                isinstance(table, dict)
+                and not all(map(str.isdecimal, table))
+                and colour_tables.by_name(table)
+            ):
+                return cls.of(table)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the classes' ids")  # here they are heeded
             classes = parse_classes(text, suffix, synonyms)
@@ -81,7 +99,8 @@ class Legend:
             by_colour.setdefault(colour, clean_name(name))
         # Numbers that only looked like colours, or a table that no mask can be read by.
         usable = len(by_colour) == len(colours)
-        return cls(words, numbers, by_colour if usable else {})
+        stated = {name: number for number, name in numbers.items()} if ids else {}
+        return cls(words, numbers, by_colour if usable else {}, ids=stated)
 
     def with_background(self) -> "Legend":
         """Unless the list numbers its classes from elsewhere, the background takes number 0."""
@@ -89,4 +108,4 @@ class Legend:
             return self
         shift = 0 in self.numbers
         numbers = {0: BACKGROUND} | {n + shift: name for n, name in self.numbers.items()}
-        return Legend({BACKGROUND: (BACKGROUND,), **self.words}, numbers, self.colours, self.title)
+        return replace(self, words={BACKGROUND: (BACKGROUND,), **self.words}, numbers=numbers)

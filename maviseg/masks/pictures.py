@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageOps
@@ -14,6 +14,7 @@ from maviseg.masks.legend import Legend
 from maviseg.masks.mask import BACKGROUND, UNPAINTED, VOID, LabelMap, class_key, some_of
 
 VOID_NUMBER = 255
+UNNAMED = "object"  # the class of a black and white mask, if there is no list
 _BLACK = 0, 0, 0
 _UNLISTED = {_BLACK: UNPAINTED, (255, 255, 255): UNPAINTED, (224, 224, 192): VOID}  # VOC's outline
 _COLOUR_DRIFT = 6  # in a channel: what a colour profile or a good JPEG does to a flat colour
@@ -43,15 +44,19 @@ def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return found, spread, np.bincount(codes, lengths)
 
 
+def pixels_in(file: IO[bytes], name: object = "a mask") -> Pixels:
+    try:
+        pixels = pixels_of(opened := Image.open(file))
+    except (Image.UnidentifiedImageError, Image.DecompressionBombError) as error:
+        raise ValueError("it is not a picture that Pillow reads") from error
+    images.warn_of_other_frames(opened, name)
+    return pixels
+
+
 def pixels_of(source: Path | Image.Image | np.ndarray) -> Pixels:
     if isinstance(source, Path):
         with source.open("rb") as file:  # see `read_image` on rotated TIFFs
-            try:
-                pixels = pixels_of(opened := Image.open(file))
-            except (Image.UnidentifiedImageError, Image.DecompressionBombError) as error:
-                raise ValueError("it is not a picture that Pillow reads") from error
-            images.warn_of_other_frames(opened, source)
-            return pixels
+            return pixels_in(file, source)
     if isinstance(source, np.ndarray):
         grey = source.ndim == 2 and source.dtype.kind in "iuf"
         source = Image.fromarray(source.astype(np.float32) if grey else source)
@@ -220,7 +225,7 @@ def decode(
     if (table := _colour_table(pixels, legend)) is not None:
         return _by_colour(pixels, table, title)
     if len(legend.names) <= 2:
-        names = sorted(legend.names or ["object"], key=lambda name: class_key(name) != BACKGROUND)
+        names = sorted(legend.names or [UNNAMED], key=lambda name: class_key(name) != BACKGROUND)
         if (white := _white(pixels, others_count)) is not None:
             return LabelMap(white.astype(np.int32)[pixels.codes], (BACKGROUND, *names)[-2:])
         binary = pixels.numbers is not None and set(pixels.numbers.tolist()) <= {0, 1, VOID_NUMBER}

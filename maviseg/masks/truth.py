@@ -6,48 +6,31 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
-from maviseg.io import images
+from maviseg.core.objects import Objects
 from maviseg.masks import finding, pairing
+from maviseg.masks.fitting import read_upright
 from maviseg.masks.legend import Legend
 from maviseg.masks.mask import (
     BACKGROUND,
     UNPAINTED,
     VOID,
+    LabelMap,
     Mask,
-    MaskError,
+    Problems,
+    Size,
     class_key,
     class_name,
+    flattened,
     is_void,
     relabelled,
+    require_named,
     some_of,
 )
+from maviseg.masks.searched import warn_of_unsearched
 
 # Less than this, and what is unpainted is the gaps in a fully labelled scene, not a background.
 _LEAST_BACKGROUND = 0.15
-_MOST_PROBLEMS = 20
-# From the stored pixels to the upright ones, for the EXIF orientations that swap the sides.
-_TURNS = {
-    5: np.transpose,
-    6: lambda labels: np.rot90(labels, -1),
-    7: lambda labels: np.rot90(labels, 2).T,
-    8: np.rot90,
-}
-
-
-def upright(labels: np.ndarray, mask: Mask, size: tuple[int, int], path: Path | None) -> np.ndarray:
-    """For a photograph of this width and height. Some tools draw on it as it is stored."""
-    if labels.shape == size[::-1]:
-        return labels
-    if labels.shape == size and path is not None:
-        with Image.open(path) as stored:
-            if turn := _TURNS.get(images.orientation_of(stored)):
-                return turn(labels)  # type: ignore[operator]
-    raise MaskError(
-        f"{mask.title} is {labels.shape[1]}×{labels.shape[0]}, but {path or 'its photograph'} is "
-        f"{size[0]}×{size[1]}"
-    )
 
 
 class Truth:
@@ -60,34 +43,31 @@ class Truth:
         self,
         masks: Mapping[Mask, Path | None],
         legend: Legend,
-        background: bool | None = None,
+        background: bool | None,
+        problems: Problems,
     ) -> None:
         self._photographs, self.legend = masks, legend
         self._names = {class_key(name): class_name(name) for name in legend.names}
         self._areas, self._unpainted, self._pixels = Counter[str](), 0, 0
         self._first_seen: dict[str, Mask] = {}
-        problems = []
         for mask in masks:
-            try:
+            with problems.of(mask.title):
                 self._survey(mask)
-            except (MaskError, images.UnreadableImageError) as error:
-                problems.append(str(error))
-        if more := problems[_MOST_PROBLEMS:]:
-            problems[_MOST_PROBLEMS:] = [f"and {len(more):,} more"]
-        if problems:
-            raise ValueError("\n".join(problems))
+        problems.raise_any()
         self._settle_classes(background)
+        searched = [name for name in self.classes if self._areas[class_key(name)]]
+        warn_of_unsearched(masks, searched, "taken for something else")
+
+    def _read(self, mask: Mask, size: Size | None = None) -> LabelMap:
+        found = read_upright(mask, self._photographs[mask], size)
+        return flattened(found, mask.classes) if isinstance(found, Objects) else found
 
     def _survey(self, mask: Mask) -> None:
-        labels, names = mask.read()
-        if (path := self._photographs[mask]) is not None:
-            upright(labels, mask, images.upright_size(path), path)
+        labels, names = self._read(mask)
         unpainted, _, *areas = np.bincount(labels.ravel() - UNPAINTED, minlength=len(names) + 2)
         self._unpainted, self._pixels = self._unpainted + unpainted, self._pixels + labels.size
         for name, area in zip(names, areas, strict=True):
-            if not name.strip():
-                raise MaskError(f"{mask.title} has a class with no name")
-            self._names.setdefault(key := class_key(name), class_name(name))
+            self._names.setdefault(key := class_key(require_named(name)), class_name(name))
             self._areas[key] += int(area)
             if area:
                 self._first_seen.setdefault(key, mask)
@@ -141,14 +121,12 @@ class Truth:
             message = f"these classes{source} have no pixels in {where}: {', '.join(empty)}"
             warnings.warn(message, stacklevel=1)
 
-    def labels(self, mask: Mask, size: tuple[int, int] | None = None) -> np.ndarray:
+    def labels(self, mask: Mask, size: Size | None = None) -> np.ndarray:
         """Indices of `classes`, or VOID. A photograph that isn't a file must give its size."""
-        found, names = mask.read()
+        found, names = self._read(mask, size)
         rest = self._labels.get(BACKGROUND, VOID)
         numbers = (VOID if is_void(n) else self._labels.get(class_key(n), rest) for n in names)
-        labels, path = relabelled(found, numbers, rest), self._photographs[mask]
-        size = images.upright_size(path) if size is None and path else size
-        return labels if size is None else upright(labels, mask, size, path)
+        return relabelled(found, numbers, rest)
 
 
 def labelled_photographs(
@@ -156,9 +134,9 @@ def labelled_photographs(
 ) -> tuple[dict[Path, Mask], Truth]:
     """From photographs or folders of them, and a folder or a file of masks."""
     legend = legend.with_background() if background else legend
-    paths = pairing.photographs_among(photographs, masks)
-    pairs = pairing.pair(paths, finding.find_masks(masks, legend, paths))
-    return pairs, Truth({mask: path for path, mask in pairs.items()}, legend, background)
+    paths, problems = pairing.photographs_among(photographs, masks), Problems()
+    pairs = pairing.pair(paths, finding.find_masks(masks, legend, problems, paths), problems)
+    return pairs, Truth({mask: path for path, mask in pairs.items()}, legend, background, problems)
 
 
 def labelled_in_turn(
@@ -168,5 +146,8 @@ def labelled_in_turn(
     if len(paths) != len(items):
         raise ValueError(f"there are {len(paths)} pictures, but {len(items)} masks")
     legend = legend.with_background() if background else legend
-    masks = finding.masks_in_memory(items, legend)
-    return masks, Truth(dict(zip(masks, paths, strict=True)), legend, background)
+    masks = finding.masks_in_memory(items, legend, problems := Problems())
+    for mask, path in zip(masks, paths, strict=True):
+        if path and not mask.digests.allow(path):
+            problems.found.append(f"{mask.title} was made of another picture than {path} now holds")
+    return masks, Truth(dict(zip(masks, paths, strict=True)), legend, background, problems)

@@ -34,7 +34,7 @@ class Query:
     def clicks_by_class(self, scored: Vocabulary) -> Clicks:
         """For all the result's classes: those that words or examples find, and then the others.
 
-        One class alone gets a background to stand out from.
+        A background that only clicks have goes first. One class alone gets one, to stand out from.
         """
         classes = {} if self.by_clicks_alone else scored.classes
         listed: dict[str, list[tuple[float, float]]] = {name: [] for name in classes}
@@ -48,7 +48,8 @@ class Query:
             listed.setdefault(owners.get(name_key(name), name), []).extend(points)
         alone = len(listed) == 1 and any(listed.values())
         wanted = alone if self.background is None else self.background
-        return {"background": [], **listed} if wanted and not background_class(listed) else listed
+        behind = background_class(listed) or ("background" if wanted else None)
+        return listed if behind is None or behind in classes else {behind: [], **listed}
 
     def by_default(self, background: bool | None) -> "Query":
         """With this background, unless it has its own or has clicks and no words."""

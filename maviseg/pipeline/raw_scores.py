@@ -58,7 +58,7 @@ class RawScores:
         if self.found is None:
             if self.bank is None:
                 return False
-            if not (self.words == placed.names and self.bank.covers_any(self.words)):
+            if not (set(self.words) == set(placed.names) and self.bank.covers_any(self.words)):
                 warnings.warn(
                     "bank is not used: without concepts, it must have some of the clicked classes, "
                     "and every class needs a click",
@@ -75,6 +75,9 @@ class RawScores:
         (placed, unit), scores = self.clicked, None
         if self._has_scores_to_correct(placed):
             scores = self.vocabulary.class_scores(self._smoothed(refinement, settings), self.words)
+            # A class that only clicks find starts out last at every token.
+            own, lowest = dict(zip(self.vocabulary.names, scores.T, strict=True)), scores.amin(1)
+            scores = torch.stack([own.get(name, lowest) for name in placed.names], dim=1)
         else:
             for stage in ("fuse_scores", "diffuse"):
                 refinement.seconds.pop(stage, None)

@@ -41,11 +41,11 @@ class Segmentation:
             raise ValueError("a cut-out needs the photograph, and this result has none")
         inside = self.labels == keys.index(name_key(name))
         picture = cut_out(self._rgba or self.image, inside, self.clicked)
-        if not crop:
-            return picture
-        if (box := picture.getbbox()) is None:
+        if crop and not picture.getbbox():
             raise ValueError(f"no {name} was found, so there is nothing to crop to")
-        return picture.crop(box)
+        picture = picture.crop(picture.getbbox()) if crop else picture
+        picture.encoderinfo = dict(picture.info)  # Pillow's `save` doesn't look at `info` for dpi
+        return picture
 
     def _repr_png_(self) -> bytes:
         """What a notebook shows."""

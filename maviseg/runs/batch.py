@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
@@ -18,6 +19,7 @@ from maviseg.core.specks import labels_in
 from maviseg.core.staged import REFINE_DEFAULTS, require_settings
 from maviseg.core.vocabulary import background_class
 from maviseg.io import files, images, marks, partials
+from maviseg.io.digests import Digests, digest_of_pixels
 from maviseg.pipeline.by_example import route_of
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.segmentation import Segmentation
@@ -31,12 +33,14 @@ from maviseg.runs.mask_folder import MaskFolder
 class Outcome:
     """Of how many photographs each thing is true."""
 
-    photographs: Counter[str] = field(default_factory=Counter)  # segmented, skipped and failed
+    photographs: Counter[str] = field(default_factory=Counter)  # segmented, skipped, kept, failed
     classes: Counter[str] = field(default_factory=Counter)  # that they hold this class
+    kept: list[str] = field(default_factory=list)  # the files that people had changed
 
 
 class _Input(NamedTuple):
     job: str | None
+    digest: str | None  # of its file, from before that was read
     photograph: images.Photograph
     kept: Capture | None
     saved: bool  # whether its capture is to be
@@ -47,22 +51,25 @@ class _Writing(NamedTuple):
 
     path: Path
     outcome: str
-    write: Callable[[], None] = lambda: None
+    write: Callable[[], bool] = lambda: True  # false if a person got there first
     complaint: str = ""
 
     def finish(self) -> "_Writing":
         try:
-            self.write()
+            return self if self.write() else _Writing(self.path, "kept")
         except Exception as error:
             return _Writing(self.path, "failed", complaint=complaint_about(self.path, error))
-        return self
 
 
-def _digest(path: Path, recipe: str) -> str | None:
+def _file_digest(path: Path) -> str | None:
     try:
-        return files.digest_of((files.digest_of(path) + recipe).encode())
+        return files.digest_of(path)
     except OSError:
         return None  # reading it will say why
+
+
+def _with_recipe(digest: str | None, recipe: str) -> str | None:
+    return digest and files.digest_of((digest + recipe).encode())
 
 
 @dataclass
@@ -111,14 +118,14 @@ class Batch:
         self._capture_recipe = ascii((model, self.vocabulary, source["weights"]))
 
     def _kept_capture(self, path: Path) -> Capture | None:
-        key = self.kept and _digest(path, self._capture_recipe)
+        key = self.kept and _with_recipe(_file_digest(path), self._capture_recipe)
         return self.kept.recall(key, self.capturer.device) if self.kept and key else None
 
     def capture_and_keep(self, path: Path) -> Capture:
         """The one that was kept, if there is one."""
         if (capture := self._kept_capture(path)) is None:
             capture = self.capturer(images.read_image(path), self.vocabulary)
-            if self.kept and (key := _digest(path, self._capture_recipe)):
+            if self.kept and (key := _with_recipe(_file_digest(path), self._capture_recipe)):
                 self.kept.keep(key, capture)
         return capture
 
@@ -132,19 +139,27 @@ class Batch:
                     made[self.cutout_endings[label]] = marks.png_bytes(picture, "cut-out")
         return made
 
-    def _read(self, path: Path, folder: MaskFolder) -> _Input | None:
-        """None if it is done already."""
-        job = _digest(path, self._recipe)
+    def _read(self, path: Path, folder: MaskFolder) -> _Input | str:
+        """Or why there is nothing to do."""
+        if work := folder.persons_work(path):
+            if folder.is_of_another_picture(path):
+                warnings.warn(
+                    f"{work} is your work on the picture that {path} used to be, "
+                    "so it is kept, but not exported. Move it away, or pass --overwrite",
+                    stacklevel=1,
+                )
+            return "kept"
+        job = _with_recipe(digest := _file_digest(path), self._recipe)
         if self.skip_done and folder.is_done(path, job, self.capturer.source["weights"]):
-            return None
+            return "skipped"
         # A capture from an earlier run is renewed, so that it still goes with the mask.
         saved = self.save_captures or folder.holds(path, marks.CAPTURE)
-        return _Input(job, images.read_photograph(path), self._kept_capture(path), saved)
+        return _Input(job, digest, images.read_photograph(path), self._kept_capture(path), saved)
 
-    def _segment(self, path: Path, read: Future[_Input | None], folder: MaskFolder) -> _Writing:
+    def _segment(self, path: Path, read: Future[_Input | str], folder: MaskFolder) -> _Writing:
         try:
-            if (given := read.result()) is None:
-                return _Writing(path, "skipped")
+            if isinstance(given := read.result(), str):
+                return _Writing(path, given)
             image, query = given.photograph.image, self.query
             if given.kept:
                 view, query = stored_view(given.kept, image.size), Query(bank=query.bank)
@@ -155,11 +170,15 @@ class Batch:
         except Exception as error:
             return _Writing(path, "failed", complaint=complaint_about(path, error))
 
-        def write() -> None:
+        def write() -> bool:
             final = result.without_specks(self.min_area) if self.min_area else result
             extras = {marks.CAPTURE: capture_bytes(capture)} if capture else {}
             extras |= self._cutouts_of(final)
-            folder.write(final, path, extras, given.job, self.capturer.source["weights"])
+            weights, digests = (
+                self.capturer.source["weights"],
+                Digests(given.digest, digest_of_pixels(image)),
+            )
+            return folder.write(final, path, extras, given.job, weights, digests=digests)
 
         return _Writing(path, "segmented", write)
 
@@ -185,11 +204,14 @@ class Batch:
                 own.photographs[each.outcome] += 1
                 if each.complaint:
                     report(each.complaint)
+                elif each.outcome == "kept":
+                    own.kept.append(str(folder.persons_work(each.path)))
                 else:
                     own.classes.update(folder.classes_found(each.path))
-        for photographs, classes in workers.gather([own.photographs, own.classes]):
+        for photographs, classes, kept in workers.gather([own.photographs, own.classes, own.kept]):
             total.photographs.update(photographs)
             total.classes.update(classes)
+            total.kept += kept
         return total
 
 

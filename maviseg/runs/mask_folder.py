@@ -3,9 +3,9 @@
 import contextlib
 import itertools
 import os
-import unicodedata
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,37 +14,19 @@ import numpy as np
 
 from maviseg.common import sources
 from maviseg.io import drawing, files, marks, ownership, partials
+from maviseg.io.digests import Digests
 from maviseg.io.marks import CAPTURE, LABELS, MASK, OVERLAY, SCORES
+from maviseg.masks.own import OwnMasks, Record
+from maviseg.pipeline.clicks import Clicks
 from maviseg.pipeline.segmentation import Segmentation
-
-_USUAL_LONGEST_NAME = 255
-# A shortened stem leaves this much for its digest and any ending, so that it is always the same.
-_ROOM_AFTER_STEM = 70
-
-
-def _claims(stem: str) -> set[str]:
-    # As a file system that ignores case and the form of accents would compare them.
-    return {unicodedata.normalize("NFC", stem + end).casefold() for end in (MASK, OVERLAY)}
-
-
-def _longest_name(folder: Path) -> int:
-    """In bytes, on the disk that this folder is to be on."""
-    for each in (folder, *folder.absolute().parents):
-        with contextlib.suppress(AttributeError, OSError, ValueError):
-            if (most := os.pathconf(each, "PC_NAME_MAX")) > 0:
-                return min(most, _USUAL_LONGEST_NAME)  # some disks state more than they take
-    return _USUAL_LONGEST_NAME
-
-
-def _numbered(stem: str) -> Iterator[str]:
-    return (f"{stem}-{number}" for number in itertools.count(2))
+from maviseg.runs.stems import Stems
 
 
 class MaskFolder:
-    """Each input gets its own stem where `owner` allows, and otherwise one with -2, -3, ...
-    A stem that is too long for the disk is cut, and ends in a digest of the whole.
+    """An input keeps the stem that it has there. A new one gets one that `owner` allows.
 
-    `tops` are the folders that the inputs were found in.
+    `tops` are the folders that the inputs were found in. `clicks` are a person's own on the one
+    input. Its mask is then theirs, and only other clicks or --overwrite replace it.
     """
 
     def __init__(
@@ -54,60 +36,110 @@ class MaskFolder:
         extra_endings: Sequence[str],
         owner: ownership.Owner,
         tops: Sequence[Path] = (),
+        clicks: Clicks | None = None,
     ) -> None:
         ownership.require_folder(folder)
-        self.folder, self._owner, self._tops = folder, owner, tops
-        self._endings, self._longest_name = [MASK, OVERLAY, *extra_endings], _longest_name(folder)
+        self.folder, self._owner, self._tops, self._clicks = folder, owner, set(tops), clicks
+        self._endings = [MASK, OVERLAY, *extra_endings]
+        self._stems, self._own = Stems(folder, self._endings), OwnMasks.in_folder(folder)
         partials.remove_abandoned(folder)
         for origin, ending in itertools.product(origins, (LABELS, *self._endings)):
             if owner.is_input(path := self.path(origin.stem, ending)):
                 owner.require(path, marks.segmentation_purpose(origin))
-        self._taken: set[str] = set()
-        self._stems: dict[Path, str] = {}
+        for origin, record in self._records_of(origins).items():
+            self._stems.choose(origin, [record.path.stem], lambda _: True)
         # Every input is offered its plain stem before any is given a numbered one.
-        for candidates in (lambda stem: [stem], _numbered):
+        for candidates in (lambda stem: [stem], self._stems.numbered):
             for origin in origins:
                 if origin not in self._stems:
                     self._choose(origin, candidates(origin.stem), self._endings)
+
+    def _records_of(self, origins: Sequence[Path]) -> dict[Path, Record]:
+        """By where each photograph lies or, if it has moved, by its digest."""
+        by_input, moved = defaultdict(list), defaultdict(list)
+        for record in self._own.records:
+            by_input[record.input].append(record)
+            if record.digests.file and record.input and not Path(record.input).exists():
+                moved[record.digests.file, Path(record.input).name].append(record)
+        names, found = {name for _, name in moved}, {}
+        for origin in origins:
+            if own := by_input.get(os.path.realpath(origin)):
+                # An earlier release may have left the model's mask beside a corrected one.
+                found[origin] = next(filter(self._persons_masks, own[:-1]), own[-1])
+            elif (
+                origin.name in names
+                and origin.is_file()
+                and (own := moved[files.digest_of(origin), origin.name])
+            ):
+                found[origin] = self._relinked(own.pop(0), origin)
+        return found
+
+    def _relinked(self, record: Record, origin: Path) -> Record:
+        with ownership.locked(self.folder):
+            if marks.intact_json(record.path, marks.LABELS_FORMAT) == record.content:
+                content = record.content | self._places(origin, origin)
+                files.write_atomically(record.path, marks.sealed_json(content))
+        return record
+
+    def _persons_masks(self, record: Record) -> list[Path]:
+        clicked = record.is_clicked and record.mask.exists() and not self._clicks
+        return self._own.corrections(record) or [record.mask] * clicked
+
+    def _record_of(self, origin: Path) -> Record | None:
+        """As it is on the disk now."""
+        record = Record.at(self.path(self._stems[origin], LABELS))
+        return record if record and record.input == os.path.realpath(origin) else None
+
+    def persons_work(self, origin: Path) -> Path | None:
+        """A file of this input's that someone has had a hand in. Its whole set then stays."""
+        if self._owner.overwrite or not (record := self._record_of(origin)):
+            return None
+        purpose = marks.segmentation_purpose(origin)
+        paths = (self.path(record.path.stem, ending) for ending in (LABELS, *self._endings))
+        changed = (path for path in paths if self._owner.objection(path, purpose))
+        return next(itertools.chain(self._persons_masks(record), changed), None)
+
+    def is_of_another_picture(self, origin: Path) -> bool:
+        record = self._record_of(origin)
+        return record is not None and not record.digests.allow(origin)
+
+    def mask_of(self, origin: Path) -> Path:
+        return self.path(self._stems[origin], MASK)
 
     def path(self, stem: str, ending: str) -> Path:
         return self.folder / f"{stem}{ending}"
 
     def reserve(self, path: Path) -> None:
         """For a file of the command's own. An input that would get this name then gets a number."""
-        for origin, stem in list(self._stems.items()):
+        for origin, stem in self._stems.items():
             names = {self.path(stem, ending).name.casefold() for ending in self._endings}
             if path.name.casefold() in names:
-                self._choose(origin, _numbered(origin.stem), self._endings)
+                self._choose(origin, self._stems.numbered(origin.stem), self._endings)
 
     def add_endings(self, endings: Iterable[str]) -> None:
-        """Of files that each set may have too. A name in which one is in the way is given up."""
+        """Of files that each set may have too. A new name where one is in the way is given up."""
         self._endings += endings
-        for origin, stem in list(self._stems.items()):
-            if self._fitted(stem) != stem:
-                self._choose(origin, itertools.chain([stem], _numbered(stem)), self._endings)
+        for origin, stem in self._stems.items():
+            if self.persons_work(origin):
+                continue
+            if self._stems.fitted(stem) != stem:
+                self._choose(
+                    origin, itertools.chain([stem], self._stems.numbered(stem)), self._endings
+                )
             elif not self._allows(stem, origin, self._endings):
-                self._choose(origin, _numbered(origin.stem), self._endings)
-
-    def _fitted(self, stem: str) -> str:
-        longest = max(len(os.fsencode(ending)) for ending in self._endings)
-        if len(whole := os.fsencode(stem)) + longest <= self._longest_name:
-            return stem
-        start = whole[: max(self._longest_name - _ROOM_AFTER_STEM, 0)].decode(errors="ignore")
-        return f"{start}-{files.digest_of(whole)[:8]}"
+                self._choose(origin, self._stems.numbered(origin.stem), self._endings)
 
     def _allows(self, stem: str, origin: Path, endings: Iterable[str]) -> bool:
-        plain = stem == self._fitted(origin.stem)
-        owner = self._owner if plain else replace(self._owner, overwrite=False)
+        """--overwrite reaches the input's plain stem and its own, and no other numbered one."""
+        own = stem == self._stems.fitted(origin.stem) or (
+            origin in self._stems and stem == self._stems[origin]
+        )
+        owner = self._owner if own else replace(self._owner, overwrite=False)
         purpose = marks.segmentation_purpose(origin)
         return not any(owner.objection(self.path(stem, e), purpose) for e in (LABELS, *endings))
 
     def _choose(self, origin: Path, candidates: Iterable[str], endings: Iterable[str]) -> None:
-        for stem in map(self._fitted, candidates):
-            if not _claims(stem) & self._taken and self._allows(stem, origin, endings):
-                self._taken |= _claims(stem)
-                self._stems[origin] = stem
-                return
+        self._stems.choose(origin, candidates, lambda stem: self._allows(stem, origin, endings))
 
     def _in_the_set(self, stem: str, ending: str) -> bool:
         return (marks.purpose_of(self.path(stem, ending)) or {}).get("kind") == "segmentation"
@@ -159,10 +191,13 @@ class MaskFolder:
         except ValueError:  # on another drive
             return os.path.realpath(origin)
 
-    def _place_of(self, photograph: Path) -> dict[str, str]:
-        """What an export calls it, and the folder that this name starts from."""
-        top = next((top for top in self._tops if top in photograph.parents), photograph.parent)
-        return {"folder": self._link_to(top), "name": photograph.relative_to(top).as_posix()}
+    def _places(self, origin: Path, photograph: Path) -> dict[str, Any]:
+        """With what an export calls the photograph, and the folder that this name starts from."""
+        top = next(
+            (each for each in reversed(photograph.parents) if each in self._tops), photograph.parent
+        )
+        named = {"folder": self._link_to(top), "name": photograph.relative_to(top).as_posix()}
+        return {"input": str(origin), "input_from_here": self._link_to(origin), "photograph": named}
 
     def write(
         self,
@@ -172,9 +207,10 @@ class MaskFolder:
         job: str | None = None,
         weights: str | None = None,
         photograph: Path | None = None,
-    ) -> Path:
-        """Returns the mask's path. A later run skips it by `job`, for the input and the settings,
-        and `weights`. `photograph` is for an input that isn't one."""
+        digests: Digests | None = None,
+    ) -> bool:
+        """False if `persons_work` is there. A later run skips it by `job`, for the input and the
+        settings, and `weights`. `photograph` is for an input that isn't one."""
         contents = {
             MASK: marks.png_bytes(result.mask(), "mask"),
             OVERLAY: marks.png_bytes(result.overlay(), "overlay"),
@@ -189,8 +225,9 @@ class MaskFolder:
             "labels": result.classes,
             "pixels": np.bincount(result.labels.ravel(), minlength=len(result.classes)).tolist(),
             "colors": drawing.hex_colours(result.classes),
-            "input_from_here": self._link_to(origin),
-            "photograph": self._place_of(photograph or origin),
+            **self._places(origin, photograph or origin),
+            "digests": digests._asdict() if digests else {},
+            "clicks": self._clicks,
             "files": {ending: [files.digest_of(content)] for ending, content in contents.items()},
             "job": job,
             "weights": weights,
@@ -201,17 +238,21 @@ class MaskFolder:
                 for ending, c in contents.items()
             }
             stack.enter_context(ownership.locked(self.folder))
+            if self.persons_work(origin):
+                return False
             if not self._allows(self._stems[origin], origin, contents):
-                self._choose(origin, _numbered(origin.stem), contents)
+                self._choose(origin, self._stems.numbered(origin.stem), contents)
+            if (record := self._record_of(origin)) and (beside := self._own.saved_beside(record)):
+                labels["overruled"] = {path.name: files.digest_of(path) for path in beside}
             self._put_in_place(stem := self._stems[origin], staged, labels)
         if stem != origin.stem:
-            taken = stem != self._fitted(origin.stem)
+            taken = stem != self._stems.fitted(origin.stem)
             why = "belongs to other files in" if taken else "is too long for"
             warnings.warn(
                 f"the name {origin.stem} {why} {self.folder}, so {origin} becomes {stem}{MASK}",
                 stacklevel=2,
             )
-        return self.path(stem, MASK)
+        return True
 
     def _put_in_place(self, stem: str, staged: Mapping[str, Path], labels: dict[str, Any]) -> None:
         labels["files"] |= self._retire_cutouts(stem, staged)

@@ -106,7 +106,7 @@ def test_one_click_a_right_click_and_saving_with_no_model(bundled, visit, ready,
     expected = ready(clicks=clicks, edges=True)
     assert np.array_equal(visitor.shown(), expected.labels)
     assert np.array_equal(Image.open(mask := visitor.download("mask")), expected.labels)
-    assert marks.classes_in_png(mask) == ["background", MARKUP]
+    assert marks.labels_in_png(mask)["labels"] == ["background", MARKUP]
     assert np.array_equal(visitor.save("overlay"), expected.overlay())
     visitor.choose("background")  # which is still not what is cut out
     visitor.tick("Preview cut-out")
@@ -401,3 +401,19 @@ def test_it_starts_from_a_given_bank(visit, tiny, paths, tmp_path):
         (visitor := visit(address)).press("Forget examples")
         assert visitor.classes() == (list(bank.concepts), "sea")
         assert np.array_equal(visitor.shown(), dino.prepare(paths[1])(bank=bank, edges=True).labels)
+
+
+def test_a_tab_takes_up_the_bank_of_a_restarted_server(visit, tiny, paths, tmp_path):
+    dino, visitor, flags = maviseg.Segmenter(tiny("dino")), None, ()
+    for names in ("sea, sky", "sky, sea"):
+        bank = maviseg.harvest(paths[:1], dino, names, masks=[np.tri(67, 90)])
+        bank.save(file := tmp_path / "bank")
+        command = paths[1], "--model", tiny("dino"), "--bank", file, *flags
+        with driving.running_app(tmp_path, *command) as address:
+            visitor, flags = visitor or visit(address), ("--port", address.rpartition(":")[2])
+            visitor.page.reload()
+            visitor.sees("Using examples from 1 photograph.")
+            visitor.settle()
+            expected = dino.prepare(paths[1])(bank=bank, edges=True)
+            assert np.array_equal(visitor.shown(), expected.labels)
+            assert visitor.classes()[0] == list(bank.concepts)

@@ -78,7 +78,7 @@ def by_command(cli, answer, stem="-a b"):
 def test_the_mask_is_the_librarys_and_the_commands(view, page, dino, path, cli):
     settings = {"alpha": 0.7, "neighbors": 9}
     options = {"edges": view == "edges", "iterations": 0 if view == "unrefined" else 30}
-    expected = 1 - dino.prepare(path)(clicks=PIXELS, **settings, **options).labels
+    expected = dino.prepare(path)(clicks=PIXELS, **settings, **options).labels
     answer = page.mask(view=view, **settings)
     assert np.array_equal(Image.open(io.BytesIO(base64.b64decode(answer["picture"]))), expected)
     assert np.array_equal(page.file("mask", view=view, **settings), expected)
@@ -153,6 +153,19 @@ def test_it_starts_from_a_given_bank(tiny, dino, path):
     work["examples"].append(page.example("sky, sea", {}, **work))
     answer = page.mask("sky, sea", {}, **work)
     assert "--bank bank.safetensors" in answer["command"] and "2 photo" in answer["messages"][0]
+
+
+def test_a_tab_from_before_a_restart_cannot_name_another_banks_classes(tiny, dino, path):
+    banks = (
+        maviseg.harvest([path], dino, names, masks=[np.tri(67, 90)])
+        for names in ("sky, sea", "sea, sky")
+    )
+    first, second = (
+        Page(Setup(path, maviseg.Segmenter(tiny("dino"), bank=bank))) for bank in banks
+    )
+    old, new = (page.client.get("/api/setup").json()["given"] for page in (first, second))
+    assert old["id"] != new["id"]
+    assert second.mask("sky, sea", {}, examples=[old], background=False) == {"dropped": old["id"]}
 
 
 def test_the_models_arrive_or_fail_to(dino, path):

@@ -262,7 +262,9 @@ def test_with_no_model_only_words_fetch_siglip(
     assert np.array_equal(Image.open(tmp_path / "out/a.png"), expected)
     assert not any("siglip" in address for _, address in default_models.requests)
 
-    output = cli("segment", path, "--concepts", ",".join(WORDS), "--out", tmp_path / "out")
+    output = cli(
+        "segment", path, "--concepts", ",".join(WORDS), "--out", tmp_path / "out", "--overwrite"
+    )
     assert f"MB of {WORDS_MODEL}:" in output
     expected = maviseg.Segmenter(tiny("siglip"), features_model=tiny("dino"))(photo, WORDS)
     assert np.array_equal(Image.open(tmp_path / "out/a.png"), expected.labels)

@@ -6,6 +6,8 @@ import numpy as np
 from PIL import Image
 
 import maviseg
+from maviseg.io import files, images
+from maviseg.io.digests import Digests, digest_of_pixels
 from maviseg.io.ownership import Owner
 from maviseg.runs.mask_folder import MaskFolder
 
@@ -23,7 +25,9 @@ def write_masks(masks, top="photos", out="masks"):
     for path, (labels, names) in zip(paths, masks.values(), strict=True):
         path.parent.mkdir(parents=True, exist_ok=True)
         Image.new("RGB", labels.shape[::-1], "teal").save(path)
-        folder.write(maviseg.Segmentation(names, labels, np.zeros((1, 1, len(names)))), path, {})
+        result = maviseg.Segmentation(names, labels, np.zeros((1, 1, len(names))))
+        digests = Digests(files.digest_of(path), digest_of_pixels(images.read_image(path)))
+        folder.write(result, path, {}, digests=digests)
 
 
 def write_mixed_folder():

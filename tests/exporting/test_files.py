@@ -42,7 +42,13 @@ def test_an_earlier_releases_masks(export, lacking):
     for path in Path("masks").glob("*.json"):
         content = json.loads(path.read_bytes())
         path.write_text(
-            json.dumps({k: v for k, v in content.items() if k not in (*lacking, "digest")})
+            json.dumps(
+                {
+                    k: v
+                    for k, v in content.items()
+                    if k not in (*lacking, "digest", "digests", "clicks")
+                }
+            )
         )
     export("coco")
     assert_same(
@@ -53,8 +59,8 @@ def test_an_earlier_releases_masks(export, lacking):
 def test_photographs_that_have_moved(export):
     expected = write_mixed_folder()
     Path("photos").rename("moved")
-    assert "images/ lacks them: a.jpg, day 2/a.PNG" in export("yolo")
-    assert "warning" not in export("yolo", "--images", "moved")
+    assert "give their folder as --images" in export("yolo", status=1)
+    assert "left out" not in export("yolo", "--images", "moved")
     for name in expected:
         assert Path("out/images", name).read_bytes() == Path("moved", name).read_bytes()
 

@@ -7,21 +7,15 @@ import sys
 import zipfile
 from pathlib import Path
 
-import cv2
 import numpy as np
 import pytest
 import supervision
 import yaml
-from hypothesis import given
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 from PIL import Image
 from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
 
 import maviseg
-from maviseg.core.specks import pieces_of
-from maviseg.exporting.outlines import outline_of
 from tests.exporting.folders import LABELS, NAMES, PIECES, write_masks, write_mixed_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore:the name .* belongs to other files")
@@ -62,7 +56,9 @@ def painted(dataset, first=1):
     }
 
 
-@pytest.mark.parametrize(("flags", "count"), [((), PIECES + 4), (["--per-class"], 5)])
+@pytest.mark.parametrize(
+    ("flags", "count"), [((), PIECES + 4), (["--run-lengths"], PIECES + 4), (["--per-class"], 5)]
+)
 def test_coco_equals_the_masks(export, flags, count):
     expected = write_mixed_folder()
     assert f"{count} annotations in 3 images" in export("coco", *flags)
@@ -73,6 +69,7 @@ def test_coco_equals_the_masks(export, flags, count):
     for annotation in coco.anns.values():
         rows, columns = np.nonzero(coco.annToMask(annotation))
         assert annotation["area"] == len(rows) and annotation["iscrowd"] == 0
+        assert isinstance(annotation["segmentation"], dict if "--run-lengths" in flags else list)
         assert annotation["bbox"] == [
             min(columns),
             min(rows),
@@ -87,7 +84,7 @@ def test_coco_equals_the_masks(export, flags, count):
 
 def test_supervision_reads_coco(export):
     write_masks({"a.jpg": (LABELS, NAMES)})
-    export("coco")
+    export("coco", "--run-lengths")
     dataset = supervision.DetectionDataset.from_coco("photos", "out", force_masks=True)
     assert_same(painted(dataset), {"a.jpg": LABELS})
 
@@ -97,7 +94,7 @@ def test_yolo_keeps_holes_and_names(export):
     export("yolo")
     names = dict(enumerate(NAMES[1:]))
     description = yaml.safe_load(Path("out/data.yaml").read_text("utf-8"))
-    assert description == {"train": "images", "val": "images", "names": names}
+    assert description == {"train": "train.txt", "val": "val.txt", "names": names}
     assert len(Path("out/labels/a.txt").read_text().splitlines()) == PIECES
     assert Path("out/labels/é.1.txt").read_text() == ""
     for inner, name in ("", "a.jpg"), ("day 2", "a.PNG"):
@@ -107,15 +104,6 @@ def test_yolo_keeps_holes_and_names(export):
         labels = (detections.mask * (detections.class_id + 1)[:, None, None]).sum(0)
         assert dataset.classes == list(NAMES[1:])
         assert np.array_equal(labels, expected[Path(inner, name).as_posix()])
-
-
-@given(arrays(bool, st.tuples(*[st.integers(1, 14)] * 2)))
-def test_an_outline_fills_to_its_piece(inside):
-    for piece in pieces_of(inside, 1):
-        outline, expected = outline_of(piece), np.zeros(inside.shape, np.uint8)
-        expected[piece.box] = piece.inside
-        filled = cv2.fillPoly(np.zeros_like(expected), [outline.astype(np.int32)], 1)
-        assert len(outline) >= 3 and np.array_equal(filled, expected)
 
 
 def test_cvat_equals_the_masks(export):
@@ -168,7 +156,8 @@ def test_specks_go_by_default_and_classes_can_be_left_out(export):
     labels = np.kron(LABELS, np.ones((4, 4), np.int32))
     labels[0, 0], labels[20, 20:23] = 3, 0
     write_masks({"a.jpg": (labels, NAMES)})
-    assert f"{PIECES} annotations" in export("coco", min_area=None)
+    said = export("coco", min_area=None)
+    assert f"{PIECES} annotations" in said and "Removed 2 specks" in said
     assert_same(read_coco()[1], {"a.jpg": maviseg.remove_specks(labels)})
     export("coco", "--leave-out", "NO")
     assert read_coco()[0] == list(NAMES[2:])

@@ -76,11 +76,12 @@ def test_an_interrupted_run_resumes(owner, step, paths, harvest, captured, tmp_p
     harvest(out=tmp_path / "whole")
     calls, original = [], getattr(owner, step)
 
-    def fails_after_four(*arguments):
-        original(*arguments)
+    def fails_after_four(*arguments, **options):
+        result = original(*arguments, **options)
         calls.append(1)
         if len(calls) == 4:
             raise OSError(errno.ENOSPC, "The disk is full")
+        return result
 
     with monkeypatch.context() as patch:
         patch.setattr(owner, step, fails_after_four)

@@ -34,14 +34,14 @@ def class_at(result, point):
     ("concepts", "clicks", "background", "classes"),
     [
         (None, {"dog": [A]}, None, "background dog"),
-        (None, {"dog": [A], "background": [B]}, None, "dog background"),
+        (None, {"dog": [A], "background": [B]}, None, "background dog"),
         (None, {"dog": [A], "cat": [B]}, None, "dog cat"),
         (None, {"dog": [A], "cat": [B]}, True, "background dog cat"),
         (None, {"background": [], "cat": [], "dog": [A]}, None, "background cat dog"),
         ("dog", {"dog": [A]}, None, "background dog"),
         ("cat, dog", {"dog": [A], "background": [B]}, True, "background cat dog"),
         ("cat, dog", {"sky": [C], "dog": [A]}, True, "background cat dog sky"),
-        ("cat, dog", {"background": [B], "dog": [A]}, False, "cat dog background"),
+        ("cat, dog", {"background": [B], "dog": [A]}, False, "background cat dog"),
     ],
 )
 def test_the_classes(concepts, clicks, background, classes, segmenter, photo):

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 import maviseg
-from maviseg.core.specks import pieces_of
+from maviseg.core.objects import Object, pieces_of
 from tests.support import ROOT
 
 RED, GREEN = np.array([200, 40, 40]), np.array([170, 190, 150])
@@ -46,7 +46,7 @@ def test_specks_go_but_what_was_clicked_stays():
     alpha = np.array(result_of(inside, disc(70), clicked).cutout("Disc"))[..., 3]
     assert not alpha[10:40, 240:270].any() and (alpha[90:115, 90:115] == 255).all()
     assert (alpha[200, 250], alpha[140, 100]) == (255, 0)
-    assert len(list(pieces_of(alpha > 0, True))) == 2
+    assert len(list(pieces_of(Object("", 0, 0, alpha > 0)))) == 2
 
 
 def test_a_thing_that_is_no_more_than_a_speck_and_one_that_fills_the_picture():

@@ -68,4 +68,19 @@ def test_a_cutout_that_was_retouched_survives(again, segment, photos, tmp_path):
     Image.open(path := tmp_path / "out/a.1-dog.cut-out.png").rotate(180).save(path)
     before = contents(tmp_path)[path]
     output = cut(segment, photos, "--click", f"{again}:9,9", "--cutout")
-    assert path.read_bytes() == before and ("becomes a-2.png" in output) == (again == "dog")
+    assert path.read_bytes() == before and (f"replaces: {path}" in output) == (again == "dog")
+
+
+@pytest.mark.parametrize(
+    ("name", "orientation", "dpi"), [("b.png", 1, (300, 150)), ("b.jpg", 6, (150, 300))]
+)
+def test_a_cut_out_keeps_the_photographs_dpi(
+    name, orientation, dpi, segment, tiny, photo, tmp_path
+):
+    (exif := Image.Exif())[0x0112] = orientation
+    photo.save(path := tmp_path / name, dpi=(300, 150), exif=exif)
+    segment(path, "--click", "dog:20,20", "--crop", kind="dino")
+    result = maviseg.Segmenter(tiny("dino")).prepare(path)(clicks={"dog": [(20, 20)]})
+    result.cutout("dog", crop=True).save(tmp_path / "saved.png")
+    for each in ("out/b.1-dog.cut-out.png", "saved.png"):
+        assert Image.open(tmp_path / each).info["dpi"] == pytest.approx(dpi, abs=0.1)

@@ -38,6 +38,7 @@ def test_other_peoples_files_survive_unless_told(foreign, segment, photo, tmp_pa
     for _ in range(2):
         assert "becomes x-2.png" in segment(*command, out=tmp_path)
     assert before.items() <= contents(tmp_path).items() and len(names(tmp_path)) == 6
+    (tmp_path / "x-2.json").unlink()  # or the photograph would keep that name
     segment(*command, "--overwrite", out=tmp_path)
     assert (tmp_path / foreign).read_bytes() != before[tmp_path / foreign]
 
@@ -50,12 +51,6 @@ def test_the_same_name_from_another_folder(segment, photo, tmp_path, monkeypatch
         segment("IMG_1.jpg", "--concepts", words)
     found = {p.stem: json.loads(p.read_text())["labels"] for p in tmp_path.glob("out/*.json")}
     assert found == {"IMG_1": ["e", "f"], "IMG_1-2": ["c", "d"]}
-
-
-def test_a_mask_that_was_corrected_since_is_kept(segment, photos, tmp_path):
-    segment(photos, *WORDS)
-    Image.new("P", (90, 67)).save(tmp_path / "out/a.png")
-    assert "becomes a-2.png" in segment(photos, *WORDS)
 
 
 def correct_by_hand(path):
@@ -109,8 +104,8 @@ def test_a_mask_that_is_corrected_during_a_rerun_is_kept(segment, photos, meanwh
     segment(photos, *WORDS)
     mask, corrected = tmp_path / "out/a.png", []
     meanwhile(lambda: corrected.append(correct_by_hand(mask)))
-    assert "becomes a-2.png" in segment(photos, *WORDS)
-    assert [mask.read_bytes()] == corrected
+    assert "Kept 1" in segment(photos, *WORDS)
+    assert [mask.read_bytes()] == corrected and len(names(tmp_path / "out")) == 3
 
 
 @pytest.mark.parametrize("edit", [correct_by_hand, Path.read_bytes], ids=["corrected", "as it was"])
@@ -119,14 +114,14 @@ def test_a_mask_that_is_restored_after_overwrite_is_kept(edit, segment, photos, 
     backup = edit(mask := tmp_path / "out/a.png")
     segment(photos, "--concepts", "hen, ox, ant", "--overwrite")
     mask.write_bytes(backup)
-    assert "becomes a-2.png" in segment(photos, *WORDS) and mask.read_bytes() == backup
+    assert "Kept 1" in segment(photos, *WORDS) and mask.read_bytes() == backup
 
 
 def test_labels_that_were_edited_are_kept(segment, photos, tmp_path):
     segment(photos, *WORDS)
     labels = tmp_path / "out/a.json"
     labels.write_text(labels.read_text().replace("dog", "Rex"))
-    assert "becomes a-2.png" in segment(photos, *WORDS) and "Rex" in labels.read_text()
+    assert "Kept 1" in segment(photos, *WORDS) and "Rex" in labels.read_text()
 
 
 @pytest.mark.parametrize("renames", range(4))

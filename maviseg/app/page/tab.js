@@ -123,7 +123,7 @@ export class Tab {
   }
 
   // The command's own photograph and bank. No step of the history may be without them.
-  #takeUp({ photograph, given }) {
+  #takeUp({ photograph, given, waiting }) {
     const known = (id) => [...sources.values()].some((source) => source.id === id);
     if (!known(photograph.id)) {
       const key = newKey();
@@ -131,6 +131,11 @@ export class Tab {
       const untouched = this.work.photographs.every(({ key, clicks }) => sources.get(key).own && !clicks.length);
       const added = { key, name: photograph.name, clicks: [] };
       this.history.amend((work) => ({ ...work, photographs: [...(untouched ? [] : work.photographs), added] }), untouched && key);
+    }
+    for (const key of sources.keys()) {
+      if (waiting || !key.startsWith("given") || key === given?.id) continue;
+      sources.delete(key); // the server has been started again, with another bank or none
+      this.history.amend((work) => ({ ...work, examples: work.examples.filter((each) => each.key !== key) }));
     }
     if (given && !known(given.id)) {
       sources.set(given.id, { id: given.id, kind: "examples" });

@@ -1,0 +1,213 @@
+"""maviseg's own masks, and what people have done to them since.
+
+That is told from the digests in each one's labels file, and never from a file's age.
+"""
+
+import functools
+import os
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path, PurePath
+from typing import Any
+
+import numpy as np
+
+from maviseg.common.names import name_key
+from maviseg.io import drawing, files, folders, marks, older_releases
+from maviseg.io.digests import Digests
+from maviseg.masks import pictures
+from maviseg.masks.legend import Legend
+from maviseg.masks.mask import LabelMap, Mask, MaskError, Size, blaming, some_of
+
+# As the app names a mask, and as a browser numbers a second download.
+_SAVED_AS_A_MASK = re.compile(r"[._ -]mask( ?\(\d+\))?$")
+
+
+def legend_in_png(path: Path) -> Legend | None:
+    """Of a mask that the app saved."""
+    if not (names := marks.labels_in_png(path).get("labels")):
+        return None
+    return Legend.in_colours(names, map(tuple, drawing.palette(names).tolist()), str(path))
+
+
+def _digests_in(labels: dict[str, Any]) -> Digests:
+    return Digests(*map(labels.get("digests", {}).get, Digests._fields))
+
+
+def digests_in_png(path: Path) -> Digests:
+    return _digests_in(marks.labels_in_png(path))
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A labels file, even one that has been edited."""
+
+    path: Path
+    content: dict[str, Any]
+
+    @classmethod
+    def of(cls, path: Path, content: Any) -> "Record | None":
+        ours = isinstance(content, dict) and content.get("format") == marks.LABELS_FORMAT
+        placed = ours and isinstance(content.get("input_from_here", content.get("input")), str)
+        return cls(path, content) if placed else None
+
+    @classmethod
+    def at(cls, path: Path) -> "Record | None":
+        return cls.of(path, marks.small_json(path))
+
+    @property
+    def mask(self) -> Path:
+        return self.path.with_suffix(marks.MASK)
+
+    @functools.cached_property
+    def input(self) -> str | None:
+        """The real path of the photograph or the capture that it was made from."""
+        return marks.segmentation_purpose(marks.labelled_input(self.path, self.content))["input"]
+
+    @functools.cached_property
+    def place(self) -> tuple[Path | None, PurePath]:
+        """The photograph's name, and the folder that this starts from, if that is known."""
+        place = self.content.get("photograph") or older_releases.photograph_of(self.content)
+        if (name := PurePath(place["name"])).suffix == marks.CAPTURE or not place["folder"]:
+            return None, name
+        return Path(os.path.normpath(self.path.parent.resolve() / place["folder"])), name
+
+    @property
+    def digests(self) -> Digests:
+        return _digests_in(self.content)
+
+    @property
+    def is_clicked(self) -> bool:
+        return bool(self.content.get("clicks"))
+
+    @property
+    def is_painted(self) -> bool:
+        return self.mask.is_file() and not marks.vouches_for(self.content, self.mask, marks.MASK)
+
+    def read(self, picture: Path) -> LabelMap:
+        """By its colours, so that an editor may have saved it in any mode."""
+        colours = (tuple(bytes.fromhex(colour[1:])) for colour in self.content["colors"])
+        own = Legend.in_colours(self.content["labels"], colours, str(self.path))
+        pixels, width, height = (
+            pictures.pixels_of(picture),
+            self.content["width"],
+            self.content["height"],
+        )
+        if pixels.codes.shape != (height, width):
+            raise ValueError(
+                "it is {}×{}, but was made at {}×{}".format(
+                    *pixels.codes.shape[::-1], width, height
+                )
+            )
+        return pictures.decode(pixels, legend_in_png(picture) or own, str(picture), lambda: True)
+
+
+def _same(first: LabelMap, second: LabelMap) -> bool:
+    return first.names == second.names and np.array_equal(first.labels, second.labels)
+
+
+def _agreed(record: Record, pictures: Sequence[Path], _: Size | None) -> LabelMap:
+    if "replacing" in record.content:
+        raise ValueError("a run was stopped while it replaced this mask; run that again")
+    found = []
+    for picture in pictures:
+        with blaming(picture):
+            found.append(record.read(picture))
+    if not all(_same(found[0], other) for other in found[1:]):
+        raise MaskError(f"{some_of(pictures)} are different corrections of one mask; keep only one")
+    return found[0]
+
+
+class OwnMasks:
+    """Those of some labels files, among the `listed` files."""
+
+    def __init__(self, found: Iterable[Record], listed: Iterable[Path]) -> None:
+        self.records, suffixes = list(found), folders.picture_suffixes()
+        self._inputs = {record.input for record in self.records}
+        stems = {record.path.with_suffix("") for record in self.records}
+        self._saved: dict[tuple[Path, str], list[Path]] = defaultdict(list)
+        for path in listed:
+            if path.suffix.lower() in suffixes:
+                key = name_key(path.stem)
+                key = key if path.with_suffix("") in stems else _SAVED_AS_A_MASK.sub("", key)
+                self._saved[path.parent, key].append(path)
+        self._masks = {record.mask for record in self.records}
+
+    @classmethod
+    def in_folder(cls, folder: Path) -> "OwnMasks":
+        listed = sorted(folder.glob("[!.]*"))
+        found = (Record.at(path) for path in listed if path.suffix == marks.LABELS)
+        return cls(filter(None, found), listed)
+
+    def _corrects(self, path: Path, record: Record) -> bool:
+        folder, name = record.place
+        if path in self._masks or path.name == name.name or os.path.realpath(path) in self._inputs:
+            return False
+        if (pixels := digests_in_png(path).pixels) and record.digests.pixels:
+            return pixels == record.digests.pixels
+        if name_key(record.path.stem) not in (
+            key := name_key(path.stem),
+            _SAVED_AS_A_MASK.sub("", key),
+        ):
+            return False
+        if folder is None or (folder / name).parent != path.parent.resolve():
+            return True
+        try:  # among the photographs, it may be another of those
+            with blaming(path), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return bool(record.read(path))
+        except MaskError:
+            return False
+
+    def saved_beside(self, record: Record) -> list[Path]:
+        """Corrections under another name or in another format."""
+        stems = dict.fromkeys(map(name_key, (record.path.stem, record.place[1].stem)))
+        paths = (path for stem in stems for path in self._saved.get((record.path.parent, stem), ()))
+        return [path for path in paths if self._corrects(path, record)]
+
+    def corrections(self, record: Record) -> list[Path]:
+        """Less those that --overwrite has overruled, unless they have been changed again."""
+        overruled = record.content.get("overruled", {})
+        beside = [
+            p for p in self.saved_beside(record) if overruled.get(p.name) != files.digest_of(p)
+        ]
+        return [record.mask] * record.is_painted + beside
+
+    def pictures(self) -> Iterator[Path]:
+        """All that belong to the labels files, whether or not they count."""
+        for record in self.records:
+            yield from (record.mask, *self.saved_beside(record))
+
+    def mask_of(self, record: Record) -> Mask | None:
+        if (version := record.content["version"]) > marks.LABELS_VERSION:
+            raise ValueError(f"it has format version {version}; upgrade maviseg")
+        corrections, (folder, name) = self.corrections(record), record.place
+        if not (chosen := corrections or [record.mask] * record.mask.is_file()):
+            warnings.warn(f"{record.path} has lost its mask, and is left out", stacklevel=1)
+            return None
+        legend = legend_in_png(chosen[0])
+        return Mask(
+            str(chosen[0]),
+            functools.partial(_agreed, record, chosen),
+            name,
+            name.suffix != marks.CAPTURE,
+            folder,
+            (*chosen, record.mask, record.path),
+            legend.names if legend else tuple(record.content["labels"]),
+            lists_classes=True,
+            digests=record.digests,
+            author="person" if corrections or record.is_clicked else "model",
+        )
+
+
+def without_corrections(photographs: Sequence[Path], masks: Path) -> list[Path]:
+    """Where masks lie among the photographs, one that an editor has saved looks like another."""
+    real = masks.resolve()
+    if not any(path.parent.resolve() == real for path in photographs):
+        return list(photographs)
+    own = OwnMasks.in_folder(real)
+    pictures = set(own.pictures()) - {Path(record.input or "") for record in own.records}
+    return [path for path in photographs if path.parent.resolve() / path.name not in pictures]
