@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from maviseg.backends import operators, threads
+from maviseg.backends import threads
 from maviseg.backends.faults import Faults
 from maviseg.backends.interface import SCORE_LIMITS
+from maviseg.backends.registration import register
 from maviseg.backends.torch.stages import partly_masked
 from maviseg.common import checks, outputs
 from maviseg.common.arrays import Array, as_tensor, like, require_array
@@ -44,7 +45,7 @@ def _wide(scores: Tensor) -> torch.dtype:
     return torch.promote_types(scores.dtype, torch.float32)
 
 
-_resample = operators.register(
+_resample = register(
     "_resample(Tensor scores, SymInt rows, SymInt columns, str backend, bool check_finite)"
     " -> Tensor",
     _resample_planes,

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from maviseg.backends import choice, operators
 from maviseg.backends.faults import Faults
+from maviseg.backends.registration import register
 from maviseg.common import checks, outputs
 from maviseg.common.arrays import Array, as_tensor, like
 from maviseg.core import graph as graphs
@@ -142,7 +143,7 @@ def _over_graph(
 
 
 # One operator for all the stages, so that a GPU call waits for its checks only once.
-_refine = operators.register(
+_refine = register(
     "refine(Tensor scores, Tensor features, Tensor? prototypes, SymInt neighbors,"
     " SymInt bandwidth_rank, float alpha, float blend, SymInt iterations, float weight,"
     " str backend, bool check_finite) -> Tensor",
@@ -150,7 +151,7 @@ _refine = operators.register(
     operators.fake_field,
     takes_out=True,
 )
-_refine_over_graph = operators.register(
+_refine_over_graph = register(
     "_refine_over_graph(Tensor scores, Tensor row_offsets, Tensor columns, Tensor values,"
     " float alpha, float blend, SymInt iterations, str backend, bool check_finite) -> Tensor",
     _over_graph,

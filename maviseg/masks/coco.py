@@ -53,6 +53,7 @@ def _objects(
     image: Record,
     regions: Sequence[Record],
     names: Mapping[str, str],
+    has_crowds: bool,
     size: Size | None,
 ) -> Objects:
     shape = records.shape_of(image.get("width"), image.get("height"), size)
@@ -67,7 +68,10 @@ def _objects(
             raise ValueError("it has a box with no outline, and a box is not a mask")
         if thing := region_of(outline, shape):
             score = None if region.get("score") is None else float(region["score"])
-            crowd = bool(int(region.get("iscrowd") or 0))
+            # CVAT gives every annotation attributes, and flags all that it stores as run lengths.
+            crowd = (
+                has_crowds and "attributes" not in region and bool(int(region.get("iscrowd") or 0))
+            )
             found.append(replace(thing, name=require_named(name), score=score, crowd=crowd))
         else:
             empty.append(f"{name} (annotation {region.get('id', 'with no id')})")
@@ -118,12 +122,16 @@ def masks_in(path: Path, content: Record) -> Iterator[Mask]:
         raise ValueError(
             f"annotations have the image_id {some_of(sorted(strays))}, which no image has"
         )
-    classes = tuple(dict.fromkeys(name for name in names.values() if name.strip()))
+    classes = tuple(dict.fromkeys(require_named(name) for name in names.values() if name.strip()))
     ids = {name: int(id) for id, name in reversed(names.items()) if id.isdecimal()}
+    # supervision, which has this one supercategory, flags any object with a hole or a second part.
+    has_crowds = any(
+        each.get("supercategory") != "common-objects" for each in content["categories"]
+    )
     here = path.parent.resolve()
     for image in content["images"]:
         name, title = records.path_of(image["file_name"]), f"{image['file_name']} in {path}"
         places = here, here / "images", here.parent / "images"
         folder = next((each for each in places if (each / name).is_file()), None)
-        decode = partial(_objects, title, image, regions[_id(image["id"])], names)
+        decode = partial(_objects, title, image, regions[_id(image["id"])], names, has_crowds)
         yield Mask(title, decode, name, True, folder, (path,), classes, True, ids)

@@ -132,7 +132,8 @@ def _among(
     top, suffixes = source if source.is_dir() else source.parent, folders.picture_suffixes()
     masks, taken = _in_json(listed, top, problems)
     with problems.of(source):
-        masks += cvat.masks_in_folder(top, listed, legend)
+        others = [p for p in listed if p not in taken and not p.name.endswith(_FOR_LOOKING_AT)]
+        masks += cvat.masks_in_folder(top, others, legend)
     layouts = {root for path in listed if (root := cvat.root_of(path.relative_to(top))) is not None}
     trees = {
         top / root / name

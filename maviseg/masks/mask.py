@@ -1,6 +1,7 @@
 """What every form of mask is read into."""
 
 import contextlib
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
@@ -117,6 +118,8 @@ def is_a_thing(name: str) -> bool:
 def require_named(name: object) -> str:
     if name is None or not str(name).strip():
         raise ValueError("it has a class with no name; give that one")
+    if any(unicodedata.category(letter) == "Cc" for letter in clean_name(str(name))):
+        raise ValueError(f"the class {name!r} has a control character in its name; take that out")
     return str(name)
 
 

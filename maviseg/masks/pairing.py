@@ -128,6 +128,13 @@ def _closest_first(photographs: Sequence[Path], masks: Sequence[Mask]) -> dict[M
     return used
 
 
+def _is_stale(spare: Mask, stems: set[str]) -> bool:
+    """As against one whose photograph is well, and only wasn't given."""
+    if spare.photograph:
+        return not spare.digests.allow(spare.photograph)
+    return any(spare.digests) and not stems.isdisjoint(_stems_of(spare))
+
+
 def _warn_of_stale(masks: Sequence[Mask]) -> None:
     if masks:
         warnings.warn(f"left out, {_STALE}: {some_of((m.title for m in masks), 50)}", stacklevel=1)
@@ -148,7 +155,9 @@ def pair(
         pairs |= {path: mask for mask, path in found.items()}
         paired.update(found)
     spare = [mask for mask in masks if mask not in paired]
-    _warn_of_stale([mask for mask in spare if any(mask.digests)])
+    stems = {name_key(path.stem) for path in photographs}
+    stale = {mask: _is_stale(mask, stems) for mask in spare}
+    _warn_of_stale(list(filter(stale.get, spare)))
     if not pairs:
         problems.raise_any(
             "no mask is named for a photograph that it fits. The photographs are "
@@ -158,7 +167,7 @@ def pair(
         )
     if alone := [path for path in photographs if path not in pairs]:
         warnings.warn(f"left out, since there is no mask for them: {some_of(alone)}", stacklevel=1)
-    if lone := [mask.title for mask in spare if not any(mask.digests)]:
+    if lone := [mask.title for mask in spare if not stale[mask]]:
         warnings.warn(
             f"left out, since there is no photograph for them: {some_of(lone)}", stacklevel=1
         )

@@ -45,7 +45,7 @@ def _described_names(source: Path) -> dict[int, str] | None:
     if not (path := next(filter(Path.is_file, (each / DESCRIPTION for each in places)), None)):
         return None
     with blaming(path):
-        names = parse_json_or_yaml(read_text(path), ".yaml")["names"]
+        names = (parse_json_or_yaml(read_text(path), ".yaml") or {})["names"]
         numbered = names.items() if isinstance(names, dict) else enumerate(names)
         return dict(sorted((int(number), require_named(name)) for number, name in numbered))
 

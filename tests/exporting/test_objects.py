@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import supervision
 import yaml
-from PIL import Image
+from PIL import Image, ImageOps
 from pycocotools import mask as rle
 from pycocotools.coco import COCO
 
@@ -82,6 +83,20 @@ def test_cocos_overlaps_ids_scores_and_crowds_survive(export):
     assert "lie under others" in export("cvat", out="cvat.zip")
 
 
+def test_run_lengths_that_a_tool_has_flagged_are_no_crowd(export):
+    inside = np.zeros((1, 64, 96), bool)
+    inside[0, :9, :9] = inside[0, 20:29, :9] = True
+    found = supervision.Detections(np.array([[0, 0, 9, 29.0]]), inside, class_id=np.array([0]))
+    photograph("shed.png")
+    dataset = supervision.DetectionDataset(["crate"], ["shed.png"], {"shed.png": found})
+    dataset.as_coco(annotations_path="masks/supervision.json")
+    assert COCO("masks/supervision.json").anns[1]["iscrowd"]
+    brushed = {"size": [64, 96], "counts": runs(1, 1, 9, 9)}
+    coco({"segmentation": brushed, "iscrowd": 1, "attributes": {"occluded": False}})
+    export("coco")
+    assert [each["iscrowd"] for each in COCO("out").anns.values()] == [0, 0]
+
+
 @pytest.mark.parametrize(
     "form",
     [
@@ -116,6 +131,7 @@ def test_one_run_lists_every_bad_file_in_plain_words(export):
         "twice": ({}, {"images": [{"id": 1}, {"id": "1"}]}, "several images have the id 1"),
         "odd": ({"segmentation": [[1, 1, 9, 1, 9, 9, 4]]}, {}, "odd number"),
         "nameless": ({}, {"categories": [{"id": 3, "name": ""}]}, "no name"),
+        "coloured": ({}, {"categories": [{"id": 3, "name": "\x1b[32mcrate"}]}, "control character"),
         "bare": ({}, {"categories": [{"id": 3}]}, "the field 'name' is missing"),
         "panoptic": ({"segments_info": []}, {}, "panoptic"),
     }
@@ -155,8 +171,6 @@ def test_labelmes_groups_overlaps_and_holes(export):
 
 @pytest.mark.parametrize("orientation", [5, 6, 7, 8])
 def test_objects_drawn_on_the_stored_picture_are_turned_with_it(export, orientation):
-    from PIL import ImageOps
-
     (exif := Image.Exif())[0x0112] = orientation
     stored = np.zeros((64, 96), np.uint8)
     stored[3:10, 5:40], stored[10:30, 5:8] = 1, 1

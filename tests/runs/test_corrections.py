@@ -138,6 +138,14 @@ def test_a_mask_whose_photograph_has_changed_is_named_and_not_used(
     assert any("replaced or removed: masks/a.png" in str(each.message) for each in caught)
 
 
+def test_a_photograph_that_was_not_given_is_not_called_removed(run, tiny):
+    run()
+    with pytest.warns(UserWarning) as caught:
+        maviseg.harvest(["photos/a.jpg"], maviseg.Segmenter(tiny("dino")), masks="masks")
+    said = [str(each.message) for each in caught if "masks/b.png" in str(each.message)]
+    assert said == ["left out, since there is no photograph for them: masks/b.png"]
+
+
 def test_a_correction_outlasts_its_photograph(run, photo):
     run()
     paint("masks/a.png")
