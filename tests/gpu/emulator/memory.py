@@ -45,6 +45,9 @@ class Memory:
     @contextlib.contextmanager
     def watching_torch(self):
         """Meanwhile `torch.empty` and its kin give poisoned memory, and pointers are traceable."""
+        # At its first use, `with torch.device(...)` lists torch's constructors for good.
+        with torch.device("meta"):
+            torch.empty(0)
         with contextlib.ExitStack() as stack:
             for owner, name in (torch, "empty"), (torch, "empty_like"), (torch.Tensor, "new_empty"):
                 poisoning = self._poisoning(getattr(owner, name))
