@@ -33,9 +33,9 @@ class Segmenter:
             none, words use SigLIP 2 and DINOv2, and clicks and examples DINOv2, each loaded when
             first needed.
         bank: a `PrototypeBank`, or the path of one. One made from masks finds its own classes.
-        edges: make masks follow the photograph's edges, as `upsample_labels` does.
-        background: add a class for all that no word names. By default, this and `edges` are on for
-            SigLIP and off for other models. `edges` is also on with a bank made from masks.
+        edges: make masks follow the photograph's edges, as `upsample_labels` does. By default this
+            is on with SigLIP, with DINO's features, and with a bank made from masks.
+        background: add a class for all that no word names. By default this is on for SigLIP.
         **options: `refine`'s options, and the model's (docs/reference/models.md).
     """
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from maviseg.backends.threads import within_quota
 from maviseg.capture import hooks
 from maviseg.capture.capture import Capture
+from maviseg.capture.default_models import OWN_FEATURES
 from maviseg.capture.framing import Framing
 from maviseg.capture.loading.loader import Loader
 from maviseg.capture.loading.placement import advice_on_memory, default_cpu_dtype
@@ -49,6 +50,7 @@ class Capturer(ABC):
     refuses: ClassVar[Mapping[str, str]] = {}  # relatives that it can't read, and what to say
     loading_options: ClassVar[tuple[str, ...]] = ()  # those that aren't the constructor's
     defaults: ClassVar[Defaults] = Defaults()
+    usual_features: ClassVar[str] = OWN_FEATURES  # its `features_model`, if the user names none
     reads_text: ClassVar[bool] = True
     takes_float8: ClassVar[bool] = False
     is_fused: ClassVar[bool] = False  # if we load it, it gets loading/fusing.py's layers

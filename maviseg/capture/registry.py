@@ -10,7 +10,7 @@ import torch
 
 from maviseg.capture import clip, dino, hooks, sd3, unet
 from maviseg.capture.capturer import Capturer
-from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
+from maviseg.capture.default_models import FEATURES_MODEL, OWN_FEATURES, WORDS_MODEL
 from maviseg.capture.flux.capturer import FluxCapturer
 from maviseg.capture.loading import hub
 from maviseg.capture.loading.errors import ModelError
@@ -54,11 +54,12 @@ def _unreadable(name: str, config: Mapping[str, Any]) -> ModelError:
 def _reader_of(name: str, config: Mapping[str, Any], options: dict[str, Any]) -> type[Capturer]:
     """From a pipeline's class name or a model's `model_type`. It must take these options."""
     description = str(config.get("_class_name") or config.get("model_type"))
+    asked = {key for key in options if (key, options[key]) != ("features_model", OWN_FEATURES)}
     for reader in CAPTURERS:
         if refusal := reader.refuses.get(description):
             raise ModelError(refusal)
         if re.fullmatch(reader.recognises, description):
-            if unknown := sorted(options.keys() - reader.options()):
+            if unknown := sorted(asked - reader.options()):
                 raise ValueError(
                     f"a {reader.kind} model takes no {unknown[0]}; its options are "
                     + ", ".join(sorted(reader.options()))
@@ -71,7 +72,8 @@ def _assemble(
     reader: type[Capturer], name: str, parts: list[Any], allow_pickle: bool, options: dict[str, Any]
 ) -> Capturer:
     """A `features_model` becomes the last of the parts."""
-    if (features_model := options.pop("features_model", None)) is not None:
+    features_model = options.pop("features_model", reader.usual_features)
+    if features_model != OWN_FEATURES:
         stored = isinstance(features_model, str | os.PathLike)
         device, dtype = hooks.execution_device(parts[0]), next(parts[0].parameters()).dtype
         # Only on a CPU is its time worth its precision.
@@ -89,7 +91,7 @@ def _assemble(
     capturer = reader(*parts, **options)
     name = Path(name).resolve().name if name and Path(name).exists() else name or reader.kind
     capturer.source |= {"name": name} | reader.defaults.describe()
-    if features_model is not None:
+    if features_model != OWN_FEATURES:
         capturer.source |= sources.borrowed_from(helper.source)
     return capturer
 

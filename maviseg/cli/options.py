@@ -85,7 +85,8 @@ class ModelOptions:
     features_model: Annotated[
         str | None,
         model_option(
-            help="SigLIP, CLIP: a DINO model to supply the features, as NAME or NAME@REVISION."
+            help="SigLIP, CLIP: a DINO model to supply the features, as NAME or NAME@REVISION, or "
+            "`own` for the model's own tokens. SigLIP has DINOv2 by default."
         ),
     ] = None
     layers: Annotated[str | None, model_option(help="Blocks to read, such as 10-18 or 9,11.")] = (
@@ -247,7 +248,7 @@ Edges = Annotated[
     bool | None,
     refine_option(
         "--edges/--no-edges",
-        help="Make the mask follow the photograph's edges. On by default for SigLIP and examples.",
+        help="Make the mask follow the photograph's edges. On by default with SigLIP or DINO.",
     ),
 ]
 LeaveOut = Annotated[

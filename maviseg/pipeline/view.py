@@ -10,7 +10,7 @@ from maviseg.backends.choice import placed_for
 from maviseg.backends.torch.stages import unit_rows
 from maviseg.common import checks
 from maviseg.common.arrays import with_timesteps
-from maviseg.common.sources import Defaults
+from maviseg.common.sources import Defaults, feature_space
 from maviseg.core.prototypes import PrototypeBank, examples_of
 from maviseg.core.refinement import refine
 from maviseg.core.staged import REFINE_DEFAULTS, StagedRefinement, with_options
@@ -34,8 +34,11 @@ def source_with(bank: PrototypeBank | None, source: Mapping[str, Any]) -> Mappin
 def follows_edges(
     edges: bool | None, source: Mapping[str, Any], bank: PrototypeBank | None
 ) -> bool:
-    """Where the user hasn't said, the model and the bank decide."""
-    return Defaults.of(source_with(bank, source)).edges if edges is None else edges
+    """Where the user hasn't said, yes, except for the models where no gain has been measured."""
+    if edges is not None:
+        return edges
+    on_dino = feature_space(source).get("kind") == "dino"
+    return on_dino or Defaults.of(source_with(bank, source)).edges
 
 
 @dataclass

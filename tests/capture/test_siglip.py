@@ -101,7 +101,7 @@ def test_scores_against_float64(background, tiny, photo):
 def test_tiles_have_the_trained_size_and_overlap_only_if_they_must(
     options, grid, tiles, tiny, photo
 ):
-    segmenter, seen = maviseg.Segmenter(tiny("siglip"), **options), []
+    segmenter, seen = maviseg.Segmenter(tiny("siglip"), features_model="own", **options), []
     embeddings = segmenter._capturer._tower.embeddings
     embeddings.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0].shape))
     assert segmenter.capture(photo, WORDS).grid == grid
@@ -115,13 +115,18 @@ def test_a_picture_of_one_colour(size, tiny):
     assert result.labels.shape == size[::-1] and np.isfinite(result.scores).all()
 
 
-def test_edges_and_background_are_on_for_siglip_alone(tiny, photo):
+def test_edges_and_background_are_on_for_siglip_and_off_for_clip(tiny, photo):
     words = list("abcdefgh")
-    siglip, clip = (maviseg.Segmenter(tiny(kind), neighbors=4) for kind in ("siglip", "clip"))
+    siglip, clip = (
+        maviseg.Segmenter(tiny(kind), features_model="own", neighbors=4)
+        for kind in ("siglip", "clip")
+    )
     assert (siglip.edges, clip.edges) == (True, False)
     assert clip(photo, words).classes == tuple(words)
     assert siglip(photo, words).classes == ("background", *words)
-    plain = maviseg.Segmenter(tiny("siglip"), neighbors=4, edges=False, background=False)
+    plain = maviseg.Segmenter(
+        tiny("siglip"), features_model="own", neighbors=4, edges=False, background=False
+    )
     result = siglip(photo, words, background=False)
     planes = result.scores.transpose(2, 0, 1)
     along, across = (maviseg.upsample_labels(planes, photo, edges=each) for each in (True, False))
@@ -135,12 +140,12 @@ def test_edges_and_background_are_on_for_siglip_alone(tiny, photo):
 
 
 def test_prepared_stored_pickled_and_loaded_models_agree(tiny, photo, tmp_path):
-    segmenter = maviseg.Segmenter(tiny("siglip"))
+    segmenter = maviseg.Segmenter(tiny("siglip"), features_model="own")
     expected = segmenter(photo, WORDS)
     segmenter.capture(photo, WORDS).save(tmp_path / "a.safetensors")
     stored = maviseg.Capture.load(tmp_path / "a.safetensors").prepare(photo)
     model = transformers.AutoModel.from_pretrained(tiny("siglip"))
-    loaded = maviseg.Segmenter(model, tokenizer=tiny_models.t5_tokenizer())
+    loaded = maviseg.Segmenter(model, features_model="own", tokenizer=tiny_models.t5_tokenizer())
     assert loaded.source["weights"] == segmenter.source["weights"]
     for result in (
         segmenter.prepare(photo)([word.upper() for word in WORDS]),
@@ -166,7 +171,7 @@ def text_loads(monkeypatch):
 
 def test_known_words_load_no_text_tower(tiny, photo, text_loads):
     def scores(words):
-        return maviseg.Segmenter(tiny("siglip")).capture(photo, words).scores
+        return maviseg.Segmenter(tiny("siglip"), features_model="own").capture(photo, words).scores
 
     first = scores(WORDS)
     assert torch.equal(scores(["Zebra", "Red  Kite"]), first) and len(text_loads) == 1
@@ -179,14 +184,17 @@ def test_another_text_tower_has_its_own_vectors_and_fingerprint(tiny, photo, tmp
         return tiny_models.fine_tuned(name, tensor) if name.startswith("text") else tensor
 
     other = tiny_models.altered(tiny("siglip"), tmp_path / "other", tuned)
-    one, two = (maviseg.Segmenter(each).capture(photo, WORDS) for each in (tiny("siglip"), other))
+    one, two = (
+        maviseg.Segmenter(each, features_model="own").capture(photo, WORDS)
+        for each in (tiny("siglip"), other)
+    )
     assert one.source["weights"] != two.source["weights"]
     assert torch.equal(one.features, two.features) and not torch.equal(one.scores, two.scores)
 
 
 def test_a_damaged_or_unwritable_cache_costs_only_time(tiny, photo, tmp_path, monkeypatch):
     def scores():
-        return maviseg.Segmenter(tiny("siglip")).capture(photo, WORDS).scores
+        return maviseg.Segmenter(tiny("siglip"), features_model="own").capture(photo, WORDS).scores
 
     expected = scores()
     for number, path in enumerate(text_cache.cache_folder().rglob("*.safetensors")):
@@ -226,7 +234,7 @@ def test_the_list_can_be_read_and_replaced(tiny, photo, cli, tmp_path, monkeypat
         monkeypatch.setattr(rivals, name, 0.999)
     (path := tmp_path / "rivals.txt").write_text(cli("rivals"), "utf-16")
     assert rivals.read_rivals(path) == rivals.SCENERY + rivals.THINGS
-    segmenter = maviseg.Segmenter(tiny("siglip"), rivals=FEW_RIVALS)
+    segmenter = maviseg.Segmenter(tiny("siglip"), features_model="own", rivals=FEW_RIVALS)
     assert segmenter.capture(photo, ["Sky"]).classes == {"background": ("wall",), "Sky": ("Sky",)}
     own = segmenter.capture(photo, ["sky", "Background|lawn"]).classes
     assert own == {"Background": ("Background", "lawn", "wall"), "sky": ("sky",)}
@@ -234,7 +242,7 @@ def test_the_list_can_be_read_and_replaced(tiny, photo, cli, tmp_path, monkeypat
         segmenter(photo, ["sky", "wall"])
     path.write_text("sky\nSky")
     with pytest.raises(ValueError, match=r"rivals.txt: .* twice"):
-        maviseg.Segmenter(tiny("siglip"), rivals=path)
+        maviseg.Segmenter(tiny("siglip"), features_model="own", rivals=path)
 
 
 @pytest.fixture
@@ -273,6 +281,39 @@ def test_with_no_model_only_words_fetch_siglip(
         np.testing.assert_allclose(result.scores, expected.scores, atol=1e-3)
 
 
+def test_a_siglip_has_the_default_features_however_it_is_given(
+    default_models, tiny, photo, cli, tmp_path
+):
+    expected = maviseg.Segmenter().capture(photo, WORDS)
+    assert expected.source["features"].startswith("dino ")
+    loaded = transformers.AutoModel.from_pretrained(tiny("siglip"))
+    for segmenter in (
+        maviseg.Segmenter(WORDS_MODEL),
+        maviseg.Segmenter(tiny("siglip")),
+        maviseg.Segmenter(loaded, tokenizer=tiny_models.t5_tokenizer()),
+    ):
+        assert torch.equal(segmenter.capture(photo, WORDS).features, expected.features)
+    photo.save(path := tmp_path / "a.png")
+    command = "segment", path, "--concepts", ",".join(WORDS), "--save-captures"
+    cli(*command, "--model", WORDS_MODEL, "--out", tmp_path / "out")
+    assert maviseg.Capture.load(tmp_path / "out/a.safetensors").source == expected.source
+
+
+def test_siglips_own_features_are_asked_for_by_name_or_by_a_bank_of_them(
+    default_models, tiny, photo, tmp_path
+):
+    own = maviseg.Segmenter(features_model="own")
+    assert own.source["features"] == "siglip"
+    maviseg.harvest([photo], own, WORDS).save(bank := tmp_path / "bank.safetensors")
+    for model in (None, WORDS_MODEL):
+        segmenter = maviseg.Segmenter(model, bank=bank)
+        assert segmenter.source == own.source
+        assert segmenter(photo, WORDS).classes == ("background", *WORDS)
+    assert not any("dinov2" in address for _, address in default_models.requests)
+    with pytest.raises(ValueError, match="bank was harvested with"):
+        maviseg.Segmenter(tiny("dino"), bank=bank)
+
+
 def test_bad_input_names_its_cause_and_leaves_nothing(hub, tiny, photo, cli, tmp_path, monkeypatch):
     photo.save(path := tmp_path / "a.png")
 
@@ -282,7 +323,7 @@ def test_bad_input_names_its_cause_and_leaves_nothing(hub, tiny, photo, cli, tmp
         assert not list(out.rglob("*")) and not list(text_cache.cache_folder().rglob("*.partial"))
         return output
 
-    model = "--model", tiny("siglip")
+    model = "--model", tiny("siglip"), "--features-model", "own"
     assert "empty" in refused(" ", *model)
     assert "must hold names" in refused("dog|, cat", *model)
     assert "is too long: in a sentence it makes 9" in refused("a" * 70, *model)

@@ -345,14 +345,14 @@ def test_siglips_ablation_is_what_users_get(cli, tiny, photo, tmp_path):
     (lists / "two.txt").write_text("\n".join((lists / "val.txt").read_text().split()[:2]))
     # Random weights score nothing against any truth but one made with them.
     words = [SPACED_NAMES.get(name, name) for name in VOC.classes[1:]]
-    own = maviseg.Segmenter(tiny("siglip"), neighbors=3)
+    own = maviseg.Segmenter(tiny("siglip"), features_model="own", neighbors=3)
     for turn, sample in enumerate(open_dataset(VOC, root, "two").samples):
         photo.rotate(180 * turn).save(sample.image)
         truth = own(sample.image, words).mask()
         truth.save(sample.image.parents[1] / f"SegmentationClass/{sample.name}.png")
     command = "evaluate", "voc", "--root", root, "--list", "two", "--full-vocabulary"
     command += "--neighbors", 4
-    model = "--model", tiny("siglip"), "--readout", "bilinear"
+    model = "--model", tiny("siglip"), "--features-model", "own", "--readout", "bilinear"
     output = cli(*command, *model, "--experiment", "ablation", "--out", tmp_path / "out")
     results = results_in(tmp_path / "out")
     assert (results["images"], results["protocol"]["list"]) == (2, "two")
@@ -365,7 +365,10 @@ def test_siglips_ablation_is_what_users_get(cli, tiny, photo, tmp_path):
     for row in rows:
         options = {"iterations": 30 * row["diffusion"], "edges": row["edges"], "neighbors": 4}
         segmenter = maviseg.Segmenter(
-            tiny("siglip"), bank=bank if row["prototypes"] else None, **options
+            tiny("siglip"),
+            features_model="own",
+            bank=bank if row["prototypes"] else None,
+            **options,
         )
         counts = [
             {

@@ -18,6 +18,7 @@ from maviseg.runs.mask_folder import MaskFolder
 from tests.support import launch_two_processes
 
 WORDS = ["zebra", "red kite"]
+OWN = "--features-model", "own"
 LOCAL = "--neighbors", 4  # sixty would join all of a tiny model's tokens, and leave one class
 
 
@@ -40,7 +41,7 @@ def paths(tmp_path):
 def harvest(segment, tmp_path):
     def run(*arguments, words=WORDS, **options):
         command = tmp_path / "in", "--concepts", ",".join(words), "--harvest", *arguments
-        return segment(*command, *LOCAL, **{"kind": "siglip"} | options)
+        return segment(*command, *LOCAL, *OWN, **{"kind": "siglip"} | options)
 
     return run
 
@@ -60,7 +61,7 @@ def test_it_is_a_harvest_and_then_a_run_with_that_bank(
     assert "from 9 photographs" in harvest(kind=kind) and len(captured) == 9
     out, segmenter = (
         tmp_path / "out",
-        maviseg.Segmenter(tiny(kind), resolution=(64, 48), neighbors=4),
+        maviseg.Segmenter(tiny(kind), features_model="own", resolution=(64, 48), neighbors=4),
     )
     bank = maviseg.PrototypeBank.load(out / "bank.safetensors")
     assert torch.equal(bank.sums, maviseg.harvest(paths, segmenter, WORDS).sums)
@@ -126,7 +127,13 @@ def test_too_few_photographs_go_on_without(paths, harvest, segment, tmp_path):
     paths[0].unlink(), paths[1].unlink()
     assert "Too few" in harvest(out=tmp_path / "again")
     segment(
-        *paths[2:], *LOCAL, "--concepts", ",".join(WORDS), kind="siglip", out=tmp_path / "plain"
+        *paths[2:],
+        *LOCAL,
+        "--concepts",
+        ",".join(WORDS),
+        *OWN,
+        kind="siglip",
+        out=tmp_path / "plain",
     )
     for out in ("out", "again"):
         assert len(list((tmp_path / out).rglob("*"))) == 3 * 7
@@ -142,7 +149,7 @@ def test_the_bank_replaces_only_its_own(paths, harvest, cli, tiny, tmp_path):
     bank = tmp_path / "out/bank.safetensors"
     assert "okapi" in maviseg.PrototypeBank.load(bank).concepts
     assert "drop --bank" in harvest("--bank", bank, status=1)
-    command = "harvest", tmp_path / "in", "--model", tiny("siglip"), "--concepts", "okapi"
+    command = "harvest", tmp_path / "in", "--model", tiny("siglip"), *OWN, "--concepts", "okapi"
     cli(*command, "--out", bank, "--overwrite")
     assert "effective rank" in cli("inspect", bank).lower()
     before = bank.read_bytes()
@@ -171,7 +178,7 @@ def test_a_stored_capture_gives_the_same_mask(paths, segment, cli, tmp_path):
     masks = set()
     for flags in ([], ["--no-edges"]):
         query = "--concepts", "a, b, c, d", "--no-background", "--save-captures", *LOCAL
-        segment(paths[0], *query, *flags, kind="siglip")
+        segment(paths[0], *query, *flags, *OWN, kind="siglip")
         capture = tmp_path / "out/0.safetensors"
         cli("refine", capture, "--image", paths[0], *LOCAL, *flags, "--out", tmp_path / "refined")
         mask = (tmp_path / "out/0.png").read_bytes()
@@ -184,7 +191,7 @@ def test_a_stored_capture_gives_the_same_mask(paths, segment, cli, tmp_path):
 def test_two_processes_give_the_same_files(paths, harvest, tiny, tmp_path):
     harvest()
     command = "segment", tmp_path / "in", "--concepts", ",".join(WORDS), "--harvest"
-    model = "--model", tiny("siglip"), "--resolution", "64x48", *LOCAL
+    model = "--model", tiny("siglip"), *OWN, "--resolution", "64x48", *LOCAL
     assert "from 9 photographs" in launch_two_processes(*command, *model, "--out", tmp_path / "two")
     one, two = (contents(tmp_path / each) for each in ("out", "two"))
     np.testing.assert_allclose(two.pop("bank.safetensors"), one.pop("bank.safetensors"), atol=2**20)

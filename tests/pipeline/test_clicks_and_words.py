@@ -95,14 +95,30 @@ def test_the_command_and_a_stored_capture_give_the_calls_mask(
     assert set(larger.clicked) == {(61, 91), (211, 151), (136, 25)}
 
 
+@pytest.mark.parametrize("model", ["dino", "clip", "siglip"])
+def test_clicks_follow_edges_by_every_way_in(model, tiny, photo, cli, tmp_path):
+    lent = {} if model == "dino" else {"features_model": tiny("dino")}
+    segmenter, clicks = maviseg.Segmenter(tiny(model), **lent), {"a": [A], "b": [B], "c": [C]}
+    along, across = (segmenter(photo, clicks=clicks, edges=each).labels for each in (True, False))
+    assert not np.array_equal(along, across)
+    assert np.array_equal(segmenter(photo, clicks=clicks).labels, along)
+    assert np.array_equal(segmenter.prepare(photo)(clicks=clicks).labels, along)
+    photo.save(path := tmp_path / "a.png")
+    flags = [each for name, [(x, y)] in clicks.items() for each in ("--click", f"{name}:{x},{y}")]
+    flags += ["--features-model", tiny("dino")] if lent else []
+    cli("segment", path, "--model", tiny(model), *flags, "--out", tmp_path / "out")
+    assert np.array_equal(Image.open(tmp_path / "out/a.png"), along)
+
+
 def test_a_model_without_dino_says_what_it_lacks(kind, tiny, photo):
     with pytest.raises(ValueError, match=r"need a DINO model.*features_model"):
-        maviseg.Segmenter(tiny(kind))(photo, "dog, cat", clicks={"dog": [A]})
+        maviseg.Segmenter(tiny(kind), features_model="own")(photo, "dog, cat", clicks={"dog": [A]})
 
 
 def test_clicks_after_words_run_no_model_again(tiny, photo, monkeypatch):
     for name, kind in ("WORDS_MODEL", "siglip"), ("FEATURES_MODEL", "dino"):
         monkeypatch.setattr(f"maviseg.capture.default_models.{name}", tiny(kind))
+    monkeypatch.setattr(SiglipCapturer, "usual_features", tiny("dino"))
     expected = maviseg.Segmenter()(photo, clicks={"dog": [A]})
     segmenter = maviseg.Segmenter()
     assert segmenter.source["kind"] == "siglip"

@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from maviseg.capture import fingerprints, hooks
 from maviseg.capture.capturer import Capturer, Encoding, LayerOutputs, require_templates
-from maviseg.capture.default_models import WORDS_MODEL
+from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
 from maviseg.capture.dino import DinoCapturer
 from maviseg.capture.framing import Framing, Resolution
 from maviseg.capture.loading import pixel_statistics
@@ -62,6 +62,7 @@ class SiglipCapturer(Capturer):
         f"such as {WORDS_MODEL}"
     }
     loading_options = "features_model", "tokenizer"
+    usual_features = FEATURES_MODEL  # its own tokens cost ten points of mIoU
     is_fused = True
     defaults = Defaults(
         edges=True, background=True, rivals=True, cautious_harvest=True, spaced_names=True
