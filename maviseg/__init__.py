@@ -14,7 +14,6 @@ from maviseg.core.readout import upsample_labels, upsample_probabilities
 from maviseg.core.refinement import refine
 from maviseg.core.specks import remove_specks
 from maviseg.harvesting import harvest
-from maviseg.io import older_releases
 from maviseg.pipeline.prepared import PreparedImage
 from maviseg.pipeline.segmentation import Segmentation
 from maviseg.segmenter import Segmenter
@@ -40,5 +39,3 @@ __all__ = [
     "upsample_labels",
     "upsample_probabilities",
 ]
-
-older_releases.answer_to_earlier_paths()

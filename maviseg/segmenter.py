@@ -14,7 +14,7 @@ from maviseg.capture.registry import make_capturer
 from maviseg.core.prototypes import PrototypeBank
 from maviseg.core.staged import REFINE_DEFAULTS
 from maviseg.core.vocabulary import Concepts, Vocabulary
-from maviseg.io import images, older_releases
+from maviseg.io import images
 from maviseg.io.files import PathLike
 from maviseg.pipeline.by_example import needs_text
 from maviseg.pipeline.clicks import Clicks
@@ -61,9 +61,6 @@ class Segmenter:
             self._capturers[True] = self._capturer
             self._options = {}
             self.edges = follows_edges(edges, self.source, self.bank)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(older_releases.segmenter_state(state))
 
     @classmethod
     def from_pretrained(cls, model: Any = None, **options: Any) -> "Segmenter":

@@ -1,4 +1,4 @@
-"""What was released keeps working. public_api.json may gain entries, but never lose or change one.
+"""What the user docs show keeps working. To lose or change an entry takes an upgrade step.
 
 To record additions at a release: python -m tests.test_public_api > tests/public_api.json
 """
@@ -6,6 +6,7 @@ To record additions at a release: python -m tests.test_public_api > tests/public
 import inspect
 import json
 import operator
+import re
 from pathlib import Path
 
 import pytest
@@ -18,9 +19,14 @@ from maviseg.cli import app
 
 CAPTURE_FUNCTIONS = ["flux.concept_attention", "flux.record", "sd3.text_attention", "Capture"]
 ONLY_MADE_BY_US = ["PreparedImage"]
+OPERATORS = "knn", "fuse_scores", "build_graph", "diffuse", "upsample_labels"
+ROOT = Path(__file__).parents[1]
 
-# Released as False. None stands for the model's default, which is False for all released models.
-LEFT_TO_THE_MODEL = "edges", "background"
+
+def code_in_the_user_docs():
+    pages = ROOT / "README.md", *ROOT.glob("docs/guides/*.md"), *ROOT.glob("docs/reference/*.md")
+    text = "".join(page.read_text("utf-8") for page in pages)
+    return " ".join(re.findall(r"```.*?```|`[^`\n]+`", text, re.DOTALL))
 
 
 def parameters(function):
@@ -57,11 +63,13 @@ def flags():
     }
 
 
+def shown_signatures():
+    shown = {*re.findall(r"\w+", code_in_the_user_docs()), "__call__"}
+    return {name: each for name, each in signatures().items() if name.split(".")[-1] in shown}
+
+
 def operators():
-    names = torch._C._dispatch_get_all_op_names()
-    ours = sorted(n.removeprefix("maviseg::") for n in names if n.startswith("maviseg::"))
-    overloads = {n: operator.attrgetter(n if "." in n else f"{n}.default") for n in ours}
-    return {name: str(get(torch.ops.maviseg)._schema) for name, get in overloads.items()}
+    return {name: str(getattr(torch.ops.maviseg, name).default._schema) for name in OPERATORS}
 
 
 def model_options():
@@ -74,13 +82,6 @@ def released():
     return json.loads(Path(__file__).with_name("public_api.json").read_text())
 
 
-def keeps_its_default(name, before, now):
-    """What was required may become optional."""
-    return before in (None, now) or (
-        name in LEFT_TO_THE_MODEL and (before, now) == ("False", "None")
-    )
-
-
 def test_signatures_only_gain_optional_parameters(released):
     current = signatures()
     for name, before in released["signatures"].items():
@@ -88,7 +89,8 @@ def test_signatures_only_gain_optional_parameters(released):
         assert [p[:2] for p in current[name][: len(positional)]] == positional, name
         defaults = {(p[0], p[1]): p[2] for p in current[name]}
         for parameter, kind, default in before:
-            assert keeps_its_default(parameter, default, defaults.pop((parameter, kind))), name
+            now = defaults.pop((parameter, kind))
+            assert default in (None, now), name  # what was required may become optional
         assert None not in defaults.values(), name
 
 
@@ -97,8 +99,7 @@ def test_commands_only_gain_optional_flags(released):
     for name, before in released["flags"].items():
         assert all(current[name][key] == before[key] for key in ("many", "takes a value")), name
         if not before["required"]:
-            defaults = before["default"], current[name]["default"]
-            assert keeps_its_default(name.split()[1].lstrip("-"), *defaults), name
+            assert current[name]["default"] == before["default"], name
             assert not current[name]["required"], name
     for name in current.keys() - released["flags"].keys():
         assert not current[name]["required"] or name.split()[0] not in commands, name
@@ -114,18 +115,8 @@ def test_models_keep_their_options(released):
         assert set(before) <= set(current[kind]), kind
 
 
-def test_earlier_operator_names_compute_refine():
-    scores, features, bank = torch.randn(40, 3), torch.randn(40, 8), torch.randn(3, 8)
-    ops = torch.ops.maviseg
-    distances, indices, similarities = ops.scan(features[None], bank, 10, "auto", True)
-    field = ops.seed(scores[None], similarities, bank, 0.5, "auto", True)
-    matrix = ops.transition(distances, indices, 7, "auto")
-    found = ops.propagate(*matrix, field, 0.9, 0.98, 30, "auto", True)
-    assert torch.equal(found, maviseg.refine(scores, features, bank, neighbors=10))
-
-
 if __name__ == "__main__":
-    sections = {"signatures": signatures(), "flags": flags(), "operators": operators()}
+    sections = {"signatures": shown_signatures(), "flags": flags(), "operators": operators()}
     sections["model options"] = model_options()
     blocks = (
         f'"{title}": {{\n' + ",\n".join(f' "{k}": {json.dumps(v)}' for k, v in rows.items()) + "\n}"

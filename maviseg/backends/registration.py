@@ -11,13 +11,6 @@ from maviseg.backends import threads
 from maviseg.backends.faults import Faults
 
 _library = torch.library.Library("maviseg", "DEF")
-# Earlier names, to which the operators still answer.
-_ALIASES = {
-    "knn": "scan",
-    "fuse_scores": "seed",
-    "build_graph": "transition",
-    "diffuse": "propagate",
-}
 # With this tag torch.compile keeps an operator out of its CUDA graphs. It came with torch 2.8.
 _WAITS = [torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else []
 
@@ -34,7 +27,7 @@ def _define(
     name: str, signature: str, call: Callable[..., Any], fake: Callable[..., Any]
 ) -> Callable[..., Any]:
     """A call that checks goes to the overload `checking`, which is marked as waiting."""
-    overloads: dict[str, list[torch.Tag]] = {name: [], _ALIASES.get(name, name): []}
+    overloads: dict[str, list[torch.Tag]] = {name: []}
     if checks_faults := "bool check_finite)" in signature:
         overloads[f"{name}.checking"] = _WAITS
     # torch.library.custom_op would import the whole compiler on the first eager call.

@@ -23,8 +23,6 @@ class Framing:
     Unless it is given a `window`, a model with a `tile` sees the fewest windows of that side.
     """
 
-    _tile: int | None = None  # an earlier release's pickle has none
-
     def __init__(
         self,
         resolution: Resolution,

@@ -27,8 +27,6 @@ def _digest(key: object, states: Tensor) -> str:
 class TextCache:
     """`encoder` is its name, such as T5. Whatever goes wrong here costs only time."""
 
-    _encoder = "T5"  # an earlier release's pickle doesn't say
-
     def __init__(self, encoder: str, identity: str) -> None:
         self._encoder = encoder
         digest = hashlib.sha256(identity.encode()).hexdigest()[:16]

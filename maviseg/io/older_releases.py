@@ -4,8 +4,6 @@ Its callers handle today's form of a file, and come here when something of that 
 """
 
 import json
-import sys
-import types
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -180,29 +178,3 @@ def could_be_t5s(states: Tensor, rows: int, last_gains: Tensor) -> bool:
     if states.shape != (rows, len(last_gains)) or states.dtype != torch.float32:
         return False
     return bool(((states / last_gains.float()).square().mean(1) - 1).abs().max() < 1e-4)
-
-
-# What users pickled. maviseg itself never does.
-
-_MOVED_CLASSES = {
-    "maviseg.prototypes.PrototypeBank": "maviseg.core.prototypes.PrototypeBank",
-    "maviseg.graph.Graph": "maviseg.core.graph.Graph",
-    "maviseg.segmentation.Segmentation": "maviseg.pipeline.segmentation.Segmentation",
-    "maviseg.capture.flux.t5_cache.T5Cache": "maviseg.capture.text_cache.TextCache",
-}
-
-
-def answer_to_earlier_paths() -> None:
-    """A pickle names each class by its module. Call this once the classes have been imported."""
-    for earlier, now in _MOVED_CLASSES.items():
-        (path, name), (new_path, new_name) = earlier.rsplit(".", 1), now.rsplit(".", 1)
-        module = sys.modules.setdefault(path, types.ModuleType(path))
-        setattr(module, name, getattr(sys.modules[new_path], new_name))
-
-
-def segmenter_state(state: dict[str, Any]) -> dict[str, Any]:
-    """One that had to be given a model had a single capturer."""
-    if (capturer := state.pop("_capturer", None)) is None:
-        return state
-    capturers = dict.fromkeys((False, True), capturer)
-    return {"_capturers": capturers, "_options": {}, "_background": None} | state

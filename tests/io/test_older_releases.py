@@ -1,14 +1,12 @@
 """tests/evaluation resumes a whole stored run, and test_marks.py reads earlier pictures."""
 
 import json
-import pickle
 import warnings
 
 import numpy as np
 import pytest
 import torch
 
-import maviseg
 from maviseg.io import files, older_releases
 from maviseg.io.older_releases import Version1
 
@@ -63,18 +61,3 @@ def test_t5s_states_are_known_by_their_norm():
     assert older_releases.could_be_t5s(unit * gains, 3, gains)
     for states in (1.01 * unit * gains, (unit * gains)[:2], (unit * gains).double()):
         assert not older_releases.could_be_t5s(states, 3, gains)
-
-
-def test_a_segmenter_that_an_earlier_release_pickled(tiny, photo, monkeypatch):
-    segmenter = maviseg.Segmenter(tiny("clip"), neighbors=4, edges=True)
-    segmenter.bank = maviseg.harvest([photo], segmenter, "dog, cat")
-    expected, capturer = segmenter(photo, "dog, cat"), segmenter._capturer
-    del capturer.framing._tile
-    state = {"edges": True, "_refine_options": {"neighbors": 4}, "bank": segmenter.bank}
-    segmenter.__dict__ = state | {"_capturer": capturer}
-    stored = pickle.dumps(segmenter, protocol=2)
-    assert b"maviseg.core.prototypes\n" in stored
-    loaded = pickle.loads(stored.replace(b"maviseg.core.prototypes\n", b"maviseg.prototypes\n"))
-    assert np.array_equal(loaded(photo, "dog, cat").scores, expected.scores)
-    with pytest.raises(ValueError, match="but this is clip"):  # and no default model is loaded
-        loaded(photo, clicks={"a": [(1, 1)]})
