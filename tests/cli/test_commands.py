@@ -76,7 +76,8 @@ def test_output_inside_the_input_folder_is_not_read_back(segment, photos):
 
 def test_saved_capture_refines_to_the_same_mask(cli, segment, photos, anchors, tmp_path):
     segment(photos, "--anchors", anchors, "--background", "--save-captures", kind="dino")
-    cli("refine", tmp_path / "out/a.safetensors", "--out", tmp_path / "again")
+    capture, image = tmp_path / "out/a.safetensors", photos / "a.png"
+    cli("refine", capture, "--image", image, "--out", tmp_path / "again")
     assert (tmp_path / "again/a.png").read_bytes() == (tmp_path / "out/a.png").read_bytes()
     assert len(json.loads((tmp_path / "again/a.json").read_text())["labels"]) == 21
 
@@ -108,7 +109,7 @@ def test_a_click_that_loses_its_pixel_is_named(segment, photos):
 def test_edges_reach_the_mask(segment, photos, photo, tiny, tmp_path):
     segment(photos, "--click", "dog:20,20", "--click", "cat:70,50", "--edges", kind="dino")
     segmenter = maviseg.Segmenter(tiny("dino"), resolution=(64, 48))
-    plain = segmenter(photo, clicks={"dog": [(20, 20)], "cat": [(70, 50)]})
+    plain = segmenter(photo, clicks={"dog": [(20, 20)], "cat": [(70, 50)]}, edges=False)
     expected = maviseg.upsample_labels(plain.scores.transpose(2, 0, 1), photo)
     assert np.array_equal(Image.open(tmp_path / "out/a.png"), expected)
     assert (expected != plain.labels).any()

@@ -70,7 +70,7 @@ def test_flux_offloaded_by_its_user(tiny, photo):
 def test_options_hold_for_one_call(tiny, photo):
     ready = load(tiny, "dino").prepare(photo)
     for options in (
-        {"alpha": 0.5, "edges": True},
+        {"alpha": 0.5, "edges": False},
         {"neighbors": 7, "bandwidth_rank": 2},
         {"iterations": 0},
         {"backend": "torch"},
@@ -81,7 +81,7 @@ def test_options_hold_for_one_call(tiny, photo):
     small = ready(clicks=CLICKS, preview=45)
     assert small.image.size == (45, 34) and np.array_equal(small.scores, whole.scores)
     planes = whole.scores.transpose(2, 0, 1)
-    assert np.array_equal(small.labels, maviseg.upsample_labels(planes, small.image, edges=False))
+    assert np.array_equal(small.labels, maviseg.upsample_labels(planes, small.image))
     with pytest.raises(TypeError, match="alfa"):
         ready(clicks=CLICKS, alfa=0.5)
 

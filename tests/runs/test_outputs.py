@@ -189,7 +189,7 @@ def test_skip_done_heeds_clicks_and_edges(segment, photos):
         return "already" in segment(photos, "--click", "a:5,5", "--skip-done", *flags, kind="dino")
 
     here, there = ("--click", "b:80,60"), ("--click", "b:40,60")
-    runs = here, here, there, (*there, "--edges"), (*there, "--edges")
+    runs = here, here, there, (*there, "--no-edges"), (*there, "--no-edges")
     assert [skipped(*flags) for flags in runs] == [False, True, False, False, True]
 
 
