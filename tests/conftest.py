@@ -45,7 +45,8 @@ def pytest_runtest_protocol(item):
         if not _may_use_a_gpu(item):
             patch.setattr(torch.cuda, "is_available", lambda: False)
             patch.setattr(torch.cuda, "device_count", lambda: 0)
-            patch.setattr(torch.backends.mps, "is_available", lambda: False)
+            # torch's compiler reads its `__wrapped__` on import.
+            patch.setattr(torch.backends.mps, "is_available", functools.cache(lambda: False))
             for variable in ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES"):  # for its children
                 patch.setenv(variable, "")
         return (yield)

@@ -53,6 +53,7 @@ def test_a_profiler_still_hears_of_launches(device, monkeypatch):
         described.append(kernel.name)
         return describe(kernel, *arguments)
 
+    label(device)  # planning asks Triton how it would launch
     monkeypatch.setattr(CompiledKernel, "launch_metadata", listening)
     label(device)
     assert not described
