@@ -125,7 +125,9 @@ def test_datumaro_reads_cvat(export):
     expected = {name.rpartition(".")[0]: each for name, each in write_mixed_folder().items()}
     many = np.arange(600).reshape(20, 30)
     write_masks({"many.png": (many, ("background", *map(str, range(1, 600))))})
-    assert "one for each class: many.png" in export("cvat")
+    # It overflows on a class past 255 in a picture with few colours, so the small ones come first.
+    Path("order.txt").write_text("\n".join([*NAMES[1:], *map(str, range(1, 600))]), "utf-8")
+    assert "one for each class: many.png" in export("cvat", "--concepts-file", "order.txt")
     zipfile.ZipFile("out").extractall("unpacked")
     environment = os.environ | {"PYTHONPATH": os.environ["MAVISEG_TEST_DATUMARO"]}
     said = subprocess.check_output([sys.executable, "-c", DATUMARO, "unpacked"], env=environment)
