@@ -16,11 +16,11 @@ import typer
 import maviseg
 from maviseg.capture import registry
 from maviseg.cli import app
+from tests.support import ROOT
 
 CAPTURE_FUNCTIONS = ["flux.concept_attention", "flux.record", "sd3.text_attention", "Capture"]
 ONLY_MADE_BY_US = ["PreparedImage"]
 OPERATORS = "knn", "fuse_scores", "build_graph", "diffuse", "upsample_labels"
-ROOT = Path(__file__).parents[1]
 
 
 def code_in_the_user_docs():

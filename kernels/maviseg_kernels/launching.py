@@ -127,13 +127,13 @@ class _Plan:
         # Launches pick their arguments from one list: the addresses, the stream, and then these.
         self._constants: list[Any] = []
         self._direct: list[tuple[Any, Callable[[list], tuple]]] = []
-        self._compiled: list[Any] = []
+        variants = []
         for each in () if INTERPRETED else self.launches:
             if not each.as_before:
                 compiled = compile_variant(each.kernel, each.arguments, each.tile)
-            self._compiled.append(compiled)
+            variants.append(compiled)
         try:
-            self._direct = list(map(self._prepare, self.launches, self._compiled))
+            self._direct = list(map(self._prepare, self.launches, variants))
         except (AttributeError, TypeError) as error:
             _give_up_direct_launches(error)
 

@@ -85,15 +85,14 @@ def _require_channels_first(scores: Sequence[int], features: Sequence[int]) -> N
         raise axes.channels_last_error("features", features, _SAY_THE_GRID)
 
 
-def _checked_grid(scores: object, features: Any, given: Sequence[int] | None) -> tuple[int, int]:
+def _checked_grid(scores: object, features: Any, asked: Sequence[int] | None) -> tuple[int, int]:
     """From the shapes alone, before anything is copied or resampled."""
     shape = require_array("scores", scores).shape
     if len(shape) < 3:
         raise ValueError(f"scores must be (..., K, H, W), not {tuple(shape)}")
-    if given is not None:
-        given = checks.require_pair("grid", given)
+    given = None if asked is None else checks.require_pair("grid", asked)
     if isinstance(features, Graph):
-        grid = _grid_of_graph(shape, features) if given is None else (given[0], given[1])
+        grid = _grid_of_graph(shape, features) if given is None else given
         if grid[0] * grid[1] != features.tokens:
             raise ValueError(f"grid is {grid}, which doesn't fit {features!r}")
     else:

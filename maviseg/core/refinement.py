@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from maviseg.backends import choice, operators
@@ -71,12 +70,17 @@ def refine(
         matrix = graphs.matrix_for(features, "scores", _shape_of_result(s))
         result = _refine_over_graph(s, *matrix, *diffusion, *how, out=target)
     else:
-        x = checks.with_time_axis(_features_for(scores, features, s.device), time_dim)
+        x = checks.with_time_axis(_features_for(scores, features), time_dim)
+        checks.require_same_device("scores", s, "features", x)
         graph = checks.graph_settings(x.shape[-2], neighbors, bandwidth_rank)
         prototypes = None if bank is None else prototype_rows(bank, concepts, s.shape[-1], x)
         target = _output(out, s, {"features": x, "bank": prototypes})
         result = _refine(s, x, prototypes, *graph, *diffusion, weight, *how, out=target)
     return like(scores, result) if out is None else out
+
+
+def _diffuses(alpha: float, blend: float, iterations: int) -> bool:
+    return iterations > 0 and alpha > 0 and blend > 0
 
 
 def _algorithm(
@@ -95,7 +99,7 @@ def _algorithm(
 ) -> Tensor:
     if scores.shape[-1] == 1:
         checks.warn_of_one_class()
-    diffusing = iterations > 0 and alpha > 0 and blend > 0
+    diffusing = _diffuses(alpha, blend, iterations)
     stages = choice.choose(backend, features)
     s, x = operators.batched(scores, 3), operators.batched(features, 3)
     out = operators.batched_out(out, 2)
@@ -136,7 +140,7 @@ def _over_graph(
     no_similarities = values.new_empty((len(s), s.shape[2], 0))
     field = choice.choose(backend, s).fuse_scores(s, no_similarities, None, 0.0, faults)
     field = operators.unbatched(field, scores, 3)
-    if not (iterations > 0 and alpha > 0 and blend > 0):
+    if not _diffuses(alpha, blend, iterations):
         return field
     settings = alpha, blend, iterations, backend, faults, out
     return operators.diffuse_now(row_offsets, columns, values, field, *settings)
@@ -160,15 +164,13 @@ _refine_over_graph = register(
 )
 
 
-def _features_for(scores: Tensor | np.ndarray, features: object, device: torch.device) -> Tensor:
+def _features_for(scores: Tensor | np.ndarray, features: object) -> Tensor:
     x = as_tensor("features", features, "channels")
     if scores.shape[:-1] != x.shape[:-1]:
         raise ValueError(
             f"scores {tuple(scores.shape)} and features {tuple(x.shape)} must agree on every axis "
             "but the last"
         )
-    if x.device != device:
-        raise ValueError(f"scores is on {device}, but features is on {x.device}")
     return x
 
 

@@ -163,7 +163,7 @@ def require_size(width: int, height: int) -> None:
         raise ValueError(f"image is {width}×{height}; the limit is {MAX_PIXELS:,} pixels")
 
 
-def is_grey_or_rgba(pixels: np.ndarray) -> bool:
+def _is_grey_or_rgba(pixels: np.ndarray) -> bool:
     return pixels.dtype == np.uint8 and pixels.ndim >= 2 and pixels.shape[2:] in ((), (4,))
 
 
@@ -191,7 +191,7 @@ def read_photograph(source: ImageLike, *, as_stored: bool = False) -> Photograph
     if isinstance(source, torch.Tensor):
         source = channels_last(source).cpu().numpy()
     if isinstance(source, np.ndarray):
-        source = source if is_grey_or_rgba(source) else channels_last(source)
+        source = source if _is_grey_or_rgba(source) else channels_last(source)
         require_size(source.shape[1], source.shape[0])
         source = Image.fromarray(source)
     if not isinstance(source, str | os.PathLike | Image.Image) and not hasattr(source, "read"):

@@ -41,9 +41,10 @@ class Segmentation:
             raise ValueError("a cut-out needs the photograph, and this result has none")
         inside = self.labels == keys.index(name_key(name))
         picture = cut_out(self._rgba or self.image, inside, self.clicked)
-        if crop and not picture.getbbox():
-            raise ValueError(f"no {name} was found, so there is nothing to crop to")
-        picture = picture.crop(picture.getbbox()) if crop else picture
+        if crop:
+            if (box := picture.getbbox()) is None:
+                raise ValueError(f"no {name} was found, so there is nothing to crop to")
+            picture = picture.crop(box)
         picture.encoderinfo = dict(picture.info)  # Pillow's `save` doesn't look at `info` for dpi
         return picture
 

@@ -34,7 +34,7 @@ def source_with(bank: PrototypeBank | None, source: Mapping[str, Any]) -> Mappin
 def follows_edges(
     edges: bool | None, source: Mapping[str, Any], bank: PrototypeBank | None
 ) -> bool:
-    """Where the user hasn't said, yes, except for the models where no gain has been measured."""
+    """Where the user hasn't said, yes with DINO's features. Else the model and bank decide."""
     if edges is not None:
         return edges
     on_dino = feature_space(source).get("kind") == "dino"
