@@ -28,7 +28,7 @@ PYTEST := $(WITH_OTHERS) OMP_WAIT_POLICY=passive \
 	"$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo app test test-browser test-slow test-emulated test-compile test-gpu gpu-report bench rehearse-gpu lint sanitize
-.PHONY: help-pages sanitize-threads check-clang mutate test-trained test-datumaro test-ultralytics models check-avx512 check-arm check-packages check-floors clean
+.PHONY: sanitize-threads check-clang mutate test-trained test-datumaro test-ultralytics models check-avx512 check-arm check-packages check-floors clean
 
 demo: $(VENV)/.installed
 	"$(BIN)/maviseg" demo
@@ -87,9 +87,6 @@ lint: $(VENV)/.installed-dev
 	"$(BIN)/mypy"
 	"$(BIN)/lint-imports" --no-cache
 	"$(BIN)/clang-format" --dry-run --Werror $(CXX_SOURCES)
-
-help-pages: $(VENV)/.installed
-	"$(BIN)/python" -m docs.scripts.store_help
 
 # $(call rebuild,CXXFLAGS,LDFLAGS,CXX): a copy of the package and its tests, in build/TARGET/lib.
 define rebuild

@@ -22,7 +22,7 @@ from bench.voc_sample import CLASSES, LOGITS
 from maviseg.core.vocabulary import Vocabulary
 from maviseg.evaluation.benchmarks import VOID
 from maviseg.evaluation.metrics import Totals, bootstrap_gain, count_pixels
-from maviseg.pipeline.labeller import Labeller
+from maviseg.pipeline.scores import Scores
 
 bilinear = partial(maviseg.upsample_labels, edges=False)
 as_logits = partial(maviseg.upsample_labels, logits=True)
@@ -54,11 +54,15 @@ def in_nats(read_out, pixels, are_logits, enlarge_first, planes):
 
 
 def mask_of(photograph, kind, planes, labels, upsample):
-    """From K×h×w scores, by the very code that gives a `Segmenter`'s labels."""
+    """From K×h×w scores, with each click keeping its pixel as in a `Segmenter`."""
     names = tuple(map(str, labels))
     clicks = voc_sample.placed_clicks(photograph) if kind == "clicks" else None
-    labeller = Labeller(planes.shape[1:], names, Vocabulary.singly(names), clicks)
-    return np.array(labels)[labeller(planes.flatten(1).T, upsample).labels]
+    field, vocabulary = planes.flatten(1).T, Vocabulary.singly(names)
+    scores = Scores(field, field, planes.shape[1:], names, vocabulary, {}, clicks=clicks)
+    found = upsample(scores.by_class(field).permute(2, 0, 1)).numpy()
+    if clicks:
+        clicks.paint(found)
+    return np.array(labels)[found]
 
 
 def tally(photographs, kinds, ways):

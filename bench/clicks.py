@@ -17,8 +17,8 @@ from torch.nn import functional
 import maviseg
 from bench.tables import markdown
 from bench.voc_sample import VOC, labelled
-from maviseg.capture.default_models import FEATURES_MODEL
-from maviseg.evaluation import interactive
+from maviseg.common.defaults import FEATURES_MODEL
+from maviseg.evaluation import clicks as interactive
 from maviseg.evaluation.benchmarks import SPACED_NAMES
 
 SAM, SAM_SIDE = "facebook/sam-vit-base", 1024

@@ -20,11 +20,11 @@ import maviseg
 from bench import words
 from bench.clicks import SAM, SAM_SIDE
 from bench.tables import markdown
-from maviseg.capture.dino import IMAGENET_STATISTICS
-from maviseg.capture.loading.fusing import fuse_linears
-from maviseg.capture.loading.placement import default_cpu_dtype
-from maviseg.capture.pixels import normalised_pixels
 from maviseg.io import images
+from maviseg.models.dino import IMAGENET_STATISTICS
+from maviseg.models.loading.fusing import fuse_linears
+from maviseg.models.loading.placement import default_cpu_dtype
+from maviseg.models.pixels import normalised_pixels
 
 OWL, OWL_SIDE = "google/owlvit-base-patch32", 768
 OWL_STATISTICS = {"image_mean": (0.4815, 0.4578, 0.4082), "image_std": (0.2686, 0.2613, 0.2758)}

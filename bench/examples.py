@@ -14,7 +14,7 @@ import pytest
 import maviseg
 from bench.tables import markdown
 from bench.words import VOC_WORDS, camvid, miou, voc
-from maviseg.capture.default_models import FEATURES_MODEL
+from maviseg.common.defaults import FEATURES_MODEL
 from maviseg.core import specks
 from maviseg.core.objects import pieces_of, regions_of
 

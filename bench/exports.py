@@ -17,9 +17,9 @@ from PIL import Image
 
 from bench.memory import peak_extra_bytes
 from bench.tables import markdown
-from maviseg.cli import main
+from maviseg.cli.main import main
 from maviseg.io.ownership import Owner
-from maviseg.masks.legend import Legend
+from maviseg.masks.class_list import ClassList
 from maviseg.masks.truth import labelled_photographs
 from maviseg.runs.mask_folder import MaskFolder
 
@@ -51,7 +51,7 @@ def naming(count):
 
 def pairing(count):
     _one_name("photos", ".jpg", count), _one_name("masks", ".png", count)
-    return lambda: labelled_photographs([Path("photos")], Path("masks"), Legend.of("a, b"), None)
+    return lambda: labelled_photographs([Path("photos")], Path("masks"), ClassList.of("a, b"), None)
 
 
 def _places(count):

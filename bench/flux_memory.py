@@ -23,8 +23,8 @@ from torch.utils._pytree import tree_leaves
 import maviseg
 from bench.flux_models import LAYERS, SCHNELL, loaded_capture
 from bench.memory import peak_extra_bytes
-from maviseg.capture.flux.parts import flux_skeleton
 from maviseg.cli.demo import ASSETS
+from maviseg.models.flux.parts import flux_skeleton
 
 
 class LiveBytes(TorchDispatchMode):

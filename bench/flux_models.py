@@ -6,8 +6,9 @@ import pytest
 import torch
 
 from maviseg.capture import flux
-from maviseg.capture.flux.parts import PAPER_LAYERS, fill_flux, flux_skeleton
-from maviseg.capture.loading.placement import Placement
+from maviseg.models.flux.model import SIGMAS
+from maviseg.models.flux.parts import PAPER_LAYERS, fill_flux, flux_skeleton
+from maviseg.models.loading.placement import Placement
 
 LAYERS = PAPER_LAYERS.layers
 SCHNELL = {
@@ -54,7 +55,7 @@ class Flux:
             txt_ids=zeros(256, 3),
         )
 
-    def capture(self, sigmas=flux.SIGMAS):
+    def capture(self, sigmas=SIGMAS):
         arguments = self.transformer, self.latents, self.prompt, self.concepts
         return [
             flux.concept_attention(*arguments, sigma=sigma, grid=self.grid, layers=LAYERS)
@@ -72,7 +73,7 @@ def loaded_capture(device, storage, side=64, **changes):
     transformer = flux_skeleton(config, LAYERS)
     shapes = {name: each.shape for name, each in transformer.state_dict().items()}
     weights = SimpleNamespace(names=shapes.keys, read=lambda name: noise(*shapes[name], scale=0.01))
-    fill_flux(transformer, weights, Placement(device, half, storage, False), flux.SIGMAS)
+    fill_flux(transformer, weights, Placement(device, half, storage, False), SIGMAS)
     with torch.device("meta" if device.type == "meta" else "cpu"):
         encoder = diffusers.AutoencoderKL(**VAE).encoder
     encoder, width = encoder.to(device, half), config["joint_attention_dim"]
@@ -81,9 +82,7 @@ def loaded_capture(device, storage, side=64, **changes):
         encoder(noise(1, 3, 16 * side, 16 * side))
         inputs = noise(1, side**2, 64), noise(1, 256, width), noise(1, 27, width)
         options = {"grid": (side, side), "layers": LAYERS}
-        steps = [
-            flux.concept_attention(transformer, *inputs, sigma=s, **options) for s in flux.SIGMAS
-        ]
+        steps = [flux.concept_attention(transformer, *inputs, sigma=s, **options) for s in SIGMAS]
         return [
             torch.cat([each.view(1, side**2, -1) for each in own])
             for own in zip(*steps, strict=True)

@@ -9,11 +9,11 @@ import pytest
 import torch
 from torch.nn import functional
 
-from maviseg.capture import dino, hooks
-from maviseg.capture.default_models import FEATURES_MODEL
-from maviseg.capture.loading import hub
-from maviseg.capture.pixels import normalised_pixels
+from maviseg.common.defaults import FEATURES_MODEL
 from maviseg.io import images
+from maviseg.models import dino, hooks
+from maviseg.models.loading import hub
+from maviseg.models.pixels import normalised_pixels
 
 CONCEPTS = 27
 CONCEPTS_WITH_RIVALS = 68  # twenty words, and 48 for the background
@@ -70,13 +70,10 @@ class Photographs:
     @functools.cached_property
     def _folder(self):
         """The model's folder, or the error that kept it from us."""
-
-        def fetch(repository):
+        try:
+            repository = hub.open_repository(self._name, ["config.json"])
             repository.fetch(["config.json", "model.safetensors"])
             return repository.folder
-
-        try:
-            return hub.load_from(self._name, ["config.json"], fetch)
         except (OSError, ImportError) as error:
             return error
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from maviseg.capture.loading.placement import default_cpu_dtype
+from maviseg.models.loading.placement import default_cpu_dtype
 
 ALPHA, BLEND, ITERATIONS, BANDWIDTH_RANK, PROTOTYPE_WEIGHT = 0.9, 0.98, 30, 7, 0.5
 CONTRACT = {"error": 2e-3, "labels": 0.995}  # what a peer is held to

@@ -1,4 +1,4 @@
-"""From a photograph to its mask, against the two bare models; a folder; and the command's start."""
+"""From a photograph to its mask, against the two bare models; and the command's start."""
 
 import shutil
 import subprocess
@@ -13,13 +13,10 @@ import torch
 import maviseg
 from bench.race import OURS
 from bench.words import VOC_WORDS
-from maviseg import cli
-from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
-from maviseg.capture.loading.placement import default_cpu_dtype
 from maviseg.cli.demo import ASSETS
-from maviseg.common import overlap
+from maviseg.common.defaults import FEATURES_MODEL, WORDS_MODEL
 from maviseg.io import images
-from maviseg.runs import batch
+from maviseg.models.loading.placement import default_cpu_dtype
 from tests.trained.models import require_downloaded
 
 PHOTOGRAPH = ASSETS / "demo.jpg"
@@ -47,36 +44,6 @@ def test_a_photograph(race, report, pytestconfig):
         "ratio": f"{times[OURS] / times['bare']:.2f}",
     }
     report.add("A photograph and twenty words", row)
-
-
-def test_a_folder(benchmark, report, tmp_path, monkeypatch):
-    """Of large photographs, whose files take a good part of the models' time."""
-    count, spent, run = 6, [], batch.Batch.run
-    (tmp_path / "in").mkdir()
-    images.read_image(PHOTOGRAPH).resize((2400, 1800)).save(tmp_path / "in/0.jpg")
-    for number in range(1, count):
-        shutil.copy(tmp_path / "in/0.jpg", tmp_path / f"in/{number}.jpg")
-
-    def timed_run(*arguments):
-        start, outcome = time.perf_counter(), run(*arguments)
-        spent.append((time.perf_counter() - start) / count)
-        return outcome
-
-    def in_turn(function):
-        return lambda work, items: (each for item in items for each in function(work, [item]))
-
-    def segment(wrap):
-        monkeypatch.setattr(batch, "one_ahead", wrap(overlap.one_ahead))
-        monkeypatch.setattr(batch, "one_behind", wrap(overlap.one_behind))
-        command = ["segment", tmp_path / "in", "--concepts", "person", "--out", tmp_path / "out"]
-        cli.app(list(map(str, command)), standalone_mode=False)
-
-    monkeypatch.setattr(batch.Batch, "run", timed_run)
-    benchmark.pedantic(lambda: (segment(lambda same: same), segment(in_turn)), rounds=2)
-    assert len(list((tmp_path / "out").glob("*.json"))) == count
-    overlapped, serial = min(spent[::2]), min(spent[1::2])
-    row = {"overlapped": f"{overlapped:.2f} s", "in turn": f"{serial:.2f} s"}
-    report.add("A folder, for each photograph", row | {"speed-up": f"{serial / overlapped:.2f}×"})
 
 
 def test_the_command(benchmark, report, tmp_path):

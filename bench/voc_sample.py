@@ -11,10 +11,10 @@ from safetensors.torch import load_file
 from torch.nn import functional
 
 import maviseg
-from maviseg.capture.default_models import FEATURES_MODEL
-from maviseg.evaluation import annotations
+from maviseg.common.defaults import FEATURES_MODEL
 from maviseg.evaluation.benchmarks import VOID, benchmark_named
 from maviseg.evaluation.clicks import draw_clicks
+from maviseg.evaluation.datasets import read_png
 from maviseg.io import images
 from maviseg.pipeline.clicks import PlacedClicks
 from tests.support import data_path
@@ -42,7 +42,7 @@ def labelled(listing, count=None, folder=None):
         yield (
             name,
             image,
-            VOC.labels(annotations.read_png(folder / f"SegmentationClass/{name}.png")),
+            VOC.labels(read_png(folder / f"SegmentationClass/{name}.png")),
         )
 
 

@@ -19,9 +19,9 @@ from PIL import Image
 import maviseg
 from bench.tables import markdown
 from bench.voc_sample import SAMPLE, VOC
-from maviseg import cli
-from maviseg.evaluation import annotations
+from maviseg.cli import main as cli
 from maviseg.evaluation.benchmarks import SPACED_NAMES, VOID
+from maviseg.evaluation.datasets import read_png
 from maviseg.evaluation.metrics import Totals, count_pixels
 from tests.support import data_path
 
@@ -46,7 +46,7 @@ def voc(listing):
     names = (folder / f"ImageSets/Segmentation/{listing}.txt").read_text().split()
     return {
         folder / f"JPEGImages/{name}.jpg": VOC.labels(
-            annotations.read_png(folder / f"SegmentationClass/{name}.png")
+            read_png(folder / f"SegmentationClass/{name}.png")
         )
         for name in names
     }
@@ -56,7 +56,7 @@ def camvid(part):
     """As `voc`, with the classes' names."""
     folder = data_path("datasets/camvid")
     paths = sorted((folder / part / "images").iterdir())
-    truths = {p: annotations.read_png(folder / part / f"masks/{p.stem}.png") for p in paths}
+    truths = {p: read_png(folder / part / f"masks/{p.stem}.png") for p in paths}
     return truths, (folder / "classes.txt").read_text().splitlines()
 
 

@@ -1,3 +1,3 @@
-from maviseg.cli import main
+from maviseg.cli.main import main
 
 main()

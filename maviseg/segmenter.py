@@ -2,26 +2,23 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 from PIL import Image
 
-from maviseg.capture.capture import Capture, capture_from
-from maviseg.capture.capturer import Capturer
-from maviseg.capture.default_models import with_default_model
-from maviseg.capture.registry import make_capturer
+from maviseg.capture.capture import Capture, capture_of
 from maviseg.core.prototypes import PrototypeBank
 from maviseg.core.staged import REFINE_DEFAULTS
 from maviseg.core.vocabulary import Concepts, Vocabulary
 from maviseg.io import images
 from maviseg.io.files import PathLike
-from maviseg.pipeline.by_example import needs_text
+from maviseg.models.model import Model
+from maviseg.models.registry import load_model
+from maviseg.pipeline import defaults
 from maviseg.pipeline.clicks import Clicks
 from maviseg.pipeline.prepared import PreparedImage
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.segmentation import Segmentation
-from maviseg.pipeline.view import View, follows_edges
 
 
 class Segmenter:
@@ -56,46 +53,61 @@ class Segmenter:
             bank if bank is None or isinstance(bank, PrototypeBank) else PrototypeBank.load(bank)
         )
         self._options = {"model": model, **options}
-        self._capturers: dict[bool, Capturer] = {}  # by whether they need read no text
+        self._models: dict[bool, Model] = {}  # by whether they must read text
         if model is not None:
-            self._capturers[True] = self._capturer
+            self._models[False] = self.model
             self._options = {}
-            self.edges = follows_edges(edges, self.source, self.bank)
+            self.edges = defaults.follows_edges(defaults.source_with(self.bank, self.source), edges)
 
     @classmethod
     def from_pretrained(cls, model: Any = None, **options: Any) -> "Segmenter":
         return cls(model, **options)
 
-    def _capturer_for(self, textless: bool) -> Capturer:
-        if textless not in self._capturers:
+    @classmethod
+    def for_query(cls, query: Query, **options: Any) -> "Segmenter":
+        """With the one model that this query needs, loaded."""
+        model = defaults.with_default_model(options, query.needs_text, query.bank)
+        return cls(bank=query.bank, **model)
+
+    def _model(self, text: bool) -> Model:
+        if text not in self._models:
             # These options reach DINO only when it is loaded by itself.
             own = any(self._options.get(name) for name in ("dtype", "revision"))
-            if (for_words := self._capturers.get(False)) and not own:
-                capturer = for_words.for_features
+            if True in self._models and not own:
+                model = self._models[True].for_features
             else:
-                options = with_default_model(self._options, not textless, self.bank)
-                capturer = make_capturer(**options)
+                model = load_model(**defaults.with_default_model(self._options, text, self.bank))
             if self.bank is not None:
-                capturer.require_bank(self.bank)
-            self._capturers[textless] = capturer
-        return self._capturers[textless]
+                model.require_bank(self.bank)
+            self._models[text] = model
+        return self._models[text]
 
     @property
-    def _capturer(self) -> Capturer:
-        return self._capturer_for(textless=False)
+    def model(self) -> Model:
+        """The one that was named, or else the one for words."""
+        return self._model(text=True)
 
     @property
     def source(self) -> Mapping[str, Any]:
         """The model and settings that captures come from; with no model named, those of words."""
-        return self._capturer.source
+        return self.model.source
 
-    def _capturer_of(self, query: Query) -> Capturer:
-        if False not in self._capturers and query.concepts is not None:
+    def model_for(self, query: Query | None) -> Model:
+        """Loads it if need be. With no query yet, SigLIP can wait until there are words."""
+        if query is None:
+            by_words = self.bank is not None and Query(bank=self.bank).needs_text
+            return self._model(True in self._models or by_words)
+        if True not in self._models and query.concepts is not None:
             Vocabulary.of(query.concepts)  # a mistake is refused before any download
-        return self._capturer_for(textless=not needs_text(query.by_default(self._background)))
+        return self._model(query.needs_text)
 
-    def _view(self, picture: Image.Image, query: Query) -> View:
-        return self._capturer_of(query).view(picture, self._background)
+    def open(
+        self, photograph: images.Photograph, reused: bool = False, by_layer: bool = False
+    ) -> PreparedImage:
+        """Every call and command goes this way."""
+        usual = Query(None, None, self._background, self.bank)
+        settings = usual, self.edges, self._refine_options
+        return PreparedImage(photograph, self.model_for, *settings, reused, by_layer)
 
     def capture(
         self,
@@ -106,30 +118,12 @@ class Segmenter:
         background: bool | None = None,
     ) -> Capture:
         """The unrefined scores and features. The arguments are those of a call."""
-        query, picture = Query(concepts, clicks, background, self.bank), images.read_image(image)
-        view = self._view(picture, query)
-        return capture_from(view, view.score(query), self.bank)
+        query = Query(concepts, clicks, background, self.bank)
+        return capture_of(self.open(images.read_photograph(image)), query)
 
     def prepare(self, image: images.ImageLike) -> PreparedImage:
         """Does all that depends only on the photograph. The result takes the rest of a call."""
-        picture, rgba = images.read_photograph(image)
-        views: dict[Capturer, View] = {}
-
-        def view_for(query: Query | None) -> View:
-            # Both default models have the same features, so SigLIP can wait until there are words.
-            by_words = self.bank is not None and needs_text(Query(bank=self.bank))
-            for_words = False in self._capturers or by_words
-            capturer = self._capturer_of(query) if query else self._capturer_for(not for_words)
-            if capturer not in views:
-                view = capturer.view(picture, self._background, reused=True)
-                if first := next(iter(views.values()), None):  # its features serve for all
-                    view = replace(
-                        view, fixed_features=first.fixed_features, unit_tokens=first.unit_tokens
-                    )
-                views[capturer] = view
-            return views[capturer]
-
-        return PreparedImage(picture, view_for, self.bank, self.edges, self._refine_options, rgba)
+        return self.open(images.read_photograph(image), reused=True)
 
     def __call__(
         self,
@@ -151,7 +145,7 @@ class Segmenter:
                 label 0. Its words are SigLIP's rivals, or for other models the paper's seven.
         """
         query = Query(concepts, clicks, background, self.bank)
-        return self._segment(images.read_photograph(image), query, edges)
+        return self.open(images.read_photograph(image)).segment(query, edges)
 
     def stream(
         self,
@@ -164,20 +158,9 @@ class Segmenter:
     ) -> Iterator[Segmentation]:
         """Segments each of many photographs or frames, in order, as its result is asked for.
 
-        The other arguments are those of a call. The next file is decoded while the models run.
+        The other arguments are those of a call.
         """
         if isinstance(photographs, str | os.PathLike | Image.Image):
             raise ValueError("photographs must be several: for one, call the segmenter itself")
         query = Query(concepts, clicks, background, self.bank)
-        return (self._segment(each, query, edges) for each in images.read_each(photographs))
-
-    def _segment(
-        self, photograph: images.Photograph, query: Query, edges: bool | None
-    ) -> Segmentation:
-        view, edges = self._view(photograph.image, query), self.edges if edges is None else edges
-        return view.segment(query, photograph, edges, **self._refine_options)
-
-
-def feature_view(segmenter: Segmenter, picture: Image.Image) -> View:
-    """By the least of its models that gives the features."""
-    return segmenter._capturer_for(textless=True).for_features.view(picture)
+        return (self.open(images.read_photograph(p)).segment(query, edges) for p in photographs)

@@ -1,6 +1,7 @@
 import functools
 import gc
 import json
+import math
 import os
 
 import pytest
@@ -31,6 +32,7 @@ def pytest_configure(config):
         from maviseg.backends import threads
 
         torch.set_num_threads(int(count))
+        threads.processors = lambda: math.inf
         threads._note_fork()
 
 
@@ -91,7 +93,9 @@ def backend(request, monkeypatch):
 def set_threads(monkeypatch):
     """The native kernels then use just that many, however busy the machine is."""
     from maviseg import _cpu
+    from maviseg.backends import threads
 
+    monkeypatch.setattr(threads, "processors", lambda: math.inf)
     monkeypatch.setattr(_cpu, "Context", functools.partial(_cpu.Context, paced=False))
     before = torch.get_num_threads()
     yield torch.set_num_threads
@@ -169,11 +173,11 @@ def anchors(tmp_path):
 @pytest.fixture
 def cli(capsys):
     """Runs the command in this process. Asserts its exit status and returns all that it printed."""
-    from maviseg.cli import main
+    from maviseg.cli.main import app
 
     def run(*arguments, status=0):
         with pytest.raises(SystemExit) as caught:
-            main(list(map(str, arguments)))
+            app(list(map(str, arguments)), prog_name="maviseg")
         output = "".join(capsys.readouterr())
         assert caught.value.code == status, output
         return output
@@ -184,10 +188,10 @@ def cli(capsys):
 @pytest.fixture
 def captured(monkeypatch):
     """Gets an entry for every capture made."""
-    from maviseg.capture.capturer import Capturer
+    from maviseg.models.model import Model
 
-    calls, read = [], Capturer.read
-    monkeypatch.setattr(Capturer, "read", lambda *a, **k: calls.append(1) or read(*a, **k))
+    calls, read = [], Model.score
+    monkeypatch.setattr(Model, "score", lambda *a, **k: calls.append(1) or read(*a, **k))
     return calls
 
 

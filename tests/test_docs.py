@@ -14,8 +14,8 @@ from PIL import Image
 import maviseg
 from docs.scripts import show_benchmarks
 from examples import instead_of_densecrf, noisy_maps
-from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
 from maviseg.cli.demo import ASSETS
+from maviseg.common.defaults import FEATURES_MODEL, WORDS_MODEL
 from tests import reference
 from tests.doc_examples import PAGES, examples_of, run_examples
 from tests.support import ROOT, assert_contract

@@ -14,8 +14,8 @@ import torch
 import typer
 
 import maviseg
-from maviseg.capture import registry
-from maviseg.cli import app
+from maviseg.cli.main import app
+from maviseg.models import registry
 from tests.support import ROOT
 
 CAPTURE_FUNCTIONS = ["flux.concept_attention", "flux.record", "sd3.text_attention", "Capture"]
@@ -74,7 +74,7 @@ def operators():
 
 def model_options():
     """What `Segmenter` takes through `**options`, for each kind of model."""
-    return {each.kind: sorted(each.options()) for each in registry.CAPTURERS}
+    return {each.kind: sorted(each.options()) for each in registry.KINDS}
 
 
 @pytest.fixture(scope="module")

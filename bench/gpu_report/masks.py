@@ -11,7 +11,7 @@ from PIL import Image
 
 import maviseg
 from bench.gpu_report import cases, clock, findings
-from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
+from maviseg.common.defaults import FEATURES_MODEL, WORDS_MODEL
 from tests.support import relative_error
 
 WORDS = ["person", "flag", "helmet"]
@@ -84,7 +84,7 @@ class _Jobs:
         return functools.partial(self._segmenter(self._features, place, bank=bank), mirrored)
 
     def harvested_labels(self, place):
-        from maviseg.cli import main
+        from maviseg.cli.main import main
 
         (photos := self._folder / "photos").mkdir(exist_ok=True)
         for number in range(8):

@@ -7,8 +7,8 @@ from PIL import Image
 from skimage import data
 
 import maviseg
-from maviseg.capture.default_models import FEATURES_MODEL
 from maviseg.cli.demo import ASSETS
+from maviseg.common.defaults import FEATURES_MODEL
 
 WORDS = ["woman", "spacesuit", "helmet", "flag", "space shuttle"]
 # Model-labelled pixels of the 512×512 photograph.

@@ -14,7 +14,7 @@ import numpy as np
 import skimage.data
 from PIL import Image, ImageDraw
 
-from maviseg import cli
+from maviseg.cli import main as cli
 from maviseg.io import drawing
 
 SIZE = 320, 380

@@ -7,23 +7,23 @@ that it lacks is computed.
 from unittest import mock
 
 import maviseg
-from maviseg.capture.siglip import rivals, text
 from maviseg.io import files
+from maviseg.models.siglip import rivals, text
 
 WORDS = list(dict.fromkeys([*rivals.words_of(rivals.read_rivals(None)), *rivals.FAMILIES]))
 
 
 def main() -> None:
     with mock.patch.object(text, "_bundled", return_value={}):
-        capturer = maviseg.Segmenter()._capturer
+        model = maviseg.Segmenter().model
     files.save_tensors(
         text.BUNDLED,
         "vectors",
         text.BUNDLED_VERSION,
-        {"vectors": capturer._word_vectors(WORDS).half()},
+        {"vectors": model._word_vectors(WORDS).half()},
         words=WORDS,
-        templates=capturer.source["templates"],
-        weights=capturer._word_vectors.fingerprint,
+        templates=model.source["templates"],
+        weights=model._word_vectors.fingerprint,
     )
 
 

@@ -17,10 +17,10 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
-from maviseg.app.desk import EXPECTED, Desk
+from maviseg.app.cache import DroppedError
 from maviseg.app.guard import Guard
 from maviseg.app.models import Setup
-from maviseg.app.shelf import DroppedError
+from maviseg.app.service import EXPECTED, Service
 from maviseg.app.work import Work, classes_in
 from maviseg.io import files
 
@@ -61,7 +61,7 @@ def _route(path: str, method: str, answer: Callable[[Request], Awaitable[Any]]) 
 
 
 def application(setup: Setup) -> Starlette:
-    desk, worker = Desk(setup), ThreadPoolExecutor(1)  # so tabs take turns with the model
+    service, worker = Service(setup), ThreadPoolExecutor(1)  # so tabs take turns with the model
     mimetypes.add_type("text/javascript", ".js")  # Windows may say otherwise
 
     def in_turn(function: Callable[..., Any], *arguments: Any) -> Awaitable[Any]:
@@ -71,7 +71,7 @@ def application(setup: Setup) -> Starlette:
         return Work.model_validate_json(await _body(request, _MOST_WORK_BYTES))
 
     async def describe(_: Request) -> Any:
-        return desk.describe() | {"mostBytes": MOST_UPLOAD_BYTES}
+        return service.describe() | {"mostBytes": MOST_UPLOAD_BYTES}
 
     async def classes(request: Request) -> Any:
         text = (await _body(request, _MOST_WORK_BYTES)).decode()
@@ -79,24 +79,24 @@ def application(setup: Setup) -> Starlette:
 
     async def take_photograph(request: Request) -> Any:
         content, name = await _body(request, MOST_UPLOAD_BYTES), request.query_params.get("name")
-        return await in_turn(desk.take_photograph, content, name or "the image")
+        return await in_turn(service.take_photograph, content, name or "the image")
 
     async def take_example(request: Request) -> Any:
-        return await in_turn(desk.take_example, await _body(request, MOST_UPLOAD_BYTES))
+        return await in_turn(service.take_example, await _body(request, MOST_UPLOAD_BYTES))
 
     async def mask(request: Request) -> Any:
-        return await in_turn(desk.mask, await work_in(request))
+        return await in_turn(service.mask, await work_in(request))
 
     def file(kind: str) -> Route:
         async def make(request: Request) -> Any:
-            return await in_turn(desk.file, kind, await work_in(request))
+            return await in_turn(service.file, kind, await work_in(request))
 
         return _route(f"files/{kind}", "POST", make)
 
     async def sweep() -> None:
         while True:
             await asyncio.sleep(_SWEEP_SECONDS)
-            await in_turn(desk.drop_idle)
+            await in_turn(service.drop_idle)
 
     @contextlib.asynccontextmanager
     async def lifespan(_: Starlette) -> AsyncIterator[None]:
@@ -110,7 +110,9 @@ def application(setup: Setup) -> Starlette:
         _route("classes", "POST", classes),
         _route("photographs", "POST", take_photograph),
         _route(
-            "photographs/{id}", "GET", lambda r: in_turn(desk.show_photograph, r.path_params["id"])
+            "photographs/{id}",
+            "GET",
+            lambda r: in_turn(service.show_photograph, r.path_params["id"]),
         ),
         _route("examples", "POST", take_example),
         _route("mask", "POST", mask),

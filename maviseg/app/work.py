@@ -23,7 +23,7 @@ class Class(BaseModel):
     words: list[str]
 
 
-class Click(BaseModel):
+class PageClick(BaseModel):
     name: str
     across: FiniteFloat  # as shares of the photograph's width and height
     down: FiniteFloat
@@ -49,7 +49,7 @@ class Work(BaseModel):
     classes: Annotated[list[Class], Field(min_length=1, max_length=MOST_CLASSES)]
     background: bool = True  # as label 0, unless it is one of the classes
     by_name: bool = False
-    clicks: list[Click] = []
+    clicks: list[PageClick] = []
     examples: list[Example] = []
     view: Literal["unrefined", "refined", "edges"] = "edges"
     alpha: float = 0.9

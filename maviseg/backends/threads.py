@@ -9,13 +9,13 @@ follows them. Otherwise each of its operations could wait for a thread that has 
 
 import contextlib
 import contextvars
+import functools
 import os
 import sys
 from collections.abc import Callable, Iterator
 
+import joblib
 import torch
-
-from maviseg.backends import quota
 
 _forked = False
 _held_threads: contextvars.ContextVar[int] = contextvars.ContextVar("threads", default=0)
@@ -34,8 +34,18 @@ def in_forked_child() -> bool:
     return _forked
 
 
+processors = functools.cache(joblib.cpu_count)  # within a container's quota, which torch ignores
+
+
+def _allowed(threads: int) -> int:
+    """Threads past the quota use it up early in each period, and are then all stopped together."""
+    if threads <= processors() or os.environ.get("OMP_NUM_THREADS"):
+        return threads
+    return threads if os.environ.get("MKL_NUM_THREADS") else processors()
+
+
 def native_threads() -> int:
-    return _held_threads.get() or quota.threads_within(torch.get_num_threads())
+    return _held_threads.get() or _allowed(torch.get_num_threads())
 
 
 @contextlib.contextmanager
@@ -66,6 +76,6 @@ def limit_torch(backend: str = "torch") -> contextlib.AbstractContextManager[Non
 
 def within_quota() -> contextlib.AbstractContextManager[None]:
     """For torch's own work. Outside it, the user's torch operations keep their threads."""
-    if (fewer := quota.threads_within(threads := torch.get_num_threads())) < threads:
+    if (fewer := _allowed(threads := torch.get_num_threads())) < threads:
         return _holding_back(torch.set_num_threads, fewer)
     return contextlib.nullcontext()

@@ -1,4 +1,4 @@
-"""Per-token scores and features, read from a frozen model. See docs/reference/models.md."""
+"""Scores and features as users keep them, or take them from a FLUX or SD3 of their own."""
 
 from maviseg.capture import flux, sd3
 from maviseg.capture.capture import Capture

@@ -1,27 +1,32 @@
-"""What every model yields, its file, and the view of a photograph that it gives on its own."""
+"""One photograph's scores and features, their file, and their use in place of the model."""
 
-import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
+from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
 from maviseg.backends.choice import placed_for
 from maviseg.common.arrays import as_tensor, with_timesteps
-from maviseg.common.sources import Defaults
+from maviseg.common.defaults import Defaults
 from maviseg.core.prototypes import PrototypeBank
 from maviseg.core.refinement import refine
-from maviseg.core.vocabulary import Vocabulary, background_class, group_background, require_names
+from maviseg.core.vocabulary import (
+    Concepts,
+    Vocabulary,
+    background_class,
+    group_background,
+    require_names,
+)
 from maviseg.io import files
-from maviseg.io.images import MAX_PIXELS, ImageLike, read_photograph
+from maviseg.io.images import MAX_PIXELS, ImageLike, Photograph, read_photograph
+from maviseg.models.model import Encoding, LayerOutputs, Model
 from maviseg.pipeline.clicks import Clicks, require_clicks
 from maviseg.pipeline.prepared import PreparedImage
 from maviseg.pipeline.query import Query
-from maviseg.pipeline.raw_scores import RawScores
-from maviseg.pipeline.view import View, source_with
 
 FORMAT_VERSION = 1
 _FIELDS = ("grid", "concepts", "source", "size", "classes", "clicks")
@@ -89,9 +94,21 @@ class Capture:
             image: the captured photograph, at any size.
             **options: `refine`'s.
         """
-        picture, rgba = read_photograph(image)
-        view = stored_view(self, picture.size)
-        return PreparedImage(picture, lambda _: view, options=options, rgba=rgba)
+        return self.open(read_photograph(image), options, reused=True)
+
+    def open(
+        self,
+        photograph: Photograph | None = None,
+        options: Mapping[str, Any] | None = None,
+        reused: bool = False,
+    ) -> PreparedImage:
+        """As `Segmenter.open`. With no photograph there are no edges to follow."""
+        edges = None if photograph else False
+        photograph = photograph or Photograph.blank(self.size or self.grid[::-1])
+        if self.size:
+            _require_same_shape(photograph.image.size, self.size)
+        model, usual = _Stored(self), _own_query(self, photograph.image.size)
+        return PreparedImage(photograph, lambda _: model, usual, edges, options or {}, reused)
 
     def save(self, path: files.PathLike) -> None:
         files.write_atomically(path, capture_bytes(self))
@@ -108,28 +125,49 @@ class Capture:
             return cls(*required, **fields)
 
 
-def capture_from(view: View, raw: RawScores, bank: PrototypeBank | None = None) -> Capture:
-    """`bank` is the query's."""
-    classes = None if raw.found is None else raw.vocabulary.classes
-    clicks = raw.clicked.placed.points if raw.clicked else None
-    source = source_with(bank, view.source)
-    return Capture(
-        raw.scores, raw.features, raw.grid, raw.words, source, view.size, classes, clicks
-    )
+def capture_of(ready: PreparedImage, query: Query) -> Capture:
+    scores = ready.scores(query)
+    arrays = scores.values, scores.features
+    clicks = scores.clicks.points if scores.clicks else None
+    classes = None if scores.found is None else scores.vocabulary.classes
+    return Capture(*arrays, scores.grid, scores.words, scores.source, ready.size, classes, clicks)
 
 
-def _stored_vocabulary(capture: Capture, query: Query) -> Vocabulary:
-    own = Vocabulary.of(capture.classes) if capture.classes else Vocabulary.singly(capture.concepts)
-    if query.concepts is not None and query.concepts != capture.classes:
-        raise ValueError("a stored capture has no model to score other concepts with")
-    if not Defaults.of(capture.source).rivals:
-        return Vocabulary.of(group_background(capture.concepts)) if query.background else own
-    if query.background not in (None, bool(background_class(own.classes))):
-        raise ValueError(
-            "this model's capture keeps the background that it was made with, since that changes "
-            f"its scores; capture the photograph again with{'out' * (not query.background)} one"
-        )
-    return own
+class _Stored(Model):
+    """Gives a capture's own scores, and takes clicks on its features."""
+
+    reads_text, has_own_scores, takes_clicks = False, True, True
+
+    def __init__(self, capture: Capture) -> None:
+        self._capture, self.source = capture, dict(capture.source)
+
+    def vocabulary(self, concepts: Concepts | None, background: bool | None) -> Vocabulary:
+        classes, words = self._capture.classes, self._capture.concepts
+        own = Vocabulary.of(classes) if classes else Vocabulary.singly(words)
+        if concepts is not None and concepts != classes:
+            raise ValueError("a stored capture has no model to score other concepts with")
+        if not Defaults.of(self.source).rivals:
+            return Vocabulary.of(group_background(words)) if background else own
+        if background not in (None, bool(background_class(own.classes))):
+            raise ValueError(
+                "this model's capture keeps the background that it was made with, since that "
+                f"changes its scores; capture again with{'out' * (not background)} one"
+            )
+        return own
+
+    def columns(self, vocabulary: Vocabulary) -> tuple[str, ...]:
+        return self._capture.concepts
+
+    def grid(self, image: Image.Image) -> tuple[int, int]:
+        return self._capture.grid
+
+    def encode(self, image: Image.Image, by_layer: bool = False, reused: bool = False) -> Encoding:
+        scores, features = self._capture.scores, self._capture.features
+        unit = functional.normalize(with_timesteps(features).float().mean(0), dim=1)
+        return Encoding(lambda _: {None: (scores, features)}, features, unit)
+
+    def score(self, encoding: Encoding, vocabulary: Vocabulary) -> LayerOutputs:
+        return encoding.score(vocabulary.words)
 
 
 def _require_same_shape(size: tuple[int, int], captured: tuple[int, int]) -> None:
@@ -142,39 +180,16 @@ def _require_same_shape(size: tuple[int, int], captured: tuple[int, int]) -> Non
         )
 
 
-def _own_query(capture: Capture, size: tuple[int, int]) -> Query | None:
+def _own_query(capture: Capture, size: tuple[int, int]) -> Query:
     """With its clicks in a copy of the photograph that has this size."""
     if not capture.clicks:
-        return None
+        return Query()
     across, down = (new / old for new, old in zip(size, capture.size or size, strict=True))
     clicks = {
         name: [((x // 1 + 0.5) * across // 1, (y // 1 + 0.5) * down // 1) for x, y in points]
         for name, points in capture.clicks.items()
     }
     return Query(capture.classes, clicks)
-
-
-def stored_view(capture: Capture, size: tuple[int, int] | None) -> View:
-    """For its own scores, or for clicks on its features, in a photograph of this size."""
-    if size and capture.size:
-        _require_same_shape(size, capture.size)
-
-    @functools.cache
-    def unit_tokens() -> Tensor:
-        return functional.normalize(capture.stacks()[1].float().mean(0), dim=1)
-
-    size = size or capture.size or capture.grid[::-1]
-    return View(
-        capture.source,
-        size,
-        capture.grid,
-        vocabulary_of=functools.partial(_stored_vocabulary, capture),
-        score_words=lambda _: (capture.scores, capture.features, capture.concepts),
-        fixed_features=lambda: capture.features,
-        unit_tokens=unit_tokens,
-        feature_source=capture.source,
-        own_query=_own_query(capture, size),
-    )
 
 
 def capture_bytes(capture: Capture) -> bytes:

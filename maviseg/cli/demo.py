@@ -1,13 +1,12 @@
 import itertools
 from pathlib import Path
-from typing import Annotated
 
 import torch
 
 from maviseg.backends import choice
 from maviseg.capture.capture import Capture
 from maviseg.cli import console
-from maviseg.cli.options import Overwrite, output_option
+from maviseg.cli.flags import Demo
 from maviseg.core.vocabulary import Vocabulary
 from maviseg.io import drawing, images
 from maviseg.io.ownership import Owner
@@ -21,12 +20,9 @@ _STAGES = {
 }
 
 
-def demo(
-    out: Annotated[Path, output_option(help="The PNG to write.")] = Path("demo.png"),
-    overwrite: Overwrite = False,
-) -> None:
-    """Refine a real photograph's bundled word scores. Needs no download."""
-    owner, purpose = Owner.of(ASSETS.iterdir(), overwrite), {"kind": "demo"}
+def run(flags: Demo) -> None:
+    out = flags.out
+    owner, purpose = Owner.of(ASSETS.iterdir(), flags.overwrite), {"kind": "demo"}
     if out.is_file() and not owner.is_input(out):
         numbered = (out.with_stem(f"{out.stem}-{number}") for number in itertools.count(2))
         out = next(p for p in itertools.chain([out], numbered) if not owner.objection(p, purpose))

@@ -1,55 +1,41 @@
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-from typer import Argument, Context, Exit, Option
+from typer import Exit
 
-from maviseg import harvesting
-from maviseg.capture.default_models import with_default_model
-from maviseg.capture.registry import make_capturer
 from maviseg.cli import console, report
+from maviseg.cli.flags import Evaluate
 from maviseg.cli.options import (
-    Bank,
     ConceptOptions,
-    Edges,
-    LeaveOut,
-    Masks,
     ModelOptions,
-    Overwrite,
-    RefineOptions,
-    output_option,
-    with_option_groups,
 )
 from maviseg.common import extras
 from maviseg.common.checks import require_choice
 from maviseg.core.prototypes import PrototypeBank
-from maviseg.evaluation import benchmarks, experiments, interactive, resuming, run
-from maviseg.evaluation.datasets import open_dataset
+from maviseg.evaluation import experiments, records
+from maviseg.evaluation.benchmarks import SHORT_NAMES, Benchmark, benchmark_named
+from maviseg.evaluation.datasets import Dataset, open_dataset, open_own
 from maviseg.evaluation.metrics import READOUTS
-from maviseg.evaluation.own import open_own
 from maviseg.evaluation.plan import Plan
 from maviseg.evaluation.predictors import (
     ClickPredictor,
     ExamplePredictor,
     Predictor,
     StoredPredictor,
-    WordPredictor,
 )
-from maviseg.evaluation.request import Request
+from maviseg.evaluation.run import execute
 from maviseg.evaluation.run_folder import PROGRESS, RunFolder
 from maviseg.io import ownership
-from maviseg.pipeline.by_example import needs_text, scores_by_example
+from maviseg.pipeline.defaults import follows_edges
 from maviseg.pipeline.query import Query
-from maviseg.pipeline.view import follows_edges
 from maviseg.runs import jobs
-
-PoolSize = Annotated[int, Option(min=1, help="Images to harvest from.")]
-Limit = Annotated[int | None, Option(min=1, help="Score only the first images.")]
+from maviseg.segmenter import Segmenter
 
 
 def run_and_publish(plan: Plan, folder: RunFolder, workers: jobs.Workers) -> dict[str, Any] | None:
     """The results, on the first process."""
-    results = run.execute(plan, folder, workers, console.tracker(workers))
+    results = execute(plan, folder, workers, console.tracker(workers))
     if results:
         report.print_results(results, folder.earlier)
         console.say(f"Wrote {folder.results} and its plots")
@@ -58,148 +44,90 @@ def run_and_publish(plan: Plan, folder: RunFolder, workers: jobs.Workers) -> dic
     return results
 
 
+def _open(flags: Evaluate, bank: PrototypeBank | None) -> tuple[Benchmark, Dataset, list[Path]]:
+    """With the user's own files that are read."""
+    words, read = flags.words, list[Path]()
+    if flags.masks is not None:
+        if flags.root or flags.listing != "val":
+            raise ValueError("--root and --list are for benchmarks: drop them, or --masks")
+        own = Path(flags.benchmark), flags.masks, words.class_list(), words.background, bank
+        benchmark, dataset, read = open_own(*own)
+    elif flags.root is None or words != ConceptOptions():
+        raise ValueError(
+            "give a benchmark its --root, and no concepts; or give a folder of your own "
+            "photographs their --masks"
+        )
+    else:
+        benchmark = benchmark_named(flags.benchmark.lower())
+        dataset = open_dataset(benchmark, flags.root, flags.listing)
+    if flags.short_names:
+        if benchmark.name != "voc":
+            raise ValueError(f"--short-names is for voc, not {benchmark.name}")
+        benchmark = replace(benchmark, words=SHORT_NAMES)
+    return (
+        replace(benchmark, present_only=False) if flags.full_vocabulary else benchmark,
+        dataset,
+        read,
+    )
+
+
 def _predictor(
-    backbone: ModelOptions,
-    device: str | None,
-    captures: Path | None,
-    clicks: int | None,
-    request: Request,
-    out: Path,
+    flags: Evaluate, benchmark: Benchmark, dataset: Dataset, bank: PrototypeBank | None, device: Any
 ) -> Predictor:
-    if captures is not None:
-        if clicks or backbone != ModelOptions():
+    if flags.captures is not None:
+        if flags.clicks or flags.backbone != ModelOptions():
             raise ValueError(
                 "--captures takes the place of a model: drop --clicks, --model and its options"
             )
-        if request.bank is not None and request.bank.examples:
+        if bank is not None and bank.examples:
             raise ValueError("--captures holds scores already, so it takes no bank made from masks")
-        return StoredPredictor(captures, request.dataset.samples[: request.limit])
-    bank = request.bank
-    text = clicks is None and needs_text(Query(bank=bank))
-    keywords = with_default_model(backbone.keywords(device), text, bank)
-    if clicks is None:
-        capturer = make_capturer(**keywords)
-        if bank is not None and scores_by_example(bank, capturer):
-            return ExamplePredictor(capturer, bank)
-        return WordPredictor(capturer)
+        return StoredPredictor(benchmark, flags.captures, dataset.samples[: flags.limit])
+    keywords = flags.backbone.keywords(device)
+    if flags.clicks is None:
+        segmenter = Segmenter.for_query(query := Query(bank=bank), **keywords)
+        if bank is not None and query.by_example(segmenter.model):
+            return ExamplePredictor(benchmark, segmenter, bank)
+        return Predictor(benchmark, segmenter)
     seed = keywords.pop("seed")
-    predictor = ClickPredictor(make_capturer(**keywords), clicks, 4 if seed is None else seed)
-    return resuming.as_it_began(predictor, request, out / PROGRESS)
+    segmenter = Segmenter.for_query(Query(clicks={"any": [(0, 0)]}), **keywords)
+    predictor = ClickPredictor(benchmark, segmenter, flags.clicks, 4 if seed is None else seed)
+    records.go_on_as_begun(predictor, dataset.samples, flags.out / PROGRESS)
+    return predictor
 
 
-@with_option_groups
-def evaluate(
-    context: Context,
-    benchmark: Annotated[
-        str, Argument(help=f"{', '.join(benchmarks.NAMES)}; or with --masks, your photographs.")
-    ],
-    *,
-    root: Annotated[Path | None, Option(help="A benchmark's folder, or the one above it.")] = None,
-    masks: Masks = None,
-    words: ConceptOptions,
-    out: Annotated[Path, output_option(help="The folder for results.json, plots and progress.")],
-    backbone: ModelOptions,
-    captures: Annotated[
-        Path | None, Option(help="Score this folder's stored captures, in place of a model's.")
-    ] = None,
-    clicks: Annotated[
-        int | None, Option(min=1, help="DINO: this many clicks a class, drawn by --seed.")
-    ] = None,
-    bank: Bank = None,
-    harvest: Annotated[
-        bool, Option("--harvest", help="First harvest a bank from the training images.")
-    ] = False,
-    pool: Annotated[
-        Path | None, Option(help="Harvest from this folder or dataset instead.")
-    ] = None,
-    pool_size: PoolSize = harvesting.POOL_SIZE,
-    transfer: Annotated[
-        list[Path] | None,
-        Option(metavar="POOL", help="Also score a bank from this pool. Repeatable."),
-    ] = None,
-    leave_out: LeaveOut = None,
-    experiment: Annotated[
-        list[str] | None,
-        Option(
-            help=f"The paper's {', '.join(experiments.NAMES)} or all; or interactive, in which "
-            "each click mends the largest error. Repeatable."
-        ),
-    ] = None,
-    full_vocabulary: Annotated[
-        bool, Option("--full-vocabulary", help="VOC: all classes, not only those present.")
-    ] = False,
-    short_names: Annotated[
-        bool, Option("--short-names", help="VOC: plane, table, motorcycle, pot and monitor.")
-    ] = False,
-    listing: Annotated[
-        str, Option("--list", help="VOC: the list in ImageSets/Segmentation to score.")
-    ] = "val",
-    readout: Annotated[
-        str, Option(help="nearest (the paper's), bilinear or edges. With --masks, as in `segment`.")
-    ] = "nearest",
-    edges: Edges = None,
-    limit: Limit = None,
-    save_masks: Annotated[
-        bool,
-        output_option(
-            "--save-masks", help="Write each image's mask, and a sheet that compares it."
-        ),
-    ] = False,
-    overwrite: Overwrite = False,
-    refining: RefineOptions,
-) -> None:
-    """Score a model on your own masks, or on a benchmark. Run it again to resume."""
+def run(flags: Evaluate) -> None:
     with jobs.launched_workers() as workers:
         extras.require("eval", "matplotlib", "scipy")
-        names = [
-            require_choice("--experiment", name, (*experiments.NAMES, "all", interactive.NAME))
-            for name in experiment or []
-        ]
-        ownership.require_folder(out)
-        given, read = PrototypeBank.load(bank) if bank else None, list[Path]()
-        if masks is not None:
-            if root or listing != "val":
-                raise ValueError("--root and --list are for benchmarks: drop them, or --masks")
-            legend = words.legend()
-            chosen, dataset, read = open_own(
-                Path(benchmark), masks, legend, words.background, given
-            )
-        elif root is None or words != ConceptOptions():
-            raise ValueError(
-                "give a benchmark its --root, and no concepts; or give a folder of your own "
-                "photographs their --masks"
-            )
-        else:
-            chosen = benchmarks.benchmark_named(benchmark.lower())
-            dataset = open_dataset(chosen, root, listing)
-        said = context.get_parameter_source("readout")
-        readout_given = said is not None and said.name != "DEFAULT"
-        if readout_given and edges is not None:
+        known = *experiments.NAMES, "all", experiments.INTERACTIVE
+        names = [require_choice("--experiment", name, known) for name in flags.experiment or []]
+        ownership.require_folder(flags.out)
+        bank = PrototypeBank.load(flags.bank) if flags.bank else None
+        benchmark, dataset, read = _open(flags, bank)
+        readout = require_choice("--readout", flags.readout, READOUTS)
+        said = getattr(flags.context.get_parameter_source("readout"), "name", "") != "DEFAULT"
+        if said and flags.edges is not None:
             raise ValueError("give either --readout or --edges, not both")
-        request = Request(
-            chosen,
+        predictor = _predictor(flags, benchmark, dataset, bank, workers.device)
+        if flags.edges is not None or (flags.masks and not said):
+            readout = "edges" if follows_edges(predictor.source, flags.edges) else "bilinear"
+        plan = Plan(
+            predictor,
             dataset,
-            full_vocabulary=full_vocabulary,
-            short_names=short_names,
-            readout=require_choice("--readout", readout, READOUTS),
-            experiments=names,
-            options=refining.keywords(),
-            bank=given,
-            harvest=harvest,
-            pool=pool,
-            pool_size=pool_size,
-            transfer=transfer or (),
-            leave_out=leave_out or (),
-            limit=limit,
-            save_masks=save_masks,
+            flags.refining.keywords(),
+            short_names=flags.short_names,
+            readout=readout,
+            experiment_names=names,
+            bank=None if predictor.examples else bank,
+            harvest=flags.harvest,
+            pool_folder=flags.pool,
+            pool_size=flags.pool_size,
+            transfer=flags.transfer or (),
+            leave_out=flags.leave_out or (),
+            limit=flags.limit,
+            save_masks=flags.save_masks,
         )
-        predictor = _predictor(backbone, workers.device, captures, clicks, request, out)
-        if edges is not None or (masks and not readout_given):
-            along = follows_edges(edges, predictor.source, given)
-            request = replace(request, readout="edges" if along else "bilinear")
-        plan = Plan(replace(request, bank=None) if predictor.examples else request, predictor)
-        inputs = [bank, *backbone.files(), words.concepts_file, *read]
-        folder = RunFolder(out, plan, ownership.Owner.of(inputs, overwrite))
+        inputs = [flags.bank, *flags.backbone.files(), flags.words.concepts_file, *read]
+        folder = RunFolder(flags.out, plan, ownership.Owner.of(inputs, flags.overwrite))
         results = run_and_publish(plan, folder, workers)
     if results and results["unreadable"]:
         raise Exit(1)

@@ -1,15 +1,15 @@
 import importlib.util
-import math
 import os
 
 import torch
 
 import maviseg
-from maviseg.backends import choice, quota, threads
+from maviseg.backends import choice, threads
 from maviseg.backends.interface import BackendUnavailableError
 from maviseg.backends.triton import cuda_extension
-from maviseg.capture.loading import placement
 from maviseg.cli import console
+from maviseg.cli.flags import Info
+from maviseg.models.loading import placement
 
 
 def _cpu_status() -> str:
@@ -21,7 +21,6 @@ def _cpu_status() -> str:
         f"available; instruction set {cpu_backend.instruction_set()} (this processor runs "
         f"{', '.join(cpu_backend.kernels.instruction_sets())}); "
         f"{threads.native_threads()} threads, {runtime}"
-        + (f"; a quota of {share:g} processors" if (share := quota.processors()) < math.inf else "")
     )
 
 
@@ -59,8 +58,7 @@ def _gpu_status(index: int) -> str:
     return f"{device} ({torch.cuda.get_device_name(index)}): {outcome}"
 
 
-def info() -> None:
-    """List the backends, why any is unavailable, and the models' precision."""
+def run(flags: Info) -> None:
     console.say(f"maviseg {maviseg.__version__}, torch {torch.__version__}")
     for name, status in (("cpu", _cpu_status), ("triton", _triton_status)):
         try:

@@ -1,48 +1,28 @@
-"""Options that several commands share."""
+"""Flags that several commands share. As in flags.py, torch is imported only once they are read."""
 
 import functools
-import inspect
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
-from typer.core import TyperCommand
 
+from maviseg.common import extras
 from maviseg.common.names import clean_name
-from maviseg.core import specks
-from maviseg.core.vocabulary import Concepts, Vocabulary, without_shared_synonyms
-from maviseg.io.class_lists import parse_classes
-from maviseg.io.text import read_text
-from maviseg.masks.legend import Legend
-from maviseg.pipeline.clicks import Clicks
+
+if TYPE_CHECKING:
+    from maviseg.masks.class_list import ClassList
 
 # The sections of --help, in order.
-_PANELS = "What to look for", "Output", "Model", "Diffusion models", "Loading", "Refinement"
+PANELS = "What to look for", "Output", "Model", "Diffusion models", "Loading", "Refinement"
 query_option, output_option, model_option, _diffusion_option, _loading_option, refine_option = (
-    functools.partial(Option, rich_help_panel=panel) for panel in _PANELS
+    functools.partial(Option, rich_help_panel=panel) for panel in PANELS
 )
 MODEL_HELP = (
     "A hub id or a folder: SigLIP, CLIP, DINO, FLUX, SD3, SDXL or SD 1.5. By default, SigLIP 2 "
     "with DINOv2 for words, and DINOv2 for clicks and examples."
 )
-
-
-class GroupedHelp(TyperCommand):
-    """Typer shows panels only through Rich, which would take brackets in the help for markup."""
-
-    def format_options(self, ctx: Any, formatter: Any) -> None:
-        sections: dict[str, list[Any]] = {name: [] for name in ("Arguments", *_PANELS, "Options")}
-        for parameter in self.get_params(ctx):
-            plain = "Arguments" if parameter.param_type_name == "argument" else "Options"
-            if record := parameter.get_help_record(ctx):
-                sections[getattr(parameter, "rich_help_panel", None) or plain].append(record)
-        for name, records in sections.items():
-            if records:
-                with formatter.section(name):
-                    formatter.write_dl(records)
 
 
 def _numbers(option: str, text: str, kind: type) -> list[Any]:
@@ -180,30 +160,27 @@ class ConceptOptions:
         ),
     ] = None
 
-    def _parse(self, text: str, suffix: str = "") -> Concepts:
-        classes = parse_classes(text, suffix, self.synonyms)
-        if self.synonyms and isinstance(classes, list):
-            classes = without_shared_synonyms(classes)
-        return Vocabulary.of(classes).classes
-
     def __post_init__(self) -> None:
         if self.concepts is not None and self.concepts_file is not None:
             raise ValueError("give either --concepts or --concepts-file, not both")
 
-    def legend(self) -> Legend:
-        """The same list, as what the numbers and colours in masks stand for."""
-        if self.concepts_file is not None:
-            return Legend.read(self.concepts_file, self.synonyms)
-        return Legend() if self.concepts is None else Legend.parse(self.concepts, "", self.synonyms)
+    def class_list(self) -> "ClassList":
+        """With what the numbers and colours in masks stand for."""
+        from maviseg.masks.class_list import ClassList
 
-    def read(self) -> Concepts | None:
-        if self.concepts_file is None:
-            return None if self.concepts is None else self._parse(self.concepts)
-        text = read_text(self.concepts_file)
-        try:
-            return self._parse(text, self.concepts_file.suffix.lower())
-        except ValueError as error:
-            raise ValueError(f"{self.concepts_file}: {error}") from error
+        if self.concepts_file is not None:
+            return ClassList.read(self.concepts_file, self.synonyms)
+        return (
+            ClassList()
+            if self.concepts is None
+            else ClassList.parse(self.concepts, "", self.synonyms)
+        )
+
+    def read(self) -> dict[str, tuple[str, ...]] | None:
+        from maviseg.core.vocabulary import Vocabulary
+
+        given = self.concepts_file or self.concepts
+        return None if given is None else dict(Vocabulary.read(given, self.synonyms).classes)
 
 
 @dataclass
@@ -256,7 +233,7 @@ LeaveOut = Annotated[
 ]
 
 
-Click = Annotated[
+ClickFlags = Annotated[
     list[str] | None,
     query_option(metavar="NAME:X,Y", help="A pixel of a class, to find or correct it. Repeatable."),
 ]
@@ -270,11 +247,11 @@ def parse_min_area(text: str) -> float:
     if not (match := re.fullmatch(r"\s*(?:(\d+)|(\d{0,2}\.\d+|\d{1,2})\s*%)\s*", text)):
         raise ValueError(f"--min-area must be pixels or a share, like 64 or 0.02%, not {text!r}")
     if min_area := int(match[1]) if match[1] else float(match[2]) / 100:
-        specks.opencv()
+        extras.require("export", "cv2")
     return min_area
 
 
-def parse_clicks(texts: list[str] | None) -> Clicks | None:
+def parse_clicks(texts: list[str] | None) -> dict[str, list[tuple[float, float]]] | None:
     clicks: dict[str, list[tuple[float, float]]] = {}
     number = r"\s*(-?\d+(?:\.\d*)?)\s*"
     for text in texts or ():
@@ -283,30 +260,3 @@ def parse_clicks(texts: list[str] | None) -> Clicks | None:
         points = clicks.setdefault(clean_name(match[1]), [])  # NAME: alone keeps a class's label
         points += [(float(match[2]), float(match[3]))] if match[2] else []
     return clicks or None
-
-
-def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Shows Typer the fields of each dataclass parameter as options of their own."""
-    signature = inspect.signature(command)
-    groups: dict[str, Any] = {
-        name: p.annotation for name, p in signature.parameters.items() if is_dataclass(p.annotation)
-    }
-
-    @functools.wraps(command)
-    def flattened(**values: Any) -> None:
-        built = {
-            name: group(**{f.name: values.pop(f.name) for f in fields(group)})
-            for name, group in groups.items()
-        }
-        command(**values, **built)
-
-    parameters = [
-        each.replace(kind=each.KEYWORD_ONLY)
-        for name, parameter in signature.parameters.items()
-        for each in (
-            inspect.signature(groups[name]).parameters.values() if name in groups else [parameter]
-        )
-    ]
-    flattened.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-    flattened.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return flattened

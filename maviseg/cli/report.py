@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from maviseg.cli import console
-from maviseg.evaluation import interactive
+from maviseg.evaluation import clicks
 from maviseg.evaluation.benchmarks import OWN
+from maviseg.evaluation.experiments import INTERACTIVE
 from maviseg.evaluation.metrics import BOUNDARY_PIXELS, METRICS
 
 _HEADINGS = {"miou": "mIoU", "pacc": "pAcc", "map": "mAP"}
@@ -88,10 +89,10 @@ def print_results(results: Mapping[str, Any], earlier: Mapping[str, Any] | None 
             listed = [_without(row, "ensemble") for row in listed if not row["ensemble"]]
         if name == "layers" and results["settings"]["bank"]:
             console.say("These rows use no prototypes: a bank belongs to the mean over the layers.")
-        if name == interactive.NAME:
+        if name == INTERACTIVE:
             console.say(
                 "Each click goes to the centre of the largest class's largest error. A setback is "
-                f"a click after the second that costs {interactive.SETBACK} of IoU."
+                f"a click after the second that costs {clicks.SETBACK} of IoU."
             )
         keys = list(dict.fromkeys(key for row in listed for key in row))
         console.table(

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Set
-from typing import Any, NamedTuple
+from typing import Any
 
 # These change no score. The same model may have several names and revisions.
 DESCRIPTIVE = frozenset(
@@ -11,44 +11,16 @@ DESCRIPTIVE = frozenset(
 # The statistics that the model's pixels were normalised by, and its features model's. Earlier
 # releases didn't say, so they are compared only if both sources do.
 PIXELS, USUAL_PIXELS = ("pixels", "features_pixels"), "usual"
-# Of their marks' signs. Unrelated models share half, give or take 3%.
+# Of their signatures' signs. Unrelated models share half, give or take 3%.
 _LEAST_SHARED_BY_KIN = 0.7
 # What a source that leaves these out was made with.
 IMPLIED = {"text_length": 256}
-_GENTLE_BLEND = 0.7  # with more, the large classes swallow pedestrians and poles
 _DIGESTS = ("weights", "inputs")  # their values would tell a reader nothing
 _FINGERPRINT = re.compile(r"([0-9a-f]+)-((?:[0-9a-f]{2})*)")
 
 
-class Defaults(NamedTuple):
-    """What suits a kind of model, where that isn't the paper's way.
-
-    A source lists those that are on, so that a stored capture is treated as its model's are.
-    """
-
-    edges: bool = False
-    background: bool = False
-    rivals: bool = False  # the background is the model's own words, and changes every score
-    cautious_harvest: bool = False  # a concept takes fewer tokens where it is doubtful
-    spaced_names: bool = False  # an evaluation asks for "dining table", not "diningtable"
-    gentle: bool = False  # the scores are from examples, and need less smoothing
-
-    @classmethod
-    def of(cls, source: Mapping[str, Any]) -> "Defaults":
-        listed = source.get("defaults")
-        return cls(*(isinstance(listed, list) and name in listed for name in cls._fields))
-
-    @property
-    def refine_options(self) -> dict[str, Any]:
-        return {"blend": _GENTLE_BLEND} if self.gentle else {}
-
-    def describe(self) -> dict[str, list[str]]:
-        """For a source."""
-        return {"defaults": [n for n in self._fields if getattr(self, n)]} if any(self) else {}
-
-
 def sizes_in(weights: Any) -> bytes:
-    """The blocks' mean magnitudes, in a fingerprint from capture/fingerprints.py."""
+    """The blocks' mean magnitudes, in a fingerprint from models/fingerprints.py."""
     return bytes.fromhex(match[2]) if (match := _FINGERPRINT.fullmatch(str(weights))) else b""
 
 
@@ -71,7 +43,7 @@ def other_weights(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
 
 
 def same_family(first: Any, second: Any) -> bool:
-    """Of two from capture/fingerprints.py: whether one model may be the other, trained further."""
+    """Of two from models/fingerprints.py: whether one model may be the other, trained further."""
     a, b = (_FINGERPRINT.fullmatch(str(each)) for each in (first, second))
     if not (a and b and a[1] == b[1] and len(a[2]) == len(b[2]) > 0):
         return False

@@ -40,7 +40,7 @@ NAMED = 0.8  # how far words or examples count as having found a class, if it wi
 _RUN = 16
 
 
-class Click(NamedTuple):
+class ClickedToken(NamedTuple):
     label: int
     token: int
 
@@ -67,7 +67,7 @@ def _bells(tokens: int, width: float, device: torch.device) -> Tensor:
     return ((places - places[:, None]).square() / (-2 * width**2)).clamp(min=-30).exp()
 
 
-def _runs(clicks: Iterable[Click]) -> list[_Run]:
+def _runs(clicks: Iterable[ClickedToken]) -> list[_Run]:
     """A click in a token that its class already has adds nothing."""
     by_class = defaultdict(list)
     for label, token in dict.fromkeys(clicks):
@@ -151,7 +151,7 @@ class ClickFit:
         return self._kernel(tokens, CLICK, self.unit.new_tensor(1 / (1 + FADE * turns)))
 
     def _in_turns(
-        self, clicks: Iterable[Click], rest: int | None
+        self, clicks: Iterable[ClickedToken], rest: int | None
     ) -> tuple[np.ndarray, np.ndarray, Tensor, Tensor]:
         """Each class's first click, then each one's second, and so on: turns, labels, tokens and
         kernel. So the order of the classes makes no difference."""
@@ -173,7 +173,11 @@ class ClickFit:
         return np.bincount(labels[nearest], minlength=classes) / len(nearest)
 
     def __call__(
-        self, clicks: Iterable[Click], classes: int, rest: int | None, scores: Tensor | None = None
+        self,
+        clicks: Iterable[ClickedToken],
+        classes: int,
+        rest: int | None,
+        scores: Tensor | None = None,
     ) -> Tensor:
         """N×classes. A class with no clicks and no scores wins nowhere, unless it is the `rest`.
 

@@ -121,8 +121,8 @@ class PrototypeBank:
         # A model that borrows its features has one `weights` for both.
         same_kind = self.source.get("kind") == source.get("kind")
         mine, theirs = (sources.feature_space(each).get("model") for each in (self.source, source))
-        other_marks = mine and theirs and mine != theirs
-        retrained = other_marks or (same_kind and sources.other_weights(self.source, source))
+        other_signs = mine and theirs and mine != theirs
+        retrained = other_signs or (same_kind and sources.other_weights(self.source, source))
         if retrained or sources.other_feature_pixels(self.source, source):
             names = [each.get("name", "?") for each in (self.source, source)]
             # From this line for every caller, so that Python shows it once.
@@ -233,8 +233,8 @@ def _example_tensors(bank: PrototypeBank) -> dict[str, Tensor]:
     return {f"examples.{name}": getattr(bank.examples, name) for name in names}
 
 
-def bank_bytes(bank: PrototypeBank, **marks: Any) -> bytes:
-    """A command's `marks` say what it made the bank from."""
+def bank_bytes(bank: PrototypeBank, **provenance: Any) -> bytes:
+    """A command's `provenance` say what it made the bank from."""
     return files.tensor_bytes(
         "bank",
         FORMAT_VERSION,
@@ -244,7 +244,7 @@ def bank_bytes(bank: PrototypeBank, **marks: Any) -> bytes:
         source=dict(bank.source),
         settings=dict(bank.settings),
         **({"classes": bank.classes} if bank.classes else {}),
-        **marks,
+        **provenance,
     )
 
 

@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from maviseg.common import extras
-
-# As a share of the picture. docs/reference/accuracy.md has its effect.
-MIN_AREA = 0.0002
+from maviseg.common.defaults import MIN_AREA
 
 
 class _Region(NamedTuple):

@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -15,9 +15,11 @@ from maviseg.common import checks
 from maviseg.core.click_fit import ClickFit
 from maviseg.core.examples import Grid
 from maviseg.core.graph import Graph, build_graph, diffuse
+from maviseg.core.prototypes import PrototypeBank, prototype_rows
 from maviseg.core.refinement import refine
 
 _FEWER_STEPS = 2  # times, for clicks
+Bank = PrototypeBank | Tensor
 Settings = Mapping[str, Any]  # a value for each of REFINE_DEFAULTS
 REFINE_DEFAULTS = {
     name: parameter.default
@@ -70,7 +72,7 @@ class StagedRefinement:
         self.features, self.seconds = features, {} if seconds is None else seconds
         self._graphs: dict[tuple, Graph] = {}
         self._graphs_kept = graphs_kept
-        self._matched: tuple[Tensor, str, Tensor] | None = None
+        self._matched: tuple[Bank, object, tuple[Tensor, Tensor]] | None = None
         self._fit: tuple[Settings, Tensor, ClickFit] | None = None
 
     def build_graph(self, settings: Settings) -> Graph:
@@ -82,24 +84,34 @@ class StagedRefinement:
                 del self._graphs[next(iter(self._graphs))]
         return self._graphs[key]
 
-    def _similarities(self, prototypes: Tensor | None, backend: str, check_finite: bool) -> Tensor:
-        if prototypes is None:
-            return self.features.new_empty((self.features.shape[1], 0), dtype=torch.float32)
-        if not (self._matched and self._matched[0] is prototypes and self._matched[1] == backend):
-            found = operators.rounded_knn(self.features, prototypes, 0, backend, check_finite)
-            self._matched = prototypes, backend, found[2]
+    def _prototypes(
+        self, bank: Bank | None, concepts: Sequence[str] | None, count: int, *how: Any
+    ) -> tuple[Tensor, Tensor | None]:
+        """After the tokens' similarities to them."""
+        if bank is None:
+            return self.features.new_empty((self.features.shape[1], 0), dtype=torch.float32), None
+        if not (self._matched and self._matched[0] is bank and self._matched[1] == (concepts, how)):
+            rows = prototype_rows(bank, concepts, count, self.features)
+            found = operators.rounded_knn(self.features, rows, 0, *how)[2], rows
+            self._matched = bank, (concepts, how), found
         return self._matched[2]
 
-    def fuse_scores(self, scores: Tensor, prototypes: Tensor | None, settings: Settings) -> Tensor:
-        """From T×N×K scores, and K×d prototypes on the features' device."""
+    def fuse_scores(
+        self,
+        scores: Tensor,
+        bank: Bank | None,
+        settings: Settings,
+        concepts: Sequence[str] | None = None,
+    ) -> Tensor:
+        """From T×N×K scores. `bank` and `concepts` are as for `refine`."""
         checks.require_size("scores", scores.shape[-2], scores.shape[-1], "concepts")
         scores = scores.to(self.features.device)
         if scores.shape[-1] == 1:
             checks.warn_of_one_class()
         weight, *how = _chosen(settings, "prototype_weight").values()
         with timed("fuse_scores", self.seconds):
-            similarities = self._similarities(prototypes, *how)
-            return operators.fuse_scores(scores, similarities, prototypes, float(weight), *how)
+            prototypes = self._prototypes(bank, concepts, scores.shape[-1], *how)
+            return operators.fuse_scores(scores, *prototypes, float(weight), *how)
 
     def click_fit(self, unit: Tensor, grid: Grid, settings: Settings) -> ClickFit:
         """For clicks on these unit tokens, which are diffused as scores would be."""
@@ -116,8 +128,14 @@ class StagedRefinement:
             self._fit = dict(settings), unit, ClickFit(unit.to(self.features.device), grid, smooth)
         return self._fit[2]
 
-    def __call__(self, scores: Tensor, prototypes: Tensor | None, settings: Settings) -> Tensor:
-        diffusing, field = diffuses(settings), self.fuse_scores(scores, prototypes, settings)
+    def __call__(
+        self,
+        scores: Tensor,
+        bank: Bank | None,
+        settings: Settings,
+        concepts: Sequence[str] | None = None,
+    ) -> Tensor:
+        diffusing, field = diffuses(settings), self.fuse_scores(scores, bank, settings, concepts)
         self.seconds.pop("diffuse", None)
         if not diffusing:
             return field

@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from maviseg.common.names import clean_name, name_key
-from maviseg.io.class_lists import MAX_WORDS, parse_classes
+from maviseg.io.class_lists import MAX_WORDS, class_list_text, parse_classes
 
 BACKGROUND_WORDS = ("background", "floor", "grass", "tree", "sky", "wall", "road")
 # labelme's and torchvision's names for the background, and for pixels that don't count.
@@ -80,6 +81,14 @@ class Vocabulary:
             concepts = _without_reserved(_words_of("concepts", concepts))
         listed = cls.as_listed(concepts)
         return listed.with_background(BACKGROUND_WORDS) if background else listed
+
+    @classmethod
+    def read(cls, given: Path | str, synonyms: bool = False) -> "Vocabulary":
+        """From a class list's file, or its text. With `synonyms` each line is one class."""
+        with class_list_text(given) as (text, suffix):
+            classes = parse_classes(text, suffix, synonyms)
+            joined = synonyms and isinstance(classes, list)
+            return cls.of(without_shared_synonyms(list(classes)) if joined else classes)
 
     @classmethod
     def as_listed(cls, concepts: Sequence[str] | Mapping[str, str | Sequence[str]]) -> "Vocabulary":

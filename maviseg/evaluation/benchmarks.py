@@ -2,18 +2,18 @@
 
 import csv
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from maviseg.core.vocabulary import Concepts, Vocabulary
+from maviseg.core.vocabulary import Vocabulary
+from maviseg.pipeline.query import Query
 
 NAMES = ("voc", "context59", "ade20k", "cityscapes", "coco-object", "coco-stuff27")
 OWN = "own"  # the name of a user's photographs and masks
 VOID = 255
-Compose = Callable[[Concepts, bool], Vocabulary]  # from names, and whether to add a background
 # ConceptAttention's words for five VOC classes, each of which T5 reads as a single piece.
 SHORT_NAMES = {
     "aeroplane": "plane",
@@ -36,6 +36,11 @@ class Benchmark:
     classes: tuple[str, ...]
     label_of_native_id: dict[int, int]
     words: Mapping[str, str] = field(default_factory=dict)  # "dog|puppy", where it isn't the name
+    present_only: bool = False  # an image is asked only for the classes that it holds
+
+    @property
+    def has_background(self) -> bool:
+        return self.classes[0] == "background"
 
     def labels(self, native: np.ndarray) -> np.ndarray:
         """Native ids to labels; any id that the benchmark doesn't score is void."""
@@ -43,20 +48,25 @@ class Benchmark:
         table[list(self.label_of_native_id)] = list(self.label_of_native_id.values())
         return table[native.astype(np.int64).clip(-1, 2**16 - 1)]
 
+    def query(
+        self, truth: np.ndarray | None = None, spaced: bool = False
+    ) -> tuple[Query, list[int]]:
+        """For an image with this ground truth, or else for all; and its classes' labels."""
+        wanted: Iterable[int] = range(len(self.classes))
+        if self.present_only and truth is not None:
+            wanted = np.unique(truth[truth != VOID]).tolist()
+        labels = sorted({*wanted, *[0] * self.has_background})
+        # Asked for as a user would, who leaves the background to the model.
+        names = [self.classes[label] for label in labels[self.has_background :] or labels]
+        words = {**(SPACED_NAMES if spaced else {}), **self.words}
+        return Query([words.get(name, name) for name in names], None, self.has_background), labels
+
     def vocabulary(
-        self,
-        present: np.ndarray | None = None,
-        renamed: Mapping[str, str] | None = None,
-        compose: Compose = Vocabulary.of,
+        self, truth: np.ndarray | None = None, spaced: bool = False
     ) -> tuple[Vocabulary, list[int]]:
-        """The words for all classes, or for those `present` and background; and their labels."""
-        has_background = self.classes[0] == "background"
-        wanted = range(len(self.classes)) if present is None else present.tolist()
-        labels = sorted({*wanted, *([0] if has_background else [])})
-        # Asked for as a user would, who leaves the background to `compose`.
-        names = [self.classes[label] for label in labels[has_background:] or labels]
-        words = {**(renamed or {}), **self.words}
-        return compose([words.get(name, name) for name in names], has_background), labels
+        """As `query`, with the paper's words for the background."""
+        query, labels = self.query(truth, spaced)
+        return Vocabulary.of(query.concepts or (), self.has_background), labels
 
 
 @functools.cache
@@ -66,4 +76,4 @@ def benchmark_named(name: str) -> Benchmark:
     with Path(__file__).with_name("classes.csv").open(encoding="utf-8", newline="") as file:
         rows = [row for row in csv.DictReader(file) if row["benchmark"] == name]
     ids = {int(i): int(row["label"]) for row in rows for i in row["native_ids"].split()}
-    return Benchmark(name, tuple(row["name"] for row in rows), ids)
+    return Benchmark(name, tuple(row["name"] for row in rows), ids, present_only=name == "voc")

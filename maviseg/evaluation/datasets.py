@@ -1,9 +1,8 @@
-"""Each benchmark's validation set and training photographs, found as its download unpacks."""
+"""The images to score: a benchmark's, found as its download unpacks, or a user's own."""
 
-import re
-import warnings
+import json
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,15 +11,14 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from maviseg.evaluation import annotations
-from maviseg.evaluation.benchmarks import VOID, Benchmark
-from maviseg.io import folders, images
+from maviseg.core.prototypes import PrototypeBank, classes_of
+from maviseg.evaluation.benchmarks import OWN, VOID, Benchmark
+from maviseg.io import images
 from maviseg.io.text import read_text
+from maviseg.masks.class_list import ClassList
 from maviseg.masks.coco import region_of
-
-_ANNOTATION_FOLDERS = (
-    r"Segmentation(Class|Object)\w*|annotations\w*|gt(Fine|Coarse)\w*|stuffthingmaps\w*"
-)
+from maviseg.masks.mask import BACKGROUND, class_key
+from maviseg.masks.truth import labelled_photographs
 
 
 @dataclass(frozen=True)
@@ -59,6 +57,33 @@ class Dataset:
     listing: str | None = None  # of the samples, if they aren't the validation set
 
 
+def read_png(path: Path) -> np.ndarray:
+    with Image.open(path) as image:
+        if len(image.getbands()) != 1:
+            raise ValueError(f"{path} is a colour picture ({image.mode}), not a map of class ids")
+        return np.array(image)
+
+
+def _read_mat(path: Path) -> np.ndarray:
+    from scipy.io import loadmat
+    from scipy.io.matlab import MatReadError
+
+    try:
+        return loadmat(path)["LabelMap"]
+    except MatReadError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _read_json(path: Path, *keys: str) -> list[Any]:
+    try:
+        content = json.loads(path.read_bytes())
+        return [content[key] for key in keys]
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{path} is not an annotation file with {' and '.join(keys)}: {error}"
+        ) from error
+
+
 def _first(folder: Path, *patterns: str) -> list[Path]:
     """The matches of the first pattern that has any."""
     for pattern in patterns:
@@ -78,7 +103,7 @@ def _pascal_images(folder: Path, listing: str) -> list[Path]:
 
 
 def _png_sample(image: Path, annotation: Path) -> Sample:
-    return Sample(image.stem, image, partial(annotations.read_png, annotation))
+    return Sample(image.stem, image, partial(read_png, annotation))
 
 
 def _painted(regions: Sequence[Any], height: int, width: int) -> np.ndarray:
@@ -132,11 +157,11 @@ def _context59(folder: Path) -> Dataset:
     merged = _first(folder, *(f"{place}trainval_merged.json" for place in places))
     if maps and (photos := _pascal_images(folder, "Main/val.txt")):
         samples = [
-            Sample(p.stem, p, partial(annotations.read_mat, maps[0].with_name(f"{p.stem}.mat")))
+            Sample(p.stem, p, partial(_read_mat, maps[0].with_name(f"{p.stem}.mat")))
             for p in photos
         ]
     elif merged:
-        records, regions = annotations.read_json(merged[0], "images", "annos_segmentation")
+        records, regions = _read_json(merged[0], "images", "annos_segmentation")
         samples = _region_samples(
             folder / "JPEGImages", [r for r in records if r["phase"] == "val"], regions
         )
@@ -183,7 +208,7 @@ def _stuff_and_thing_maps(folder: Path) -> list[Path]:
 
 
 def _category_ids(path: Path) -> np.ndarray:
-    return annotations.read_png(path).astype(np.int32) + 1  # the maps count from 0
+    return read_png(path).astype(np.int32) + 1  # the maps count from 0
 
 
 def _coco_object(folder: Path) -> Dataset:
@@ -193,7 +218,7 @@ def _coco_object(folder: Path) -> Dataset:
 
     def painted(photos: Path) -> list[Sample]:
         return (
-            _region_samples(photos, *annotations.read_json(path, "images", "annotations"))
+            _region_samples(photos, *_read_json(path, "images", "annotations"))
             if path.is_file()
             else []
         )
@@ -219,7 +244,7 @@ def _coco_stuff27(folder: Path) -> Dataset:
 
 
 # Each benchmark's reader, which finds no samples in a folder that isn't its own, and its layout.
-_LAYOUTS: dict[str, tuple[Callable[[Path], Dataset], str]] = {
+LAYOUTS: dict[str, tuple[Callable[[Path], Dataset], str]] = {
     "voc": (
         _voc,
         "VOCdevkit/VOC2012/\n  ImageSets/Segmentation/val.txt\n"
@@ -247,13 +272,13 @@ _LAYOUTS: dict[str, tuple[Callable[[Path], Dataset], str]] = {
 }
 
 
-def _below(root: Path) -> list[Path]:
+def folders_below(root: Path) -> list[Path]:
     return [folder for folder in (*root.glob("*"), *root.glob("VOCdevkit/*")) if folder.is_dir()]
 
 
 def open_dataset(benchmark: Benchmark, root: Path, listing: str = "val") -> Dataset:
     """`root` is the dataset's folder or the one above it."""
-    reader, layout = _LAYOUTS[benchmark.name]
+    reader, layout = LAYOUTS[benchmark.name]
     if listing != "val":
         if benchmark.name != "voc":
             raise ValueError(f"--list is for voc, not {benchmark.name}")
@@ -262,7 +287,7 @@ def open_dataset(benchmark: Benchmark, root: Path, listing: str = "val") -> Data
     root = root.resolve()
     dataset = reader(root)
     if not dataset.samples:
-        found = {folder: each for folder in _below(root) if (each := reader(folder)).samples}
+        found = {folder: each for folder in folders_below(root) if (each := reader(folder)).samples}
         found = {folder: each for folder, each in found.items() if each.by_its_own_files} or found
         if not found:
             raise ValueError(f"{root} doesn't hold {benchmark.name}. {expected}")
@@ -279,51 +304,34 @@ def open_dataset(benchmark: Benchmark, root: Path, listing: str = "val") -> Data
     return replace(dataset, samples=samples, listing=None if listing == "val" else listing)
 
 
-def unlabelled_photographs(paths: Iterable[Path]) -> list[Path]:
-    """As `find_images`, less what lies in the folders where datasets keep their annotations."""
-    tops = list(paths)
-    found = folders.find_images(tops)
-
-    def annotation(path: Path) -> bool:
-        inside = [
-            part for top in tops if top in path.parents for part in path.relative_to(top).parts[:-1]
-        ]
-        return any(re.fullmatch(_ANNOTATION_FOLDERS, part, re.IGNORECASE) for part in inside)
-
-    kept = [path for path in found if not annotation(path)]
-    if len(kept) < len(found):
-        warnings.warn(
-            f"left out {len(found) - len(kept):,} pictures in folders of annotations", stacklevel=2
-        )
-    return kept
-
-
-def training_photographs(root: Path, benchmark: Benchmark) -> list[Path]:
-    """The training list of a dataset in or just below `root`; failing one, its photographs."""
-    readers = [_LAYOUTS[benchmark.name][0], *(reader for reader, _ in _LAYOUTS.values())]
-    for places in ([root.resolve()], _below(root.resolve())):
-        found = {}
-        for folder in places:
-            known = [
-                each
-                for reader in readers
-                if (each := reader(folder)).samples or each.training_images()
-            ]
-            if known:
-                found[folder] = known[0]
-        if len(found) > 1:  # as VOC2010 beside VOC2012: the benchmark's own is meant
-            found = {
-                folder: each for folder, each in found.items() if readers[0](folder).samples
-            } or found
-        if len(found) > 1:
-            raise ValueError(
-                f"the pool {root} could mean {' or '.join(map(str, sorted(found)))}; give one"
-            )
-        for folder, dataset in found.items():
-            if not (listed := dataset.training_images()):
-                raise ValueError(
-                    f"the pool {folder} is a dataset without its training images; "
-                    "give a folder of photographs"
-                )
-            return listed
-    return unlabelled_photographs([root])
+def open_own(
+    photographs: Path,
+    masks: Path,
+    class_list: ClassList,
+    background: bool | None,
+    bank: PrototypeBank | None,
+) -> tuple[Benchmark, Dataset, list[Path]]:
+    """With the files that are read. Without a class list, the masks' numbers are the bank's."""
+    if bank is not None and not class_list.words:
+        class_list = replace(ClassList.of({n: n for n in classes_of(bank).names}), title="the bank")
+        background = class_list.has_background if background is None else background
+    pairs, truth = labelled_photographs([photographs], masks, class_list, background)
+    if len(truth.classes) >= VOID:
+        raise ValueError(f"the masks have {len(truth.classes):,} classes; the limit is {VOID - 1}")
+    # A benchmark's background is its first class.
+    classes = tuple(sorted(truth.classes, key=lambda name: class_key(name) != BACKGROUND))
+    labels = {number: classes.index(name) for number, name in enumerate(truth.classes)}
+    top = photographs if photographs.is_dir() else photographs.parent
+    samples = [
+        Sample(path.relative_to(top).as_posix(), path, partial(truth.labels, mask), upright=True)
+        for path, mask in pairs.items()
+    ]
+    synonyms = {
+        name: "|".join(words) for name, words in class_list.words.items() if words[0] == name
+    }
+    read = [*pairs, *(path for mask in pairs.values() for path in mask.files)]
+    return (
+        Benchmark(OWN, classes, labels, synonyms),
+        Dataset(samples, list, masks.resolve().name),
+        read,
+    )

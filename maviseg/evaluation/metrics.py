@@ -5,13 +5,14 @@ from typing import Any, TypedDict
 
 import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from maviseg.core import readout
+from maviseg.core.upsampling import token_of_each_pixel
 from maviseg.evaluation.benchmarks import VOID
-from maviseg.pipeline.labeller import Labeller, along_edges, bilinear, nearest
+from maviseg.io.images import Photograph
+from maviseg.pipeline.readout import read_out
+from maviseg.pipeline.scores import Scores
 
 METRICS = ("miou", "pacc", "map")
 READOUTS = {
@@ -60,24 +61,22 @@ class Scorer:
     def __init__(
         self,
         truth: np.ndarray,
-        labeller: Labeller,
+        scores: Scores,
         labels: Sequence[int],
         classes: int,
-        readout_name: str = "nearest",
-        image: Image.Image | None = None,
+        readout: str = "nearest",
+        photograph: Photograph | None = None,
         boundary: bool = False,
     ) -> None:
-        """`labels` are the benchmark's for the labeller's classes, with all that are present."""
-        self._labeller, self._labels, self._classes = labeller, np.array(labels), classes
-        self._size, grid = (truth.shape[1], truth.shape[0]), labeller.grid
-        self._bilinear = readout_name != "nearest"
-        self._upsample = bilinear(self._size) if self._bilinear else nearest(self._size)
-        if readout_name == "edges" and image:
-            self._upsample = along_edges(image)
+        """`labels` are the benchmark's for the scores' classes, with all that are present."""
+        self._scores, self._labels, self._classes = scores, np.array(labels), classes
+        self._size, grid = (truth.shape[1], truth.shape[0]), scores.grid
+        self._readout, self._photograph = readout, photograph or Photograph.blank(self._size)
+        self._bilinear = readout != "nearest"
         self._near = near_boundaries(truth)[truth != VOID] if boundary else None
         self._valid = truth != VOID
         self._truth = truth[self._valid].astype(np.int64)
-        tokens = readout.token_of_each_pixel(grid, self._size).numpy()[self._valid]
+        tokens = token_of_each_pixel(grid, self._size).numpy()[self._valid]
         # Under the nearest read-out a token's pixels share everything, so their counts suffice.
         self.pixels_by_token = np.bincount(
             tokens * classes + self._truth, minlength=grid[0] * grid[1] * classes
@@ -86,7 +85,7 @@ class Scorer:
         self._per_token = self.pixels_by_token.sum(1)
 
     def mask(self, field: Tensor) -> np.ndarray:
-        return self._labels[self._labeller(field, self._upsample).labels]
+        return self._labels[read_out(self._scores, field, self._photograph, self._readout).labels]
 
     def _count_tokens(self, predicted: np.ndarray) -> list[list[int]]:
         weights = self.pixels_by_token[np.arange(len(predicted)), predicted], self._per_token
@@ -97,10 +96,10 @@ class Scorer:
         return table[claimed + self._true > 0].tolist()
 
     def __call__(self, field: Tensor) -> ImageScore:
-        by_pixel, grid = self._bilinear or self._near is not None, self._labeller.grid
-        result = self._labeller(field, self._upsample if by_pixel else nearest(grid[::-1]))
         score: ImageScore = {}
-        if by_pixel:
+        if self._bilinear or self._near is not None:
+            result = read_out(self._scores, field, self._photograph, self._readout)
+            scores = torch.from_numpy(result.scores).flatten(0, 1)
             predicted = self._labels[result.labels[self._valid]]
             score["counts"] = count_pixels(predicted, self._truth, self._classes)
             if self._near is not None:
@@ -108,8 +107,8 @@ class Scorer:
                     predicted[self._near], self._truth[self._near], self._classes
                 )
         else:
-            score["counts"] = self._count_tokens(self._labels[result.labels.ravel()])
-        scores = torch.from_numpy(result.scores).flatten(0, 1)
+            scores = self._scores.by_class(field).flatten(0, 1).cpu()
+            score["counts"] = self._count_tokens(self._labels[scores.argmax(1).numpy()])
         precisions = [
             self._precision(scores[:, column], label)
             for column, label in enumerate(self._labels)
@@ -123,7 +122,7 @@ class Scorer:
             return average_precision(
                 scores.numpy(), self.pixels_by_token[:, label], self._per_token
             )
-        plane = scores.reshape(1, 1, *self._labeller.grid)
+        plane = scores.reshape(1, 1, *self._scores.grid)
         pixels = functional.interpolate(plane, self._size[::-1], mode="bilinear")[0, 0].numpy()[
             self._valid
         ]

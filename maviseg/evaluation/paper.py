@@ -3,14 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
-from maviseg.capture import flux, sd3
-from maviseg.capture.flux import parts as flux_parts
 from maviseg.common import sources
+from maviseg.common.defaults import FRACTION, POOL_SIZE, TEMPERATURE
 from maviseg.common.names import name_key
 from maviseg.core.vocabulary import BACKGROUND_WORDS
 from maviseg.evaluation.experiments import DEFAULTS
 from maviseg.evaluation.metrics import METRICS
-from maviseg.harvesting import FRACTION, POOL_SIZE, TEMPERATURE
+from maviseg.models import sd3
+from maviseg.models.flux import model as flux
+from maviseg.models.flux import parts as flux_parts
 
 # mIoU, pAcc and mAP: the unrefined capture, then with MaViSeg.
 _MAIN = {

@@ -1,13 +1,16 @@
-"""A plot for each experiment, one of per-class IoU, and one of a bank's separability."""
+"""An evaluation's pictures: its plots, a bank's, and a mask beside its truth."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from maviseg.evaluation.benchmarks import VOID
 from maviseg.harvesting.separability import Separability
+from maviseg.io import drawing
 
 Rows = Sequence[Mapping[str, Any]]
 _TITLES = {"miou": "mIoU", "pacc": "pixel accuracy", "map": "mAP"}
@@ -154,3 +157,16 @@ def plots_of(results: Mapping[str, Any]) -> Iterator[tuple[str, Image.Image]]:
         )
         figure.suptitle(caption, fontsize=10)
         yield name, _rendered(figure)
+
+
+def mask_and_sheet(
+    image: Image.Image, classes: Sequence[str], labels: dict[str, np.ndarray]
+) -> tuple[Image.Image, Image.Image]:
+    """`labels` holds the maps under "Truth", "Unrefined" and "Refined". Void is left untinted."""
+    panels = {"Photograph": image}
+    for caption, each in labels.items():
+        tinted = drawing.tint(image, np.where(each == VOID, 0, each), classes)
+        panels[caption] = Image.composite(image, tinted, Image.fromarray(each == VOID))
+    scored = np.concatenate([each[each != VOID] for each in labels.values()])
+    sheet = drawing.with_legend(drawing.side_by_side(panels), classes, drawing.by_area(scored))
+    return drawing.indexed_mask(labels["Refined"], classes), sheet

@@ -1,16 +1,21 @@
 """Choosing the images to harvest from, none of which may be under evaluation."""
 
+import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
-from maviseg.evaluation import datasets, experiments
-from maviseg.evaluation.request import Request
+from maviseg.evaluation.benchmarks import Benchmark
+from maviseg.evaluation.datasets import LAYOUTS, folders_below
 from maviseg.harvesting.job import choose_pool
+from maviseg.io import folders
 
+_ANNOTATION_FOLDERS = (
+    r"Segmentation(Class|Object)\w*|annotations\w*|gt(Fine|Coarse)\w*|stuffthingmaps\w*"
+)
 _SIDE = 16
 # Grey levels, as a root mean square over a thumbnail. Saving again or smooth resizing moves it by
 # one or two. Dropping pixels adds noise that grows as the copy shrinks, to 16 at a width of 64. In
@@ -30,7 +35,9 @@ def _thumbnail(path: Path) -> tuple[np.ndarray, int]:
         return np.full(3 * _SIDE**2, np.nan, np.float32), 1  # it is reported when it is used
 
 
-class _Evaluated:
+class Evaluated:
+    """The images under evaluation."""
+
     def __init__(self, paths: Sequence[Path]) -> None:
         self._paths = {path.resolve() for path in paths}
         self._thumbnails, self._areas = map(np.array, zip(*map(_thumbnail, paths), strict=True))
@@ -63,17 +70,51 @@ class _Evaluated:
         return pool
 
 
-def pools_of(request: Request, swept: bool) -> tuple[list[Path], dict[str, list[Path]]]:
-    """The run's own pool, unless it was given a bank, and each one that it transfers from."""
-    evaluated = _Evaluated([sample.image for sample in request.dataset.samples])
+def unlabelled_photographs(paths: Iterable[Path]) -> list[Path]:
+    """As `find_images`, less what lies in the folders where datasets keep their annotations."""
+    tops = list(paths)
+    found = folders.find_images(tops)
 
-    def pool_in(folder: Path | None, size: int) -> list[Path]:
-        if folder is None:
-            return evaluated.pool_from(request.dataset.training_images(), size)
-        return evaluated.pool_from(datasets.training_photographs(folder, request.benchmark), size)
+    def annotation(path: Path) -> bool:
+        inside = [
+            part for top in tops if top in path.parents for part in path.relative_to(top).parts[:-1]
+        ]
+        return any(re.fullmatch(_ANNOTATION_FOLDERS, part, re.IGNORECASE) for part in inside)
 
-    others = {path.resolve().name: pool_in(path, request.pool_size) for path in request.transfer}
-    if len(others.keys() - {"none", "own"}) < len(request.transfer):
-        raise ValueError("--transfer needs folders with different names, other than none and own")
-    most = max(request.pool_size, *experiments.POOL_SIZES) if swept else request.pool_size
-    return pool_in(request.pool, most) if request.bank is None else [], others
+    kept = [path for path in found if not annotation(path)]
+    if len(kept) < len(found):
+        warnings.warn(
+            f"left out {len(found) - len(kept):,} pictures in folders of annotations", stacklevel=2
+        )
+    return kept
+
+
+def training_photographs(root: Path, benchmark: Benchmark) -> list[Path]:
+    """The training list of a dataset in or just below `root`; failing one, its photographs."""
+    readers = [LAYOUTS[benchmark.name][0], *(reader for reader, _ in LAYOUTS.values())]
+    for places in ([root.resolve()], folders_below(root.resolve())):
+        found = {}
+        for folder in places:
+            known = [
+                each
+                for reader in readers
+                if (each := reader(folder)).samples or each.training_images()
+            ]
+            if known:
+                found[folder] = known[0]
+        if len(found) > 1:  # as VOC2010 beside VOC2012: the benchmark's own is meant
+            found = {
+                folder: each for folder, each in found.items() if readers[0](folder).samples
+            } or found
+        if len(found) > 1:
+            raise ValueError(
+                f"the pool {root} could mean {' or '.join(map(str, sorted(found)))}; give one"
+            )
+        for folder, dataset in found.items():
+            if not (listed := dataset.training_images()):
+                raise ValueError(
+                    f"the pool {folder} is a dataset without its training images; "
+                    "give a folder of photographs"
+                )
+            return listed
+    return unlabelled_photographs([root])

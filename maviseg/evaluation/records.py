@@ -1,13 +1,17 @@
-"""The line of JSON that is kept for each image scored."""
+"""The line of JSON that is kept for each image scored, and which of those still hold."""
 
 import json
 import os
 import warnings
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from maviseg.io import files
+from maviseg.evaluation.benchmarks import VOID
+from maviseg.evaluation.datasets import Sample
+from maviseg.evaluation.predictors import Predictor
+from maviseg.io import files, older_releases
 
 Record = dict[str, Any]
 
@@ -31,3 +35,39 @@ def append(path: Path, record: Record) -> None:
         file.write(json.dumps(record, separators=(",", ":")) + "\n")
         file.flush()
         os.fsync(file.fileno())
+
+
+def current(
+    predictor: Predictor, sample: Sample, stored: Sequence[Record], banks: str, trusted: bool
+) -> list[Record]:
+    """Those whose files, ground truth and banks are unchanged. `trusted` is for version 1's."""
+    try:
+        truth = sample.truth(predictor.benchmark)
+        fingerprint = predictor.fingerprint(sample, truth, banks)
+    except (OSError, ValueError):
+        return []  # scoring it will say what is wrong
+    # Once an image has a fingerprinted record, an older one no longer counts.
+    if newer := [record for record in stored if "fingerprint" in record]:
+        return [record for record in newer if record["fingerprint"] == fingerprint]
+    return [
+        record
+        for record in stored
+        if trusted and older_releases.counts_this_truth(record, truth[truth != VOID])
+    ]
+
+
+def go_on_as_begun(predictor: Predictor, samples: Sequence[Sample], progress: Path) -> None:
+    """A run that an earlier release began goes on scoring clicks as that release did."""
+    if not older_releases.began_with_cosines(progress):
+        return
+    warnings.warn(
+        f"{progress.parent} began in a release that scored clicks in another way, and goes on in "
+        "that way. For today's, choose another --out",
+        stacklevel=2,
+    )
+    stored, kept = read_all(progress), older_releases.CLICKS_ARE_KEPT
+    for predictor.method in kept, older_releases.CLICKS_CAN_BE_LOST:
+        begun = (each for each in samples if each.name in stored)
+        if any(current(predictor, each, stored[each.name], "[]", False) for each in begun):
+            return
+    predictor.method = kept

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from maviseg.core.prototypes import PrototypeBank
-from maviseg.evaluation import interactive, paper
-from maviseg.evaluation.benchmarks import Benchmark
-from maviseg.evaluation.experiments import Row, Variant
+from maviseg.evaluation import clicks, paper
+from maviseg.evaluation.experiments import INTERACTIVE, Variant
 from maviseg.evaluation.metrics import Totals, bootstrap_gain
+from maviseg.evaluation.plan import Banks, Plan
 from maviseg.harvesting.separability import separability
-from maviseg.io import marks, older_releases
+from maviseg.io import older_releases, provenance
 
 FORMAT_VERSION = 1
 
@@ -22,14 +21,17 @@ def _mean(values: Sequence[float | None]) -> float | None:
 
 
 def total(
-    benchmark: Benchmark,
-    settings: Mapping[str, Any],
-    base: Variant,
-    rows: Mapping[str, list[Row]],
-    records: Sequence[Mapping[str, Any]],
-    banks: Mapping[Any, PrototypeBank],
-    unreadable: Sequence[str],
+    plan: Plan, records: Sequence[Mapping[str, Any]], banks: Banks, unreadable: Sequence[str]
 ) -> dict[str, Any]:
+    if not records:
+        raise ValueError(f"no image could be scored; the first: {unreadable[0]}")
+    benchmark, base, rows, examples = plan.benchmark, plan.base, plan.rows, plan.predictor.examples
+    settings: dict[str, Any] = plan.settings | {"dtype": plan.predictor.precision}
+    if settings["bank"]:
+        origin = "another pool" if plan.pool_folder else "training images"
+        made = {"images": banks[base.bank].images, "from": origin if plan.pool else "a file"}
+        settings["bank"] = settings["bank"] | made
+
     def totals(variant: Variant) -> Totals:
         return Totals([record["scores"][variant.key] for record in records], len(benchmark.classes))
 
@@ -56,8 +58,8 @@ def total(
         return {}
 
     def table(experiment: str) -> list[dict[str, Any]]:
-        if experiment == interactive.NAME:
-            return interactive.rows_of([r[experiment] for r in records if r[experiment]])
+        if experiment == INTERACTIVE:
+            return clicks.rows_of([r[experiment] for r in records if r[experiment]])
         return [
             labels | totals(v).summary() | details(experiment, i, labels, v)
             for i, (labels, v) in enumerate(rows[experiment])
@@ -65,7 +67,7 @@ def total(
 
     refined, unrefined = totals(base), totals(base.unrefined())
     return {
-        "format": marks.RESULTS_FORMAT,
+        "format": provenance.RESULTS_FORMAT,
         "version": FORMAT_VERSION,
         "benchmark": benchmark.name,
         "protocol": settings["protocol"],
@@ -81,6 +83,6 @@ def total(
         "gain": bootstrap_gain(refined, unrefined),
         "paper": paper.matching_figures(settings, len(records)),
         "settings": {key: settings[key] for key in ("source", "dtype", "refine", "backend", "bank")}
-        | ({"examples": settings["examples"]} if settings["examples"] else {}),
+        | ({"examples": examples} if examples else {}),
         "experiments": {name: table(name) for name in rows},
     }

@@ -9,14 +9,14 @@ from typing import Any
 from PIL import Image
 
 from maviseg.core.prototypes import PrototypeBank, bank_bytes
-from maviseg.evaluation import experiments, interactive
+from maviseg.evaluation import experiments
 from maviseg.evaluation.plan import Plan
 from maviseg.evaluation.records import Record
-from maviseg.io import files, marks, older_releases
+from maviseg.io import files, older_releases, provenance
 from maviseg.io.ownership import Owner
 
 PROGRESS = "progress"
-_PLOTS = ("per_class", *experiments.NAMES, "transfer", interactive.NAME)
+_PLOTS = ("per_class", *experiments.NAMES, "transfer", experiments.INTERACTIVE)
 
 
 class RunFolder:
@@ -25,7 +25,7 @@ class RunFolder:
         self._out, self._plan = out, plan
         self.results, self.progress = out / "results.json", out / PROGRESS
         self._bank = out / "bank.safetensors"
-        self.earlier = marks.intact_json(self.results, marks.RESULTS_FORMAT)
+        self.earlier = provenance.intact_json(self.results, provenance.RESULTS_FORMAT)
         unsealed = older_releases.is_unsealed(self.earlier)
         repeated = unsealed and not Owner().objection(self.results, self._purpose("results"))
         self._owner = replace(
@@ -35,10 +35,8 @@ class RunFolder:
         for path, kind in self._outputs():
             self._owner.require(path, self._purpose(kind))
 
-    def _purpose(self, kind: str) -> marks.Purpose:
-        return marks.run_purpose(
-            kind, self._plan.request.benchmark.name, self._plan.predictor.source
-        )
+    def _purpose(self, kind: str) -> provenance.Purpose:
+        return provenance.run_purpose(kind, self._plan.benchmark.name, self._plan.predictor.source)
 
     def _masks(self, name: str) -> list[tuple[Path, str]]:
         folder = self._out / "masks"
@@ -49,7 +47,7 @@ class RunFolder:
         yield from ((self._out / f"{name}.png", "plot") for name in ("per_class", *self._plan.rows))
         if self._plan.pool:
             yield self._bank, "bank"
-        for sample in self._plan.samples if self._plan.request.save_masks else ():
+        for sample in self._plan.samples if self._plan.save_masks else ():
             yield from self._masks(sample.name)
 
     def _retire(self, path: Path, kind: str) -> None:
@@ -83,7 +81,7 @@ class RunFolder:
     def publish(self, results: Mapping[str, Any]) -> None:
         from maviseg.evaluation.plots import plots_of
 
-        self._owner.write(self.results, marks.sealed_json(results), self._purpose("results"))
+        self._owner.write(self.results, provenance.sealed_json(results), self._purpose("results"))
         for name, picture in plots_of(results):
             self._owner.write_picture(self._out / f"{name}.png", picture, self._purpose("plot"))
         for name in set(_PLOTS) - {"per_class", *self._plan.rows}:

@@ -29,7 +29,9 @@ def _annotation(thing: Object, shape: tuple[int, int], as_runs: bool) -> dict[st
 def write(source: Source, file: IO[bytes], seal: str, as_runs: bool = False) -> None:
     """The annotations go first, as they are made, so that none has to be held."""
     masks = [entry.mask for entry in source.entries]
-    ids = dict(zip(source.classes, category_ids(source.classes, masks, source.legend), strict=True))
+    ids = dict(
+        zip(source.classes, category_ids(source.classes, masks, source.class_list), strict=True)
+    )
     images, count = list[dict[str, Any]](), 0
     file.write(b'{"annotations": [')
     for entry, objects in source.objects():

@@ -3,13 +3,13 @@
 import warnings
 from collections.abc import Mapping, Sequence
 
-from maviseg.masks.legend import Legend
+from maviseg.masks.class_list import ClassList
 from maviseg.masks.mask import Mask, class_key, class_name, is_a_thing, some_of
 
 _REMEDY = "To number them alike in every export, list them in --concepts-file"
 
 
-def classes_of(masks: Sequence[Mask], legend: Legend) -> list[str]:
+def classes_of(masks: Sequence[Mask], class_list: ClassList) -> list[str]:
     """The class list's, then the longest list that a mask brings, then the rest by name.
 
     Nothing depends on which mask comes first, or on what one happens to show.
@@ -26,9 +26,9 @@ def classes_of(masks: Sequence[Mask], legend: Legend) -> list[str]:
         {name for mask in masks for name in mask.classes}, key=lambda n: (class_key(n), n)
     )
     names: dict[str, str] = {}
-    for name in filter(is_a_thing, (*legend.names, *longest, *rest)):
+    for name in filter(is_a_thing, (*class_list.names, *longest, *rest)):
         names.setdefault(class_key(name), class_name(name))
-    given, stated = (set(map(class_key, each)) for each in (legend.names, longest))
+    given, stated = (set(map(class_key, each)) for each in (class_list.names, longest))
     disputed = any(
         set(map(class_key, each)) == stated
         and [*map(class_key, each)] != [*map(class_key, longest)]
@@ -42,7 +42,7 @@ def classes_of(masks: Sequence[Mask], legend: Legend) -> list[str]:
     return list(names.values())
 
 
-def category_ids(classes: Sequence[str], masks: Sequence[Mask], legend: Legend) -> list[int]:
+def category_ids(classes: Sequence[str], masks: Sequence[Mask], class_list: ClassList) -> list[int]:
     """For COCO: the class list's, or without one those of the masks' own files, or from 1."""
     keys = list(map(class_key, classes))
 
@@ -55,7 +55,7 @@ def category_ids(classes: Sequence[str], masks: Sequence[Mask], legend: Legend) 
         }
 
     theirs = stated(list({id(mask.ids): mask.ids for mask in masks}.values()))
-    wanted = stated([legend.ids]) if legend.words else theirs
+    wanted = stated([class_list.ids]) if class_list.words else theirs
     chosen = (
         dict(wanted) if len(dict(wanted)) == len({id for _, id in wanted}) == len(wanted) else {}
     )

@@ -13,9 +13,10 @@ from maviseg.core.objects import Object, Objects, joined, pieces_of, regions_of
 from maviseg.core.specks import MIN_AREA, without_specks
 from maviseg.core.vocabulary import require_among
 from maviseg.exporting.numbering import classes_of
-from maviseg.masks import finding, pairing
+from maviseg.masks import pairing
+from maviseg.masks.class_list import ClassList
+from maviseg.masks.find_masks import find_masks
 from maviseg.masks.fitting import read_upright
-from maviseg.masks.legend import Legend
 from maviseg.masks.mask import (
     BACKGROUND,
     VOID,
@@ -48,15 +49,15 @@ def _as_recorded(masks: Sequence[Mask]) -> list[Entry]:
 
 
 def find_entries(
-    masks: Path, photographs: Path | None, legend: Legend, problems: Problems
+    masks: Path, photographs: Path | None, class_list: ClassList, problems: Problems
 ) -> list[Entry]:
     if photographs is None:
         entries = _as_recorded(
-            pairing.as_recorded(finding.find_masks(masks, legend, problems), problems)
+            pairing.as_recorded(find_masks(masks, class_list, problems), problems)
         )
     elif photographs.is_dir():
         paths = pairing.photographs_among([photographs], masks)
-        pairs = pairing.pair(paths, finding.find_masks(masks, legend, problems, paths), problems)
+        pairs = pairing.pair(paths, find_masks(masks, class_list, problems, paths), problems)
         entries = [
             Entry(PurePosixPath(*path.relative_to(photographs).parts), mask, path)
             for path, mask in pairs.items()
@@ -101,18 +102,18 @@ class Source:
     def __init__(
         self,
         entries: Sequence[Entry],
-        legend: Legend,
+        class_list: ClassList,
         leave_out: Sequence[str],
         min_area: float | None,
         per_class: bool,
         track: jobs.Tracker,
         problems: Problems,
     ) -> None:
-        self.entries, self.legend, self.problems = entries, legend, problems
+        self.entries, self.class_list, self.problems = entries, class_list, problems
         self._min_area, self._per_class, self._track = min_area, per_class, track
         self.annotations = self.specks = 0
         masks, left_out = [entry.mask for entry in entries], set(map(class_key, leave_out))
-        known = classes_of(masks, legend)
+        known = classes_of(masks, class_list)
         require_among("--leave-out", left_out, [BACKGROUND, *known])
         self.classes = tuple(name for name in known if class_key(name) not in left_out)
         self.labels = {name: label for label, name in enumerate(self.classes)}

@@ -7,7 +7,6 @@ from pathlib import PurePosixPath
 
 from maviseg.io import files
 
-VAL_SHARE = 0.2
 _FOLDERS = {"train": "train", "val": "val", "valid": "val", "validation": "val", "test": "test"}
 
 

@@ -1,14 +1,13 @@
 """Putting an export in place, whole or not at all, by the rule for whose file it is."""
 
 import contextlib
-import os
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from maviseg.io import files, marks, ownership, partials
-from maviseg.io.marks import Purpose
+from maviseg.io import files, ownership, provenance
 from maviseg.io.ownership import Owner
+from maviseg.io.provenance import Purpose
 
 
 def write_file(
@@ -16,11 +15,12 @@ def write_file(
 ) -> None:
     """`fill` gets the file, and the seal to end it with."""
     owner.require(out, purpose)
-    with partials.inside(out.parent) as partial:
+    files.remove_abandoned(out.parent)
+    with files.partial_in(out.parent) as partial:
         with files.writing_to(out), partial.open("wb") as file:
-            fill(file, marks.end_seal(purpose))
+            fill(file, provenance.end_seal(purpose))
         with files.writing_to(out):
-            marks.close_seal(partial)
+            provenance.close_seal(partial)
         owner.put(partial, out, purpose)
 
 
@@ -28,9 +28,9 @@ class _Manifest:
     """The digests of the files that an export wrote into a folder, and what it was for."""
 
     def __init__(self, out: Path) -> None:
-        self._out, self.path = out, out / marks.MANIFEST
-        content = marks.intact_json(self.path, marks.MANIFEST_FORMAT) or {}
-        if content.get("version", 1) > marks.EXPORT_VERSION:
+        self._out, self.path = out, out / provenance.MANIFEST
+        content = provenance.intact_json(self.path, provenance.MANIFEST_FORMAT) or {}
+        if content.get("version", 1) > provenance.EXPORT_VERSION:
             raise ValueError(f"{out} was written by a later maviseg; upgrade to replace it")
         self.purpose: Purpose | None = content.get("purpose")
         self.digests: dict[str, list[str]] = {
@@ -49,8 +49,8 @@ class _Manifest:
                 raise ValueError(objection)
 
     def write(self, purpose: Purpose, digests: dict[str, list[str]]) -> None:
-        fields = {"format": marks.MANIFEST_FORMAT, "version": marks.EXPORT_VERSION}
-        content = marks.sealed_json(fields | {"purpose": purpose, "files": digests})
+        fields = {"format": provenance.MANIFEST_FORMAT, "version": provenance.EXPORT_VERSION}
+        content = provenance.sealed_json(fields | {"purpose": purpose, "files": digests})
         files.write_atomically(self.path, content)
 
 
@@ -83,14 +83,14 @@ def write_folder(
     """Nothing in `out` changes until all are made."""
     ownership.require_folder(out)
     _Manifest(out).require(names, owner, purpose)
+    files.remove_abandoned(out)
     digests = {}
     try:
-        with partials.inside(out) as stage:
+        with files.partial_in(out) as stage:
             for name, content in contents:
                 with files.writing_to(out / name):
                     (stage / name).parent.mkdir(parents=True, exist_ok=True)
                     (stage / name).write_bytes(content)
-                    os.utime(stage)  # shows other machines that it is still in use
                 digests[str(name)] = [files.digest_of(content)]
             with ownership.locked(out):
                 _replace_files(out, stage, digests, owner, purpose)

@@ -12,7 +12,7 @@ from maviseg.exporting import copies
 from maviseg.exporting.outlines import single_outline
 from maviseg.exporting.source import Entry, Source, require_distinct_stems
 from maviseg.exporting.split import split
-from maviseg.io.same_file import FileSet
+from maviseg.io.ownership import Owner
 from maviseg.masks.mask import some_of
 from maviseg.masks.yolo import DESCRIPTION
 
@@ -41,7 +41,7 @@ def _pictures(
         names[entry] = name = _safe(entry.name)
         if copying and entry.photograph and entry.photograph.is_file():
             names[entry] = name = copies.name_of_copy(name)
-            if out / "images" / name not in FileSet([entry.photograph]):
+            if not Owner.of([entry.photograph], False).is_input(out / "images" / name):
                 copied.add(entry)
         elif copying and not (out / "images" / name).exists():
             lost.append(entry.name)

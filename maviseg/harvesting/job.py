@@ -1,23 +1,24 @@
 """A resumable, distributed harvest, which can fill several banks from one capture of each image."""
 
 import base64
+import functools
 import random
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import safetensors.torch
 import torch
 from torch import Tensor
 
-from maviseg.capture.capturer import Capturer
+from maviseg.capture.capture import Capture, capture_of
 from maviseg.core.prototypes import PrototypeBank
-from maviseg.core.vocabulary import Vocabulary
-from maviseg.harvesting.tokens import bank_of_image, harvest_settings
+from maviseg.harvesting.by_words import Banks, Recipe, added, harvest_by_words, harvest_settings
 from maviseg.io import files, images
+from maviseg.pipeline.query import Query
 from maviseg.runs import jobs
 from maviseg.runs.failures import complaint_about
+from maviseg.segmenter import Segmenter
 
 # "done" marks the pool's images, and "digests" holds their contents' (format version 2 on).
 # "sums", "counts" and "images" have a leading axis of recipes.
@@ -25,12 +26,6 @@ Tally = dict[str, Tensor]
 # A sum can't be undone, so an image that changes costs the others in its file too.
 _IMAGES_A_FILE = 32
 _RECIPES = "fraction, temperature and pool size"
-
-
-class Recipe(NamedTuple):
-    fraction: float
-    temperature: float
-    pool_size: int  # how many of the pool's first images to use
 
 
 def choose_pool(paths: Sequence[Path], size: int) -> list[Path]:
@@ -85,19 +80,14 @@ def _read_tally(path: Path) -> Tally:
         return tensors
 
 
-def _add(total: Tally | None, tally: Tally) -> Tally:
-    return tally if total is None else {key: total[key] + tally[key] for key in total}
-
-
-def _gather_total(
+def _earlier_tallies(
     folder: Path, pool: _Pool, trust_version_1: bool, workers: jobs.Workers
-) -> tuple[Tally | None, set[int]]:
-    """The sum of every attempt's tallies, and the images in it.
+) -> tuple[list[Path], set[int]]:
+    """Those that this process is to add up, and the images in every process's.
 
-    Where processes see the same file, the first sends it. An attempt that couldn't see another's
+    Where processes see the same file, the first takes it. An attempt that couldn't see another's
     disk may have repeated its images. Of files that overlap, the largest counts.
     """
-    workers.gather(None)  # all have finished writing
     listings = workers.gather(
         {
             path.name: pool.places_of(_read_tally(path), trust_version_1)
@@ -110,78 +100,96 @@ def _gather_total(
         for name, done in each.items()
         if done
     ]
-    counted: set[int] = set()
-    total: Tally | None = None
+    own, counted = [], set[int]()
     for _, name, rank, done in sorted(offered):
         if counted.isdisjoint(done):
             counted.update(done)
-            if rank == workers.rank:
-                tally = _read_tally(folder / name)
-                total = _add(total, {key: tally[key] for key in ("sums", "counts", "images")})
+            own += [folder / name] * (rank == workers.rank)
+    return own, counted
+
+
+class _Tallies:
+    """Writes this process's progress, after every image."""
+
+    def __init__(self, stem: Path, digests: Sequence[int], recipes: Sequence[Recipe]) -> None:
+        self._stem, self._digests, self._recipes = stem, torch.tensor(digests), recipes
+        self._own: Tally = {}
+        self._images = 0
+
+    def keep(self, place: int, banks: Banks) -> None:
+        done, some = torch.arange(len(self._digests)) == place, next(iter(banks.values()))
+        used = torch.tensor([int(recipe in banks) for recipe in self._recipes])
+        listed = [banks.get(recipe, some) for recipe in self._recipes]
+        tally = {
+            "done": done,
+            "digests": self._digests * done,
+            "sums": torch.stack([bank.sums for bank in listed]) * used[:, None, None],
+            "counts": torch.stack([bank.counts for bank in listed]) * used[:, None],
+            "images": used,
+        }
+        file, earlier = divmod(self._images, _IMAGES_A_FILE)
+        self._own = {key: tally[key] + self._own[key] for key in tally} if earlier else tally
+        path = f"{self._stem}-{file}.safetensors"
+        files.save_tensors(path, "harvest", jobs.PROGRESS_VERSION, self._own)
+        self._images += 1
+
+
+def gathered(own: Banks, workers: jobs.Workers) -> Banks:
+    """The sum of every process's."""
     if workers.count == 1:
-        return total, counted
-    sent = workers.gather(total and base64.b64encode(safetensors.torch.save(total)).decode())
-    total = None
-    for text in filter(None, sent):
-        total = _add(total, safetensors.torch.load(base64.b64decode(text)))
-    return total, counted
+        return own
+    sent = []
+    for recipe, bank in own.items():
+        tensors = safetensors.torch.save({"sums": bank.sums, "counts": bank.counts})
+        names = "concepts", "images", "source", "settings", "classes"
+        fields = {name: getattr(bank, name) for name in names}
+        sent.append([recipe, fields, base64.b64encode(tensors).decode()])
+    received = (
+        {Recipe(*recipe): PrototypeBank(**fields | safetensors.torch.load(base64.b64decode(text)))}
+        for each in workers.gather(sent)
+        for recipe, fields, text in each
+    )
+    return functools.reduce(added, received, {})
 
 
 def run_harvest(
-    capturer: Capturer,
-    vocabulary: Vocabulary,
+    segmenter: Segmenter,
+    query: Query,
     pool: Sequence[Path],
     recipes: Sequence[Recipe],
     folder: Path,
     workers: jobs.Workers,
     track: jobs.Tracker = jobs.untracked,
-) -> tuple[dict[Recipe, PrototypeBank], list[str]]:
+) -> tuple[Banks, list[str]]:
     """The banks, and a message for each image that failed."""
-    capturer.encode_words(concepts := vocabulary.words)
-    bank_settings = [harvest_settings(r.fraction, r.temperature) for r in recipes]
-    settings = {
-        "source": capturer.source,
-        "concepts": concepts,
-        _RECIPES: recipes,
-    }
-    failures, contents = [], _Pool(pool, recipes)
-    digests = torch.tensor(contents.digests)
-    with jobs.progress_folder(folder, settings, workers, _comparable) as progress:
+    model, vocabulary = segmenter.model, query.vocabularies(segmenter.model)[0]
+    model.encode_words(concepts := vocabulary.words)
+    settings = [harvest_settings(r.fraction, r.temperature) for r in recipes]
+    failures, contents = list[str](), _Pool(pool, recipes)
+
+    def capture(path: Path) -> Capture:
+        return capture_of(segmenter.open(images.read_photograph(path)), query)
+
+    def failed(path: Path, error: Exception) -> None:
+        failures.append(complaint_about(path, error))
+
+    def banks_in(path: Path) -> Banks:
+        tally = _read_tally(path)
+        rows = zip(tally["sums"], tally["counts"], tally["images"].tolist(), strict=True)
+        return {
+            recipe: PrototypeBank(concepts, *row, model.source, each, vocabulary.classes)
+            for recipe, row, each in zip(recipes, rows, settings, strict=True)
+        }
+
+    described = {"source": model.source, "concepts": concepts, _RECIPES: recipes}
+    with jobs.progress_folder(folder, described, workers, _comparable) as progress:
         trusted = progress.version_1.trusts_tallies(pool)
-        done, own, file = _gather_total(folder, contents, trusted, workers)[1], None, 0
-        waiting = [index for index in range(len(pool)) if index not in done]
-        for index in track(workers.share(waiting), "harvesting"):
-            try:
-                capture = capturer(images.read_image(pool[index]), vocabulary)
-            except Exception as error:
-                failures.append(complaint_about(pool[index], error))
-                continue
-            banks = [bank_of_image(capture, r.fraction, r.temperature) for r in recipes]
-            used = torch.tensor([int(index < r.pool_size) for r in recipes])
-            tally = {
-                "done": torch.arange(len(pool)) == index,
-                "sums": torch.stack([bank.sums for bank in banks]) * used[:, None, None],
-                "counts": torch.stack([bank.counts for bank in banks]) * used[:, None],
-                "images": used,
-            }
-            own = _add(own, tally | {"digests": digests * tally["done"]})
-            path = Path(f"{progress.stem}-{file}.safetensors")
-            files.save_tensors(path, "harvest", jobs.PROGRESS_VERSION, own)
-            if own["done"].sum() == _IMAGES_A_FILE:
-                own, file = None, file + 1
-        total = _gather_total(folder, contents, trusted, workers)[0]
+        earlier, done = _earlier_tallies(folder, contents, trusted, workers)
+        waiting = workers.share([each for each in enumerate(pool) if each[0] not in done])
+        keep = _Tallies(progress.stem, contents.digests, recipes).keep
+        new = harvest_by_words(track(waiting, "harvesting"), capture, recipes, failed, keep)
+        total = gathered(functools.reduce(added, map(banks_in, earlier), new), workers)
     failures = [message for messages in workers.gather(failures) for message in messages]
-    if total is None:
+    if len(total) < len(recipes):
         raise ValueError(f"no image of the pool could be read; the first: {failures[0]}")
-    return {
-        recipe: PrototypeBank(
-            concepts,
-            total["sums"][i],
-            total["counts"][i],
-            int(total["images"][i]),
-            capturer.source,
-            bank_settings[i],
-            vocabulary.classes,
-        )
-        for i, recipe in enumerate(recipes)
-    }, failures
+    return total, failures

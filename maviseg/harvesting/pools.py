@@ -1,21 +1,20 @@
 """`maviseg.harvest`: a bank from any pool of pictures, by words or by their masks."""
 
-import functools
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from maviseg.capture.capture import Capture, stored_view
+from maviseg.capture.capture import Capture
+from maviseg.common.defaults import FRACTION, TEMPERATURE
 from maviseg.core.prototypes import PrototypeBank
-from maviseg.harvesting.labelled import bank_of_pictures
-from maviseg.harvesting.tokens import FRACTION, TEMPERATURE, bank_of_image, harvest_settings
+from maviseg.harvesting.by_masks import harvest_by_masks
+from maviseg.harvesting.by_words import Recipe, harvest_by_words, harvest_settings
 from maviseg.io import files, folders, images
-from maviseg.masks.legend import Legend
+from maviseg.masks.class_list import ClassList
 from maviseg.masks.truth import labelled_in_turn, labelled_photographs
-from maviseg.pipeline.prepared import PreparedImage, first_view
-from maviseg.pipeline.view import View
-from maviseg.segmenter import Segmenter, feature_view
+from maviseg.pipeline.prepared import PreparedImage
+from maviseg.segmenter import Segmenter
 
 
 def _path(item: Any) -> Path | None:
@@ -23,14 +22,14 @@ def _path(item: Any) -> Path | None:
 
 
 def _from_masks(
-    pool: Any, masks: Any, segmenter: Segmenter, legend: Legend, background: bool | None
+    pool: Any, masks: Any, segmenter: Segmenter, class_list: ClassList, background: bool | None
 ) -> PrototypeBank:
-    def view_of(item: Any) -> View:
-        if isinstance(item, Capture):
-            return stored_view(item, None)
+    def opened(item: Any) -> PreparedImage:
         if isinstance(item, PreparedImage):
-            return first_view(item)
-        return feature_view(segmenter, images.read_image(item))
+            return item
+        if isinstance(item, Capture):
+            return item.open()
+        return segmenter.open(images.read_photograph(item))
 
     if not (items := [pool] if _path(pool) else list(pool)):
         raise ValueError("pool is empty")
@@ -40,13 +39,13 @@ def _from_masks(
             raise ValueError(
                 "a list of masks needs a list of pictures in the same order, not a folder"
             )
-        found, truth = labelled_in_turn(paths, list(masks), legend, background)
+        found, truth = labelled_in_turn(paths, list(masks), class_list, background)
     elif all(paths):
-        pairs, truth = labelled_photographs(filter(None, paths), source, legend, background)
+        pairs, truth = labelled_photographs(filter(None, paths), source, class_list, background)
         items, found = list(pairs), list(pairs.values())
     else:
         raise ValueError("only files can be paired with masks by name; give a list of masks")
-    return bank_of_pictures(zip(map(view_of, items), found, strict=True), truth)
+    return harvest_by_masks(zip(map(opened, items), found, strict=True), truth)
 
 
 def harvest(
@@ -78,17 +77,19 @@ def harvest(
             raise ValueError(
                 "fraction and temperature are for words: masks choose their own tokens"
             )
-        return _from_masks(pool, masks, segmenter or Segmenter(), Legend.of(concepts), background)
+        return _from_masks(
+            pool, masks, segmenter or Segmenter(), ClassList.of(concepts), background
+        )
     items: Iterable[Any] = folders.find_images([pool]) if _path(pool) else pool
 
-    def bank_of(item: Any) -> PrototypeBank:
-        if not isinstance(item, Capture):
-            if segmenter is None:
-                raise ValueError("segmenter is missing: it is needed to capture the pool's images")
-            item = segmenter.capture(item, concepts, background=background)
-        return bank_of_image(item, fraction, temperature)
+    def capture_of(item: Any) -> Capture:
+        if isinstance(item, Capture):
+            return item
+        if segmenter is None:
+            raise ValueError("segmenter is missing: it is needed to capture the pool's images")
+        return segmenter.capture(item, concepts, background=background)
 
-    banks = map(bank_of, items)
-    if (first := next(banks, None)) is None:
+    recipe = Recipe(fraction, temperature)
+    if not (banks := harvest_by_words(enumerate(items), capture_of, [recipe])):
         raise ValueError("pool is empty")
-    return functools.reduce(PrototypeBank.merge, banks, first)
+    return banks[recipe]

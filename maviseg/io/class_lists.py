@@ -1,18 +1,20 @@
 """Class lists as people keep them. A text's form is settled once, and then a parser reads it."""
 
+import contextlib
 import csv
 import re
 import textwrap
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 from maviseg.io import name_check
 from maviseg.io.json_and_yaml import parse_json_or_yaml
-from maviseg.io.text import INVISIBLE
+from maviseg.io.text import INVISIBLE, read_text
 
-ClassList = list[str] | dict[str, list[str]]
+Classes = list[str] | dict[str, list[str]]
 Rows = list[list[str]]
 
 MAX_WORDS, _MOST_COLUMNS = 4096, 256
@@ -28,6 +30,7 @@ _ID_KEYS = ("id", "idx", "index", "no", "number", "class_id", "category_id", "la
 _SKIPPED = re.compile(r'\s*(#(?![0-9a-fA-F]{6}[,;\t ])|```|"?sep=.?"?$|$)')
 _NOT_READ = {
     "a protobuf label map (.pbtxt)": r"^item ?\{",
+    "rich text, a PDF or an Office document": r"\A(\{\\rtf|%PDF-|PK\x03\x04)",
     "XML or HTML": r"\A<(\?xml|!|\w[^<>]*>[\s\S]*</\w)",
     "a Markdown table, drawn with |": r"^\||\A(id|idx|index) ?\|.*\n\d|^[ :+-]*- ?:?\|[ :|+-]+$",
     "source code or settings": r"^[\w.]+ ?= ?[\[({]|\A(\[\w+\]\n\w+ ?=|classes ?=|\(?'[^']*',)",
@@ -84,7 +87,7 @@ def _in_order(ids: Sequence[Any], names: Sequence[Any]) -> list[Any]:
     return ordered
 
 
-def _from_structure(value: Any) -> ClassList:
+def _from_structure(value: Any) -> Classes:
     if isinstance(value, dict):
         lists = {name: words for name, words in value.items() if _are_words(words)}
         named = {_heading(key): inner for key, inner in value.items()}
@@ -228,6 +231,19 @@ def _from_text(lines: list[str], tabular: bool, synonyms: bool) -> list[str]:
     return entries
 
 
+@contextlib.contextmanager
+def class_list_text(given: Path | str) -> Iterator[tuple[str, str]]:
+    """With its suffix. What is wrong with a file's is reported against the file."""
+    if isinstance(given, str):
+        yield given, ""
+        return
+    text = read_text(given)
+    try:
+        yield text, given.suffix.lower()
+    except ValueError as error:
+        raise ValueError(f"{given}: {error}") from error
+
+
 def lines_and_structure(text: str, suffix: str) -> tuple[list[str], Any]:
     """The lines that count; and what they hold if they are JSON or YAML, or else None."""
     lines = text.translate(INVISIBLE).replace("\u00a0", " ").splitlines()
@@ -235,12 +251,12 @@ def lines_and_structure(text: str, suffix: str) -> tuple[list[str], Any]:
     return lines, parse_json_or_yaml(textwrap.dedent("\n".join(lines)).strip(), suffix)
 
 
-def parse_classes(text: str, suffix: str = "", synonyms: bool = False) -> ClassList:
+def parse_classes(text: str, suffix: str = "", synonyms: bool = False) -> Classes:
     """`suffix` is the file's, in lower case. With `synonyms` a line or an entry is one class."""
     lines, structure = lines_and_structure(text, suffix)
     tabular = suffix in (".csv", ".tsv")
     if structure is None:
-        classes: ClassList = _from_text(lines, tabular, synonyms)
+        classes: Classes = _from_text(lines, tabular, synonyms)
     elif isinstance(classes := _from_structure(structure), list) and synonyms:
         classes = _like(classes, [re.sub("[,;]", "|", each) for each in classes])
     words = [w for group in classes.values() for w in group] if isinstance(classes, dict) else []

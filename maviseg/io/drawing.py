@@ -1,13 +1,12 @@
 """Masks and overlays as pictures."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from PIL import Image, ImageDraw
-
-from maviseg.io.fonts import font_for
+from PIL import Image, ImageDraw, ImageFont
 
 _OPACITY = 0.55
 # A short list gets colours that have names: red, yellow, blue, green, magenta, cyan and orange.
@@ -23,6 +22,20 @@ _PLAIN_HUES = (
 _LONGEST_CAPTION = 28
 _MOST_LEGEND_HEIGHT = 0.2  # of the picture's, though one line is always shown
 _CAPTION_HEIGHT, _GAP = 34, 8
+# Pillow looks for these on the system. Its own font has few letters beyond ASCII.
+_FONTS = "DejaVuSans.ttf", "NotoSansCJK-Regular.ttc", "Arial Unicode.ttf", "arial.ttf", "msyh.ttc"
+
+
+@functools.lru_cache(maxsize=1024)
+def font_for(text: str, size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
+    """The first that draws none of the letters as it draws a missing one."""
+    for name in _FONTS:
+        with contextlib.suppress(OSError):
+            font = ImageFont.truetype(name, size)
+            missing = bytes(font.getmask("\U0010fffe"))
+            if all(bytes(font.getmask(letter)) != missing for letter in text if letter.isalpha()):
+                return font
+    return ImageFont.load_default(size)
 
 
 def _oklab(colours: np.ndarray) -> np.ndarray:

@@ -5,6 +5,9 @@ import hashlib
 import io
 import json
 import os
+import shutil
+import tempfile
+import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,9 +16,8 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from maviseg.io import partials
-
 PathLike = str | os.PathLike[str]
+_PARTIAL, _ABANDONED_SECONDS = (".maviseg-", ".partial"), 24 * 3600
 
 
 @contextlib.contextmanager
@@ -30,13 +32,31 @@ def writing_to(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def partial_in(folder: Path) -> Iterator[Path]:
+    """A hidden place for a file or a folder that is to be renamed. Whatever is left there goes."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(_PARTIAL[1], _PARTIAL[0], folder) as hidden:
+        yield Path(hidden, "output")
+
+
+def remove_abandoned(folder: Path) -> None:
+    """What `partial_in` was left holding when its process was killed, a day ago or more."""
+    for path in folder.glob("*".join(_PARTIAL)):
+        with contextlib.suppress(OSError):
+            if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
+                shutil.rmtree(path)
+
+
+@contextlib.contextmanager
 def staged(path: Path, content: bytes) -> Iterator[Path]:
     """`content`, safe on the disk beside `path`."""
-    with partials.inside(path.parent) as partial:
-        with writing_to(path), partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
+    with contextlib.ExitStack() as stack:
+        with writing_to(path):
+            partial = stack.enter_context(partial_in(path.parent))
+            with partial.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
         yield partial
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from PIL import Image
 
-from maviseg.io import images, marks
+from maviseg.io import images, provenance
 from maviseg.io.files import PathLike
 
 # Pillow recognises these, but can't decode them or would call another program to.
@@ -51,7 +51,9 @@ def find_images(paths: Iterable[PathLike], skip: Path | None = None) -> list[Pat
         if path.is_dir():
             listed = sorted(walk(path, skip))
             inside = [
-                f for f in listed if f.suffix.lower() in suffixes and not marks.is_our_picture(f)
+                f
+                for f in listed
+                if f.suffix.lower() in suffixes and not provenance.is_our_picture(f)
             ]
             others = Counter(f.suffix.lower() for f in listed)
             if counts := [

@@ -4,18 +4,16 @@ import contextlib
 import functools
 import importlib.util
 import io
-import itertools
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, NamedTuple, TypeVar
+from typing import IO, Any, TypeVar
 
 import numpy as np
 import torch
 from PIL import ExifTags, Image, ImageOps
 
-from maviseg.common import overlap
 from maviseg.io import bit_depth, transparency
 from maviseg.io.files import PathLike
 
@@ -30,9 +28,20 @@ class UnreadableImageError(ValueError):
     pass
 
 
-class Photograph(NamedTuple):
+@dataclass(frozen=True)
+class Photograph:
     image: Image.Image  # RGB, with any transparency laid over a plain ground
     rgba: Image.Image | None = None  # before that, if it has any
+
+    @classmethod
+    def blank(cls, size: tuple[int, int]) -> "Photograph":
+        """For scores that come without theirs."""
+        return cls(Image.new("1", size))
+
+    @functools.cached_property
+    def pixels(self) -> np.ndarray:
+        """Kept, since Pillow is slow to give them."""
+        return np.asarray(self.image)
 
     def reduced(self, side: int) -> "Photograph":
         """A copy with no side longer than this."""
@@ -225,12 +234,3 @@ def read_photograph(source: ImageLike, *, as_stored: bool = False) -> Photograph
     if photograph.rgba and not photograph.rgba.getbbox():
         warnings.warn(f"{name} is wholly transparent, so there is nothing to see", stacklevel=1)
     return photograph
-
-
-def read_each(sources: Iterable[ImageLike]) -> Iterator[Photograph]:
-    """Files are read one ahead. A frame isn't: it may be live, or in a buffer that is reused."""
-    for are_files, run in itertools.groupby(sources, lambda s: isinstance(s, str | os.PathLike)):
-        if are_files:
-            yield from (read.result() for read in overlap.one_ahead(read_photograph, run))
-        else:
-            yield from map(read_photograph, run)

@@ -10,18 +10,18 @@ import json
 import os
 import sys
 import threading
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import filelock
 from PIL import Image
 
 from maviseg.common import sources
-from maviseg.io import files, marks, older_releases
-from maviseg.io.marks import Purpose
-from maviseg.io.same_file import FileSet
+from maviseg.io import files, older_releases, provenance
+from maviseg.io.provenance import Purpose
 
 _SILENT_SECONDS = 1.0
 
@@ -52,26 +52,38 @@ def require_folder(out: Path) -> None:
         raise ValueError(f"--out must be a folder, but {out} is a file")
 
 
+def _identities(path: Path) -> set[object]:
+    """Two ways to one file share one of these. `samefile` fails on disks with no inode numbers."""
+    try:
+        status = path.stat()
+    except OSError:
+        return set()
+    # Some disks ignore case, or the form of accents.
+    spelling = unicodedata.normalize("NFC", os.path.realpath(path)).casefold()
+    inode = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+    return {spelling, inode} if status.st_ino > 1 else {spelling}
+
+
 @dataclass(frozen=True)
 class Owner:
     """One command's rights over the files that it finds in its way."""
 
-    inputs: FileSet = field(default_factory=FileSet)
+    inputs: frozenset[object] = frozenset()
     overwrite: bool = False
     owns_unsealed: bool = False  # an earlier release's files, which don't name their inputs
 
     @classmethod
     def of(cls, inputs: Iterable[Path | None], overwrite: bool) -> "Owner":
-        return cls(FileSet(filter(None, inputs)), overwrite)
+        return cls(frozenset().union(*map(_identities, filter(None, inputs))), overwrite)
 
     def is_input(self, path: Path) -> bool:
-        return path in self.inputs
+        return not self.inputs.isdisjoint(_identities(path))
 
     def objection(
         self,
         path: Path,
         purpose: Purpose,
-        purpose_of: Callable[[Path], Purpose | None] = marks.purpose_of,
+        purpose_of: Callable[[Path], Purpose | None] = provenance.purpose_of,
     ) -> str | None:
         """Why `path` may not be written for `purpose`. Only what both state is compared."""
         if not os.path.lexists(path):
@@ -108,14 +120,16 @@ class Owner:
 
     def write_picture(self, path: Path, picture: Image.Image, purpose: Purpose) -> str:
         """Sealed. Returns the file's digest."""
-        self.write(path, content := marks.png_bytes(picture, purpose["kind"], purpose), purpose)
+        self.write(
+            path, content := provenance.png_bytes(picture, purpose["kind"], purpose), purpose
+        )
         return files.digest_of(content)
 
     def discard(self, path: Path, purpose: Purpose) -> None:
         """Removes an outdated file if it could be replaced, and says itself what it was for."""
         if os.path.lexists(path):
             with locked(path.parent):
-                found = marks.purpose_of(path) or {}
+                found = provenance.purpose_of(path) or {}
                 ours = found.get("kind") == purpose["kind"] and found.get("inputs")
                 if ours and not self.objection(path, purpose):
                     path.unlink()

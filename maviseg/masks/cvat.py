@@ -13,8 +13,8 @@ import numpy as np
 
 from maviseg.core.objects import Object, Objects, pieces_of, regions_of
 from maviseg.io import folders
-from maviseg.masks import pictures
-from maviseg.masks.legend import Legend
+from maviseg.masks import label_images
+from maviseg.masks.class_list import ClassList
 from maviseg.masks.mask import VOID, LabelMap, Mask, Size, is_a_thing
 
 CLASSES, OBJECTS, PHOTOGRAPHS = "SegmentationClass", "SegmentationObject", "JPEGImages"
@@ -24,15 +24,15 @@ _MOST_MEMBER_BYTES = 2**29
 Reader = Callable[[PurePath], bytes]
 
 
-def _legend(text: str, title: str) -> Legend:
+def _class_list(text: str, title: str) -> ClassList:
     rows = _LABEL_LINE.findall(text)
     if not rows:
         raise ValueError("its labelmap.txt has no line such as dog:255,0,0::")
     colours = [(int(red), int(green), int(blue)) for _, red, green, blue in rows]
-    return Legend.in_colours([row[0].strip() for row in rows], colours, title)
+    return ClassList.in_colours([row[0].strip() for row in rows], colours, title)
 
 
-def _split(classes: LabelMap, instances: pictures.Pixels) -> Objects:
+def _split(classes: LabelMap, instances: label_images.Pixels) -> Objects:
     """Pixels of a class that are in no instance are cut into pieces."""
     if instances.codes.shape != classes.shape:
         raise ValueError(f"its picture in {OBJECTS} has another size")
@@ -50,10 +50,15 @@ def _split(classes: LabelMap, instances: pictures.Pixels) -> Objects:
 
 
 def _decode(
-    read: Reader, own: PurePath, other: PurePath | None, legend: Legend, title: str, _: Size | None
+    read: Reader,
+    own: PurePath,
+    other: PurePath | None,
+    class_list: ClassList,
+    title: str,
+    _: Size | None,
 ) -> LabelMap | Objects:
-    classes = pictures.decode(pictures.pixels_in(io.BytesIO(read(own))), legend, title)
-    return _split(classes, pictures.pixels_in(io.BytesIO(read(other)))) if other else classes
+    classes = label_images.decode(label_images.pixels_in(io.BytesIO(read(own))), class_list, title)
+    return _split(classes, label_images.pixels_in(io.BytesIO(read(other)))) if other else classes
 
 
 def root_of(path: PurePath) -> PurePath | None:
@@ -62,21 +67,21 @@ def root_of(path: PurePath) -> PurePath | None:
 
 
 def _masks(
-    source: Path, listed: Sequence[PurePath], read: Reader, legend: Legend
+    source: Path, listed: Sequence[PurePath], read: Reader, class_list: ClassList
 ) -> Iterator[Mask]:
     """`listed` are the files in `source`, relative to it."""
     suffixes, present, zipped = folders.picture_suffixes(), set(listed), source.is_file()
     by_stem = {path.with_suffix(""): path for path in listed if path.suffix.lower() in suffixes}
-    legends: dict[PurePath, Legend] = {}
+    class_lists: dict[PurePath, ClassList] = {}
     for stem, path in by_stem.items():
         if (root := root_of(path)) is None:
             continue
-        if (table := root / "labelmap.txt") in present and root not in legends:
-            legends[root] = _legend(read(table).decode("utf-8-sig"), str(source / table))
+        if (table := root / "labelmap.txt") in present and root not in class_lists:
+            class_lists[root] = _class_list(read(table).decode("utf-8-sig"), str(source / table))
         inner, title = stem.relative_to(root / CLASSES), str(source / path)
-        other, own = by_stem.get(root / OBJECTS / inner), legends.get(root)
+        other, own = by_stem.get(root / OBJECTS / inner), class_lists.get(root)
         files = [source / each for each in (path, other) if each]
-        decode = partial(_decode, read, path, other, own or legend, title)
+        decode = partial(_decode, read, path, other, own or class_list, title)
         mask = Mask(
             title,
             decode,
@@ -92,12 +97,12 @@ def _masks(
         yield replace(mask, classes=own.names, lists_classes=True) if own else mask
 
 
-def masks_in_folder(top: Path, listed: Sequence[Path], legend: Legend) -> list[Mask]:
+def masks_in_folder(top: Path, listed: Sequence[Path], class_list: ClassList) -> list[Mask]:
     inside = [path.relative_to(top) for path in listed]
-    return list(_masks(top, inside, lambda name: (top / name).read_bytes(), legend))
+    return list(_masks(top, inside, lambda name: (top / name).read_bytes(), class_list))
 
 
-def masks_in_zip(path: Path, legend: Legend) -> list[Mask]:
+def masks_in_zip(path: Path, class_list: ClassList) -> list[Mask]:
     archive = zipfile.ZipFile(path)  # it closes when the last of its masks goes
     members = {PurePath(each.filename): each for each in archive.infolist() if not each.is_dir()}
 
@@ -110,6 +115,6 @@ def masks_in_zip(path: Path, legend: Legend) -> list[Mask]:
             raise ValueError(f"it can't be unpacked: {error}") from error
 
     shown = [name for name in members if not any(part.startswith(".") for part in name.parts)]
-    if not (masks := list(_masks(path, shown, read, legend))):
+    if not (masks := list(_masks(path, shown, read, class_list))):
         raise ValueError(f"of zips, only CVAT's, with its {CLASSES}, are read; unpack this one")
     return masks

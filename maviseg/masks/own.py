@@ -16,21 +16,21 @@ from typing import Any
 import numpy as np
 
 from maviseg.common.names import name_key
-from maviseg.io import drawing, files, folders, marks, older_releases
+from maviseg.io import drawing, files, folders, older_releases, provenance
 from maviseg.io.digests import Digests
-from maviseg.masks import pictures
-from maviseg.masks.legend import Legend
+from maviseg.masks import label_images
+from maviseg.masks.class_list import ClassList
 from maviseg.masks.mask import LabelMap, Mask, MaskError, Size, blaming, some_of
 
 # As the app names a mask, and as a browser numbers a second download.
 _SAVED_AS_A_MASK = re.compile(r"[._ -]mask( ?\(\d+\))?$")
 
 
-def legend_in_png(path: Path) -> Legend | None:
+def class_list_in_png(path: Path) -> ClassList | None:
     """Of a mask that the app saved."""
-    if not (names := marks.labels_in_png(path).get("labels")):
+    if not (names := provenance.labels_in_png(path).get("labels")):
         return None
-    return Legend.in_colours(names, map(tuple, drawing.palette(names).tolist()), str(path))
+    return ClassList.in_colours(names, map(tuple, drawing.palette(names).tolist()), str(path))
 
 
 def _digests_in(labels: dict[str, Any]) -> Digests:
@@ -38,7 +38,7 @@ def _digests_in(labels: dict[str, Any]) -> Digests:
 
 
 def digests_in_png(path: Path) -> Digests:
-    return _digests_in(marks.labels_in_png(path))
+    return _digests_in(provenance.labels_in_png(path))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,28 +50,30 @@ class Record:
 
     @classmethod
     def of(cls, path: Path, content: Any) -> "Record | None":
-        ours = isinstance(content, dict) and content.get("format") == marks.LABELS_FORMAT
+        ours = isinstance(content, dict) and content.get("format") == provenance.LABELS_FORMAT
         placed = ours and isinstance(content.get("input_from_here", content.get("input")), str)
         return cls(path, content) if placed else None
 
     @classmethod
     def at(cls, path: Path) -> "Record | None":
-        return cls.of(path, marks.small_json(path))
+        return cls.of(path, provenance.small_json(path))
 
     @property
     def mask(self) -> Path:
-        return self.path.with_suffix(marks.MASK)
+        return self.path.with_suffix(provenance.MASK)
 
     @functools.cached_property
     def input(self) -> str | None:
         """The real path of the photograph or the capture that it was made from."""
-        return marks.segmentation_purpose(marks.labelled_input(self.path, self.content))["input"]
+        return provenance.segmentation_purpose(provenance.labelled_input(self.path, self.content))[
+            "input"
+        ]
 
     @functools.cached_property
     def place(self) -> tuple[Path | None, PurePath]:
         """The photograph's name, and the folder that this starts from, if that is known."""
         place = self.content.get("photograph") or older_releases.photograph_of(self.content)
-        if (name := PurePath(place["name"])).suffix == marks.CAPTURE or not place["folder"]:
+        if (name := PurePath(place["name"])).suffix == provenance.CAPTURE or not place["folder"]:
             return None, name
         return Path(os.path.normpath(self.path.parent.resolve() / place["folder"])), name
 
@@ -85,14 +87,16 @@ class Record:
 
     @property
     def is_painted(self) -> bool:
-        return self.mask.is_file() and not marks.vouches_for(self.content, self.mask, marks.MASK)
+        return self.mask.is_file() and not provenance.vouches_for(
+            self.content, self.mask, provenance.MASK
+        )
 
     def read(self, picture: Path) -> LabelMap:
         """By its colours, so that an editor may have saved it in any mode."""
         colours = (tuple(bytes.fromhex(colour[1:])) for colour in self.content["colors"])
-        own = Legend.in_colours(self.content["labels"], colours, str(self.path))
+        own = ClassList.in_colours(self.content["labels"], colours, str(self.path))
         pixels, width, height = (
-            pictures.pixels_of(picture),
+            label_images.pixels_of(picture),
             self.content["width"],
             self.content["height"],
         )
@@ -102,7 +106,9 @@ class Record:
                     *pixels.codes.shape[::-1], width, height
                 )
             )
-        return pictures.decode(pixels, legend_in_png(picture) or own, str(picture), lambda: True)
+        return label_images.decode(
+            pixels, class_list_in_png(picture) or own, str(picture), lambda: True
+        )
 
 
 def _same(first: LabelMap, second: LabelMap) -> bool:
@@ -139,7 +145,7 @@ class OwnMasks:
     @classmethod
     def in_folder(cls, folder: Path) -> "OwnMasks":
         listed = sorted(folder.glob("[!.]*"))
-        found = (Record.at(path) for path in listed if path.suffix == marks.LABELS)
+        found = (Record.at(path) for path in listed if path.suffix == provenance.LABELS)
         return cls(filter(None, found), listed)
 
     def _corrects(self, path: Path, record: Record) -> bool:
@@ -182,21 +188,21 @@ class OwnMasks:
             yield from (record.mask, *self.saved_beside(record))
 
     def mask_of(self, record: Record) -> Mask | None:
-        if (version := record.content["version"]) > marks.LABELS_VERSION:
+        if (version := record.content["version"]) > provenance.LABELS_VERSION:
             raise ValueError(f"it has format version {version}; upgrade maviseg")
         corrections, (folder, name) = self.corrections(record), record.place
         if not (chosen := corrections or [record.mask] * record.mask.is_file()):
             warnings.warn(f"{record.path} has lost its mask, and is left out", stacklevel=1)
             return None
-        legend = legend_in_png(chosen[0])
+        class_list = class_list_in_png(chosen[0])
         return Mask(
             str(chosen[0]),
             functools.partial(_agreed, record, chosen),
             name,
-            name.suffix != marks.CAPTURE,
+            name.suffix != provenance.CAPTURE,
             folder,
             (*chosen, record.mask, record.path),
-            legend.names if legend else tuple(record.content["labels"]),
+            class_list.names if class_list else tuple(record.content["labels"]),
             lists_classes=True,
             digests=record.digests,
             author="person" if corrections or record.is_clicked else "model",

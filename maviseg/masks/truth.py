@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from maviseg.core.objects import Objects
-from maviseg.masks import finding, pairing
+from maviseg.masks import pairing
+from maviseg.masks.class_list import ClassList
+from maviseg.masks.find_masks import find_masks, masks_in_memory
 from maviseg.masks.fitting import read_upright
-from maviseg.masks.legend import Legend
 from maviseg.masks.mask import (
     BACKGROUND,
     UNPAINTED,
@@ -42,12 +43,12 @@ class Truth:
     def __init__(
         self,
         masks: Mapping[Mask, Path | None],
-        legend: Legend,
+        class_list: ClassList,
         background: bool | None,
         problems: Problems,
     ) -> None:
-        self._photographs, self.legend = masks, legend
-        self._names = {class_key(name): class_name(name) for name in legend.names}
+        self._photographs, self.class_list = masks, class_list
+        self._names = {class_key(name): class_name(name) for name in class_list.names}
         self._areas, self._unpainted, self._pixels = Counter[str](), 0, 0
         self._first_seen: dict[str, Mask] = {}
         for mask in masks:
@@ -73,7 +74,7 @@ class Truth:
                 self._first_seen.setdefault(key, mask)
 
     def _settle_classes(self, background: bool | None) -> None:
-        listed = set(map(class_key, self.legend.names)) or self._names.keys()
+        listed = set(map(class_key, self.class_list.names)) or self._names.keys()
         keys = [key for key in self._names if not is_void(key)]
         others = [key for key in keys if key not in listed and key != BACKGROUND]
         keys = [key for key in keys if key in listed]
@@ -107,7 +108,7 @@ class Truth:
             f"{self._names[k]} in {self._first_seen[k].title}" for k in others if self._areas[k]
         ]:
             warnings.warn(
-                f"taken for {fate}, since {self.legend.title} lacks them: {some_of(strays)}",
+                f"taken for {fate}, since {self.class_list.title} lacks them: {some_of(strays)}",
                 stacklevel=1,
             )
 
@@ -117,7 +118,7 @@ class Truth:
         if len(empty) == len(self.classes):
             raise ValueError(f"no class has any pixels in {where}")
         if empty:
-            source = f" of {self.legend.title}" if self.legend.words else ""
+            source = f" of {self.class_list.title}" if self.class_list.words else ""
             message = f"these classes{source} have no pixels in {where}: {', '.join(empty)}"
             warnings.warn(message, stacklevel=1)
 
@@ -130,24 +131,29 @@ class Truth:
 
 
 def labelled_photographs(
-    photographs: Iterable[Path], masks: Path, legend: Legend, background: bool | None
+    photographs: Iterable[Path], masks: Path, class_list: ClassList, background: bool | None
 ) -> tuple[dict[Path, Mask], Truth]:
     """From photographs or folders of them, and a folder or a file of masks."""
-    legend = legend.with_background() if background else legend
+    class_list = class_list.with_background() if background else class_list
     paths, problems = pairing.photographs_among(photographs, masks), Problems()
-    pairs = pairing.pair(paths, finding.find_masks(masks, legend, problems, paths), problems)
-    return pairs, Truth({mask: path for path, mask in pairs.items()}, legend, background, problems)
+    pairs = pairing.pair(paths, find_masks(masks, class_list, problems, paths), problems)
+    return pairs, Truth(
+        {mask: path for path, mask in pairs.items()}, class_list, background, problems
+    )
 
 
 def labelled_in_turn(
-    paths: Sequence[Path | None], items: Sequence[object], legend: Legend, background: bool | None
+    paths: Sequence[Path | None],
+    items: Sequence[object],
+    class_list: ClassList,
+    background: bool | None,
 ) -> tuple[list[Mask], Truth]:
     """From a mask for each photograph. Those that aren't files have no path."""
     if len(paths) != len(items):
         raise ValueError(f"there are {len(paths)} pictures, but {len(items)} masks")
-    legend = legend.with_background() if background else legend
-    masks = finding.masks_in_memory(items, legend, problems := Problems())
+    class_list = class_list.with_background() if background else class_list
+    masks = masks_in_memory(items, class_list, problems := Problems())
     for mask, path in zip(masks, paths, strict=True):
         if path and not mask.digests.allow(path):
             problems.found.append(f"{mask.title} was made of another picture than {path} now holds")
-    return masks, Truth(dict(zip(masks, paths, strict=True)), legend, background, problems)
+    return masks, Truth(dict(zip(masks, paths, strict=True)), class_list, background, problems)

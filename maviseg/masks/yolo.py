@@ -13,7 +13,7 @@ from maviseg.io import folders
 from maviseg.io.json_and_yaml import parse_json_or_yaml
 from maviseg.io.text import read_text
 from maviseg.masks import records
-from maviseg.masks.legend import Legend
+from maviseg.masks.class_list import ClassList
 from maviseg.masks.mask import Mask, Size, blaming, is_a_thing, require_named
 
 DESCRIPTION = "data.yaml"
@@ -87,10 +87,10 @@ def _objects(path: Path, names: Mapping[int, str], size: Size | None) -> Objects
     return Objects(shape, list(filter(None, found)))
 
 
-def masks_in(source: Path, labels: Sequence[Path], legend: Legend) -> Iterator[Mask]:
+def masks_in(source: Path, labels: Sequence[Path], class_list: ClassList) -> Iterator[Mask]:
     suffixes, top = folders.picture_suffixes(), source if source.is_dir() else source.parent
-    listed = {number: name for name, number in legend.ids.items()}
-    names = _described_names(top) or listed or dict(enumerate(filter(is_a_thing, legend.names)))
+    listed = {number: name for name, number in class_list.ids.items()}
+    names = _described_names(top) or listed or dict(enumerate(filter(is_a_thing, class_list.names)))
 
     @functools.cache
     def pictures_in(folder: Path) -> dict[str, Path]:

@@ -1,1 +1,1 @@
-"""One photograph, from a query to a `Segmentation`. `view.py` is the way in."""
+"""One photograph, from a query to a `Segmentation`. `prepared.py` is the way in."""

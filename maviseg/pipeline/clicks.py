@@ -61,7 +61,7 @@ def _look_like_fractions(clicks: Clicks) -> bool:
     return all(0 <= each <= 1 for each in numbers) and any(each % 1 for each in numbers)
 
 
-class _Click(NamedTuple):
+class _PlacedClick(NamedTuple):
     label: int
     text: str
     place: tuple[float, float]  # of its pixel's centre, in rows and columns of tokens
@@ -83,7 +83,7 @@ class PlacedClicks:
                 if not (0 <= x < width and 0 <= y < height):
                     raise ValueError(f"the click {text} is outside the {width}×{height} image")
                 place = (int(y) + 0.5) * grid[0] / height, (int(x) + 0.5) * grid[1] / width
-                self._clicks.append(_Click(label, text, place))
+                self._clicks.append(_PlacedClick(label, text, place))
         if _look_like_fractions(clicks):
             warnings.warn(
                 "clicks are in pixels, and all of these lie in the top left corner. If they are "
@@ -95,7 +95,7 @@ class PlacedClicks:
             owners.setdefault(click.token, set()).add(click.label)
         self._undisputed = [click for click in self._clicks if len(owners[click.token]) == 1]
         self.tokens = [
-            click_fit.Click(click.label, click.token[0] * grid[1] + click.token[1])
+            click_fit.ClickedToken(click.label, click.token[0] * grid[1] + click.token[1])
             for click in self._clicks
         ]
         keys = list(map(name_key, self.names))
@@ -138,7 +138,7 @@ class PlacedClicks:
                 break
         return torch.from_numpy(scores).to(field.device)
 
-    def _pixel(self, click: _Click, shape: Sequence[int]) -> tuple[int, ...]:
+    def _pixel(self, click: _PlacedClick, shape: Sequence[int]) -> tuple[int, ...]:
         (row, column), (rows, columns) = click.place, self._grid
         return int(row * shape[0] / rows), int(column * shape[1] / columns)
 

@@ -1,4 +1,4 @@
-"""A photograph on which new clicks, words or settings cost only what they change."""
+"""The one path from a photograph to a mask. `PreparedImage.segment` has its steps in order."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -11,16 +11,17 @@ from torch import Tensor
 from maviseg.backends.choice import placed_for
 from maviseg.common import checks
 from maviseg.common.arrays import with_timesteps
-from maviseg.common.sources import Defaults
 from maviseg.core.prototypes import PrototypeBank
-from maviseg.core.staged import REFINE_DEFAULTS, StagedRefinement, diffuses, timed, with_options
-from maviseg.core.vocabulary import Concepts
+from maviseg.core.staged import StagedRefinement, diffuses, timed
+from maviseg.core.vocabulary import Concepts, Vocabulary
 from maviseg.io.images import Photograph
-from maviseg.pipeline.clicks import Clicks
-from maviseg.pipeline.labeller import Upsampler
+from maviseg.models.model import Encoding, LayerOutputs, Model
+from maviseg.pipeline import by_example, defaults
+from maviseg.pipeline.clicks import Clicks, PlacedClicks
 from maviseg.pipeline.query import Query
+from maviseg.pipeline.readout import read_out
+from maviseg.pipeline.scores import Scores
 from maviseg.pipeline.segmentation import Segmentation
-from maviseg.pipeline.view import View, follows_edges, source_with
 
 
 class PreparedImage:
@@ -34,44 +35,32 @@ class PreparedImage:
 
     def __init__(
         self,
-        image: Image.Image,
-        view_for: Callable[[Query | None], View],
-        bank: PrototypeBank | None = None,
-        edges: bool | None = None,
-        options: Mapping[str, Any] | None = None,
-        rgba: Image.Image | None = None,
+        photograph: Photograph,
+        model_for: Callable[[Query | None], Model],
+        usual: Query,
+        edges: bool | None,
+        options: Mapping[str, Any],
+        reused: bool = False,
+        by_layer: bool = False,
     ) -> None:
-        """`view_for(None)` is the view to start with. All must have the same features."""
-        self._photograph, self.size = Photograph(image, rgba), image.size
-        self._view_for, self._bank, self._edges = view_for, bank, edges
+        """One that is `reused` runs `model_for(None)` at once, and keeps its graph.
+
+        Otherwise nothing runs until it is asked, so a bad query is refused before any work.
+        """
+        self._photograph, self.size = photograph, photograph.image.size
+        self._model_for, self._usual, self._edges = model_for, usual, edges
+        self._options, self._reused, self._by_layer = dict(options), reused, by_layer
         self.seconds: dict[str, float] = {}
-        self._options = dict(options or {})
-        settings = with_options(REFINE_DEFAULTS, self._options)
-        self._preview: tuple[int, Photograph] | None = None
-        self._upsample: tuple[object, Upsampler] | None = None
+        self._encodings: dict[Model, Encoding] = {}
+        self._last_words: tuple[object, LayerOutputs] | None = None
         self._staged: tuple[Tensor, str, StagedRefinement] | None = None
-        self._first_view = view_for(None)
-        with timed("prepare", self.seconds):
-            self._fixed_features = self._first_view.fixed_features()
-        if self._fixed_features is not None and diffuses(settings):
-            self._refinement_on(self._fixed_features, settings["backend"]).build_graph(settings)
-
-    @functools.cached_property
-    def image(self) -> Image.Image:
-        return self._photograph.image.copy()
-
-    def _refinement_on(self, features: Tensor, backend: str) -> StagedRefinement:
-        features = features if self._fixed_features is None else self._fixed_features
-        if self._staged is None or self._staged[0] is not features or self._staged[1] != backend:
-            placed = placed_for(backend, with_timesteps(features))
-            self._staged = features, backend, StagedRefinement(placed, self.seconds)
-        return self._staged[2]
-
-    def _reduced(self, side: int) -> Photograph:
-        checks.require_integer("preview", side, 1)
-        if self._preview is None or self._preview[0] != side:
-            self._preview = side, self._photograph.reduced(side)
-        return self._preview[1]
+        self._preview: tuple[int, Photograph] | None = None
+        if reused:
+            settings, model = defaults.settings_for({}, options), model_for(None)
+            with timed("prepare", self.seconds):
+                features = self._encoding(model).features
+            if features is not None and diffuses(settings):
+                self._staged_on(features, settings["backend"]).build_graph(settings)
 
     def __call__(
         self,
@@ -92,23 +81,108 @@ class PreparedImage:
             preview: read out on a copy of the photograph with no side longer than this. Clicks
                 are still in the photograph's own pixels.
         """
-        query = Query(concepts, clicks, background, bank or self._bank)
-        defaults = Defaults.of(source_with(query.bank, self._first_view.source))
-        settings = with_options(REFINE_DEFAULTS, defaults.refine_options | self._options | options)
+        query = Query(concepts, clicks, background, bank or self._usual.bank)
+        result = self.segment(query, edges, preview, **options)
+        return replace(result, image=result.image and result.image.copy())  # it may be drawn on
+
+    def segment(
+        self, query: Query, edges: bool | None = None, preview: int | None = None, **options: Any
+    ) -> Segmentation:
+        photograph = self._photograph if preview is None else self._reduced(preview)
+
         with timed("scores", self.seconds):
-            raw = (view := self._view_for(query)).score(query)
-        refined = raw.refined(self._refinement_on(raw.features, settings["backend"]), settings)
-        shown = self._photograph if preview is None else self._reduced(preview)
+            scores = self.scores(query)
+
+        settings = defaults.settings_for(scores.source, self._options | options)
+        backend = settings["backend"]
+        staged = self._staged_on(scores.features, backend) if self._reused else None
+        refined = scores.refined(settings, staged)
+
+        edges = defaults.follows_edges(scores.source, self._edges if edges is None else edges)
         with timed("upsample", self.seconds):
-            edges = follows_edges(self._edges if edges is None else edges, view.source, query.bank)
-            # It holds the photograph's pixels as an array, which is slow to get from Pillow.
-            key = preview, edges, settings["backend"]
-            if self._upsample is None or self._upsample[0] != key:
-                self._upsample = key, view.upsampler(shown, edges, settings["backend"])
-            result = view.label(refined, raw.labeller, self._upsample[1], shown)
-        return replace(result, image=shown.image.copy())  # the caller may draw on it
+            how = "edges" if edges else "bilinear"
+            result = read_out(scores, refined, photograph, how, backend)
+        if scores.clicks:
+            scores.clicks.warn_of_disputes(result.labels)
+        return result
 
+    def scores(self, query: Query, layer: int | None = None) -> Scores:
+        """Unrefined. One that was made `by_layer` also has words' scores for each `layer` alone."""
+        model = self._model_for(query := query.completed_by(self._usual))
+        if (bank := query.bank) is not None:
+            bank.require_source(model.for_features.source if bank.examples else model.source)
+        vocabulary, spoken = query.vocabularies(model)
+        grid, words, found = model.grid(self._photograph.image), vocabulary.words, None
+        clicks = self._placed(query, vocabulary, model)
+        if query.by_clicks_alone:
+            features = self._features(model, vocabulary)
+        elif bank is not None and query.by_example(model):
+            features = self._features(model, spoken or vocabulary)
+            found = by_example.example_scores(bank, words, features, grid)
+            if spoken:
+                said = with_timesteps(self._of_words(model, spoken)[None][0]).mean(0).float()
+                said = spoken.class_scores(said, model.columns(spoken))
+                found = by_example.with_words(found, bank, words, said, spoken.names)
+            bank = None
+        else:
+            found, features = self._of_words(model, vocabulary)[layer]
+            features = self._features(model, vocabulary) if layer is None else features
+            words = model.columns(vocabulary)
+        source = defaults.source_with(query.bank, model.source)
+        unit = self._first_encoding(model).unit_tokens if clicks else None
+        return Scores(found, features, grid, words, vocabulary, source, bank, clicks, unit)
 
-def first_view(ready: PreparedImage) -> View:
-    """The one whose model has already run."""
-    return ready._first_view
+    def features(self, vocabulary: Vocabulary) -> tuple[Tensor, tuple[int, int], Model]:
+        """With their grid, and the least model that gives them."""
+        model = self._model_for(None).for_features
+        return self._features(model, vocabulary), model.grid(self._photograph.image), model
+
+    @functools.cached_property
+    def image(self) -> Image.Image:
+        return self._photograph.image.copy()
+
+    def _encoding(self, model: Model) -> Encoding:
+        if model not in self._encodings:
+            image = self._photograph.image
+            self._encodings[model] = model.encode(image, self._by_layer, self._reused)
+        return self._encodings[model]
+
+    def _first_encoding(self, model: Model) -> Encoding:
+        """A segmenter's models share their features, so the first that ran serves for all."""
+        return self._encoding(next(iter(self._encodings), model))
+
+    def _features(self, model: Model, vocabulary: Vocabulary) -> Tensor:
+        """Only a diffusion model needs words before it gives any."""
+        fixed = self._first_encoding(model).features
+        return self._of_words(model, vocabulary)[None][1] if fixed is None else fixed
+
+    def _of_words(self, model: Model, vocabulary: Vocabulary) -> LayerOutputs:
+        """The same words twice in a row run no model."""
+        key = model, vocabulary.words, vocabulary.rivals
+        if self._last_words is None or self._last_words[0] != key:
+            model.check_concepts(vocabulary.words)
+            self._last_words = key, model.score(self._encoding(model), vocabulary)
+        return self._last_words[1]
+
+    def _placed(self, query: Query, vocabulary: Vocabulary, model: Model) -> PlacedClicks | None:
+        if query.clicks is None:
+            return None
+        clicks = query.clicks_by_class(vocabulary)
+        if not any(clicks.values()) and len(clicks) == len(vocabulary.classes):
+            return None
+        model.require_clicks()
+        if len(clicks) == 1:
+            checks.warn_of_one_class()
+        return PlacedClicks(clicks, self.size, model.grid(self._photograph.image))
+
+    def _staged_on(self, features: Tensor, backend: str) -> StagedRefinement:
+        if self._staged is None or self._staged[0] is not features or self._staged[1] != backend:
+            placed = placed_for(backend, with_timesteps(features))
+            self._staged = features, backend, StagedRefinement(placed, self.seconds)
+        return self._staged[2]
+
+    def _reduced(self, side: int) -> Photograph:
+        checks.require_integer("preview", side, 1)
+        if self._preview is None or self._preview[0] != side:
+            self._preview = side, self._photograph.reduced(side)
+        return self._preview[1]

@@ -1,10 +1,13 @@
-"""What to look for in a photograph."""
+"""What to look for in a photograph, and which of it words, examples or clicks are to find."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 from maviseg.common.names import name_key
-from maviseg.core.prototypes import PrototypeBank
-from maviseg.core.vocabulary import Concepts, Vocabulary, background_class
+from maviseg.core.prototypes import PrototypeBank, classes_of
+from maviseg.core.vocabulary import Concepts, Vocabulary, background_class, group_background
+from maviseg.models.model import Model
+from maviseg.pipeline.by_example import shown_by
 from maviseg.pipeline.clicks import Clicks, require_clicks
 
 
@@ -25,11 +28,54 @@ class Query:
             if self.by_clicks_alone and not any(clicks.values()):
                 raise ValueError("clicks must give some class a list of (x, y) points")
 
+    def completed_by(self, usual: "Query") -> "Query":
+        """With what it leaves open taken from a segmenter's settings, or a capture's own clicks."""
+        shown = self.bank and self.bank.examples
+        if usual.clicks and self.concepts is None and not (self.clicks or shown):
+            return replace(self, concepts=usual.concepts, clicks=usual.clicks)
+        settled = self.background is not None or (self.clicks and self.concepts is None)
+        return self if settled else replace(self, background=usual.background)
+
     @property
     def by_clicks_alone(self) -> bool:
         """Otherwise any clicks correct what words or examples find."""
         shown = self.bank is not None and self.bank.examples is not None
         return self.clicks is not None and self.concepts is None and not shown
+
+    def by_example(self, model: Model) -> bool:
+        """Otherwise a bank's prototypes only add to the model's own scores."""
+        if self.bank is None or self.by_clicks_alone:
+            return False
+        return self.bank.examples is not None or not model.has_own_scores
+
+    @property
+    def needs_text(self) -> bool:
+        """Whether a model that only gives features would fall short."""
+        if self.clicks is not None and self.concepts is None:
+            return False
+        if self.bank is None:
+            return True
+        if self.bank.examples is None:
+            return self.bank.source.get("kind") != "dino"
+        asked = Vocabulary.of(self.concepts).classes if self.concepts is not None else {}
+        shown = shown_by(self.bank)
+        unshown = any(shown.keys().isdisjoint(map(name_key, [n, *ws])) for n, ws in asked.items())
+        return unshown or bool(self.background and not asked and not background_class(shown))
+
+    def vocabularies(self, model: Model) -> tuple[Vocabulary, Vocabulary | None]:
+        """The classes that are scored, and those that the model is asked for, if any."""
+        if self.by_clicks_alone:
+            return Vocabulary.singly(n for n, points in (self.clicks or {}).items() if points), None
+        if self.bank is not None and self.by_example(model):
+            return _by_example(self, self.bank, model)
+        concepts, background = self.concepts, self.background
+        if self.bank is not None and concepts is None and model.reads_text:
+            # The words that it was harvested for. The model brings its own for the background.
+            concepts = classes = dict(classes_of(self.bank).classes)
+            behind = len(classes) > 1 and classes.pop(background_class(classes) or "", ())
+            background = bool(behind) if background is None else background
+        vocabulary = model.vocabulary(concepts, background)
+        return vocabulary, vocabulary
 
     def clicks_by_class(self, scored: Vocabulary) -> Clicks:
         """For all the result's classes: those that words or examples find, and then the others.
@@ -51,7 +97,54 @@ class Query:
         behind = background_class(listed) or ("background" if wanted else None)
         return listed if behind is None or behind in classes else {behind: [], **listed}
 
-    def by_default(self, background: bool | None) -> "Query":
-        """With this background, unless it has its own or has clicks and no words."""
-        settled = self.background is not None or (self.clicks and self.concepts is None)
-        return self if settled else replace(self, background=background)
+
+def _asked(query: Query, bank: PrototypeBank) -> Vocabulary:
+    if query.concepts is not None:
+        return Vocabulary.of(query.concepts)
+    if query.background and bank.examples is None and not bank.classes:
+        return Vocabulary.of(group_background(bank.concepts))
+    return classes_of(bank)
+
+
+def _by_example(
+    query: Query, bank: PrototypeBank, model: Model
+) -> tuple[Vocabulary, Vocabulary | None]:
+    asked, shown = _asked(query, bank), shown_by(bank)
+    if not shown:
+        raise ValueError("bank has no examples of any of its concepts")
+    # A class without examples has one column, under its own name.
+    classes = {
+        name: tuple(
+            shown[key] for key in dict.fromkeys(map(name_key, [name, *words])) if key in shown
+        )
+        or (name,)
+        for name, words in asked.classes.items()
+    }
+    vocabulary = Vocabulary(classes)
+    unasked = [name for name in shown.values() if name not in vocabulary.words]
+    if query.background or (query.background is None and unasked):
+        vocabulary = vocabulary.with_background(unasked or ["background"])
+    # Clicks can find a class too, but they only correct one that was asked for by a word.
+    by_words = query.concepts is not None and model.reads_text
+    clicked = set() if by_words else set(map(name_key, query.clicks or ()))
+    unshown = [
+        name
+        for name, words in vocabulary.classes.items()
+        if shown.keys().isdisjoint(map(name_key, words)) and name_key(name) not in clicked
+    ]
+    if unshown and model.reads_text:
+        # The background competes even if it isn't wanted, or a word would claim all the rest.
+        return vocabulary, model.vocabulary(asked.classes, True)
+    listed = {"background", *map(name_key, classes_of(bank).names)}
+    if unknown := [name for name in unshown if name_key(name) not in listed]:
+        raise ValueError(
+            f"bank has no examples of {', '.join(unknown)}, and this model reads no text. It has "
+            f"{', '.join(classes_of(bank).names)}"
+        )
+    if unshown:
+        warnings.warn(
+            f"bank has no examples of {', '.join(unshown)}, which only a model that reads text "
+            "can then find",
+            stacklevel=1,  # from this line for every caller, so that Python shows it once
+        )
+    return vocabulary, None

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from PIL import Image
 
+from maviseg.common.defaults import MIN_AREA
 from maviseg.common.names import name_key
 from maviseg.core.matte import cut_out
-from maviseg.core.specks import MIN_AREA, remove_specks
-from maviseg.io import drawing, marks
+from maviseg.core.specks import remove_specks
+from maviseg.io import drawing, provenance
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,4 +53,4 @@ class Segmentation:
         """What a notebook shows."""
         shown = self.overlay()
         shown.thumbnail((1600, 1600))
-        return marks.png_bytes(shown, "overlay")
+        return provenance.png_bytes(shown, "overlay")

@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 
 from maviseg.backends.interface import BackendUnavailableError
-from maviseg.capture.loading.errors import ModelError
 from maviseg.io.images import UnreadableImageError
+from maviseg.models.loading.errors import ModelError
 
 
 def _would_stop_any(error: Exception) -> bool:

@@ -9,6 +9,7 @@ import datetime
 import json
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,11 +21,13 @@ import torch
 import torch.distributed as distributed
 
 from maviseg.common import sources
-from maviseg.io import files, older_releases, partials
+from maviseg.io import files, older_releases
 from maviseg.io.older_releases import Version1
 
 PROGRESS_VERSION = 2
-_OWN_FILES = re.compile(r"settings\.json|lock|finished|[0-9a-f]{32}(-\d+)?\.(jsonl|safetensors)")
+_OWN_FILES = re.compile(
+    r"settings\.json|lock|finished|[0-9a-f]{32}(-\d+)?\.(jsonl|safetensors)|\.[-\w]+\.partial"
+)
 _STARTUP_SECONDS = 300
 Item = TypeVar("Item")
 Settings = Mapping[str, Any]
@@ -108,11 +111,8 @@ class Progress:
 
 def _remove_own_files(folder: Path, keep: str = "") -> None:
     for path in list(folder.iterdir()):
-        if (
-            any(each.fullmatch(path.name) for each in (_OWN_FILES, partials.NAME))
-            and path.name != keep
-        ):
-            path.unlink(missing_ok=True)
+        if _OWN_FILES.fullmatch(path.name) and path.name != keep:
+            shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink(True)
 
 
 def remove_progress(folder: Path) -> None:

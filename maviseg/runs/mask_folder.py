@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from maviseg.common import sources
-from maviseg.io import drawing, files, marks, ownership, partials
+from maviseg.io import drawing, files, ownership, provenance
 from maviseg.io.digests import Digests
-from maviseg.io.marks import CAPTURE, LABELS, MASK, OVERLAY, SCORES
+from maviseg.io.provenance import CAPTURE, LABELS, MASK, OVERLAY, SCORES
 from maviseg.masks.own import OwnMasks, Record
 from maviseg.pipeline.clicks import Clicks
 from maviseg.pipeline.segmentation import Segmentation
@@ -42,10 +42,10 @@ class MaskFolder:
         self.folder, self._owner, self._tops, self._clicks = folder, owner, set(tops), clicks
         self._endings = [MASK, OVERLAY, *extra_endings]
         self._stems, self._own = Stems(folder, self._endings), OwnMasks.in_folder(folder)
-        partials.remove_abandoned(folder)
+        files.remove_abandoned(folder)
         for origin, ending in itertools.product(origins, (LABELS, *self._endings)):
             if owner.is_input(path := self.path(origin.stem, ending)):
-                owner.require(path, marks.segmentation_purpose(origin))
+                owner.require(path, provenance.segmentation_purpose(origin))
         for origin, record in self._records_of(origins).items():
             self._stems.choose(origin, [record.path.stem], lambda _: True)
         # Every input is offered its plain stem before any is given a numbered one.
@@ -76,9 +76,9 @@ class MaskFolder:
 
     def _relinked(self, record: Record, origin: Path) -> Record:
         with ownership.locked(self.folder):
-            if marks.intact_json(record.path, marks.LABELS_FORMAT) == record.content:
+            if provenance.intact_json(record.path, provenance.LABELS_FORMAT) == record.content:
                 content = record.content | self._places(origin, origin)
-                files.write_atomically(record.path, marks.sealed_json(content))
+                files.write_atomically(record.path, provenance.sealed_json(content))
         return record
 
     def _persons_masks(self, record: Record) -> list[Path]:
@@ -94,7 +94,7 @@ class MaskFolder:
         """A file of this input's that someone has had a hand in. Its whole set then stays."""
         if self._owner.overwrite or not (record := self._record_of(origin)):
             return None
-        purpose = marks.segmentation_purpose(origin)
+        purpose = provenance.segmentation_purpose(origin)
         paths = (self.path(record.path.stem, ending) for ending in (LABELS, *self._endings))
         changed = (path for path in paths if self._owner.objection(path, purpose))
         return next(itertools.chain(self._persons_masks(record), changed), None)
@@ -135,18 +135,18 @@ class MaskFolder:
             origin in self._stems and stem == self._stems[origin]
         )
         owner = self._owner if own else replace(self._owner, overwrite=False)
-        purpose = marks.segmentation_purpose(origin)
+        purpose = provenance.segmentation_purpose(origin)
         return not any(owner.objection(self.path(stem, e), purpose) for e in (LABELS, *endings))
 
     def _choose(self, origin: Path, candidates: Iterable[str], endings: Iterable[str]) -> None:
         self._stems.choose(origin, candidates, lambda stem: self._allows(stem, origin, endings))
 
     def _in_the_set(self, stem: str, ending: str) -> bool:
-        return (marks.purpose_of(self.path(stem, ending)) or {}).get("kind") == "segmentation"
+        return (provenance.purpose_of(self.path(stem, ending)) or {}).get("kind") == "segmentation"
 
     def _cutouts_listed(self, stem: str) -> list[str]:
-        labels = marks.intact_json(self.path(stem, LABELS), marks.LABELS_FORMAT) or {}
-        return list(filter(marks.is_cutout_ending, labels.get("files", ())))
+        labels = provenance.intact_json(self.path(stem, LABELS), provenance.LABELS_FORMAT) or {}
+        return list(filter(provenance.is_cutout_ending, labels.get("files", ())))
 
     def _retire_cutouts(self, stem: str, renewed: Iterable[str]) -> dict[str, list[str]]:
         """A run that makes cut-outs removes its outdated ones. Returns the digests of the rest."""
@@ -155,7 +155,9 @@ class MaskFolder:
             path = self.path(stem, ending)
             if ending in renewed or not self._in_the_set(stem, ending):
                 continue
-            if any(map(marks.is_cutout_ending, self._endings)) and not self._owner.is_input(path):
+            if any(map(provenance.is_cutout_ending, self._endings)) and not self._owner.is_input(
+                path
+            ):
                 path.unlink()
             else:
                 warnings.warn(f"{path} is older, and may not go with the new mask", stacklevel=4)
@@ -169,19 +171,21 @@ class MaskFolder:
 
     def is_done(self, origin: Path, job: str | None, weights: str) -> bool:
         stem = self._stems[origin]
-        labels = marks.intact_json(self.path(stem, LABELS), marks.LABELS_FORMAT) or {}
+        labels = provenance.intact_json(self.path(stem, LABELS), provenance.LABELS_FORMAT) or {}
         if job is None or labels.get("job") != job or "replacing" in labels:
             return False
-        purpose, cutouts = marks.segmentation_purpose(origin), self._cutouts_listed(stem)
+        purpose, cutouts = provenance.segmentation_purpose(origin), self._cutouts_listed(stem)
         # A class that wasn't found has no cut-out.
-        due = [e for e in self._endings if e in cutouts or not marks.is_cutout_ending(e)]
+        due = [e for e in self._endings if e in cutouts or not provenance.is_cutout_ending(e)]
         return sources.same_weights(labels.get("weights"), weights) and all(
-            marks.purpose_of(self.path(stem, ending)) == purpose for ending in due
+            provenance.purpose_of(self.path(stem, ending)) == purpose for ending in due
         )
 
     def classes_found(self, origin: Path) -> list[str]:
         """Those with any pixel in this input's mask, whichever run made it."""
-        labels = marks.intact_json(self.path(self._stems[origin], LABELS), marks.LABELS_FORMAT)
+        labels = provenance.intact_json(
+            self.path(self._stems[origin], LABELS), provenance.LABELS_FORMAT
+        )
         return list(itertools.compress(labels["labels"], labels["pixels"])) if labels else []
 
     def _link_to(self, origin: Path) -> str:
@@ -212,13 +216,13 @@ class MaskFolder:
         """False if `persons_work` is there. A later run skips it by `job`, for the input and the
         settings, and `weights`. `photograph` is for an input that isn't one."""
         contents = {
-            MASK: marks.png_bytes(result.mask(), "mask"),
-            OVERLAY: marks.png_bytes(result.overlay(), "overlay"),
+            MASK: provenance.png_bytes(result.mask(), "mask"),
+            OVERLAY: provenance.png_bytes(result.overlay(), "overlay"),
             **extras,
         }
         labels = {
-            "format": marks.LABELS_FORMAT,
-            "version": marks.LABELS_VERSION,
+            "format": provenance.LABELS_FORMAT,
+            "version": provenance.LABELS_VERSION,
             "input": str(origin),
             "width": result.labels.shape[1],
             "height": result.labels.shape[0],
@@ -262,17 +266,17 @@ class MaskFolder:
         replacing = {ending: files.digest_of(self.path(stem, ending)) for ending in ours}
         record = self.path(stem, LABELS)
         interim = labels | ({"replacing": replacing} if replacing else {})
-        files.write_atomically(record, marks.sealed_json(interim))
+        files.write_atomically(record, provenance.sealed_json(interim))
         for ending, partial in staged.items():
             with files.writing_to(path := self.path(stem, ending)):
                 partial.replace(path)
         if replacing:
-            files.write_atomically(record, marks.sealed_json(labels))
+            files.write_atomically(record, provenance.sealed_json(labels))
         for ending in (CAPTURE, SCORES):
             path = self.path(stem, ending)
             if (
                 ending not in staged
-                and marks.is_capture_or_scores(path)
+                and provenance.is_capture_or_scores(path)
                 and not self._owner.is_input(path)
             ):
                 warnings.warn(f"{path} is older, and may not go with the new mask", stacklevel=3)

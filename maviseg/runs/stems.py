@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from maviseg.io import files
-from maviseg.io.marks import MASK, OVERLAY
+from maviseg.io.provenance import MASK, OVERLAY
 
 _USUAL_LONGEST_NAME = 255
 # A shortened stem leaves this much for its digest and any ending, so that it is always the same.

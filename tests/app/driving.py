@@ -21,7 +21,7 @@ def watch(event, arguments):
             print("contacted", target, flush=True)
             raise OSError("not this machine")
 sys.addaudithook(watch)
-from maviseg.cli import main
+from maviseg.cli.main import main
 main(sys.argv[1:])
 """
 # Resolves, with the milliseconds since the next click, once its mask has been drawn.
@@ -45,9 +45,9 @@ def running_app(temporary, *arguments, hub=None, limits=None):
     """Yields its address. It must contact nobody, stop cleanly, and leave no folder of its own.
 
     `hub` holds the environment variables that lead it to the default models. `limits`
-    holds other values for the constants of `maviseg.app.desk`.
+    holds other values for the constants of `maviseg.app.service`.
     """
-    program = f"from maviseg.app import desk\nvars(desk).update({limits})" if limits else ""
+    program = f"from maviseg.app import service\nvars(service).update({limits})" if limits else ""
     command = [sys.executable, "-c", program + _WATCHED, "app", "--port", "0", *map(str, arguments)]
     environment = os.environ | {"TMPDIR": str(temporary), "HF_HUB_OFFLINE": "1"}
     # Whatever this machine has downloaded, the app has only the models that it is given.

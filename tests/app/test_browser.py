@@ -13,11 +13,11 @@ import pytest
 from PIL import Image
 
 import maviseg
-from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
 from maviseg.cli.demo import ASSETS
-from maviseg.io import marks
+from maviseg.common.defaults import FEATURES_MODEL, WORDS_MODEL
+from maviseg.io import provenance
 from tests.app import driving
-from tests.capture.mock_hub import MockHub
+from tests.models.mock_hub import MockHub
 
 pytestmark = [pytest.mark.browser, pytest.mark.filterwarnings("ignore:clicks of different")]
 MARKUP = "<img src=x onerror=alert(1)> ${1+1}"
@@ -106,7 +106,7 @@ def test_one_click_a_right_click_and_saving_with_no_model(bundled, visit, ready,
     expected = ready(clicks=clicks, edges=True)
     assert np.array_equal(visitor.shown(), expected.labels)
     assert np.array_equal(Image.open(mask := visitor.download("mask")), expected.labels)
-    assert marks.labels_in_png(mask)["labels"] == ["background", MARKUP]
+    assert provenance.labels_in_png(mask)["labels"] == ["background", MARKUP]
     assert np.array_equal(visitor.save("overlay"), expected.overlay())
     visitor.choose("background")  # which is still not what is cut out
     visitor.tick("Preview cut-out")

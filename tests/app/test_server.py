@@ -11,7 +11,7 @@ from PIL import Image
 from starlette.testclient import TestClient
 
 import maviseg
-from maviseg.app import desk, server, shelf
+from maviseg.app import cache, server, service
 from maviseg.app.models import Setup
 from maviseg.cli.demo import ASSETS
 
@@ -188,8 +188,8 @@ def test_the_models_arrive_or_fail_to(dino, path):
 
 
 def test_what_is_kept_is_bounded_and_what_was_dropped_is_named(dino, photo, tmp_path, monkeypatch):
-    monkeypatch.setattr(desk, "PREPARED_BYTES", 50 * 10**6)
-    monkeypatch.setattr(desk, "FILE_BYTES", 1)
+    monkeypatch.setattr(service, "PREPARED_BYTES", 50 * 10**6)
+    monkeypatch.setattr(service, "FILE_BYTES", 1)
     page, opened = Page(Setup(ASSETS / "demo.jpg", dino)), []
     for turn in (0, 1, 0, 2):
         photo.rotate(turn).save(path := tmp_path / f"{turn}.png")
@@ -202,13 +202,13 @@ def test_what_is_kept_is_bounded_and_what_was_dropped_is_named(dino, photo, tmp_
 
 
 def test_what_nobody_uses_is_dropped(monkeypatch):
-    kept, now = shelf.Shelf(10), [0]
-    monkeypatch.setattr(shelf.time, "monotonic", lambda: now[0])
+    kept, now = cache.Cache(10), [0]
+    monkeypatch.setattr(cache.time, "monotonic", lambda: now[0])
     for key in "ab":
         kept.put(key, key, 1)
     now[0] = 100
     assert kept["a"] == "a"
-    now[0] = shelf.IDLE_SECONDS + 1
+    now[0] = cache.IDLE_SECONDS + 1
     kept.drop_idle()
     assert "a" in kept and "b" not in kept
     kept.put("large", "large", 99)

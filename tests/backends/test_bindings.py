@@ -5,7 +5,7 @@ import torch
 
 import maviseg
 from maviseg import _cpu
-from maviseg.core import readout
+from maviseg.core import upsampling
 from tests import reference
 from tests.core.searches import search
 from tests.support import assert_exact_neighbors, run_python
@@ -25,7 +25,7 @@ def run_every_stage():
     maviseg.refine(scores, features, bank, iterations=0, backend="cpu")
     maviseg.diffuse(maviseg.build_graph(features, backend="cpu"), scores, backend="cpu")
     pixels = torch.zeros(9, 9, 3, dtype=torch.uint8)
-    readout.upsample_probabilities(scores.T.view(3, 5, 8), pixels, backend="cpu")
+    upsampling.upsample_probabilities(scores.T.view(3, 5, 8), pixels, backend="cpu")
 
 
 @pytest.mark.parametrize(

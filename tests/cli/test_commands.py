@@ -7,8 +7,9 @@ import typer
 from PIL import Image
 
 import maviseg
-from maviseg.cli import app
-from tests.support import data_path
+from maviseg.cli.main import app
+from maviseg.evaluation import benchmarks, experiments
+from tests.support import data_path, run_python
 
 
 def test_demo(cli, tmp_path):
@@ -167,3 +168,19 @@ def test_harvest_inspect_merge_and_use(cli, segment, tiny, photos, photo, tmp_pa
     assert "harvested with kind 'clip'" in segment(
         photos, "--concepts", "cat, dog", "--bank", bank, kind="sd3", status=1
     )
+
+
+def test_help_imports_no_torch():
+    code = "import sys; sys.argv = ['maviseg', 'segment', '--help']\n"
+    code += "from maviseg.cli.main import main\ntry: main()\nfinally: print('torch' in sys.modules)"
+    output = run_python(code)
+    assert "--concepts" in output and output.endswith("False\n")
+
+
+def test_importing_the_package_registers_its_operators():
+    assert "knn" in run_python("import maviseg, torch; print(torch.ops.maviseg.knn)")
+
+
+def test_the_help_names_every_benchmark_and_experiment(cli):
+    page = "".join(cli("evaluate", "--help").split())
+    assert all(name in page for name in (*benchmarks.NAMES, *experiments.NAMES))

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from maviseg.core import click_fit, staged
-from maviseg.core.click_fit import Click, border_tokens
+from maviseg.core.click_fit import ClickedToken, border_tokens
 from maviseg.core.staged import REFINE_DEFAULTS, StagedRefinement
 from tests import reference
 from tests.support import assert_contract, clustered
@@ -18,7 +18,7 @@ def fit_on(features, grid=GRID, **options):
 
 
 def listed(clicks):
-    return [Click(label, token) for label, tokens in enumerate(clicks) for token in tokens]
+    return [ClickedToken(label, token) for label, tokens in enumerate(clicks) for token in tokens]
 
 
 def drawn(counts, tokens=240):
@@ -81,8 +81,8 @@ def test_a_click_where_the_scores_are_already_right_moves_nothing():
     scores = torch.randn(240, 2)
     scores[7] = torch.tensor([5.0, 0.0])
     fit = fit_on(clustered(240, 16))
-    assert torch.equal(fit([Click(0, 7)], 2, 0, scores), fit([], 2, 0, scores))
-    assert not torch.allclose(fit([Click(1, 7)], 2, 0, scores), fit([], 2, 0, scores))
+    assert torch.equal(fit([ClickedToken(0, 7)], 2, 0, scores), fit([], 2, 0, scores))
+    assert not torch.allclose(fit([ClickedToken(1, 7)], 2, 0, scores), fit([], 2, 0, scores))
 
 
 def test_a_blank_picture_and_a_click_in_every_token_stay_finite():

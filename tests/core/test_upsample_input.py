@@ -9,7 +9,7 @@ from PIL import Image
 
 import maviseg
 from maviseg.core.frames import pixels_of
-from tests.core.readouts import blotches, each_mode
+from tests.core.upsamplings import blotches, each_mode
 from tests.support import run_python
 
 SCORES, PIXELS = torch.randn(2, 2, 2), torch.ones(4, 4, 3).byte()

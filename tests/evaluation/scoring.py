@@ -1,6 +1,6 @@
 from maviseg.core.vocabulary import Vocabulary
 from maviseg.evaluation.metrics import Scorer
-from maviseg.pipeline.labeller import Labeller
+from maviseg.pipeline.scores import Scores
 
 
 def scorer_of(truth, grid, classes, *arguments, **options):
@@ -8,7 +8,7 @@ def scorer_of(truth, grid, classes, *arguments, **options):
 
     def score(field, labels):
         names = tuple(map(str, labels))
-        labeller = Labeller(grid, names, Vocabulary.singly(names))
-        return Scorer(truth, labeller, labels, classes, *arguments, **options)(field)
+        scores = Scores(field, field, grid, names, Vocabulary.singly(names), {})
+        return Scorer(truth, scores, labels, classes, *arguments, **options)(field)
 
     return score

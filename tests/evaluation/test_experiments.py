@@ -12,15 +12,15 @@ import torch
 from PIL import Image
 
 import maviseg
-from maviseg.capture.capturer import Capturer
-from maviseg.cli import main
 from maviseg.cli.demo import ASSETS
+from maviseg.cli.main import main
 from maviseg.evaluation import experiments
 from maviseg.evaluation.benchmarks import SPACED_NAMES, benchmark_named
 from maviseg.evaluation.clicks import draw_clicks
 from maviseg.evaluation.datasets import open_dataset
 from maviseg.evaluation.metrics import Totals, count_pixels
-from maviseg.evaluation.pools import _Evaluated
+from maviseg.evaluation.pools import Evaluated
+from maviseg.models.model import Model
 from tests.evaluation import trees
 from tests.evaluation.scoring import scorer_of
 
@@ -36,7 +36,7 @@ def results_in(folder):
 def samples_of(root):
     for sample in open_dataset(VOC, root).samples:
         image, truth = sample.read(VOC)
-        yield sample.name, image, truth, *VOC.vocabulary(np.unique(truth)[:-1])
+        yield sample.name, image, truth, *VOC.vocabulary(truth)
 
 
 class Direct:
@@ -122,7 +122,7 @@ def settings_of(experiment, row, direct):
 
 @pytest.fixture(scope="module")
 def everything(tiny, tmp_path_factory):
-    folder, captures, read = tmp_path_factory.mktemp("run"), [], Capturer.read
+    folder, captures, read = tmp_path_factory.mktemp("run"), [], Model.score
     root, _ = trees.voc(folder, count=4)
     trees.save(folder / "other/a.png", trees.picture(trees.stripes(9, 3, 7), 99))
     command = [
@@ -151,7 +151,7 @@ def everything(tiny, tmp_path_factory):
     ]
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MAVISEG_CACHE_DIR", str(folder / "cache"))
-        patch.setattr(Capturer, "read", lambda *a, **k: captures.append(1) or read(*a, **k))
+        patch.setattr(Model, "score", lambda *a, **k: captures.append(1) or read(*a, **k))
         with pytest.raises(SystemExit, match="0"):
             main([*map(str, command), "--out", str(folder / "out")])
     assert len(captures) == 4 + 1 + 2, "an image was captured more than once"
@@ -209,7 +209,7 @@ def test_small_copies_with_dropped_pixels_stay_out_of_the_pool(tmp_path):
     photograph.resize((64, 64), Image.Resampling.NEAREST).save(tmp_path / "copy.png")
     photograph.rotate(90).resize((64, 64), Image.Resampling.NEAREST).save(tmp_path / "other.png")
     with pytest.warns(UserWarning, match="left 1 copies"):
-        pool = _Evaluated([ASSETS / "demo.jpg"]).pool_from(sorted(tmp_path.iterdir()), 9)
+        pool = Evaluated([ASSETS / "demo.jpg"]).pool_from(sorted(tmp_path.iterdir()), 9)
     assert pool == [tmp_path / "other.png"]
 
 
@@ -319,8 +319,8 @@ def test_the_main_table_over_several_benchmarks(cli, tiny, tmp_path):
 
 
 def test_short_names_are_the_words_that_the_model_gets(cli, tiny, tmp_path, monkeypatch):
-    words, read = [], Capturer.read
-    monkeypatch.setattr(Capturer, "read", lambda *call: words.extend(call[2].words) or read(*call))
+    words, read = [], Model.score
+    monkeypatch.setattr(Model, "score", lambda *call: words.extend(call[2].words) or read(*call))
     root = trees.voc(tmp_path, count=1)[0]
     cli(
         "evaluate",

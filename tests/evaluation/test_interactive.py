@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 import maviseg
-from maviseg.evaluation import interactive
+from maviseg.evaluation import clicks as interactive
 from maviseg.evaluation.benchmarks import SPACED_NAMES
 from tests.evaluation import trees
 from tests.evaluation.test_experiments import VOC, samples_of

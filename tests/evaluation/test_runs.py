@@ -11,20 +11,20 @@ import pytest
 import torch
 
 import maviseg
-from maviseg.capture.capturer import Capturer
 from maviseg.core.staged import REFINE_DEFAULTS, StagedRefinement
-from maviseg.evaluation import diagnostics
+from maviseg.evaluation import experiments
 from maviseg.evaluation.predictors import ClickPredictor
+from maviseg.models.model import Model
 from tests.evaluation import trees
 from tests.support import data_path, launch_two_processes, loopback
 from tests.tiny_models import altered, fine_tuned
 
 KILLED_AFTER = """
 import os, signal, sys
-from maviseg.capture.capturer import Capturer
-from maviseg.cli import main
+from maviseg.models.model import Model
+from maviseg.cli.main import main
 
-read, left = Capturer.read, int(sys.argv[1])
+read, left = Model.score, int(sys.argv[1])
 
 def doomed(*arguments, **options):
     global left
@@ -32,7 +32,7 @@ def doomed(*arguments, **options):
         os.kill(os.getpid(), signal.SIGKILL)
     return read(*arguments, **options)
 
-Capturer.read = doomed
+Model.score = doomed
 main(sys.argv[2:])
 """
 
@@ -75,14 +75,14 @@ def command(tiny, anchors, tmp_path, set_threads, monkeypatch):
 
 @pytest.mark.slow
 def test_known_figures_on_the_voc_sample(cli, tmp_path, monkeypatch):
-    captures, read = {}, Capturer.read
+    captures, read = {}, Model.encode
 
-    def read_once(capturer, image, *arguments):
+    def read_once(model, image, *arguments):
         if (key := hash(image.tobytes())) not in captures:
-            captures[key] = read(capturer, image, *arguments)
+            captures[key] = read(model, image, *arguments)
         return captures[key]
 
-    monkeypatch.setattr(Capturer, "read", read_once)
+    monkeypatch.setattr(Model, "encode", read_once)
     model = (
         "--model",
         data_path("dinov2-small"),
@@ -103,7 +103,7 @@ def test_locality_of_a_graph_that_never_leaves_its_class():
     owner = (torch.arange(80) < 20).long()
     features = torch.eye(8)[owner] + 0.01 * torch.randn(80, 8)
     settings, pixels = REFINE_DEFAULTS | {"neighbors": 10}, np.eye(2, dtype=int)[owner]
-    found = diagnostics.locality(StagedRefinement(features[None]), settings, pixels)
+    found = experiments.locality(StagedRefinement(features[None]), settings, pixels)
     assert found["in_class"] == pytest.approx([1, 1]) and found["concentration"] == pytest.approx(
         [4 / 3, 4]
     )
@@ -259,8 +259,8 @@ def test_a_releases_run_of_clicks_goes_on_as_it_began(release, cli, tmp_path, mo
     expected = results_in(out := work / f"clicks-{release}")
     command = "evaluate", "voc", "--root", work, "--model", work / "dino", "--resolution", 40
     command += "--clicks", 2, "--backend", "torch", "--alpha", 0.99, "--bandwidth-rank", 24
-    scored, read = [], ClickPredictor.read
-    monkeypatch.setattr(ClickPredictor, "read", lambda *a: scored.append(1) or read(*a))
+    scored, read = [], ClickPredictor.ask
+    monkeypatch.setattr(ClickPredictor, "ask", lambda *a, **k: scored.append(1) or read(*a, **k))
     for _ in range(2):
         cli(*command, "--out", out)
         found = results_in(out)

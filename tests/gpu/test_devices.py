@@ -66,7 +66,7 @@ def test_a_segmenter_gives_the_cpus_masks(query, backend, simulated, tiny, photo
 @pytest.mark.parametrize("kind", ["clip", "flux", "sd3", "sd15"])
 def test_every_other_kind_of_model(kind, simulated, tiny, photo):
     segmenter = maviseg.Segmenter(tiny(kind), resolution=64, dtype="float32")
-    assert segmenter._capturer.device == segmenter.capture(photo, ["dog", "sofa"]).features.device
+    assert segmenter.model.device == segmenter.capture(photo, ["dog", "sofa"]).features.device
     assert segmenter(photo, ["dog", "sofa"]).labels.shape == (67, 90) and "diffuse" in simulated
 
 

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from maviseg.capture.default_models import FEATURES_MODEL
+from maviseg.common.defaults import FEATURES_MODEL
 from tests.gpu import targets
 from tests.gpu.emulator import extension
 from tests.support import ROOT

@@ -14,11 +14,10 @@ from sklearn.metrics import jaccard_score
 from torch.nn import functional
 
 import maviseg
-from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
+from maviseg.common.defaults import FEATURES_MODEL, WORDS_MODEL
 from maviseg.core.prototypes import digest_of_bank
 from maviseg.evaluation.benchmarks import benchmark_named
-from maviseg.harvesting.labelled import class_shares
-from maviseg.pipeline import by_example
+from maviseg.harvesting.by_masks import class_shares
 from maviseg.pipeline.query import Query
 
 NAMES = "sky", "road", "car"
@@ -162,7 +161,7 @@ def test_a_class_without_examples_falls_back_on_its_name(bank, with_words):
 
 
 def test_only_a_class_without_examples_needs_the_words_model(bank):
-    needs = [by_example.needs_text(Query(c, bank=bank)) for c in (None, "auto|car", "car, bus")]
+    needs = [Query(c, bank=bank).needs_text for c in (None, "auto|car", "car, bus")]
     assert needs == [False, False, True]
 
 
@@ -348,7 +347,7 @@ def test_merged_banks_of_words_keep_their_classes():
 
 def test_a_released_bank_gives_its_concepts_as_classes():
     bank = maviseg.PrototypeBank.load(
-        Path(__file__).parents[1] / "capture/stored/bank_v1.safetensors"
+        Path(__file__).parents[1] / "models/stored/bank_v1.safetensors"
     )
     features_only = SimpleNamespace(reads_text=False, has_own_scores=False)
-    assert by_example.route_of(Query(bank=bank), features_only).vocabulary.names == bank.concepts
+    assert Query(bank=bank).vocabularies(features_only)[0].names == bank.concepts

@@ -10,7 +10,6 @@ import torch
 from PIL import Image
 
 import maviseg
-from maviseg import harvesting
 from maviseg.cli.demo import ASSETS
 from maviseg.harvesting.job import choose_pool
 from maviseg.runs.kept_captures import KeptCaptures
@@ -107,7 +106,7 @@ def test_captures_of_other_words_or_pixels_are_not_used(paths, harvest, tmp_path
 
 
 def test_a_large_folder_keeps_only_a_samples_captures(harvest, captured, tmp_path, monkeypatch):
-    monkeypatch.setattr(harvesting, "POOL_SIZE", 8)
+    monkeypatch.setattr("maviseg.cli.segment.POOL_SIZE", 8)
     paths, saved, save = fill(tmp_path / "in", 11), [], maviseg.Capture.save
     monkeypatch.setattr(maviseg.Capture, "save", lambda *a: saved.append(1) or save(*a))
     assert "Segmented 11 of 11" in harvest("--save-captures")

@@ -2,15 +2,17 @@ import io
 
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageFont
 
 import maviseg
-from maviseg.io import drawing, fonts, marks
+from maviseg.io import drawing, provenance
 
 
 def test_mask_keeps_labels_past_256_classes():
     labels = np.arange(1000, dtype=np.int32).reshape(20, 50)
-    content = marks.png_bytes(drawing.indexed_mask(labels, list(map(str, range(1000)))), "mask")
+    content = provenance.png_bytes(
+        drawing.indexed_mask(labels, list(map(str, range(1000)))), "mask"
+    )
     assert np.array_equal(Image.open(io.BytesIO(content)), labels)
 
 
@@ -32,11 +34,16 @@ def test_colours_look_different():
     assert distances.min() > 0.1  # five times what the eye can just tell apart
 
 
-def test_names_in_other_scripts():
-    if not any("CJK" in path for path in fonts._system_fonts()):
-        pytest.skip("needs a system font with Chinese letters")
-    font = fonts.font_for("犬猫", 20)
-    assert bytes(font.getmask("犬")) != bytes(font.getmask("猫"))
+@pytest.mark.parametrize(
+    ("font", "text"), [("DejaVuSans.ttf", "жя"), ("NotoSansCJK-Regular.ttc", "犬猫")]
+)
+def test_names_in_other_scripts(font, text):
+    try:
+        ImageFont.truetype(font)
+    except OSError:
+        pytest.skip(f"needs {font}")
+    first, second = map(drawing.font_for(text, 20).getmask, text)
+    assert bytes(first) != bytes(second)
 
 
 def test_panels_stand_side_by_side_under_their_captions():

@@ -6,7 +6,7 @@ import torch
 from PIL import Image
 from safetensors import safe_open
 
-from maviseg.io import files, folders, marks
+from maviseg.io import files, folders, provenance
 from maviseg.io.text import read_text
 
 
@@ -47,7 +47,7 @@ def test_which_files_are_photographs(tmp_path):
     for path in map(tmp_path.joinpath, wanted + others):
         path.parent.mkdir(exist_ok=True)
         path.touch()
-    (tmp_path / "ours.png").write_bytes(marks.png_bytes(Image.new("L", (1, 1)), "overlay"))
+    (tmp_path / "ours.png").write_bytes(provenance.png_bytes(Image.new("L", (1, 1)), "overlay"))
     (tmp_path / "alias").symlink_to("deep")
     with pytest.warns(UserWarning, match=r"Pillow reads: 1 without a suffix, 2 \.eps$"):
         found = folders.find_images([tmp_path, tmp_path / "b.png"], skip=tmp_path / "out")
@@ -83,7 +83,19 @@ def test_the_size_limit_of_a_list(tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
-@pytest.mark.parametrize("text", ["dog\ncat", "狗\n猫和汽车和椅子和沙发"])
-def test_utf_16_with_no_mark_is_known_by_its_zeros_however_few(text, encoding, tmp_path):
-    (tmp_path / "list").write_bytes(text.encode(encoding))
-    assert read_text(tmp_path / "list") == text
+def test_utf_16_with_no_mark_is_read_or_refused(encoding, tmp_path):
+    (path := tmp_path / "list").write_bytes("dog\ncat".encode(encoding))
+    assert read_text(path) == "dog\ncat"
+    path.write_bytes("狗\n猫和汽车和椅子和沙发".encode(encoding))
+    with pytest.raises(ValueError, match="UTF-8"):
+        read_text(path)
+
+
+def test_only_our_own_old_partial_files_are_removed(tmp_path):
+    names = ".maviseg-old.partial", ".maviseg-new.partial", ".download.partial"
+    for name in names:
+        (tmp_path / name / "inner").mkdir(parents=True)
+        if "new" not in name:
+            os.utime(tmp_path / name, (0, 0))
+    files.remove_abandoned(tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == set(names[1:])

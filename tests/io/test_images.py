@@ -10,7 +10,7 @@ import torch
 from PIL import Image, ImageCms
 
 import maviseg
-from maviseg.io import folders, images, marks
+from maviseg.io import folders, images, provenance
 
 FAULTS = Path(__file__).parent / "faults"
 
@@ -185,7 +185,7 @@ def test_folders_with_links_loops_and_other_files(photo, tmp_path):
     ):
         (tmp_path / "in" / name).symlink_to(tmp_path / target)
     (tmp_path / "in/raw.CR3").write_text("")
-    (tmp_path / "in/mask.png").write_bytes(marks.png_bytes(photo, "mask"))
+    (tmp_path / "in/mask.png").write_bytes(provenance.png_bytes(photo, "mask"))
     with pytest.warns(UserWarning, match="left out .* 1 .cr3"):
         found = folders.find_images([tmp_path / "in"])
     assert [path.name for path in found] == ["a.tga", "b.PCX", "c.jpg"]

@@ -9,7 +9,7 @@ from maviseg.cli.options import ConceptOptions
 from maviseg.core.vocabulary import Vocabulary
 from maviseg.evaluation.benchmarks import benchmark_named
 from maviseg.io.class_lists import parse_classes
-from maviseg.masks.legend import Legend
+from maviseg.masks.class_list import ClassList
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 FAULTS = Path(__file__).parent / "faults"
@@ -36,7 +36,7 @@ def lines(form):
 )
 def test_files_of_other_tools_are_refused_with_their_cause(name, message):
     options = ConceptOptions(concepts_file=FAULTS / name, synonyms="same" in name)
-    for read in options.read, options.legend:
+    for read in options.read, options.class_list:
         with pytest.raises(ValueError, match=message):
             read()
 
@@ -122,7 +122,7 @@ def test_reserved_names_are_no_words_to_look_for_but_keep_their_numbers():
     options = ConceptOptions(concepts_file=FAULTS / "reserved_names.txt")
     for concepts in options.read(), ["__background__", "kettle", "mug"]:
         assert Vocabulary.of(concepts, background=True).names == ("background", "kettle", "mug")
-    numbers = Legend.read(FAULTS / "reserved_names.txt").numbers
+    numbers = ClassList.read(FAULTS / "reserved_names.txt").numbers
     assert numbers == {-1: "__ignore__", 0: "_background_", 1: "kettle", 2: "mug"}
 
 

@@ -1,6 +1,5 @@
 """Which files a command may replace or remove."""
 
-import filecmp
 import os
 import time
 import unicodedata
@@ -11,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 from PIL import Image
 
-from maviseg.io import files, marks, ownership
+from maviseg.io import files, ownership, provenance
 from maviseg.io.ownership import Owner
 
 PLOT = {"kind": "plot", "inputs": "voc", "size": (2, 3)}
@@ -61,7 +60,7 @@ def test_folders_and_dangling_links_are_in_the_way(tmp_path, plot):
 
 def test_only_a_file_that_says_it_is_ours_is_discarded(plot, tmp_path):
     RED.save(theirs := tmp_path / "theirs.png")
-    (unsealed := tmp_path / "unsealed.png").write_bytes(marks.png_bytes(RED, "plot"))
+    (unsealed := tmp_path / "unsealed.png").write_bytes(provenance.png_bytes(RED, "plot"))
     lenient = Owner(overwrite=True, owns_unsealed=True)
     for path in (theirs, unsealed, tmp_path / "absent/plot.png"):
         lenient.discard(path, PLOT)
@@ -73,7 +72,7 @@ def test_only_a_file_that_says_it_is_ours_is_discarded(plot, tmp_path):
 
 
 def test_an_unsealed_file_is_replaced_only_on_other_evidence(plot, tmp_path):
-    (unsealed := tmp_path / "unsealed.png").write_bytes(marks.png_bytes(RED, "plot"))
+    (unsealed := tmp_path / "unsealed.png").write_bytes(provenance.png_bytes(RED, "plot"))
     assert Owner().objection(unsealed, PLOT)
     assert not Owner(owns_unsealed=True).objection(unsealed, PLOT)
     assert Owner(owns_unsealed=True).objection(plot, PLOT | {"inputs": "ade"})
@@ -81,7 +80,7 @@ def test_an_unsealed_file_is_replaced_only_on_other_evidence(plot, tmp_path):
 
 def mount_with(monkeypatch, inode_of, spelling=lambda name: name):
     """A disk with these inode numbers, on which a name stands for that spelling of itself."""
-    stat, opener = os.stat, open
+    stat = os.stat
 
     def stored(path):
         return Path(path).with_name(spelling(Path(path).name))
@@ -93,7 +92,6 @@ def mount_with(monkeypatch, inode_of, spelling=lambda name: name):
 
     monkeypatch.setattr(os, "stat", stat_there)
     monkeypatch.setattr(os, "lstat", lambda path: stat_there(path, follow_symlinks=False))
-    monkeypatch.setattr(filecmp, "open", lambda path, mode: opener(stored(path), mode), False)
 
 
 @pytest.mark.parametrize("inode_of", [lambda _: 0, lambda _: 1, lambda path: hash(str(path))])
@@ -107,13 +105,6 @@ def test_an_input_is_known_whatever_the_inodes_and_the_case(inode_of, tmp_path, 
         owner = Owner.of([given], overwrite=True)
         found = [owner.objection(tmp_path / n, PLOT) for n in (given, "CAFE\u0301.PNG", other)]
     assert "is an input" in found[0] and "is an input" in found[1] and found[2] is None
-
-
-def test_names_that_differ_in_case_are_two_files_where_the_disk_says_so(plot):
-    if (other := plot.with_name("PLOT.png")).exists():
-        pytest.skip("this disk ignores case")
-    BLUE.save(other)
-    assert not Owner.of([plot], overwrite=True).is_input(other)
 
 
 def test_waiting_for_a_lock_says_so_after_a_moment(tmp_path, monkeypatch, recwarn):

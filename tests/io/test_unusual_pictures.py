@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from PIL import Image, ImageDraw
 
-from maviseg.io import fonts
 from maviseg.io.images import UnreadableImageError, read_image
 from maviseg.io.transparency import GREY, WHITE
-from maviseg.masks.pictures import pixels_of
+from maviseg.masks.label_images import pixels_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 PAGES = [Image.new("RGB", (16, 16), colour) for colour in ("red", "lime", "blue")]
@@ -73,9 +72,3 @@ def test_whatever_a_decoder_raises_names_the_file(error, tmp_path, monkeypatch):
     monkeypatch.setattr("PIL.ImageFile.ImageFile.load", fail)
     with pytest.raises(UnreadableImageError, match=r"a\.bmp: (index|MemoryError)"):
         read_image(tmp_path / "a.bmp")
-
-
-def test_letters_that_no_font_has_warn():
-    fonts.font_for("kettle", 12)
-    with pytest.warns(UserWarning, match="no font on this machine has all the letters"):
-        fonts.font_for("\U00030000\U00013000", 12)  # a rare Han character, and a hieroglyph

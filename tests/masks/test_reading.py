@@ -11,7 +11,7 @@ from PIL import Image, ImageFilter, ImageOps
 from pycocotools import mask as rle
 
 from maviseg.io import drawing
-from maviseg.masks.legend import Legend
+from maviseg.masks.class_list import ClassList
 from maviseg.masks.truth import labelled_photographs
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -31,7 +31,7 @@ def _a_photograph(tmp_path, monkeypatch):
 
 def read(classes=NAMES, background=None, photographs="images", masks="masks"):
     pairs, truth = labelled_photographs(
-        [Path(photographs)], Path(masks), Legend.of(classes), background
+        [Path(photographs)], Path(masks), ClassList.of(classes), background
     )
     return truth.classes, *(truth.labels(mask) for mask in pairs.values())
 

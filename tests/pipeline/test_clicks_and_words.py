@@ -6,9 +6,9 @@ import torch
 from PIL import Image
 
 import maviseg
-from maviseg.capture.dino import DinoCapturer
-from maviseg.capture.siglip.capturer import SiglipCapturer
 from maviseg.core.click_fit import border_tokens
+from maviseg.models.dino import Dino
+from maviseg.models.siglip.model import Siglip
 from tests import reference
 from tests.support import assert_contract
 
@@ -117,14 +117,14 @@ def test_a_model_without_dino_says_what_it_lacks(kind, tiny, photo):
 
 def test_clicks_after_words_run_no_model_again(tiny, photo, monkeypatch):
     for name, kind in ("WORDS_MODEL", "siglip"), ("FEATURES_MODEL", "dino"):
-        monkeypatch.setattr(f"maviseg.capture.default_models.{name}", tiny(kind))
-    monkeypatch.setattr(SiglipCapturer, "usual_features", tiny("dino"))
+        monkeypatch.setattr(f"maviseg.pipeline.defaults.{name}", tiny(kind))
+    monkeypatch.setattr(Siglip, "usual_features", tiny("dino"))
     expected = maviseg.Segmenter()(photo, clicks={"dog": [A]})
     segmenter = maviseg.Segmenter()
     assert segmenter.source["kind"] == "siglip"
     ready = segmenter.prepare(photo)
     for method in ("load_parts", "tokens"):
-        monkeypatch.setattr(DinoCapturer, method, None)
-    monkeypatch.setattr(SiglipCapturer, "encode_image", None)
+        monkeypatch.setattr(Dino, method, None)
+    monkeypatch.setattr(Siglip, "encode_image", None)
     assert class_at(ready("dog", clicks={"dog": [A]}), A) == "dog"
     assert np.array_equal(ready(clicks={"dog": [A]}).labels, expected.labels)

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 import maviseg
-from maviseg.capture.denoising import vae
 from maviseg.core import staged
-from tests.capture.test_segmenter import count_calls, load, offload_layers, stock
+from maviseg.models.denoising import vae
+from tests.models.test_segmenter import count_calls, load, offload_layers, stock
 
 CLICKS = {"a": [(5, 5), (40, 9)], "b": [(80, 60)]}
 pytestmark = pytest.mark.filterwarnings("ignore:.*first piece", "ignore:the default layers")
@@ -51,7 +51,7 @@ def test_diffusion_models_redo_only_what_the_words_change(kind, options, tiny, p
     expected = {words: segmenter(photo, words) for words in ("dog, cat", "mat, dog|cat")}
     ready = segmenter.prepare(photo)
     encodings, searches = spy(monkeypatch, vae, "encode"), spy(monkeypatch, staged, "build_graph")
-    network, tokens = segmenter._capturer.network, set()
+    network, tokens = segmenter.model.network, set()
     if kind == "flux":
         network.x_embedder.register_forward_hook(lambda _, a, __: tokens.add(a[0].shape[1]))
     for words, whole in expected.items():

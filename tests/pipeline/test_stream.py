@@ -1,7 +1,5 @@
 """Many photographs or frames, with reading and writing beside the models."""
 
-import threading
-
 import numpy as np
 import pytest
 from PIL import Image
@@ -9,9 +7,7 @@ from PIL import Image
 import maviseg
 from bench import flicker
 from examples import video_to_masks
-from maviseg.capture.capturer import Capturer
 from maviseg.io import images
-from maviseg.runs.mask_folder import MaskFolder
 
 WORDS = ["dog", "sofa", "cat"]
 
@@ -62,28 +58,6 @@ def test_one_for_many_and_many_for_one(segmenter, paths):
         segmenter.stream(str(paths[0]), WORDS)
     with pytest.raises(ValueError, match=r"use Segmenter\.stream"):
         segmenter(paths, WORDS)
-
-
-def test_a_folder_reads_and_writes_while_the_model_runs(segment, paths, tmp_path, monkeypatch):
-    """All three must meet while the model has the second photograph."""
-    meeting = threading.Barrier(3, timeout=60)
-
-    def meets_on_call(number, owner, name):
-        calls, function = [], getattr(owner, name)
-
-        def meet(*arguments, **keywords):
-            calls.append(1)
-            if len(calls) == number:
-                meeting.wait()
-            return function(*arguments, **keywords)
-
-        monkeypatch.setattr(owner, name, meet)
-
-    meets_on_call(3, images, "read_photograph")
-    meets_on_call(2, Capturer, "read")
-    meets_on_call(1, MaskFolder, "write")
-    assert "Segmented 3 of 3" in segment(paths[0].parent, "--concepts", "dog,sofa")
-    assert len(list((tmp_path / "out").glob("*.json"))) == 3
 
 
 def test_the_example_from_a_video_file(tiny, photo, tmp_path):

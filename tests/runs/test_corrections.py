@@ -10,7 +10,7 @@ import pytest
 from PIL import Image, PngImagePlugin
 
 import maviseg
-from maviseg.io import drawing, images, marks
+from maviseg.io import drawing, images, provenance
 from maviseg.io.digests import digest_of_pixels
 from tests.exporting.test_formats import read_coco
 from tests.runs.test_outputs import contents
@@ -49,7 +49,7 @@ def paint(path, labels=PAINTED):
     if ".mask" in path:
         digests = {"pixels": digest_of_pixels(images.read_image("photos/a.jpg"))}
         fields = {"labels": CLASSES, "digests": digests}
-        Path(path).write_bytes(marks.png_bytes(mask, "mask", labels=fields))
+        Path(path).write_bytes(provenance.png_bytes(mask, "mask", labels=fields))
     else:
         mask.convert("RGB").save(path)
     os.utime(path, (0, 0))  # its age must make no difference

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 import maviseg
-from maviseg.io import marks
+from maviseg.io import provenance
 from tests.runs.test_outputs import contents, names
 
 CLICKS = "--click", "dog:20,30", "--click", "cat:70,50", "--background"
@@ -49,7 +49,9 @@ def test_a_name_chooses_no_path(name, hint, segment, photos, tmp_path):
     for _ in range(2):
         cut(segment, photos, "--click", f"{name}:20,30", "--cutout")
         assert names(tmp_path / "out") == [f"a.1-{hint}.cut-out.png", *SET]
-    assert names(tmp_path) == ["in", "out"] and marks.is_cutout_ending(marks.cutout_ending(1, name))
+    assert names(tmp_path) == ["in", "out"] and provenance.is_cutout_ending(
+        provenance.cutout_ending(1, name)
+    )
 
 
 @pytest.mark.filterwarnings("default")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from maviseg.capture.capturer import Capturer
+from maviseg.models.model import Model
 
 WORDS = "--concepts", "dog, cat"
 
@@ -41,12 +41,12 @@ def three(photos, photo):
 
 @pytest.fixture
 def model_fails_on_b(monkeypatch):
-    read = Capturer.read
+    read = Model.encode
 
-    def failing(capturer, image, *rest):
-        return read(capturer, image, *rest) if image.width > 40 else [][0]
+    def failing(model, image, *rest):
+        return read(model, image, *rest) if image.width > 40 else [][0]
 
-    monkeypatch.setattr(Capturer, "read", failing)
+    monkeypatch.setattr(Model, "encode", failing)
 
 
 def test_a_failure_in_the_model(three, model_fails_on_b, segment, cli, tiny, tmp_path):

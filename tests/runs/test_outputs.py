@@ -13,8 +13,8 @@ import pytest
 from PIL import Image, PngImagePlugin
 
 import maviseg
-from maviseg.capture.capturer import Capturer
 from maviseg.io import ownership
+from maviseg.models.model import Model
 from tests.evaluation import trees
 from tests.support import launch_two_processes
 from tests.tiny_models import altered, fine_tuned
@@ -64,14 +64,14 @@ def correct_by_hand(path):
 @pytest.fixture
 def meanwhile(monkeypatch):
     """Does something once, in the middle of the next command's first capture."""
-    waiting, read = [], Capturer.read
+    waiting, read = [], Model.score
 
     def interrupted(*arguments):
         if waiting:
             waiting.pop()()
         return read(*arguments)
 
-    monkeypatch.setattr(Capturer, "read", interrupted)
+    monkeypatch.setattr(Model, "score", interrupted)
     return waiting.append
 
 

@@ -1,5 +1,6 @@
 """The real commands, ended by a signal while their outputs are half made."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -13,7 +14,7 @@ from tests.exporting.folders import write_mixed_folder
 SIGNALLED = """
 import os, sys, time
 from pathlib import Path
-from maviseg.cli import main
+from maviseg.cli.main import main
 
 def doomed(partial, target, replace=Path.replace):
     if target.name == sys.argv[2]:
@@ -51,7 +52,11 @@ def test_the_next_run_leaves_what_a_whole_one_does(number, command, cli):
     cli(*arguments, "out")
     whole = contents(Path("out").rename("whole"))
     given = map(str, [int(number), doomed, *arguments, "out"])
-    assert subprocess.run([sys.executable, "-c", SIGNALLED, *given]).returncode == -number
-    assert any(Path("out").rglob("*.partial")) == (number == signal.SIGKILL)
+    status = subprocess.run([sys.executable, "-c", SIGNALLED, *given]).returncode
+    assert status == (-number if number == signal.SIGKILL else 128 + number)
+    left = list(Path("out").glob("*.partial"))
+    assert bool(left) == (number == signal.SIGKILL)
+    for path in left:
+        os.utime(path, (0, 0))  # as a day later
     cli(*arguments, "out")
     assert contents("out") == whole and not any(Path("out").rglob("*.partial"))

@@ -1,7 +1,7 @@
 import pytest
 
 import maviseg
-from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
+from maviseg.common.defaults import FEATURES_MODEL, WORDS_MODEL
 from tests.trained.models import require_downloaded
 
 

@@ -4,9 +4,9 @@ import os
 
 import pytest
 
-from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
-from maviseg.capture.loading import hub
-from maviseg.capture.loading import loader as parts
+from maviseg.common.defaults import FEATURES_MODEL, WORDS_MODEL
+from maviseg.models.loading import hub
+from maviseg.models.loading import loader as parts
 
 FIRST_SIGLIP = "google/siglip-base-patch16-224"
 MODELS = WORDS_MODEL, FEATURES_MODEL, FIRST_SIGLIP
@@ -29,4 +29,4 @@ def fetch(repository):
 
 if __name__ == "__main__":
     for name in MODELS:
-        hub.load_from(name, ["config.json"], fetch)
+        fetch(hub.open_repository(name, ["config.json"]))

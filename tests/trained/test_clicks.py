@@ -6,9 +6,9 @@ from PIL import Image
 
 import maviseg
 from bench import clicks
-from maviseg.capture.default_models import FEATURES_MODEL
 from maviseg.cli.demo import ASSETS
-from maviseg.evaluation import interactive
+from maviseg.common.defaults import FEATURES_MODEL
+from maviseg.evaluation import clicks as interactive
 from tests.pipeline.test_cutouts import FAULTS, RED
 from tests.trained.test_accuracy import documented
 

@@ -5,8 +5,8 @@ import torch
 import transformers
 
 import maviseg
-from maviseg.capture.default_models import FEATURES_MODEL
 from maviseg.cli.demo import ASSETS
+from maviseg.common.defaults import FEATURES_MODEL
 
 
 def test_a_little_training_keeps_a_bank_and_much_does_not():

@@ -15,10 +15,10 @@ from PIL import Image
 from torch.nn import functional
 
 import maviseg
-from maviseg.capture.default_models import FEATURES_MODEL, WORDS_MODEL
-from maviseg.capture.siglip import rivals, text
-from maviseg.capture.siglip.capturer import TEMPLATES, SiglipCapturer
 from maviseg.cli.demo import ASSETS
+from maviseg.common.defaults import FEATURES_MODEL, WORDS_MODEL
+from maviseg.models.siglip import rivals, text
+from maviseg.models.siglip.model import TEMPLATES, Siglip
 from tests.doc_examples import examples_of, run_examples
 from tests.support import ROOT, run_python
 from tests.trained.models import FIRST_SIGLIP, require_downloaded
@@ -56,15 +56,15 @@ def stock_vector(name, word):
 def test_text_vectors_are_those_of_transformers(name, monkeypatch):
     require_downloaded(name)
     # The first SigLIP has no bundled vectors, and its rivals would take minutes.
-    monkeypatch.setattr("maviseg.capture.siglip.capturer.words_of", lambda groups: groups[0][:1])
-    vectors = maviseg.Segmenter(name)._capturer._word_vectors
+    monkeypatch.setattr("maviseg.models.siglip.model.words_of", lambda groups: groups[0][:1])
+    vectors = maviseg.Segmenter(name).model._word_vectors
     for word in ("Zebra", "RED fire engine", "café", "犬"):
         expected = stock_vector(name, word.lower())
         torch.testing.assert_close(vectors([word])[0], expected, rtol=0, atol=1e-5)
 
 
 def test_the_bundled_vectors_are_the_default_models(segmenter):
-    bundled = text._bundled(segmenter._capturer._word_vectors.fingerprint, TEMPLATES)
+    bundled = text._bundled(segmenter.model._word_vectors.fingerprint, TEMPLATES)
     assert bundled.keys() == {*rivals.words_of(rivals.read_rivals(None)), *rivals.FAMILIES}
     for word in list(bundled)[::20]:
         expected = stock_vector(WORDS_MODEL, word)
@@ -118,7 +118,7 @@ def test_scenery_can_be_asked_for(ready):
     ],
 )
 def test_which_rivals_step_aside(word, gone, staying, segmenter):
-    left = segmenter._capturer.vocabulary([word], True).rivals
+    left = segmenter.model.vocabulary([word], True).rivals
     assert gone not in left and staying in left
 
 
@@ -128,7 +128,7 @@ def test_a_word_that_is_too_long(segmenter):
 
 
 def test_clicks_load_no_siglip(monkeypatch):
-    monkeypatch.setattr(SiglipCapturer, "load_parts", None)
+    monkeypatch.setattr(Siglip, "load_parts", None)
     clicks = {"woman": [(225, 110)], "rest": [(335, 100)]}
     expected = maviseg.Segmenter(FEATURES_MODEL)(ASTRONAUT, clicks=clicks).labels
     assert np.array_equal(maviseg.Segmenter().prepare(ASTRONAUT)(clicks=clicks).labels, expected)
@@ -136,7 +136,7 @@ def test_clicks_load_no_siglip(monkeypatch):
 
 _WATCHED = """
 import re, transformers
-from maviseg.cli import main
+from maviseg.cli.main import main
 if {second}:
     transformers.SiglipTextModel.from_pretrained = transformers.AutoTokenizer.from_pretrained = None
 try:

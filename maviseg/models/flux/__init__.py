@@ -1,0 +1,1 @@
+"""FLUX, read by ConceptAttention (Helbling et al., 2025)."""
