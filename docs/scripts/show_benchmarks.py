@@ -1,4 +1,4 @@
-"""Fills in docs/reference/performance.md's tables and draws its plot, from docs/benchmarks*.json.
+"""Fills in docs/reference/performance.md's tables and draws its plot, from docs/benchmarks.json.
 
 python -m docs.scripts.show_benchmarks
 """
@@ -13,29 +13,20 @@ from matplotlib.figure import Figure
 from bench.tables import markdown
 
 DOCS = Path(__file__).parents[1]
-USUAL_REPORTS = "benchmarks", "benchmarks-readout"
 PLOTTED = "test_photographs", "test_paper_shape", "test_blank_half"
 COLOURS = {"maviseg": "#d95f02", "fastest peer": "#4d6f91"}
 
 
-def read_results(*names: str) -> dict[str, Any]:
-    reports = (json.loads((DOCS / f"{name}.json").read_text("utf-8")) for name in names)
-    return {
-        name: each for report in reports for name, each in report["benchmarks"]["results"].items()
-    }
+def read_results() -> dict[str, Any]:
+    return json.loads((DOCS / "benchmarks.json").read_text("utf-8"))["benchmarks"]["results"]
 
 
 def filled(page: str) -> str:
-    """Each `<!-- table: START -->` gets the rows of the tables whose titles have that start.
-
-    `<!-- table: START @ REPORT -->` takes them from that report, and not from the usual ones.
-    """
+    """Each `<!-- table: START -->` gets the rows of the tables whose titles have that start."""
+    rows = [row for result in read_results().values() for row in result.get("rows", [])]
 
     def table(match: re.Match[str]) -> str:
-        start, _, report = match[1].partition(" @ ")
-        results = read_results(report) if report else read_results(*USUAL_REPORTS)
-        rows = [row for result in results.values() for row in result.get("rows", [])]
-        lines = markdown([row for title, row in rows if title.startswith(start)])
+        lines = markdown([row for title, row in rows if title.startswith(match[1])])
         return "\n".join([f"<!-- table: {match[1]} -->", *lines, "<!-- end -->"])
 
     return re.sub(r"<!-- table: (.*?) -->.*?<!-- end -->", table, page, flags=re.DOTALL)
@@ -44,7 +35,7 @@ def filled(page: str) -> str:
 def draw() -> None:
     cases = {
         result["rows"][0][1]["case"]: result["milliseconds"]
-        for name, result in read_results(*USUAL_REPORTS).items()
+        for name, result in read_results().items()
         if any(test in name for test in PLOTTED)
     }
     figure = Figure((8, 5.5), layout="constrained")

@@ -39,9 +39,8 @@ processors = functools.cache(joblib.cpu_count)  # within a container's quota, wh
 
 def _allowed(threads: int) -> int:
     """Threads past the quota use it up early in each period, and are then all stopped together."""
-    if threads <= processors() or os.environ.get("OMP_NUM_THREADS"):
-        return threads
-    return threads if os.environ.get("MKL_NUM_THREADS") else processors()
+    chosen = os.environ.get("OMP_NUM_THREADS") or os.environ.get("MKL_NUM_THREADS")
+    return threads if chosen else min(threads, processors())
 
 
 def native_threads() -> int:

@@ -55,14 +55,13 @@ def _fulfil(future: Future[Setup], load: Callable[[], Setup]) -> None:
 
 
 def run(flags: App) -> None:
+    photograph, backbone = flags.photograph, flags.backbone
     extras.require("app", "pydantic", "starlette", "uvicorn", "cv2")
-    flags.backbone.keywords()  # mistakes are refused before any model is loaded
-    if flags.photograph:
-        images.read_image(flags.photograph)
-    load, coming = (
-        functools.partial(_with_models, flags.photograph, flags.backbone, flags.bank),
-        Future[Setup](),
-    )
+    backbone.keywords()  # mistakes are refused before any model is loaded
+    if photograph:
+        images.read_image(photograph)
+    load = functools.partial(_with_models, photograph, backbone, flags.bank)
+    coming = Future[Setup]()
     loader = threading.Thread(target=_fulfil, args=(coming, load), daemon=True)
     with _listen(flags.host, flags.port) as listener, contextlib.suppress(KeyboardInterrupt):
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up then too
@@ -78,12 +77,10 @@ def run(flags: App) -> None:
             desktop = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
             if flags.browser and desktop and sys.stdout.isatty():
                 webbrowser.open(url)
-            if flags.backbone.model is None:
+            if backbone.model is None:
                 loader.start()
 
         stand_in = Setup(_bundled() / "demo.jpg", _bundled() / "demo.safetensors", (), coming)
-        server.serve(
-            stand_in if flags.backbone.model is None else load(), listener, names, announce
-        )
+        server.serve(stand_in if backbone.model is None else load(), listener, names, announce)
     if loader.is_alive():
         os._exit(0)  # Python would wait for the download's own threads, or end them with a crash

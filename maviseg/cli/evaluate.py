@@ -6,10 +6,7 @@ from typer import Exit
 
 from maviseg.cli import console, report
 from maviseg.cli.flags import Evaluate
-from maviseg.cli.options import (
-    ConceptOptions,
-    ModelOptions,
-)
+from maviseg.cli.options import ConceptOptions, ModelOptions
 from maviseg.common import extras
 from maviseg.common.checks import require_choice
 from maviseg.core.prototypes import PrototypeBank
@@ -27,7 +24,7 @@ from maviseg.evaluation.predictors import (
 from maviseg.evaluation.run import execute
 from maviseg.evaluation.run_folder import PROGRESS, RunFolder
 from maviseg.io import ownership
-from maviseg.pipeline.defaults import follows_edges
+from maviseg.pipeline.defaults import follows_edges, with_default_model
 from maviseg.pipeline.query import Query
 from maviseg.runs import jobs
 from maviseg.segmenter import Segmenter
@@ -89,7 +86,7 @@ def _predictor(
             return ExamplePredictor(benchmark, segmenter, bank)
         return Predictor(benchmark, segmenter)
     seed = keywords.pop("seed")
-    segmenter = Segmenter.for_query(Query(clicks={"any": [(0, 0)]}), **keywords)
+    segmenter = Segmenter(**with_default_model(keywords, text=False))
     predictor = ClickPredictor(benchmark, segmenter, flags.clicks, 4 if seed is None else seed)
     records.go_on_as_begun(predictor, dataset.samples, flags.out / PROGRESS)
     return predictor

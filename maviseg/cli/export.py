@@ -2,10 +2,7 @@ import functools
 
 from maviseg.cli import console
 from maviseg.cli.flags import Export
-from maviseg.cli.options import (
-    ConceptOptions,
-    parse_min_area,
-)
+from maviseg.cli.options import ConceptOptions, parse_min_area
 from maviseg.common import extras
 from maviseg.common.checks import require_choice
 from maviseg.exporting import coco, cvat, targets, yolo

@@ -46,6 +46,7 @@ def _from_masks(flags: Harvest, masks: Path) -> None:
 
 
 def run(flags: Harvest) -> None:
+    out, words, backbone, leave_out = flags.out, flags.words, flags.backbone, flags.leave_out
     with jobs.launched_workers() as workers:
         if flags.masks is not None:
             usual = None, FRACTION, TEMPERATURE
@@ -54,35 +55,31 @@ def run(flags: Harvest) -> None:
             if workers.first:
                 _from_masks(flags, flags.masks)
             return
-        concepts, paths = flags.words.read(), unlabelled_photographs(flags.photos)
-        owner = Owner.of(
-            [*paths, *flags.backbone.files(), flags.words.concepts_file], flags.overwrite
-        )
+        concepts, paths = words.read(), unlabelled_photographs(flags.photos)
+        owner = Owner.of([*paths, *backbone.files(), words.concepts_file], flags.overwrite)
         origin, options = provenance.inputs_digest(flags.photos), {"pool size": flags.pool_size}
-        owner.require(flags.out, {"kind": "bank", "inputs": origin})  # before the model is loaded
+        owner.require(out, {"kind": "bank", "inputs": origin})  # before the model is loaded
         pool = harvest_job.choose_pool(paths, flags.pool_size or len(paths))
         recipe = Recipe(flags.fraction, flags.temperature, len(pool))
-        folder = flags.out.with_name(f"{flags.out.name}.progress")
-        background = flags.words.background if concepts else None  # every anchor stays as it is
+        folder = out.with_name(f"{out.name}.progress")
+        background = words.background if concepts else None  # every anchor stays as it is
         query = Query(concepts, None, background)
-        segmenter = Segmenter.for_query(query, **flags.backbone.keywords(workers.device))
+        segmenter = Segmenter.for_query(query, **backbone.keywords(workers.device))
         vocabulary = query.vocabularies(segmenter.model)[0]
         names = vocabulary.words
-        require_among("--leave-out", flags.leave_out or [], names)
-        kept = [
-            name for name in names if name_key(name) not in map(name_key, flags.leave_out or [])
-        ]
+        require_among("--leave-out", leave_out or [], names)
+        kept = [name for name in names if name_key(name) not in map(name_key, leave_out or [])]
         settings = harvest_settings(flags.fraction, flags.temperature)
         purpose = provenance.bank_purpose(origin, kept, segmenter.source, settings) | options
-        owner.require(flags.out, purpose)
+        owner.require(out, purpose)
         if workers.first:
             console.say_classes(vocabulary.classes)
         banks, failures = harvest_job.run_harvest(
             segmenter, query, pool, [recipe], folder, workers, console.tracker(workers)
         )
-        bank = banks[recipe].without(flags.leave_out) if flags.leave_out else banks[recipe]
+        bank = banks[recipe].without(leave_out) if leave_out else banks[recipe]
         if workers.first:
-            owner.write(flags.out, bank_bytes(bank, origin=origin, options=options), purpose)
+            owner.write(out, bank_bytes(bank, origin=origin, options=options), purpose)
         workers.gather(None)  # the bank is safe, so every disk's progress may go
         if failures:
             jobs.mark_finished(folder)
@@ -93,8 +90,7 @@ def run(flags: Harvest) -> None:
     for failure in failures:
         console.report(f"{failure}. Repair or remove it, and run this again")
     console.say(
-        f"Wrote {flags.out}: {len(bank.concepts)} prototypes "
-        f"from {bank.images} of {len(pool)} images"
+        f"Wrote {out}: {len(bank.concepts)} prototypes from {bank.images} of {len(pool)} images"
     )
     if failures:
         raise Exit(1)

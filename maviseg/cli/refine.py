@@ -6,9 +6,7 @@ import torch
 from maviseg.capture.capture import Capture
 from maviseg.cli import console
 from maviseg.cli.flags import Refine
-from maviseg.cli.options import (
-    parse_clicks,
-)
+from maviseg.cli.options import parse_clicks
 from maviseg.core.prototypes import PrototypeBank
 from maviseg.io import files, images, provenance
 from maviseg.io.digests import Digests, digest_of_pixels
@@ -20,16 +18,14 @@ _SCORES_VERSION = 1
 
 
 def run(flags: Refine) -> None:
-    if flags.edges and flags.image is None:
+    file, image, bank = flags.file, flags.image, flags.bank
+    if flags.edges and image is None:
         raise ValueError("--edges needs the photograph: give --image")
-    clicks, owner = (
-        parse_clicks(flags.click),
-        Owner.of([flags.file, flags.image, flags.bank], flags.overwrite),
-    )
-    folder = MaskFolder(flags.out, [flags.file], [provenance.SCORES], owner, clicks=clicks)
-    capture = Capture.load(flags.file)
-    picture = images.read_photograph(flags.image) if flags.image else None
-    given = PrototypeBank.load(flags.bank) if flags.bank else None
+    clicks, owner = parse_clicks(flags.click), Owner.of([file, image, bank], flags.overwrite)
+    folder = MaskFolder(flags.out, [file], [provenance.SCORES], owner, clicks=clicks)
+    capture = Capture.load(file)
+    picture = images.read_photograph(image) if image else None
+    given = PrototypeBank.load(bank) if bank else None
     query = Query(None, clicks, flags.background or None, given)
     result = capture.open(picture).segment(query, flags.edges, **flags.refining.keywords())
     result = result if picture else replace(result, image=None)
@@ -39,15 +35,15 @@ def run(flags: Refine) -> None:
         "scores", _SCORES_VERSION, scores, concepts=result.classes, grid=capture.grid
     )
     digests = (
-        Digests(files.digest_of(flags.image), digest_of_pixels(picture.image))
-        if flags.image and picture
+        Digests(files.digest_of(image), digest_of_pixels(picture.image))
+        if image and picture
         else None
     )
     if not folder.write(
-        result, flags.file, {provenance.SCORES: stored}, photograph=flags.image, digests=digests
+        result, file, {provenance.SCORES: stored}, photograph=image, digests=digests
     ):
         raise ValueError(
-            f"you have clicked on or changed {folder.persons_work(flags.file)}; "
+            f"you have clicked on or changed {folder.persons_work(file)}; "
             "choose another --out, or pass --overwrite"
         )
     labels, pixels = np.unique(result.labels, return_counts=True)
@@ -56,4 +52,4 @@ def run(flags: Refine) -> None:
         for label, count in zip(labels, pixels, strict=True)
     ]
     console.table(["label", "class", "share"], shares)
-    console.say(f"Wrote {folder.mask_of(flags.file)}, with its overlay, labels and scores")
+    console.say(f"Wrote {folder.mask_of(file)}, with its overlay, labels and scores")

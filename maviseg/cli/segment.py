@@ -7,10 +7,7 @@ from typer import Exit
 
 from maviseg.cli import console
 from maviseg.cli.flags import Segment
-from maviseg.cli.options import (
-    parse_clicks,
-    parse_min_area,
-)
+from maviseg.cli.options import parse_clicks, parse_min_area
 from maviseg.common.defaults import POOL_SIZE
 from maviseg.core import specks
 from maviseg.core.prototypes import PrototypeBank, bank_bytes
@@ -77,44 +74,37 @@ def _say_what_was_found(names: tuple[str, ...], outcome: Outcome) -> None:
 
 
 def run(flags: Segment) -> None:
+    photos, out, words, backbone = flags.photos, flags.out, flags.words, flags.backbone
     with jobs.launched_workers() as workers:
-        concepts, clicks = flags.words.read(), parse_clicks(flags.click)
-        _require_a_query(concepts, clicks, flags.backbone.anchors, flags.bank)
+        concepts, clicks = words.read(), parse_clicks(flags.click)
+        _require_a_query(concepts, clicks, backbone.anchors, flags.bank)
         if flags.cutout or flags.crop:
             specks.opencv()
         least = parse_min_area(flags.min_area)
         if flags.harvest and (flags.bank or clicks):
             raise ValueError("--harvest makes its own bank, from words: drop --bank and --click")
-        paths = without_corrections(folders.find_images(flags.photos, skip=flags.out), flags.out)
+        paths = without_corrections(folders.find_images(photos, skip=out), out)
         if clicks and len(paths) > 1 and workers.first:
             console.complain(
                 f"warning: --click uses the same coordinates in all {len(paths)} photographs. To "
                 "carry classes from a few to the rest, segment those few, make a bank of them with "
                 "`maviseg harvest PHOTOS --masks MASKS`, and pass that as --bank"
             )
-        owner = Owner.of(
-            [*paths, flags.bank, *flags.backbone.files(), flags.words.concepts_file],
-            flags.overwrite,
-        )
+        inputs = [*paths, flags.bank, *backbone.files(), words.concepts_file]
+        owner = Owner.of(inputs, flags.overwrite)
         own_clicks = clicks if len(paths) == 1 else None
-        folder = MaskFolder(
-            flags.out,
-            paths,
-            [provenance.CAPTURE] * flags.save_captures,
-            owner,
-            flags.photos,
-            own_clicks,
-        )
+        endings = [provenance.CAPTURE] * flags.save_captures
+        folder = MaskFolder(out, paths, endings, owner, photos, own_clicks)
         kept, bank_path = None, folder.path(_BANK, provenance.CAPTURE)
         # As a mask gives way to the next one of its photograph, so the bank does to its folder's.
-        purpose = {"kind": "bank", "inputs": f"segment {provenance.inputs_digest(flags.photos)}"}
+        purpose = {"kind": "bank", "inputs": f"segment {provenance.inputs_digest(photos)}"}
         if flags.harvest and _enough_to_harvest(len(paths), workers):
             owner.require(bank_path, purpose)
             folder.reserve(bank_path)
-            kept = KeptCaptures(flags.out / _KEPT_CAPTURES)
+            kept = KeptCaptures(out / _KEPT_CAPTURES)
         given = PrototypeBank.load(flags.bank) if flags.bank else None
-        query = Query(concepts, clicks, flags.words.background, given)
-        model = flags.backbone.keywords(workers.device)
+        query = Query(concepts, clicks, words.background, given)
+        model = backbone.keywords(workers.device)
         batch = Batch(
             segmenter=Segmenter.for_query(query, edges=flags.edges, **model),
             query=query,
@@ -147,7 +137,7 @@ def run(flags: Segment) -> None:
     counts = outcome.photographs
     done = counts["skipped"] + counts["kept"]
     before = f"; {done} were already done" if done else ""
-    console.say(f"Segmented {counts['segmented']} of {len(paths)} into {flags.out}{before}")
+    console.say(f"Segmented {counts['segmented']} of {len(paths)} into {out}{before}")
     if counts["kept"]:
         console.say(
             f"Kept {counts['kept']} that you have clicked on or changed, which only --overwrite "

@@ -7,9 +7,7 @@ WORDS_MODEL = "google/siglip2-base-patch16-224"
 FEATURES_MODEL = "facebook/dinov2-small"
 OWN_FEATURES = "own"  # as a `features_model`: the tokens of the model that gives the scores
 FRACTION, TEMPERATURE, POOL_SIZE = 0.02, 0.3, 300  # the paper's harvest
-MIN_AREA = (
-    0.0002  # of a speck, as a share of the picture. docs/reference/accuracy.md has its effect
-)
+MIN_AREA = 0.0002  # of a speck, as a share of the picture
 VAL_SHARE = 0.2  # of the photographs in a YOLO export
 _GENTLE_BLEND = 0.7  # with more, the large classes swallow pedestrians and poles
 

@@ -1,6 +1,6 @@
 """Scores that agree with some clicks: a Gaussian process over the tokens, fitted a click at a time.
 
-docs/internals/clicks.md gives the method.
+docs/internals/scores.md gives the method.
 Its constants were chosen on the `val` list of the VOC sample.
 """
 

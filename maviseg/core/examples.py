@@ -1,7 +1,7 @@
 """Examples: vectors that each stand for a class, and the scores that they give to tokens.
 
 Anchors, prototypes, labelled pictures and a capture's clicks all become these. The constants were
-chosen as docs/internals/examples.md says.
+chosen as docs/internals/scores.md says.
 """
 
 import functools

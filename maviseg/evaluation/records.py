@@ -65,9 +65,10 @@ def go_on_as_begun(predictor: Predictor, samples: Sequence[Sample], progress: Pa
         "that way. For today's, choose another --out",
         stacklevel=2,
     )
-    stored, kept = read_all(progress), older_releases.CLICKS_ARE_KEPT
-    for predictor.method in kept, older_releases.CLICKS_CAN_BE_LOST:
+    stored, kept, no_banks = read_all(progress), older_releases.CLICKS_ARE_KEPT, ascii([])
+    for method in kept, older_releases.CLICKS_CAN_BE_LOST:
+        predictor.method = method
         begun = (each for each in samples if each.name in stored)
-        if any(current(predictor, each, stored[each.name], "[]", False) for each in begun):
+        if any(current(predictor, each, stored[each.name], no_banks, False) for each in begun):
             return
     predictor.method = kept

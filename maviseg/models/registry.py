@@ -101,7 +101,7 @@ def _from_repository(
 ) -> Model:
     import transformers
 
-    landmark = next(filter(repository.is_at_hand, _LANDMARKS), None)
+    landmark = next(filter(repository.has, _LANDMARKS), None)
     if landmark is None:
         raise repository.lacks(
             f"no {' or '.join(_LANDMARKS)}, so maviseg cannot read it. {_WHAT_WORKS}"

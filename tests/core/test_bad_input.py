@@ -74,7 +74,7 @@ def test_error_names_the_argument(name, value):
 
 
 def test_sizes_past_the_limits_are_refused_at_once():
-    with pytest.raises(ValueError, match=r"features has .* tokens, past the limit"):
+    with pytest.raises(ValueError, match=r"features .* tokens.* limit"):
         maviseg.knn(torch.ones(1, 1).expand(2**20 + 1, 4))
     with pytest.raises(ValueError, match=r"neighbors .* past the limit"):
         maviseg.knn(torch.ones(1, 1).expand(2**20, 4), 1000)

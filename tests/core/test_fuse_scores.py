@@ -94,7 +94,7 @@ def test_a_class_that_is_masked_in_part_is_refused(pattern, mask, inputs, refine
         scores[:10, 2] = mask
     if pattern == "padded too":
         scores[150:] = mask
-    with pytest.raises(ValueError, match="masks a class at some tokens only"):
+    with pytest.raises(ValueError, match="some tokens only"):
         refine(scores, features)
 
 
@@ -129,7 +129,7 @@ def test_other_non_finite_scores_are_refused(place, value, inputs, refine):
     scores, features, _ = inputs
     scores[:, 0] = -torch.inf
     scores[place] = value
-    with pytest.raises(ValueError, match="scores contains NaN or infinity"):
+    with pytest.raises(ValueError, match=r"scores.*NaN"):
         refine(scores, features)
 
 

@@ -8,7 +8,7 @@ import torch
 
 import maviseg
 from tests import reference
-from tests.core.upsamplings import blotches, each_mode
+from tests.core.readouts import blotches, each_mode
 from tests.support import assert_contract, clustered
 
 

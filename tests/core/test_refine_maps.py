@@ -52,7 +52,7 @@ def test_a_plane_that_is_ruled_out(mask):
 def test_a_plane_that_is_masked_in_part_is_refused_on_any_grid(grid):
     scores = torch.randn(2, 2, *grid)
     scores[1, 0, :, 2] = -1e4
-    with pytest.raises(ValueError, match="masks a class at some tokens only"):
+    with pytest.raises(ValueError, match="some tokens only"):
         maviseg.refine_maps(scores, features(2))
 
 

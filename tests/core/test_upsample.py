@@ -8,7 +8,7 @@ from torch.nn import functional
 
 import maviseg
 from tests.core import readouts
-from tests.core.upsamplings import CASES, assert_matches_reference, blotches, each_mode
+from tests.core.readouts import CASES, assert_matches_reference, blotches, each_mode
 
 
 @each_mode

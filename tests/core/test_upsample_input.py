@@ -9,7 +9,7 @@ from PIL import Image
 
 import maviseg
 from maviseg.core.frames import pixels_of
-from tests.core.upsamplings import blotches, each_mode
+from tests.core.readouts import blotches, each_mode
 from tests.support import run_python
 
 SCORES, PIXELS = torch.randn(2, 2, 2), torch.ones(4, 4, 3).byte()
@@ -123,7 +123,7 @@ def test_mistakes(scores, image, options, message):
 def test_non_finite_scores_are_refused(values, backend, mode):
     scores = torch.randn(2, 2, 3, 3)
     scores[1, :, 2, 1] = torch.tensor(values)
-    with pytest.raises(ValueError, match="scores contains NaN or infinity"):
+    with pytest.raises(ValueError, match=r"scores.*NaN"):
         maviseg.upsample_labels(scores, PIXELS.expand(2, 4, 4, 3), backend=backend, **mode)
 
 

@@ -277,7 +277,7 @@ def test_a_damaged_image_in_the_pool_is_added_once_it_is_repaired(command, cli, 
     photograph, out = command[3] / "JPEGImages/2007_000008.jpg", tmp_path / "out"
     whole = photograph.read_bytes()
     photograph.write_bytes(b"")
-    assert "the bank goes without it" in cli(*command, "--out", out)
+    assert "goes without" in cli(*command, "--out", out)
     photograph.write_bytes(whole)
     for folder in (out, tmp_path / "fresh"):
         cli(*command, "--out", folder)

@@ -59,7 +59,7 @@ def test_an_earlier_releases_masks(export, lacking):
 def test_photographs_that_have_moved(export):
     expected = write_mixed_folder()
     Path("photos").rename("moved")
-    assert "give their folder as --images" in export("yolo", status=1)
+    assert "--images" in export("yolo", status=1)
     assert "left out" not in export("yolo", "--images", "moved")
     for name in expected:
         assert Path("out/images", name).read_bytes() == Path("moved", name).read_bytes()

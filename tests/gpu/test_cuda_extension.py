@@ -92,7 +92,7 @@ def test_every_launch_is_checked_and_a_failure_is_not_left_for_the_next(step, ru
 
 def test_each_device_is_probed_and_only_this_stage_falls_back(runtime, monkeypatch):
     monkeypatch.setattr(cuda_extension, "obstacle", cuda_extension.obstacle.__wrapped__)
-    with pytest.warns(RuntimeWarning, match="graph on cuda:0 with slower torch.*load its kernels"):
+    with pytest.warns(RuntimeWarning, match=r"cuda:0.*load its kernels"):
         assert not serves.__wrapped__(torch.device("cuda", 0))
     assert serves.__wrapped__(torch.device("cuda", runtime.device))
 

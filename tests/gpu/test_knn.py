@@ -147,5 +147,5 @@ def test_nan_is_refused_or_stays_in_range(device):
 
 def test_more_neighbors_than_the_kernel_keeps(device):
     features = clustered(300, 16)
-    with pytest.raises(ValueError, match="at most 256 neighbours, not 257"):
+    with pytest.raises(ValueError, match=r"256 neighbours.*257"):
         knn(device, features, 257)

@@ -5,7 +5,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import maviseg
 from tests.core import readouts
-from tests.core.upsamplings import CASES, assert_matches_reference, blotches
+from tests.core.readouts import CASES, assert_matches_reference, blotches
 
 # Logits make no difference to the kernels unless there are edges.
 each_kernel = pytest.mark.parametrize(

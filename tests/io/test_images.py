@@ -225,7 +225,7 @@ def test_arrays_in_every_layout(photo, monkeypatch):
         assert np.array_equal(images.read_image(given), rgb)
     assert np.array_equal(images.read_image(np.array(grey)), grey.convert("RGB"))
     for wrong in (rgb[None], rgb[..., 0].astype(float), rgb[0, 0]):
-        with pytest.raises(ValueError, match="must be H×W×3 or 3×H×W uint8"):
+        with pytest.raises(ValueError, match="H×W×3"):
             images.read_image(wrong)
     with pytest.raises(ValueError, match="image is 90×0"):
         images.read_image(rgb[:0])

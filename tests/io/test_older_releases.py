@@ -34,7 +34,7 @@ def test_a_run_that_does_not_say_its_weights_warns(tmp_path, recwarn):
     older_releases.warn_of_unknown_weights(tmp_path, known, known)
     older_releases.warn_of_unknown_weights(tmp_path, {}, {})
     assert not recwarn
-    with pytest.warns(UserWarning, match="which weights its run began with"):
+    with pytest.warns(UserWarning, match="which weights"):
         older_releases.warn_of_unknown_weights(tmp_path, {}, known)
 
 

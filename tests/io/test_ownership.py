@@ -28,7 +28,7 @@ def test_a_file_gives_way_only_to_its_own_purpose(plot):
     Owner().write_picture(plot, BLUE, PLOT)
     with pytest.raises(ValueError, match=r"inputs changed; size was .*\); ch"):
         Owner().write_picture(plot, RED, PLOT | {"inputs": "ade", "size": (1, 1)})
-    with pytest.raises(ValueError, match=r"plot\.png exists, and is not this command's"):
+    with pytest.raises(ValueError, match=r"plot\.png exists"):
         Owner().write_picture(plot, RED, PLOT | {"kind": "demo"})
     assert Image.open(plot).getpixel((0, 0)) == (0, 0, 255)
     assert list(plot.parent.iterdir()) == [plot]

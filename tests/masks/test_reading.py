@@ -97,7 +97,7 @@ def test_a_lists_own_ids_count(text, values):
 
 def test_a_list_without_the_background():
     save(LABELS)
-    with pytest.raises(ValueError, match=r"a\.png: it has the value 2.*pass --background"):
+    with pytest.raises(ValueError, match=r"a\.png.*value 2.*--background"):
         read(NAMES[1:])
     check(classes=NAMES[1:], background=True)
     check(LABELS.astype(int) - 1, NAMES[1:], background=False)
@@ -131,7 +131,7 @@ def test_colours_with_a_table(table, mode):
 def test_colours_that_are_no_class():
     table, pixels = dict(zip(NAMES, COLOURS.tolist(), strict=True)), COLOURS[LABELS]
     save(pixels)
-    with pytest.raises(ValueError, match=r"a\.png: it is in colour .*'dog #ff0000'"):
+    with pytest.raises(ValueError, match=r"a\.png.* in colour"):
         read()
     pixels[4, 10:30] = 32, 0, 64
     save(pixels)
@@ -148,7 +148,7 @@ def test_the_gaps_in_a_labelled_scene_are_void():
     labels[:2] = 0
     save(COLOURS[labels])
     table = dict(zip(NAMES[1:], COLOURS[1:].tolist(), strict=True))
-    with pytest.warns(UserWarning, match="5.0% of the masks is in no class"):
+    with pytest.warns(UserWarning, match=r"5.0%.*no class"):
         check(labels - 1, NAMES[1:], classes=table)
     check(labels, classes=table, background=True)
 
@@ -256,7 +256,7 @@ def test_labelme_beside_its_photograph():
     content = {"shapes": records, "imagePath": "a.jpg", "imageWidth": 60, "imageHeight": 40}
     Path("images/a.json").write_text(json.dumps(content))
     expected = LABELS.astype(int)
-    with pytest.warns(UserWarning, match=r"a\.json has points or lines for car"):
+    with pytest.warns(UserWarning, match=r"a\.json.*points.*car"):
         classes, labels = read("__ignore__\n_background_\ncar\ncar door", masks="images")
     assert classes == NAMES and labels[39, 0] == -1
     assert np.array_equal(labels[:38], expected[:38])

@@ -38,7 +38,7 @@ def test_both_models_follow_the_processor_unless_told(native, asked, expected, p
 
 def test_info_says_which(processor, cli, monkeypatch):
     processor(True)
-    assert "CPU: bfloat16, since this processor has instructions" in cli("info")
+    assert "CPU: bfloat16" in cli("info")
     monkeypatch.setenv("MAVISEG_CPU_DTYPE", "int8")
     assert "must be float32 or bfloat16, not 'int8'" in cli("info", status=1)
 

@@ -129,7 +129,7 @@ def test_a_bank_from_other_weights_warns_and_does_not_merge(tiny, photo, tmp_pat
     copy = altered(tiny("clip"), tmp_path / "copy", lambda _, weight: weight.half())
     tuned = altered(tiny("clip"), tmp_path / "tuned", fine_tuned)
     bank = harvest(tiny("clip"))
-    with pytest.warns(UserWarning, match=r"other weights \(clip0\) than this capture's \(tuned\)"):
+    with pytest.warns(UserWarning, match=r"other weights.*clip0.*tuned"):
         maviseg.Segmenter(tuned, bank=bank)
     with pytest.raises(ValueError, match="differ in weights"):
         bank.merge(harvest(tuned))

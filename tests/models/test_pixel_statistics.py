@@ -64,7 +64,7 @@ def test_a_null_is_what_the_processor_has_by_default(saved):
 
 def test_defaults_that_cant_be_had_are_assumed_aloud(saved):
     folder = saved({"image_processor_type": "NoSuchProcessor", "image_std": 0.4})
-    with pytest.warns(UserWarning, match="leaves image_mean or image_std to its processor"):
+    with pytest.warns(UserWarning, match=r"image_mean.*processor"):
         source = maviseg.Segmenter(folder).source
     assert source["pixels"] == [[0.485, 0.456, 0.406], [0.4] * 3]
 

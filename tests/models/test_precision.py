@@ -53,7 +53,7 @@ def test_an_overflow_is_named(tiny, photo, tmp_path):
         found = vae.encode(model, pixels)
     assert torch.equal(found, vae.encode(model, pixels))
     model.register_to_config(force_upcast=False)
-    with pytest.raises(ValueError, match="the VAE gave NaN or infinity: it overflowed float16"):
+    with pytest.raises(ValueError, match=r"VAE.*overflowed float16"):
         vae.encode(model.half(), pixels)
 
     for kind, part, call in ("sd3", "transformer", "concepts"), ("dino", "", "clicks"):

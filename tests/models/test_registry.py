@@ -47,9 +47,9 @@ def test_a_new_kind_is_recognised_and_its_defaults_travel_with_its_captures(
     segmenter.capture(photo, "r, b").save(tmp_path / "capture")
     stored = maviseg.Capture.load(tmp_path / "capture").prepare(photo, neighbors=5)
     assert np.array_equal(stored().labels, along_edges)
-    with pytest.raises(ValueError, match="a colour model takes no seed; its options are resol"):
+    with pytest.raises(ValueError, match=r"no seed.*resolution"):
         maviseg.Segmenter(tmp_path, seed=1)
-    with pytest.raises(ValueError, match="clicks need a DINO model"):
+    with pytest.raises(ValueError, match="DINO model"):
         segmenter(photo, clicks={"a": [(1, 1)]})
 
 

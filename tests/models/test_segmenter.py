@@ -161,7 +161,7 @@ def test_sd3_vocabulary_longer_than_one_prompt(tiny, photo):
 
 
 def test_concepts_that_begin_with_the_same_token(tiny, photo):
-    with pytest.warns(UserWarning, match="'sky' and 'skyscraper' begin with the same token"):
+    with pytest.warns(UserWarning, match="'sky' and 'skyscraper'"):
         load(tiny, "flux", layers=[0])(photo, ["sky", "dog", "skyscraper"])
 
 

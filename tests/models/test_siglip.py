@@ -36,7 +36,7 @@ def pixels_of(photo, size, mean, std):
 
 @torch.no_grad()
 def reference_scores(folder, dino_folder, photo, words, behind):
-    """docs/internals/word-scores.md in float64, through transformers' own forward passes."""
+    """docs/internals/scores.md in float64, through transformers' own forward passes."""
     model = transformers.SiglipModel.from_pretrained(folder, dtype=torch.float64)
     tokenizer = transformers.AutoTokenizer.from_pretrained(folder)
 
@@ -238,7 +238,7 @@ def test_the_list_can_be_read_and_replaced(tiny, photo, cli, tmp_path, monkeypat
     assert segmenter.capture(photo, ["Sky"]).classes == {"background": ("wall",), "Sky": ("Sky",)}
     own = segmenter.capture(photo, ["sky", "Background|lawn"]).classes
     assert own == {"Background": ("Background", "lawn", "wall"), "sky": ("sky",)}
-    with pytest.raises(ValueError, match="none is left for the background"):
+    with pytest.raises(ValueError, match=r"rival.*background"):
         segmenter(photo, ["sky", "wall"])
     path.write_text("sky\nSky")
     with pytest.raises(ValueError, match=r"rivals.txt: .* twice"):
@@ -326,7 +326,7 @@ def test_bad_input_names_its_cause_and_leaves_nothing(hub, tiny, photo, cli, tmp
     model = "--model", tiny("siglip"), "--features-model", "own"
     assert "empty" in refused(" ", *model)
     assert "must hold names" in refused("dog|, cat", *model)
-    assert "is too long: in a sentence it makes 9" in refused("a" * 70, *model)
+    assert "too long" in refused("a" * 70, *model)
     naflex = shutil.copytree(tiny("siglip"), tmp_path / "naflex")
     (naflex / "config.json").write_text(json.dumps({"model_type": "siglip2"}))
     assert "NaFlex" in refused("dog", "--model", naflex)

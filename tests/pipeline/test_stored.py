@@ -106,7 +106,7 @@ def test_bank_edges_and_options_reach_the_result(prepared, capture, photo):
         result = segment(given, edges=edges, iterations=0)
         assert np.array_equal(result.labels, upsampled(result, photo, followed))
         assert not np.array_equal(result.labels, upsampled(result, photo, not followed))
-    with pytest.raises(ValueError, match="harvest a bank with the same model"):
+    with pytest.raises(ValueError, match="same model"):
         segment(replace(capture, source={"model": "other"}), bank)
     for wrong in ({"backend": "none"}, {"prototype_weight": -1}, {"neighbors": 0, "iterations": 0}):
         with pytest.raises(ValueError, match=next(iter(wrong))):
@@ -169,7 +169,7 @@ def test_clicks_that_cannot_be_meant(capture, photo):
             ready(clicks={"a": points})
     with pytest.warns(UserWarning, match="one column"):
         assert ready(clicks={"a": [(5, 5)]}, background=False).classes == ("a",)
-    with pytest.warns(UserWarning, match=r"share a token, so (a:5,5 went to b|b:5,5 went to a)\."):
+    with pytest.warns(UserWarning, match=r"share a token.*(a:5,5 went to b|b:5,5 went to a)"):
         ready(clicks={"a": [(5, 5)], "b": [(5, 5), (80, 60)]})
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -142,7 +142,7 @@ def test_a_rerun_renews_the_capture_beside_its_mask(segment, photos, tmp_path):
     capture = maviseg.Capture.load(path := tmp_path / "out/a.safetensors")
     assert capture.concepts == ("hen", "ox")
     replace(capture, concepts=("my", "own"), classes=None).save(path)
-    assert "may not go with the new mask" in segment(photos, *WORDS)
+    assert "is older" in segment(photos, *WORDS)
     assert maviseg.Capture.load(path).concepts == ("my", "own")
 
 

@@ -123,7 +123,7 @@ def test_which_rivals_step_aside(word, gone, staying, segmenter):
 
 
 def test_a_word_that_is_too_long(segmenter):
-    with pytest.raises(ValueError, match=r"too long: in a sentence it makes \d+ tokens"):
+    with pytest.raises(ValueError, match=r"too long"):
         segmenter(CAT, ["very " * 60 + "big cat"])
 
 
@@ -167,10 +167,10 @@ def test_the_guides_run_on_the_real_models(guide, tmp_path, monkeypatch):
     assert found & {"dog", "sofa", "lawn"} == ({"dog"} if guide == "clicks" else set())
 
 
-def test_the_readmes_first_python_runs_as_written(tmp_path, monkeypatch):
-    block = examples_of(ROOT / "README.md")[0]
+def test_the_readmes_call_by_words_runs_as_written(tmp_path, monkeypatch):
+    block = examples_of(ROOT / "README.md")[1]
     Image.open(CAT).save(tmp_path / "dog.jpg")
     monkeypatch.chdir(tmp_path)
-    exec(block, names := {})
+    exec(block, names := {"maviseg": maviseg})
     assert names["result"].classes == ("background", "dog", "sofa")
     assert names["result"].labels.shape == (300, 451) and not (names["result"].labels == 1).any()

@@ -1,6 +1,6 @@
 """Each token goes through the pooling head alone, and is then compared with the words.
 
-docs/internals/word-scores.md gives the method.
+docs/internals/scores.md gives the method.
 Its constants were chosen on the `val` list of the VOC sample.
 """
 

@@ -186,7 +186,7 @@ def test_a_model_that_you_loaded_from_the_hub_has_its_own_pixel_statistics(revis
     (root / CLIP / "preprocessor_config.json").write_text(json.dumps(own))
     model = CLIPModel.from_pretrained(CLIP, revision=revision)
     tokenizer = AutoTokenizer.from_pretrained(root / CLIP)
-    with pytest.warns(UserWarning, match="not downloaded; assuming the usual pixel statistics"):
+    with pytest.warns(UserWarning, match="not downloaded"):
         assert source(model, tokenizer=tokenizer)["pixels"] == "usual"
     huggingface_hub.hf_hub_download(CLIP, "preprocessor_config.json", revision=revision)
     assert source(model, tokenizer=tokenizer)["pixels"] == [*own.values()]

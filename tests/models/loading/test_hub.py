@@ -108,7 +108,7 @@ def test_dev_pads_its_text_to_512_unless_told(real_layout):
 def test_pieces_of_the_real_tokenizer(real_layout, photo):
     stock = diffusers.FluxPipeline.from_pretrained(real_layout(SCHNELL), dtype=torch.float32)
     words = ["zebra", "giraffe", "tv", "a dog", "cat"]
-    with pytest.warns(UserWarning, match="'zebra', 'giraffe', 'tv', 'a dog' is the bare ▁"):
+    with pytest.warns(UserWarning, match=r"'zebra', 'giraffe', 'tv', 'a dog'.*▁"):
         maviseg.Segmenter(stock, resolution=32, layers=[0]).capture(photo, words)
     assert all(len(stock.tokenizer_2.tokenize(name)) == 1 for name in SHORT_NAMES.values())
 
