@@ -124,7 +124,7 @@ def test_one_click_a_right_click_and_saving_with_no_model(bundled, visit, ready,
     assert np.array_equal(Image.open(tmp_path / "demo.png"), mask)
     visitor.sees(re.compile(r"graph\s[\d.]+\sms.*clicks\s[\d.]+\sms"), "#times")
     visitor.open(ASSETS / "demo.jpg")
-    visitor.sees(re.compile("need the models, which could not be loaded.*cannot be reached"))
+    visitor.sees(re.compile("need the models, which could not be loaded.*offline"))
 
 
 def test_undo_and_redo_cover_everything(cramped, visit, paths):

@@ -6,7 +6,7 @@ so whatever loaded once loads offline, and nobody is asked to convert anything.
 
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,12 +25,12 @@ def _cached(model: str, name: str, revision: str | None) -> Any:
     return try_to_load_from_cache(model, name, revision=revision)
 
 
-def _download(model: str, name: str, revision: str | None, dry_run: bool = False) -> Any:
+def _ask(model: str, request: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """None if the hub has no such file."""
-    from huggingface_hub import errors, hf_hub_download
+    from huggingface_hub import errors
 
     try:
-        return hf_hub_download(model, name, revision=revision, dry_run=dry_run)
+        return request(*arguments, **options)
     except Exception as error:  # its HTTP library and its Xet client each have kinds of their own
         response = getattr(error, "response", None) or getattr(error.__cause__, "response", None)
         of_model = isinstance(error, errors.RepositoryNotFoundError | errors.RevisionNotFoundError)
@@ -38,6 +38,12 @@ def _download(model: str, name: str, revision: str | None, dry_run: bool = False
             return None
         said = dict.fromkeys(" ".join(str(each).split()) for each in (error, error.__cause__ or ""))
         raise ModelError(f"cannot fetch {model}: {' '.join(said).strip()}") from error
+
+
+def _download(model: str, name: str, revision: str | None, dry_run: bool = False) -> Any:
+    from huggingface_hub import hf_hub_download
+
+    return _ask(model, hf_hub_download, model, name, revision=revision, dry_run=dry_run)
 
 
 class _Snapshot(Repository):
@@ -91,10 +97,22 @@ def open_repository(
         raise ValueError(f"{model} names its own revision, so drop revision={revision!r}")
     if (at or revision) and not re.fullmatch(_REVISION, revision := revision or own):
         raise ValueError(f"revision must be a branch, a tag or a commit, not {revision!r}")
-    # One that is in the cache comes first, and serves if the hub is down.
-    for file in sorted(
-        landmarks, key=lambda each: not isinstance(_cached(name, each, revision), str)
-    ):
+    return _open_snapshot(name, landmarks, revision)
+
+
+def _open_snapshot(name: str, landmarks: Sequence[str], revision: str | None) -> _Snapshot:
+    from huggingface_hub import get_hf_file_metadata, hf_hub_url
+
+    for file in landmarks:
+        if isinstance(path := _cached(name, file, revision), str):
+            folder = Path(path).parents[file.count("/")]
+            try:  # with no retries, so that a downloaded model doesn't wait for a hub that is down
+                found = _ask(name, get_hf_file_metadata, hf_hub_url(name, file, revision=revision))
+            except ModelError as error:
+                return _Snapshot(name, folder, error)
+            if found and found.commit_hash == folder.name:
+                return _Snapshot(name, folder)
+    for file in landmarks:
         if path := _download(name, file, revision):
             return _Snapshot(name, Path(path).parents[file.count("/")])
     raise ModelError(f"the hub has no {' or '.join(landmarks)} for {name}: check the name")

@@ -99,7 +99,9 @@ def test_what_another_program_cached_loads_when_the_hub_refuses(status, hub, roo
     for path in filter(lambda path: path.is_file(), folder.rglob("*")):
         huggingface_hub.hf_hub_download("some/sd15", path.relative_to(folder).as_posix())
     hub.refusal = status, {}
+    hub.requests.clear()
     assert source("some/sd15")["weights"] == source(folder)["weights"]
+    assert len([path for _, path in hub.requests if "/resolve/" in path]) == 1  # and no retries
     with pytest.raises(OSError, match=str(status)):
         source()
 
