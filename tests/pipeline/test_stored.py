@@ -99,7 +99,7 @@ def test_bank_edges_and_options_reach_the_result(prepared, capture, photo):
     result = segment(capture, bank, **options)
     arrays = capture.scores.double().mean(0), capture.features.double().mean(0)
     assert_contract(flat(result), reference.refine(*arrays, bank.prototypes.flip(0), **options))
-    assert result.image == photo
+    assert np.array_equal(result.image, photo)
 
     tuned = replace(capture, source={"defaults": ["edges"]})
     for given, edges, followed in (capture, None, 0), (tuned, None, 1), (tuned, False, 0):
