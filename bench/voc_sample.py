@@ -14,7 +14,7 @@ import maviseg
 from maviseg.common.defaults import FEATURES_MODEL
 from maviseg.evaluation.benchmarks import VOID, benchmark_named
 from maviseg.evaluation.clicks import draw_clicks
-from maviseg.evaluation.datasets import read_png
+from maviseg.evaluation.layouts import read_png
 from maviseg.io import images
 from maviseg.pipeline.clicks import PlacedClicks
 from tests.support import data_path

@@ -21,7 +21,7 @@ from bench.tables import markdown
 from bench.voc_sample import SAMPLE, VOC
 from maviseg.cli import main as cli
 from maviseg.evaluation.benchmarks import SPACED_NAMES, VOID
-from maviseg.evaluation.datasets import read_png
+from maviseg.evaluation.layouts import read_png
 from maviseg.evaluation.metrics import Totals, count_pixels
 from tests.support import data_path
 

@@ -1,5 +1,6 @@
 """One photograph's scores and features, their file, and their use in place of the model."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
@@ -163,8 +164,14 @@ class _Stored(Model):
 
     def encode(self, image: Image.Image, by_layer: bool = False, reused: bool = False) -> Encoding:
         scores, features = self._capture.scores, self._capture.features
-        unit = functional.normalize(with_timesteps(features).float().mean(0), dim=1)
-        return Encoding(lambda _: {None: (scores, features)}, features, unit)
+        return Encoding(lambda _: {None: (scores, features)}, features)
+
+    def unit_tokens(self, encoding: Encoding) -> Tensor:
+        return self._unit
+
+    @functools.cached_property
+    def _unit(self) -> Tensor:
+        return functional.normalize(with_timesteps(self._capture.features).float().mean(0), dim=1)
 
     def score(self, encoding: Encoding, vocabulary: Vocabulary) -> LayerOutputs:
         return encoding.score(vocabulary.words)

@@ -6,13 +6,14 @@ from typer import Exit
 
 from maviseg.cli import console, report
 from maviseg.cli.flags import Evaluate
-from maviseg.cli.options import ConceptOptions, ModelOptions
+from maviseg.cli.options import ConceptOptions, ModelOptions, was_given
 from maviseg.common import extras
 from maviseg.common.checks import require_choice
 from maviseg.core.prototypes import PrototypeBank
 from maviseg.evaluation import experiments, records
 from maviseg.evaluation.benchmarks import SHORT_NAMES, Benchmark, benchmark_named
-from maviseg.evaluation.datasets import Dataset, open_dataset, open_own
+from maviseg.evaluation.datasets import Dataset, open_own
+from maviseg.evaluation.layouts import open_dataset
 from maviseg.evaluation.metrics import READOUTS
 from maviseg.evaluation.plan import Plan
 from maviseg.evaluation.predictors import (
@@ -101,7 +102,7 @@ def run(flags: Evaluate) -> None:
         bank = PrototypeBank.load(flags.bank) if flags.bank else None
         benchmark, dataset, read = _open(flags, bank)
         readout = require_choice("--readout", flags.readout, READOUTS)
-        said = getattr(flags.context.get_parameter_source("readout"), "name", "") != "DEFAULT"
+        said = was_given(flags.context, "readout")
         if said and flags.edges is not None:
             raise ValueError("give either --readout or --edges, not both")
         predictor = _predictor(flags, benchmark, dataset, bank, workers.device)
@@ -111,7 +112,6 @@ def run(flags: Evaluate) -> None:
             predictor,
             dataset,
             flags.refining.keywords(),
-            short_names=flags.short_names,
             readout=readout,
             experiment_names=names,
             bank=None if predictor.examples else bank,

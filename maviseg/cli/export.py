@@ -2,7 +2,7 @@ import functools
 
 from maviseg.cli import console
 from maviseg.cli.flags import Export
-from maviseg.cli.options import ConceptOptions, parse_min_area
+from maviseg.cli.options import ConceptOptions, parse_min_area, was_given
 from maviseg.common import extras
 from maviseg.common.checks import require_choice
 from maviseg.exporting import coco, cvat, targets, yolo
@@ -20,7 +20,7 @@ def run(flags: Export) -> None:
         parse_min_area(flags.min_area),
         ConceptOptions(concepts_file=flags.concepts_file).class_list(),
     )
-    asked = getattr(flags.context.get_parameter_source("min_area"), "name", "") != "DEFAULT"
+    asked = was_given(flags.context, "min_area")
     entries = find_entries(flags.masks, flags.images, class_list, problems := Problems())
     options = flags.leave_out or (), least if asked else None, flags.per_class
     source = Source(entries, class_list, *options, console.tracker(jobs.Workers()), problems)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
 from maviseg.common import extras
 from maviseg.common.names import clean_name
@@ -23,6 +23,10 @@ MODEL_HELP = (
     "A hub id or a folder: SigLIP, CLIP, DINO, FLUX, SD3, SDXL or SD 1.5. By default, SigLIP 2 "
     "with DINOv2 for words, and DINOv2 for clicks and examples."
 )
+
+
+def was_given(context: Context, name: str) -> bool:
+    return getattr(context.get_parameter_source(name), "name", "") != "DEFAULT"
 
 
 def _numbers(option: str, text: str, kind: type) -> list[Any]:

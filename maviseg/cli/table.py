@@ -5,7 +5,7 @@ from maviseg.cli.evaluate import run_and_publish
 from maviseg.cli.flags import Table
 from maviseg.common import extras
 from maviseg.evaluation import benchmarks
-from maviseg.evaluation.datasets import open_dataset
+from maviseg.evaluation.layouts import open_dataset
 from maviseg.evaluation.plan import Plan
 from maviseg.evaluation.predictors import Predictor
 from maviseg.evaluation.run_folder import RunFolder

@@ -136,7 +136,6 @@ class StagedRefinement:
         concepts: Sequence[str] | None = None,
     ) -> Tensor:
         diffusing, field = diffuses(settings), self.fuse_scores(scores, bank, settings, concepts)
-        self.seconds.pop("diffuse", None)
         if not diffusing:
             return field
         graph = self.build_graph(settings)

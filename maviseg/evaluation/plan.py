@@ -11,7 +11,7 @@ from maviseg.core.prototypes import PrototypeBank, digest_of_bank
 from maviseg.core.staged import require_settings
 from maviseg.core.vocabulary import require_among
 from maviseg.evaluation import experiments, pools
-from maviseg.evaluation.benchmarks import OWN
+from maviseg.evaluation.benchmarks import OWN, SHORT_NAMES
 from maviseg.evaluation.datasets import Dataset
 from maviseg.evaluation.experiments import GIVEN_BANK, INTERACTIVE, Variant
 from maviseg.evaluation.metrics import READOUTS
@@ -29,7 +29,6 @@ class Plan:
     predictor: Predictor
     dataset: Dataset
     options: Mapping[str, Any] = field(default_factory=dict)  # refine's
-    short_names: bool = False
     readout: str = "nearest"
     experiment_names: Sequence[str] = ()
     bank: PrototypeBank | None = None  # whose prototypes are added
@@ -82,7 +81,7 @@ class Plan:
         optional = {
             "ground truth": self.dataset.ground_truth,
             "list": self.dataset.listing,
-            "names": self.short_names and "short",
+            "names": self.benchmark.words == SHORT_NAMES and "short",
         }
         return {
             "vocabulary": "classes present" if self.benchmark.present_only else "full",

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from maviseg.evaluation.benchmarks import Benchmark
-from maviseg.evaluation.datasets import LAYOUTS, folders_below
+from maviseg.evaluation.layouts import LAYOUTS, folders_below
 from maviseg.harvesting.job import choose_pool
 from maviseg.io import folders
 

@@ -58,10 +58,11 @@ def _identities(path: Path) -> set[object]:
         status = path.stat()
     except OSError:
         return set()
-    # Some disks ignore case, or the form of accents.
-    spelling = unicodedata.normalize("NFC", os.path.realpath(path)).casefold()
+    real = os.path.realpath(path)
+    # Some disks ignore case, or the form of accents. Elsewhere such names are of other files.
+    alike = unicodedata.normalize("NFC", real).casefold(), status.st_size, status.st_mtime_ns
     inode = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
-    return {spelling, inode} if status.st_ino > 1 else {spelling}
+    return {real, alike, inode} if status.st_ino > 1 else {real, alike}
 
 
 @dataclass(frozen=True)

@@ -144,6 +144,10 @@ class Model:
     def grid(self, image: Image.Image) -> tuple[int, int]:
         return self.framing.grid(image)
 
+    def unit_tokens(self, encoding: Encoding) -> Tensor | None:
+        """What clicks are fitted by."""
+        return encoding.unit_tokens
+
     def head_starts(self, vocabulary: Vocabulary) -> Tensor | None:
         """What is added to each word's scores."""
         return None
@@ -170,7 +174,8 @@ class Model:
         with _running():
             head_starts, outputs = self.head_starts(vocabulary), encoding.score(vocabulary.words)
         for layer, (scores, features) in outputs.items():
-            require_finite_output("the model", self.network.dtype, scores, features)
+            unchecked = [scores] if features is encoding.features else [scores, features]
+            require_finite_output("the model", self.network.dtype, *unchecked)
             if head_starts is not None:
                 outputs[layer] = scores + head_starts.to(scores), features
         return outputs

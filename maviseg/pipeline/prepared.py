@@ -113,7 +113,7 @@ class PreparedImage:
             bank.require_source(model.for_features.source if bank.examples else model.source)
         vocabulary, spoken = query.vocabularies(model)
         grid, words, found = model.grid(self._photograph.image), vocabulary.words, None
-        clicks = self._placed(query, vocabulary, model)
+        clicks = self._placed(query, vocabulary, model, grid)
         if query.by_clicks_alone:
             features = self._features(model, vocabulary)
         elif bank is not None and query.by_example(model):
@@ -129,7 +129,7 @@ class PreparedImage:
             features = self._features(model, vocabulary) if layer is None else features
             words = model.columns(vocabulary)
         source = defaults.source_with(query.bank, model.source)
-        unit = self._first_encoding(model).unit_tokens if clicks else None
+        unit = model.unit_tokens(self._first_encoding(model)) if clicks else None
         return Scores(found, features, grid, words, vocabulary, source, bank, clicks, unit)
 
     def features(self, vocabulary: Vocabulary) -> tuple[Tensor, tuple[int, int], Model]:
@@ -164,7 +164,9 @@ class PreparedImage:
             self._last_words = key, model.score(self._encoding(model), vocabulary)
         return self._last_words[1]
 
-    def _placed(self, query: Query, vocabulary: Vocabulary, model: Model) -> PlacedClicks | None:
+    def _placed(
+        self, query: Query, vocabulary: Vocabulary, model: Model, grid: tuple[int, int]
+    ) -> PlacedClicks | None:
         if query.clicks is None:
             return None
         clicks = query.clicks_by_class(vocabulary)
@@ -173,7 +175,7 @@ class PreparedImage:
         model.require_clicks()
         if len(clicks) == 1:
             checks.warn_of_one_class()
-        return PlacedClicks(clicks, self.size, model.grid(self._photograph.image))
+        return PlacedClicks(clicks, self.size, grid)
 
     def _staged_on(self, features: Tensor, backend: str) -> StagedRefinement:
         if self._staged is None or self._staged[0] is not features or self._staged[1] != backend:

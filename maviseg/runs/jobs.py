@@ -26,7 +26,8 @@ from maviseg.io.older_releases import Version1
 
 PROGRESS_VERSION = 2
 _OWN_FILES = re.compile(
-    r"settings\.json|lock|finished|[0-9a-f]{32}(-\d+)?\.(jsonl|safetensors)|\.[-\w]+\.partial"
+    r"settings\.json|lock|finished|[0-9a-f]{32}(-\d+)?\.(jsonl|safetensors)"
+    r"|\.(maviseg-\w+|([0-9a-f]{8}-\d+-)?[0-9a-f]{32})\.partial"  # today's, and 0.1.0's
 )
 _STARTUP_SECONDS = 300
 Item = TypeVar("Item")

@@ -73,5 +73,5 @@ def test_the_sample_is_bounded_and_the_same_in_any_order(monkeypatch):
 
 
 def test_too_many_classes_are_refused():
-    with pytest.raises(ValueError, match="1,025 classes"):
+    with pytest.raises(ValueError, match=r"1,025 classes.*1,024"):
         MaskExamples.of_picture(torch.randn(1025, 2), (25, 41), torch.eye(1025))

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 from maviseg.evaluation.benchmarks import NAMES, benchmark_named
-from maviseg.evaluation.datasets import open_dataset
+from maviseg.evaluation.layouts import open_dataset
 from tests.evaluation import trees
 from tests.support import data_path
 

@@ -17,7 +17,7 @@ from maviseg.cli.main import main
 from maviseg.evaluation import experiments
 from maviseg.evaluation.benchmarks import SPACED_NAMES, benchmark_named
 from maviseg.evaluation.clicks import draw_clicks
-from maviseg.evaluation.datasets import open_dataset
+from maviseg.evaluation.layouts import open_dataset
 from maviseg.evaluation.metrics import Totals, count_pixels
 from maviseg.evaluation.pools import Evaluated
 from maviseg.models.model import Model

@@ -233,7 +233,7 @@ def test_bad_masks_in_python(arguments, cause):
 def test_a_bank_suits_only_its_own_features(bank, tiny, anchors):
     with pytest.raises(ValueError, match="harvested with model"):
         maviseg.Segmenter(tiny("dino", 1), bank=bank)
-    with pytest.raises(ValueError, match="anchors"):
+    with pytest.raises(ValueError, match="place of anchors"):
         maviseg.Segmenter(tiny("dino"), bank=bank, anchors=anchors)
 
 

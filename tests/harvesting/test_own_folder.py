@@ -122,7 +122,7 @@ def test_too_few_photographs_go_on_without(paths, harvest, segment, tmp_path):
     for path in paths[:2]:
         path.write_text("not a picture")
     output = harvest(status=1)
-    assert "Too few" in output and output.count("cannot read") == 2
+    assert "Too few photographs to harvest from: 7" in output and output.count("cannot read") == 2
     paths[0].unlink(), paths[1].unlink()
     assert "Too few" in harvest(out=tmp_path / "again")
     segment(

@@ -107,6 +107,13 @@ def test_an_input_is_known_whatever_the_inodes_and_the_case(inode_of, tmp_path, 
     assert "is an input" in found[0] and "is an input" in found[1] and found[2] is None
 
 
+def test_names_that_differ_in_case_are_two_files_where_the_disk_says_so(plot):
+    if (other := plot.with_name("PLOT.png")).exists():
+        pytest.skip("this disk ignores case")
+    BLUE.save(other)
+    assert not Owner.of([plot], overwrite=True).is_input(other)
+
+
 def test_waiting_for_a_lock_says_so_after_a_moment(tmp_path, monkeypatch, recwarn):
     monkeypatch.setattr(ownership, "_SILENT_SECONDS", 0.3)
     with ThreadPoolExecutor() as pool:

@@ -287,10 +287,10 @@ def test_other_dino_families(family, photo):
 
 
 def test_clicks_segment_a_real_photograph():
-    from maviseg.evaluation import benchmarks, datasets
+    from maviseg.evaluation import benchmarks, layouts
 
     voc = benchmarks.benchmark_named("voc")
-    image, truth = datasets.open_dataset(voc, data_path("datasets")).samples[1].read(voc)
+    image, truth = layouts.open_dataset(voc, data_path("datasets")).samples[1].read(voc)
     points = [np.argwhere(truth == label)[:, ::-1] for label in (0, 1)]
     clicks = {
         name: found[:: len(found) // 10].tolist()

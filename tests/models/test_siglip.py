@@ -326,7 +326,7 @@ def test_bad_input_names_its_cause_and_leaves_nothing(hub, tiny, photo, cli, tmp
     model = "--model", tiny("siglip"), "--features-model", "own"
     assert "empty" in refused(" ", *model)
     assert "must hold names" in refused("dog|, cat", *model)
-    assert "too long" in refused("a" * 70, *model)
+    assert "too long: in a sentence it makes 9" in refused("a" * 70, *model)
     naflex = shutil.copytree(tiny("siglip"), tmp_path / "naflex")
     (naflex / "config.json").write_text(json.dumps({"model_type": "siglip2"}))
     assert "NaFlex" in refused("dog", "--model", naflex)

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from maviseg.models.model import Model
+from maviseg.runs import jobs
 
 WORDS = "--concepts", "dog, cat"
 
@@ -79,3 +80,11 @@ def test_a_failed_write_stops_the_run_only_if_all_would_fail(
 def test_a_wrong_setting_is_said_once(mistake, three, segment, captured):
     said = segment(three, *WORDS, *mistake[1:], kind=mistake[0], status=1)
     assert said.count("error:") == 1 and not captured
+
+
+def test_a_progress_folder_loses_only_our_own_files(tmp_path):
+    ours = [".maviseg-a_1.partial", f".{'0' * 32}.partial", "settings.json"]
+    for name in (*ours, ".thesis.partial"):
+        (tmp_path / name).touch()
+    jobs.remove_progress(tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == [".thesis.partial"]

@@ -123,7 +123,7 @@ def test_which_rivals_step_aside(word, gone, staying, segmenter):
 
 
 def test_a_word_that_is_too_long(segmenter):
-    with pytest.raises(ValueError, match=r"too long"):
+    with pytest.raises(ValueError, match=r"too long.*\d+ tokens"):
         segmenter(CAT, ["very " * 60 + "big cat"])
 
 

@@ -1,7 +1,6 @@
 """What the captures of diffusion models share: noised latents, and means over layers."""
 
 import warnings
-from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -154,9 +153,9 @@ class Denoiser(Model):
             return [cls._load_pipeline(loader, options)]
 
     @classmethod
-    @abstractmethod
     def _load_pipeline(cls, loader: Loader, options: dict[str, Any]) -> Any:
         """A stand-in for the stock pipeline, with only the parts that the capture runs."""
+        raise NotImplementedError
 
     def __init__(
         self,
@@ -172,13 +171,13 @@ class Denoiser(Model):
         self.source = source | framing.describe() | noise
         self._texts: dict[tuple[str, ...], Any] = {}
 
-    @abstractmethod
-    def _encode_text(self, concepts: Sequence[str]) -> Any: ...
+    def _encode_text(self, concepts: Sequence[str]) -> Any:
+        raise NotImplementedError
 
-    @abstractmethod
     def _read_step(
         self, image: Image.Image, latents: Tensor, text: Any, sigma: float, by_layer: bool
-    ) -> LayerOutputs: ...
+    ) -> LayerOutputs:
+        raise NotImplementedError
 
     def _resize(self, image: Image.Image) -> Tensor:
         """1×3×H×W in [0, 1], antialiased. By default FLUX and SD3 resize their own way."""

@@ -118,20 +118,21 @@ def _open_snapshot(name: str, landmarks: Sequence[str], revision: str | None) ->
     raise ModelError(f"the hub has no {' or '.join(landmarks)} for {name}: check the name")
 
 
-def origin_of(model: Any) -> Repository | None:
-    """Where transformers loaded this from, as far as that is on the disk. The hub is not asked."""
+def origins_of(model: Any) -> list[Repository]:
+    """Where on the disk transformers may have loaded this from. The hub is not asked."""
     from huggingface_hub import constants
 
     name = getattr(model, "name_or_path", None)
     if name and Path(name).is_dir():
-        return Repository(name, Path(name))
+        return [Repository(name, Path(name))]
     if not (name and re.fullmatch(_HUB_ID, name)):
-        return None
+        return []
     # Later versions of transformers don't note the commit, and one that was asked for has no name.
     config = _cached(name, "config.json", getattr(model.config, "_commit_hash", None))
-    others = Path(constants.HF_HUB_CACHE, f"models--{name.replace('/', '--')}").glob("snapshots/*")
-    folder = Path(config).parent if isinstance(config, str) else next(others, None)
-    return _Snapshot(name, folder, ModelError(f"{name} is not all downloaded")) if folder else None
+    cache = Path(constants.HF_HUB_CACHE, f"models--{name.replace('/', '--')}")
+    configs = [Path(config)] if isinstance(config, str) else cache.glob("snapshots/*/config.json")
+    failure = ModelError(f"{name} is not all downloaded")
+    return [_Snapshot(name, path.parent, failure) for path in configs]
 
 
 def single_file(source: str) -> tuple[Path, str | None]:

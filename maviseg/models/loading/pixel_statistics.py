@@ -88,8 +88,13 @@ def read_statistics(repository: Repository, usual: Statistics) -> Statistics:
 
 def statistics_beside(model: Any, usual: Statistics) -> Statistics:
     """For a model that the user has loaded: those in the folder that it came from, if any."""
-    origin = hub.origin_of(model)
-    return read_statistics(origin, usual) if origin else usual
+    found = [read_statistics(origin, usual) for origin in hub.origins_of(model)] or [usual]
+    if any(describe(each, found[0]) != USUAL_PIXELS for each in found):
+        raise ModelError(
+            f"the cached commits of {model.name_or_path} differ in their pixel statistics, and the "
+            "model doesn't say which it is. Pass its name and revision in place of the model"
+        )
+    return found[0]
 
 
 def describe(statistics: Statistics, usual: Statistics) -> Any:

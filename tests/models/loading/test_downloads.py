@@ -156,6 +156,8 @@ def test_a_float16_run_fetches_float16_files_unless_it_has_others(hub, root, tin
     shutil.rmtree(tmp_path / "cache")
     assert variants("float32") == [False] * 4
     assert variants("float16") == []
+    hub.push(folder)
+    assert variants("float16") == []
 
 
 def test_a_busy_hub_is_asked_again(hub, tiny):
@@ -218,3 +220,19 @@ def test_a_single_file_names_its_own_revision(form, hub, root, tmp_path):
     assert (path.read_text(), found) == ("v2", commit)
     assert loading_hub.single_file("some/files/a@2.gguf")[0].read_text() == "files"
     shutil.rmtree(root / "some/files")
+
+
+def test_pixel_statistics_are_never_those_of_another_commit(hub, root, tmp_path):
+    tokenizer, commits = AutoTokenizer.from_pretrained(root / CLIP), []
+    for mean in 0.1, 0.2:
+        folder = shutil.copytree(root / CLIP, tmp_path / str(mean))
+        own = {"image_mean": mean, "image_std": 0.5}
+        (folder / "preprocessor_config.json").write_text(json.dumps(own))
+        commits.append(hub.push(folder))
+        model = CLIPModel.from_pretrained(CLIP, revision=commits[-1])
+        huggingface_hub.hf_hub_download(CLIP, "preprocessor_config.json", revision=commits[-1])
+    model.config._commit_hash = commits[-1]
+    assert source(model, tokenizer=tokenizer)["pixels"][0] == [0.2] * 3
+    model.config._commit_hash = None
+    with pytest.raises(OSError, match="differ in their pixel statistics"):
+        source(model, tokenizer=tokenizer)

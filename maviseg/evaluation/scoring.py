@@ -1,0 +1,119 @@
+"""Scoring one image in every variant of a plan."""
+
+import functools
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+
+import maviseg
+from maviseg.backends import choice
+from maviseg.common.arrays import with_timesteps
+from maviseg.core.staged import StagedRefinement
+from maviseg.evaluation import clicks, experiments
+from maviseg.evaluation.datasets import Sample
+from maviseg.evaluation.experiments import INTERACTIVE, Variant
+from maviseg.evaluation.metrics import Scorer
+from maviseg.evaluation.plan import Banks, Plan
+from maviseg.evaluation.predictors import ClickPredictor, UnscorableError
+from maviseg.evaluation.records import Record
+from maviseg.evaluation.run_folder import RunFolder
+from maviseg.io.images import Photograph
+from maviseg.pipeline.prepared import PreparedImage
+from maviseg.pipeline.query import Query
+from maviseg.pipeline.scores import Scores
+
+# Enough for all that the sweeps build, which the experiment on the graph then looks at.
+_GRAPHS_KEPT = len(experiments.SWEEPS["neighbors"]) + len(experiments.SWEEPS["bandwidth_rank"]) + 1
+
+
+def _curve(
+    plan: Plan, ready: PreparedImage, truth: np.ndarray, banks: Banks
+) -> clicks.Curve | None:
+    """Of clicks on the largest class. A model that is given words starts from that one's name."""
+    if (label := clicks.largest_class(truth, plan.benchmark.has_background)) is None:
+        return None
+    name, concepts = plan.benchmark.classes[label], None
+    if plan.predictor.by_words:
+        vocabulary, labels = plan.predictor.vocabulary()
+        name = vocabulary.names[labels.index(label)]
+        concepts = {name: vocabulary.classes[name]}
+    edges, settings = plan.readout == "edges", plan.base.settings(plan.backend)
+
+    def segment(so_far: Sequence[clicks.SimulatedClick]) -> np.ndarray:
+        if not (so_far or concepts):
+            return np.zeros(truth.shape, bool)
+        query = Query(concepts, clicks.by_class(so_far, name), True, banks.get(plan.base.bank))
+        return ready.segment(query, edges, **settings).labels > 0
+
+    return clicks.curve_of(segment, truth, label)
+
+
+def record_of(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: RunFolder) -> Record:
+    """`digest` is the banks'."""
+    classes, predictor, base = plan.benchmark.classes, plan.predictor, plan.base
+    try:
+        image, truth = sample.read(plan.benchmark)
+    except ValueError as error:
+        raise UnscorableError(str(error)) from error
+    how = {"reused": INTERACTIVE in plan.rows, "by_layer": "layers" in plan.rows}
+    ready, query, labels = predictor.ask(sample, photograph := Photograph(image), truth, **how)
+
+    @functools.cache
+    def staged(layer: int | None, steps: tuple[int, ...]) -> tuple[Scores, StagedRefinement]:
+        scores, span = (
+            predictor.adjusted(ready.scores(query, layer)),
+            slice(steps[0], steps[-1] + 1),
+        )
+        found = None if scores.found is None else with_timesteps(scores.values)[span]
+        features = choice.placed_for(plan.backend, with_timesteps(scores.features)[span])
+        refinement = StagedRefinement(features, graphs_kept=_GRAPHS_KEPT)
+        return replace(scores, found=found, features=features), refinement
+
+    def refined(v: Variant) -> Tensor:
+        scores, refinement = staged(v.layer, v.steps)
+        return replace(scores, bank=banks.get(v.bank)).refined(v.settings(plan.backend), refinement)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "scores has one column")  # an image of one class
+        warnings.filterwarnings("ignore", "bank has none of these")  # all keep their text scores
+        scores, refinement = staged(base.layer, base.steps)
+        clicked = isinstance(predictor, ClickPredictor)
+        scorers = {
+            edges: Scorer(truth, scores, labels, len(classes), readout, photograph, clicked)
+            for edges, readout in ((False, plan.readout), (True, "edges"))
+            if any(variant.edges == edges for variant in plan.variants)
+        }
+        record: Record = {
+            "image": sample.name,
+            "fingerprint": predictor.fingerprint(sample, truth, digest),
+            "scores": {v.key: scorers[v.edges](refined(v)) for v in plan.variants},
+            "masks": [],
+            "software": {
+                "maviseg": maviseg.__version__,
+                "backend": choice.name_of(choice.choose(plan.backend, refinement.features)),
+                "dtype": predictor.precision,
+            },
+        }
+        if "convergence" in plan.rows:
+            graph = refinement.build_graph(base.settings(plan.backend))
+            fused, steps = refined(replace(base, iterations=0)), experiments.ITERATIONS
+            record["residuals"] = experiments.residuals(graph, fused, base.alpha, steps)
+        if "graph" in plan.rows:
+            pixels = scorers[False].pixels_by_token
+            record["graph"] = [
+                experiments.locality(refinement, v.settings(plan.backend), pixels)
+                for _, v in plan.rows["graph"]
+            ]
+        if INTERACTIVE in plan.rows:
+            record[INTERACTIVE] = _curve(plan, ready, truth, banks)
+        if plan.save_masks:
+            from maviseg.evaluation.plots import mask_and_sheet
+
+            shown = {"Unrefined": base.unrefined(), "Refined": base}
+            predicted = {name: scorers[False].mask(refined(v)) for name, v in shown.items()}
+            pictures = mask_and_sheet(image, classes, {"Truth": truth, **predicted})
+            record["masks"] = folder.save_masks(sample.name, pictures)
+    return record
