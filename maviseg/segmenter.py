@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from PIL import Image
@@ -14,7 +15,9 @@ from maviseg.io import images
 from maviseg.io.files import PathLike
 from maviseg.models.model import Model
 from maviseg.models.registry import load_model
+from maviseg.objects.models import ObjectModels
 from maviseg.pipeline import defaults
+from maviseg.pipeline.boxes import Boxes
 from maviseg.pipeline.clicks import Clicks
 from maviseg.pipeline.prepared import PreparedImage
 from maviseg.pipeline.query import Query
@@ -33,6 +36,9 @@ class Segmenter:
         edges: make masks follow the photograph's edges, as `upsample_labels` does. By default this
             is on with SigLIP, with DINO's features, and with a bank made from masks.
         background: add a class for all that no word names. By default this is on for SigLIP.
+        objects: give each object apart, with SAM's outline (docs/guides/objects.md).
+        min_score: leave out objects that score less. 0 keeps every candidate.
+        sam, sam_resolution: another SAM 2.1, and the side at which it sees the photograph.
         **options: `refine`'s options, and the model's (docs/reference/models.md).
     """
 
@@ -43,9 +49,16 @@ class Segmenter:
         bank: PrototypeBank | PathLike | None = None,
         edges: bool | None = None,
         background: bool | None = None,
+        objects: bool = False,
+        min_score: float | None = None,
+        sam: PathLike | None = None,
+        sam_resolution: int | None = None,
         **options: Any,
     ) -> None:
-        self.edges, self._background = edges, background
+        self.edges = edges
+        self._usual = Query(background=background, objects=objects, min_score=min_score)
+        place = options.get("device"), options.get("dtype"), bool(options.get("allow_pickle"))
+        self.object_models = ObjectModels(sam, sam_resolution, *place)
         self._refine_options = {
             name: options.pop(name) for name in REFINE_DEFAULTS.keys() & options.keys()
         }
@@ -105,9 +118,9 @@ class Segmenter:
         self, photograph: images.Photograph, reused: bool = False, by_layer: bool = False
     ) -> PreparedImage:
         """Every call and command goes this way."""
-        usual = Query(None, None, self._background, self.bank)
-        settings = usual, self.edges, self._refine_options
-        return PreparedImage(photograph, self.model_for, *settings, reused, by_layer)
+        settings = replace(self._usual, bank=self.bank), self.edges, self._refine_options
+        how = reused, by_layer, self.object_models
+        return PreparedImage(photograph, self.model_for, *settings, *how)
 
     def capture(
         self,
@@ -133,6 +146,9 @@ class Segmenter:
         clicks: Clicks | None = None,
         background: bool | None = None,
         edges: bool | None = None,
+        boxes: Boxes | None = None,
+        objects: bool | None = None,
+        min_score: float | None = None,
     ) -> Segmentation:
         """Segment a path, a PIL image or an uint8 array or tensor.
 
@@ -143,8 +159,10 @@ class Segmenter:
                 by themselves, or correct those of `concepts`. They need a DINO model's features.
             background, edges: for this call, in place of the segmenter's. The background is
                 label 0. Its words are SigLIP's rivals, or for other models the paper's seven.
+            boxes: {"dog": [(left, top, right, bottom), ...], ...}. Each gives just its object.
+            objects, min_score: for this call, in place of the segmenter's.
         """
-        query = Query(concepts, clicks, background, self.bank)
+        query = Query(concepts, clicks, background, self.bank, boxes, objects, min_score)
         return self.open(images.read_photograph(image)).segment(query, edges)
 
     def stream(

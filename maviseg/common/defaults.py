@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 
 WORDS_MODEL = "google/siglip2-base-patch16-224"
 FEATURES_MODEL = "facebook/dinov2-small"
+DETECTOR_MODEL = "google/owlvit-base-patch32"
+SAM_MODEL, SAM_RESOLUTION = "facebook/sam2.1-hiera-tiny", 512
+MIN_SCORE = 0.3  # of an object
 OWN_FEATURES = "own"  # as a `features_model`: the tokens of the model that gives the scores
 FRACTION, TEMPERATURE, POOL_SIZE = 0.02, 0.3, 300  # the paper's harvest
 MIN_AREA = 0.0002  # of a speck, as a share of the picture

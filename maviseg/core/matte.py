@@ -89,3 +89,17 @@ def cut_out(picture: Image.Image, inside: np.ndarray, clicked: Pixels = ()) -> I
     cut = Image.fromarray(rgba)
     cut.info = {key: value for key, value in picture.info.items() if key == "dpi"}
     return cut
+
+
+def cut_out_object(
+    picture: Image.Image, thing: Object, clicked: Pixels, whole: bool
+) -> Image.Image:
+    """As `cut_out`, at the cost of its box. Unless it is `whole`, it holds little more than that."""
+    inside = thing.inside
+    margin = max(inside.shape) // 32 + 8
+    left, top = max(thing.left - margin, 0), max(thing.top - margin, 0)
+    right, bottom = np.minimum(np.add(thing.box[2:], margin), picture.size).tolist()
+    padding = (thing.top - top, bottom - thing.box[3]), (thing.left - left, right - thing.box[2])
+    near = [(x - left, y - top) for x, y in clicked if left <= x < right and top <= y < bottom]
+    cut = cut_out(picture.crop((left, top, right, bottom)), np.pad(inside, padding), near)
+    return cut.crop((-left, -top, picture.width - left, picture.height - top)) if whole else cut

@@ -2,10 +2,27 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from maviseg.core.specks import opencv
+
+
+class Runs(NamedTuple):
+    """Pixels in row order, as the lengths of runs that are outside and inside by turns."""
+
+    shape: tuple[int, int]
+    lengths: np.ndarray
+
+    @classmethod
+    def of(cls, inside: np.ndarray) -> "Runs":
+        changes = np.flatnonzero(np.diff(inside.ravel(), prepend=False))
+        height, width = inside.shape
+        return cls((height, width), np.diff(changes, prepend=0, append=inside.size))
+
+    def decoded(self) -> np.ndarray:
+        return (np.arange(len(self.lengths)) % 2 == 1).repeat(self.lengths).reshape(self.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,14 +32,31 @@ class Object:
     name: str  # of its class
     left: int
     top: int
-    inside: np.ndarray = field(repr=False)  # bool
+    pixels: np.ndarray | Runs = field(repr=False)  # bool
     score: float | None = None
     crowd: bool = False  # many that were not told apart, as COCO has them
+    frame: tuple[int, int] | None = field(default=None, repr=False)  # the photograph's shape
+
+    def packed(self, frame: tuple[int, int]) -> "Object":
+        """For keeping many large ones: its cost is then that of its outline."""
+        return replace(self, pixels=Runs.of(self.inside), frame=frame)
+
+    @property
+    def inside(self) -> np.ndarray:
+        return self.pixels.decoded() if isinstance(self.pixels, Runs) else self.pixels
+
+    @property
+    def mask(self) -> np.ndarray:
+        """At the photograph's size. It is made anew each time."""
+        assert self.frame is not None
+        mask = np.zeros(self.frame, bool)
+        mask[self.window] = self.inside
+        return mask
 
     @property
     def box(self) -> tuple[int, int, int, int]:
         """Left, top, right and bottom. The last two lie just outside."""
-        height, width = self.inside.shape
+        height, width = self.pixels.shape
         return self.left, self.top, self.left + width, self.top + height
 
     @property
@@ -36,12 +70,13 @@ class Object:
 
     def trimmed(self) -> "Object | None":
         """With the tightest box. None if it has no pixel."""
-        rows, columns = (np.flatnonzero(self.inside.any(axis)) for axis in (1, 0))
+        inside = self.inside
+        rows, columns = (np.flatnonzero(inside.any(axis)) for axis in (1, 0))
         if not len(rows):
             return None
-        inside = self.inside[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+        inside = inside[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
         place = {"left": self.left + int(columns[0]), "top": self.top + int(rows[0])}
-        return replace(self, inside=inside, **place)  # type: ignore[arg-type]
+        return replace(self, pixels=inside, **place)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -49,13 +84,37 @@ class Objects:
     shape: tuple[int, int]  # the photograph's height and width
     found: Sequence[Object]
     layered: bool = False  # where two overlap, the later lies on top; otherwise the smaller
+    classes: tuple[str, ...] = ()  # of a result's labels
 
     def bottom_up(self) -> Sequence[Object]:
         return self.found if self.layered else sorted(self.found, key=lambda each: -each.area)
 
+    def __len__(self) -> int:
+        return len(self.found)
+
+    def __iter__(self) -> Iterator[Object]:
+        return iter(self.found)
+
+    def __getitem__(self, index: int) -> Object:
+        return self.found[index]
+
+    def to_supervision(self) -> Any:
+        """As supervision's `Detections`, which hold every mask at the photograph's size."""
+        import supervision
+
+        if not self.found:
+            return supervision.Detections.empty()
+        return supervision.Detections(
+            xyxy=np.array([each.box for each in self], np.float32),
+            mask=np.stack([each.mask for each in self]),
+            confidence=np.array([each.score for each in self], np.float32),
+            class_id=np.array([self.classes.index(each.name) for each in self]),
+            data={"class_name": np.array([each.name for each in self])},
+        )
+
 
 def joined(parts: Sequence[Object]) -> Object:
-    """One object, with the first part's class."""
+    """One object, with the first part's class and score."""
     if len(parts) == 1:
         return parts[0]
     boxes = np.array([part.box for part in parts])
@@ -63,7 +122,7 @@ def joined(parts: Sequence[Object]) -> Object:
     inside = np.zeros((bottom - top, right - left), bool)
     for part in parts:
         inside[replace(part, left=part.left - left, top=part.top - top).window] |= part.inside
-    return Object(parts[0].name, left, top, inside)
+    return Object(parts[0].name, left, top, inside, parts[0].score)
 
 
 def regions_of(numbers: np.ndarray) -> Iterator[tuple[int, Object]]:
@@ -88,4 +147,4 @@ def pieces_of(whole: Object) -> Iterator[Object]:
     _, numbers, statistics, _ = opencv().connectedComponentsWithStats(pixels, connectivity=8)
     for number, (left, top, width, height, _) in enumerate(statistics[1:].tolist(), 1):
         inside = numbers[top : top + height, left : left + width] == number
-        yield replace(whole, left=whole.left + left, top=whole.top + top, inside=inside)
+        yield replace(whole, left=whole.left + left, top=whole.top + top, pixels=inside)

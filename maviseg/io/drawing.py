@@ -88,7 +88,10 @@ def tint(image: Image.Image | None, labels: np.ndarray, names: Sequence[str]) ->
     if image is None:
         return colours
     # Over grey, so that the tints still match the legend.
-    return Image.blend(image.convert("L").convert("RGB"), colours, _OPACITY)
+    tinted = Image.blend(image.convert("L").convert("RGB"), colours, _OPACITY)
+    # The background stays as it is, which shows what was missed.
+    behind = np.array([name.casefold() == "background" for name in names])[labels]
+    return Image.composite(image.convert("RGB"), tinted, Image.fromarray(behind))
 
 
 def by_area(labels: np.ndarray) -> list[int]:

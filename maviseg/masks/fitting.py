@@ -32,7 +32,7 @@ def _turned(objects: Objects, turn: Turn) -> Objects:
     for each in objects.found:
         left, top, right, bottom = each.box
         left, top = rows[0, [top, bottom - 1]].min(), columns[[left, right - 1], 0].min()
-        found.append(replace(each, left=int(left), top=int(top), inside=turn(each.inside)))
+        found.append(replace(each, left=int(left), top=int(top), pixels=turn(each.inside)))
     return replace(objects, shape=objects.shape[::-1], found=found)
 
 

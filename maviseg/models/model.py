@@ -134,7 +134,7 @@ class Model:
         warn_of_ignored_words(asked.foreground_words if self.reads_text else ())
         if not (self.defaults.background if background is None else background):
             return asked
-        with _running():
+        with running():
             return self.with_background(asked)
 
     def columns(self, vocabulary: Vocabulary) -> tuple[str, ...]:
@@ -143,6 +143,15 @@ class Model:
 
     def grid(self, image: Image.Image) -> tuple[int, int]:
         return self.framing.grid(image)
+
+    @property
+    def at_a_glance(self) -> "Model":
+        """A much quicker form, if it has one, whose scores are good only as means over masks."""
+        return self
+
+    def leans(self, words: Sequence[str]) -> Tensor | None:
+        """How far each word leans from things towards scenery, if the model can tell."""
+        return None
 
     def unit_tokens(self, encoding: Encoding) -> Tensor | None:
         """What clicks are fitted by."""
@@ -164,14 +173,14 @@ class Model:
         self.check_concepts(concepts)
 
     def encode(self, image: Image.Image, by_layer: bool = False, reused: bool = False) -> Encoding:
-        with _running():
+        with running():
             encoding = self.encode_image(image, by_layer, reused)
         given = (each for each in (encoding.features, encoding.unit_tokens) if each is not None)
         require_finite_output("the model", self.network.dtype, *given)
         return encoding
 
     def score(self, encoding: Encoding, vocabulary: Vocabulary) -> LayerOutputs:
-        with _running():
+        with running():
             head_starts, outputs = self.head_starts(vocabulary), encoding.score(vocabulary.words)
         for layer, (scores, features) in outputs.items():
             unchecked = [scores] if features is encoding.features else [scores, features]
@@ -182,7 +191,7 @@ class Model:
 
 
 @contextlib.contextmanager
-def _running() -> Iterator[None]:
+def running() -> Iterator[None]:
     with advice_on_memory(), torch.no_grad(), within_quota():
         yield
 

@@ -26,19 +26,19 @@ _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 _DOT_RADIUS = 0.3  # in tokens
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Nested lists, from any nesting of arrays, tensors and iterables."""
     if hasattr(value, "tolist"):
         return value.tolist()
     nested = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
-    return list(map(_plain, value)) if nested else value
+    return list(map(plain, value)) if nested else value
 
 
 def _points(name: str, given: object) -> list[tuple[float, float]]:
     """One point, or n×2 with any other axes of length 1, as SAM's are batched."""
     wanted = f"clicks for {name!r} must be a list of (x, y) points"
     try:
-        points = np.array(_plain(given), np.float64)
+        points = np.array(plain(given), np.float64)
     except (TypeError, ValueError):
         raise ValueError(f"{wanted}, not {reprlib.repr(given)}") from None
     if points.size and (points.shape[-1:] != (2,) or sum(n > 1 for n in points.shape) > 2):

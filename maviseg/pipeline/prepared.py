@@ -16,8 +16,11 @@ from maviseg.core.staged import StagedRefinement, diffuses, timed
 from maviseg.core.vocabulary import Concepts, Vocabulary
 from maviseg.io.images import Photograph
 from maviseg.models.model import Encoding, LayerOutputs, Model
+from maviseg.objects.models import ObjectModels, Sight
 from maviseg.pipeline import by_example, defaults
+from maviseg.pipeline.boxes import Boxes
 from maviseg.pipeline.clicks import Clicks, PlacedClicks
+from maviseg.pipeline.object_readout import Field, read_out_objects
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.readout import read_out
 from maviseg.pipeline.scores import Scores
@@ -42,6 +45,7 @@ class PreparedImage:
         options: Mapping[str, Any],
         reused: bool = False,
         by_layer: bool = False,
+        object_models: ObjectModels | None = None,
     ) -> None:
         """One that is `reused` runs `model_for(None)` at once, and keeps its graph.
 
@@ -55,10 +59,14 @@ class PreparedImage:
         self._last_words: tuple[object, LayerOutputs] | None = None
         self._staged: tuple[Tensor, str, StagedRefinement] | None = None
         self._preview: tuple[int, Photograph] | None = None
+        self._sight = Sight(object_models or ObjectModels(), photograph.image)
+        self._glances: dict[Model, PreparedImage] = {}
         if reused:
             settings, model = defaults.settings_for({}, options), model_for(None)
             with timed("prepare", self.seconds):
                 features = self._encoding(model).features
+                if usual.objects:
+                    self._sight.embed()
             if features is not None and diffuses(settings):
                 self._staged_on(features, settings["backend"]).build_graph(settings)
 
@@ -71,9 +79,12 @@ class PreparedImage:
         edges: bool | None = None,
         bank: PrototypeBank | None = None,
         preview: int | None = None,
+        boxes: Boxes | None = None,
+        objects: bool | None = None,
+        min_score: float | None = None,
         **options: Any,
     ) -> Segmentation:
-        """What a whole call with these concepts, clicks and background gives.
+        """What a whole call with the same arguments gives.
 
         Args:
             edges, bank, **options: for this call, in place of those that it was prepared with. The
@@ -81,7 +92,8 @@ class PreparedImage:
             preview: read out on a copy of the photograph with no side longer than this. Clicks
                 are still in the photograph's own pixels.
         """
-        query = Query(concepts, clicks, background, bank or self._usual.bank)
+        bank = bank or self._usual.bank
+        query = Query(concepts, clicks, background, bank, boxes, objects, min_score)
         result = self.segment(query, edges, preview, **options)
         return replace(result, image=result.image and result.image.copy())  # it may be drawn on
 
@@ -89,22 +101,49 @@ class PreparedImage:
         self, query: Query, edges: bool | None = None, preview: int | None = None, **options: Any
     ) -> Segmentation:
         photograph = self._photograph if preview is None else self._reduced(preview)
+        if (query := query.completed_by(self._usual)).objects:
+            return self._objects(query, photograph, edges, options)
+        if query.min_score is not None:
+            raise ValueError("min_score is for objects: ask for those too")
 
-        with timed("scores", self.seconds):
-            scores = self.scores(query)
+        scores, refined, backend = self._refined(query, options)
 
-        settings = defaults.settings_for(scores.source, self._options | options)
-        backend = settings["backend"]
-        staged = self._staged_on(scores.features, backend) if self._reused else None
-        refined = scores.refined(settings, staged)
-
-        edges = defaults.follows_edges(scores.source, self._edges if edges is None else edges)
         with timed("upsample", self.seconds):
-            how = "edges" if edges else "bilinear"
-            result = read_out(scores, refined, photograph, how, backend)
+            result = read_out(scores, refined, photograph, self._how(scores, edges), backend)
         if scores.clicks:
             scores.clicks.warn_of_disputes(result.labels)
         return result
+
+    def _refined(self, query: Query, options: Mapping[str, Any]) -> tuple[Scores, Tensor, str]:
+        with timed("scores", self.seconds):
+            scores = self.scores(query)
+        settings = defaults.settings_for(scores.source, {**self._options, **options})
+        backend = settings["backend"]
+        staged = self._staged_on(scores.features, backend) if self._reused else None
+        return scores, scores.refined(settings, staged), backend
+
+    def _how(self, scores: Scores, edges: bool | None) -> str:
+        edges = defaults.follows_edges(scores.source, self._edges if edges is None else edges)
+        return "edges" if edges else "bilinear"
+
+    def _objects(
+        self, query: Query, photograph: Photograph, edges: bool | None, options: Mapping[str, Any]
+    ) -> Segmentation:
+        """The same steps with another read-out, which asks for scores only as it needs them."""
+
+        def field_for(query: Query, at_a_glance: bool) -> Field:
+            ready, own = self, options
+            if at_a_glance:  # a mean over a mask needs no diffusion
+                model = self._model_for(query).at_a_glance
+                if model not in self._glances:
+                    asking = (lambda _: model), self._usual, self._edges, self._options
+                    self._glances[model] = PreparedImage(self._photograph, *asking)
+                ready, own = self._glances[model], {**options, "iterations": 0}
+            scores, refined, _ = ready._refined(query, own)
+            return Field(scores, scores.by_class(refined).cpu(), self._how(scores, edges))
+
+        with timed("objects", self.seconds):
+            return read_out_objects(query, self._model_for, field_for, self._sight, photograph)
 
     def scores(self, query: Query, layer: int | None = None) -> Scores:
         """Unrefined. One that was made `by_layer` also has words' scores for each `layer` alone."""

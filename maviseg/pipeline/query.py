@@ -1,12 +1,15 @@
 """What to look for in a photograph, and which of it words, examples or clicks are to find."""
 
+import functools
 import warnings
 from dataclasses import dataclass, replace
 
+from maviseg.common.checks import require_number
 from maviseg.common.names import name_key
 from maviseg.core.prototypes import PrototypeBank, classes_of
 from maviseg.core.vocabulary import Concepts, Vocabulary, background_class, group_background
 from maviseg.models.model import Model
+from maviseg.pipeline.boxes import Boxes, require_boxes
 from maviseg.pipeline.by_example import shown_by
 from maviseg.pipeline.clicks import Clicks, require_clicks
 
@@ -19,22 +22,47 @@ class Query:
     clicks: Clicks | None = None
     background: bool | None = None  # None leaves it to the kind of model
     bank: PrototypeBank | None = None
+    boxes: Boxes | None = None
+    objects: bool | None = None  # whether each is wanted apart, as it is with boxes
+    min_score: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.bank, PrototypeBank | None):
             raise ValueError(f"bank must be a PrototypeBank, not a {type(self.bank).__name__}")
+        if self.min_score is not None:
+            require_number("min_score", self.min_score, 1, inclusive=True)
+        settle = functools.partial(object.__setattr__, self)
         if self.clicks is not None:
-            object.__setattr__(self, "clicks", clicks := require_clicks(self.clicks))
-            if self.by_clicks_alone and not any(clicks.values()):
-                raise ValueError("clicks must give some class a list of (x, y) points")
+            settle("clicks", require_clicks(self.clicks))
+        if self.boxes is not None:
+            if self.objects is False:
+                raise ValueError("a box gives an object, so it can't go with objects=False")
+            settle("boxes", boxes := require_boxes(self.boxes))
+            settle("objects", True)
+            # A class that only boxes find gets its label as a clicked one does.
+            clicked = set(map(name_key, clicks := self.clicks or {}))
+            settle("clicks", {**clicks, **{n: [] for n in boxes if name_key(n) not in clicked}})
+        if self.by_clicks_alone and not self._pointed_at:
+            raise ValueError("clicks must give some class a list of (x, y) points")
+
+    @property
+    def _pointed_at(self) -> list[str]:
+        """The classes that have clicks, or failing any those that have boxes."""
+        clicked = [name for name, points in (self.clicks or {}).items() if points]
+        return clicked or list(self.boxes or ())
 
     def completed_by(self, usual: "Query") -> "Query":
         """With what it leaves open taken from a segmenter's settings, or a capture's own clicks."""
+        query = self
+        if self.objects is None and usual.objects:
+            query = replace(query, objects=True)
+        if self.min_score is None and query.objects:
+            query = replace(query, min_score=usual.min_score)
         shown = self.bank and self.bank.examples
         if usual.clicks and self.concepts is None and not (self.clicks or shown):
-            return replace(self, concepts=usual.concepts, clicks=usual.clicks)
+            return replace(query, concepts=usual.concepts, clicks=usual.clicks)
         settled = self.background is not None or (self.clicks and self.concepts is None)
-        return self if settled else replace(self, background=usual.background)
+        return query if settled else replace(query, background=usual.background)
 
     @property
     def by_clicks_alone(self) -> bool:
@@ -65,7 +93,7 @@ class Query:
     def vocabularies(self, model: Model) -> tuple[Vocabulary, Vocabulary | None]:
         """The classes that are scored, and those that the model is asked for, if any."""
         if self.by_clicks_alone:
-            return Vocabulary.singly(n for n, points in (self.clicks or {}).items() if points), None
+            return Vocabulary.singly(self._pointed_at), None
         if self.bank is not None and self.by_example(model):
             return _by_example(self, self.bank, model)
         concepts, background = self.concepts, self.background
@@ -74,6 +102,8 @@ class Query:
             concepts = classes = dict(classes_of(self.bank).classes)
             behind = len(classes) > 1 and classes.pop(background_class(classes) or "", ())
             background = bool(behind) if background is None else background
+        if background is None and self.objects and self.concepts is not None and model.reads_text:
+            background = True  # or all that lies between the objects would become one
         vocabulary = model.vocabulary(concepts, background)
         return vocabulary, vocabulary
 
@@ -92,7 +122,7 @@ class Query:
         } | {name_key(name): name for name in classes}
         for name, points in (self.clicks or {}).items():
             listed.setdefault(owners.get(name_key(name), name), []).extend(points)
-        alone = len(listed) == 1 and any(listed.values())
+        alone = (len(listed) == 1 and any(listed.values())) or bool(self.boxes and not classes)
         wanted = alone if self.background is None else self.background
         behind = background_class(listed) or ("background" if wanted else None)
         return listed if behind is None or behind in classes else {behind: [], **listed}

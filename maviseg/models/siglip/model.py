@@ -4,6 +4,8 @@ docs/internals/scores.md gives the method.
 Its constants were chosen on the `val` list of the VOC sample.
 """
 
+import copy
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
@@ -106,6 +108,7 @@ class Siglip(Model):
         self._rivals = rival_words.read_rivals(rivals)
         config = vision.config
         tile = config.image_size // config.patch_size * config.patch_size
+        self._one_tile = None if resolution or window else Framing(tile, config.patch_size)
         if resolution is None:
             resolution = 2 * tile if tile <= _LARGEST_TILE_TO_DOUBLE else tile
         self._own_framing = Framing(resolution, config.patch_size, keep_aspect, window, tile=tile)
@@ -141,6 +144,18 @@ class Siglip(Model):
         """Less what all words share, which is most of each vector."""
         return functional.normalize(self._word_vectors(words) - self._centre)
 
+    @functools.cached_property
+    def at_a_glance(self) -> Model:
+        """One tile and no DINO, unless the user has chosen how finely to look."""
+        if self._one_tile is None:
+            return self
+        quick = copy.copy(self)
+        quick._dino, quick.framing, quick._own_framing = None, self._one_tile, self._one_tile
+        return quick
+
+    def leans(self, words: Sequence[str]) -> Tensor:
+        return self._vectors(words) @ self._towards_scenery
+
     def separate_layers(self) -> list[int]:
         return self._dino.separate_layers() if self._dino else self.source["layers"]
 
@@ -155,7 +170,7 @@ class Siglip(Model):
         """A thing's scores spill over its surroundings, and the best of many rivals is lucky."""
         if not vocabulary.rivals:
             return None
-        scenery = self._vectors(vocabulary.words) @ self._towards_scenery
+        scenery = self.leans(vocabulary.words)
         asked = set(vocabulary.foreground_words)
         shares = (1 - scenery / _PLAIN_SCENERY).clamp(_LEAST_SHARE, 1)
         shares *= torch.tensor([word in asked for word in vocabulary.words])
