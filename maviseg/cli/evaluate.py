@@ -80,7 +80,7 @@ def _predictor(
         if bank is not None and bank.examples:
             raise ValueError("--captures holds scores already, so it takes no bank made from masks")
         return StoredPredictor(benchmark, flags.captures, dataset.samples[: flags.limit])
-    keywords = flags.backbone.keywords(device)
+    keywords = flags.backbone.keywords(device) | flags.apart.keywords()
     if flags.clicks is None:
         segmenter = Segmenter.for_query(query := Query(bank=bank), **keywords)
         if bank is not None and query.by_example(segmenter.model):
@@ -106,7 +106,7 @@ def run(flags: Evaluate) -> None:
         if said and flags.edges is not None:
             raise ValueError("give either --readout or --edges, not both")
         predictor = _predictor(flags, benchmark, dataset, bank, workers.device)
-        if flags.edges is not None or (flags.masks and not said):
+        if flags.edges is not None or ((flags.masks or flags.apart.objects) and not said):
             readout = "edges" if follows_edges(predictor.source, flags.edges) else "bilinear"
         plan = Plan(
             predictor,
@@ -122,6 +122,8 @@ def run(flags: Evaluate) -> None:
             leave_out=flags.leave_out or (),
             limit=flags.limit,
             save_masks=flags.save_masks,
+            objects=bool(flags.apart.keywords()),
+            min_score=flags.apart.min_score,
         )
         inputs = [flags.bank, *flags.backbone.files(), flags.words.concepts_file, *read]
         folder = RunFolder(flags.out, plan, ownership.Owner.of(inputs, flags.overwrite))

@@ -15,6 +15,7 @@ from maviseg.cli.options import (
     LeaveOut,
     Masks,
     ModelOptions,
+    ObjectOptions,
     Overwrite,
     RefineOptions,
     output_option,
@@ -64,6 +65,14 @@ class Segment:
     out: Annotated[Path, output_option(help="The folder for the masks, overlays and labels.")]
     words: ConceptOptions
     click: ClickFlags = None
+    box: Annotated[
+        list[str] | None,
+        query_option(
+            metavar="NAME:L,T,R,B",
+            help="One object's left, top, right and bottom. It implies --objects. Repeatable.",
+        ),
+    ] = None
+    apart: ObjectOptions
     backbone: ModelOptions
     bank: Bank = None
     harvest: Annotated[
@@ -76,7 +85,7 @@ class Segment:
     ] = False
     cutout: Annotated[
         bool,
-        output_option("--cutout", help="Also write each class found, on a transparent ground."),
+        output_option("--cutout", help="Also write each class or object, on a clear ground."),
     ] = False
     crop: Annotated[
         bool, output_option("--crop", help="As --cutout, with each trimmed to its thing.")
@@ -217,6 +226,7 @@ class Evaluate:
     words: ConceptOptions
     out: Annotated[Path, output_option(help="The folder for results.json, plots and progress.")]
     backbone: ModelOptions
+    apart: ObjectOptions
     captures: Annotated[
         Path | None, Option(help="Score this folder's stored captures, in place of a model's.")
     ] = None

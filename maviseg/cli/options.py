@@ -9,16 +9,26 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Context, Option
 
 from maviseg.common import extras
+from maviseg.common.defaults import MIN_SCORE, SAM_MODEL, SAM_RESOLUTION
 from maviseg.common.names import clean_name
 
 if TYPE_CHECKING:
     from maviseg.masks.class_list import ClassList
 
 # The sections of --help, in order.
-PANELS = "What to look for", "Output", "Model", "Diffusion models", "Loading", "Refinement"
-query_option, output_option, model_option, _diffusion_option, _loading_option, refine_option = (
-    functools.partial(Option, rich_help_panel=panel) for panel in PANELS
+PANELS = (
+    "What to look for",
+    "Output",
+    "Objects",
+    "Model",
+    "Diffusion models",
+    "Loading",
+    "Refinement",
 )
+_in_panels = [functools.partial(Option, rich_help_panel=panel) for panel in PANELS]
+query_option, output_option, _object_option, model_option = _in_panels[:4]
+_diffusion_option, _loading_option, refine_option = _in_panels[4:]
+_NUMBER = r"\s*(-?\d+(?:\.\d*)?)\s*"
 MODEL_HELP = (
     "A hub id or a folder: SigLIP, CLIP, DINO, FLUX, SD3, SDXL or SD 1.5. By default, SigLIP 2 "
     "with DINOv2 for words, and DINOv2 for clicks and examples."
@@ -188,6 +198,36 @@ class ConceptOptions:
 
 
 @dataclass
+class ObjectOptions:
+    objects: Annotated[
+        bool,
+        _object_option("--objects", help="Give each object apart, with an outline and a score."),
+    ] = False
+    min_score: Annotated[
+        float | None,
+        _object_option(
+            min=0, max=1, help=f"Keep those that score this ({MIN_SCORE}); 0 keeps all."
+        ),
+    ] = None
+    sam: Annotated[
+        str | None, _object_option(help=f"A SAM 2.1's hub id or folder ({SAM_MODEL}).")
+    ] = None
+    sam_resolution: Annotated[
+        int | None,
+        _object_option(help=f"256, {SAM_RESOLUTION} (default), or for fine detail 768 or 1024."),
+    ] = None
+
+    def keywords(self, boxes: bool = False) -> dict[str, Any]:
+        """The arguments of `Segmenter`."""
+        if self.objects or boxes:
+            extras.require("export", "cv2")
+            return vars(self) | {"objects": True}
+        if self != ObjectOptions():
+            raise ValueError("--min-score, --sam and --sam-resolution need --objects")
+        return {}
+
+
+@dataclass
 class RefineOptions:
     neighbors: Annotated[int | None, refine_option(help="Neighbours per token (60).")] = None
     bandwidth_rank: Annotated[
@@ -257,10 +297,20 @@ def parse_min_area(text: str) -> float:
 
 def parse_clicks(texts: list[str] | None) -> dict[str, list[tuple[float, float]]] | None:
     clicks: dict[str, list[tuple[float, float]]] = {}
-    number = r"\s*(-?\d+(?:\.\d*)?)\s*"
     for text in texts or ():
-        if not (match := re.fullmatch(f"(.+):(?:{number},{number})?", text)):
+        if not (match := re.fullmatch(f"(.+):(?:{_NUMBER},{_NUMBER})?", text)):
             raise ValueError(f"--click must be NAME:X,Y, such as dog:120,85, not {text!r}")
         points = clicks.setdefault(clean_name(match[1]), [])  # NAME: alone keeps a class's label
         points += [(float(match[2]), float(match[3]))] if match[2] else []
     return clicks or None
+
+
+def parse_boxes(texts: list[str] | None) -> dict[str, list[Any]] | None:
+    boxes: dict[str, list[Any]] = {}
+    for text in texts or ():
+        if not (match := re.fullmatch("(.+):" + ",".join([_NUMBER] * 4), text)):
+            raise ValueError(
+                f"--box must be NAME:LEFT,TOP,RIGHT,BOTTOM, such as dog:20,35,180,240, not {text!r}"
+            )
+        boxes.setdefault(clean_name(match[1]), []).append(tuple(map(float, match.groups()[1:])))
+    return boxes or None

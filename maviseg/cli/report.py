@@ -66,6 +66,9 @@ def print_results(results: Mapping[str, Any], earlier: Mapping[str, Any] | None 
     ]
     rows.insert(2, ["gain (95% interval)", *map(_gain, results["gain"].values())])
     console.table(["", *_HEADINGS.values()], rows)
+    if ap := results.get("mask_ap"):
+        headings = "mask AP", "at IoU 0.5", "at 0.75", "small", "medium", "large"
+        console.table(headings, [[_cell(*figure) for figure in ap.items()]])
     if "boundary_miou" in results:
         before, after = results["unrefined"]["boundary_miou"], results["boundary_miou"]
         console.say(

@@ -7,7 +7,7 @@ from typer import Exit
 
 from maviseg.cli import console
 from maviseg.cli.flags import Segment
-from maviseg.cli.options import parse_clicks, parse_min_area
+from maviseg.cli.options import parse_boxes, parse_clicks, parse_min_area
 from maviseg.common.defaults import POOL_SIZE
 from maviseg.core import specks
 from maviseg.core.prototypes import PrototypeBank, bank_bytes
@@ -39,7 +39,8 @@ def _require_a_query(concepts: Any, clicks: Any, anchors: Any, bank: Any) -> Non
         )
     if not (clicks or concepts or anchors or bank):
         raise ValueError(
-            "say what to look for, with --concepts, --concepts-file, --click, --bank or --anchors"
+            "say what to look for, with --concepts, --concepts-file, --click, --box, --bank or "
+            "--anchors"
         )
 
 
@@ -77,24 +78,27 @@ def run(flags: Segment) -> None:
     photos, out, words, backbone = flags.photos, flags.out, flags.words, flags.backbone
     with jobs.launched_workers() as workers:
         concepts, clicks = words.read(), parse_clicks(flags.click)
-        _require_a_query(concepts, clicks, backbone.anchors, flags.bank)
+        boxes = parse_boxes(flags.box)
+        apart, pointing = flags.apart.keywords(bool(boxes)), clicks or boxes
+        _require_a_query(concepts, pointing, backbone.anchors, flags.bank)
         if flags.cutout or flags.crop:
             specks.opencv()
         least = parse_min_area(flags.min_area)
-        if flags.harvest and (flags.bank or clicks):
-            raise ValueError("--harvest makes its own bank, from words: drop --bank and --click")
+        if flags.harvest and (flags.bank or pointing):
+            raise ValueError("--harvest learns from words alone: drop --bank, --click and --box")
         paths = without_corrections(folders.find_images(photos, skip=out), out)
-        if clicks and len(paths) > 1 and workers.first:
+        if pointing and len(paths) > 1 and workers.first:
             console.complain(
-                f"warning: --click uses the same coordinates in all {len(paths)} photographs. To "
+                f"warning: {'--click' if clicks else '--box'} uses the same coordinates in all "
+                f"{len(paths)} photographs. To "
                 "carry classes from a few to the rest, segment those few, make a bank of them with "
                 "`maviseg harvest PHOTOS --masks MASKS`, and pass that as --bank"
             )
         inputs = [*paths, flags.bank, *backbone.files(), words.concepts_file]
         owner = Owner.of(inputs, flags.overwrite)
-        own_clicks = clicks if len(paths) == 1 else None
-        endings = [provenance.CAPTURE] * flags.save_captures
-        folder = MaskFolder(out, paths, endings, owner, photos, own_clicks)
+        own_pointing = (clicks, boxes) if len(paths) == 1 else (None, None)
+        endings = [provenance.CAPTURE] * flags.save_captures + [provenance.OBJECTS] * bool(apart)
+        folder = MaskFolder(out, paths, endings, owner, photos, *own_pointing)
         kept, bank_path = None, folder.path(_BANK, provenance.CAPTURE)
         # As a mask gives way to the next one of its photograph, so the bank does to its folder's.
         purpose = {"kind": "bank", "inputs": f"segment {provenance.inputs_digest(photos)}"}
@@ -103,10 +107,12 @@ def run(flags: Segment) -> None:
             folder.reserve(bank_path)
             kept = KeptCaptures(out / _KEPT_CAPTURES)
         given = PrototypeBank.load(flags.bank) if flags.bank else None
-        query = Query(concepts, clicks, words.background, given)
+        query = Query(
+            concepts, clicks, words.background, given, boxes, bool(apart), flags.apart.min_score
+        )
         model = backbone.keywords(workers.device)
         batch = Batch(
-            segmenter=Segmenter.for_query(query, edges=flags.edges, **model),
+            segmenter=Segmenter.for_query(query, edges=flags.edges, **apart, **model),
             query=query,
             options=flags.refining.keywords(),
             save_captures=flags.save_captures,
@@ -147,7 +153,7 @@ def run(flags: Segment) -> None:
         _say_what_was_found(tuple(batch.classes), outcome)
     if (
         concepts
-        and not (flags.harvest or flags.bank or clicks)
+        and not (flags.harvest or flags.bank or pointing or apart)
         and len(paths) >= _ENOUGH_TO_SUGGEST
     ):
         console.say(

@@ -94,7 +94,7 @@ def cut_out(picture: Image.Image, inside: np.ndarray, clicked: Pixels = ()) -> I
 def cut_out_object(
     picture: Image.Image, thing: Object, clicked: Pixels, whole: bool
 ) -> Image.Image:
-    """As `cut_out`, at the cost of its box. Unless it is `whole`, it holds little more than that."""
+    """As `cut_out`, at the cost of its box. Unless `whole`, it holds little more than that."""
     inside = thing.inside
     margin = max(inside.shape) // 32 + 8
     left, top = max(thing.left - margin, 0), max(thing.top - margin, 0)

@@ -1,6 +1,6 @@
 """The images to score with their truth, and how a user's own are opened."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from maviseg.core.objects import Object
 from maviseg.core.prototypes import PrototypeBank, classes_of
 from maviseg.evaluation.benchmarks import OWN, VOID, Benchmark
 from maviseg.io import images
@@ -22,6 +23,8 @@ class Sample:
     image: Path
     native_ids: Callable[[], np.ndarray]
     upright: bool = False  # a benchmark's annotations follow the stored pixels, whatever EXIF says
+    # Each with its native id, if the truth tells objects apart.
+    objects: Callable[[], Sequence[tuple[int, Object]] | None] = lambda: None
 
     def truth(self, benchmark: Benchmark) -> np.ndarray:
         try:
@@ -71,7 +74,13 @@ def open_own(
     labels = {number: classes.index(name) for number, name in enumerate(truth.classes)}
     top = photographs if photographs.is_dir() else photographs.parent
     samples = [
-        Sample(path.relative_to(top).as_posix(), path, partial(truth.labels, mask), upright=True)
+        Sample(
+            path.relative_to(top).as_posix(),
+            path,
+            partial(truth.labels, mask),
+            upright=True,
+            objects=partial(truth.objects, mask),
+        )
         for path, mask in pairs.items()
     ]
     synonyms = {

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from maviseg.core.objects import Object
 from maviseg.evaluation.benchmarks import Benchmark
 from maviseg.evaluation.datasets import Dataset, Sample
 from maviseg.io import images
@@ -67,35 +68,38 @@ def _png_sample(image: Path, annotation: Path) -> Sample:
     return Sample(image.stem, image, partial(read_png, annotation))
 
 
+def _objects(regions: Sequence[Any], height: int, width: int) -> list[tuple[int, Object]]:
+    images.require_size(width, height)
+    found = ((each, region_of(each["segmentation"], (height, width))) for each in regions)
+    return [
+        (each["category_id"], replace(thing, crowd=bool(each.get("iscrowd"))))
+        for each, thing in found
+        if thing
+    ]
+
+
 def _painted(regions: Sequence[Any], height: int, width: int) -> np.ndarray:
     """Category ids from COCO-style regions, crowds included. Smaller ones lie on top."""
-    images.require_size(width, height)
-    found = [
-        (region_of(each["segmentation"], (height, width)), each["category_id"]) for each in regions
-    ]
-    ids = np.zeros((height, width), np.int32)
-    for thing, category in sorted(((t, c) for t, c in found if t), key=lambda pair: -pair[0].area):
+    found, ids = _objects(regions, height, width), np.zeros((height, width), np.int32)
+    for category, thing in sorted(found, key=lambda pair: -pair[1].area):
         ids[thing.window][thing.inside] = category
     return ids
 
 
-def _region_samples(photos: Path, records: list[Any], regions: list[Any]) -> list[Sample]:
+def _region_samples(
+    photos: Path, records: list[Any], regions: list[Any], apart: bool = False
+) -> list[Sample]:
     by_image = defaultdict(list)
     for region in regions:
         by_image[region["image_id"]].append(region)
-    return [
-        Sample(
-            Path(record["file_name"]).stem,
-            photos / Path(record["file_name"]).name,
-            partial(
-                _painted,
-                by_image[record.get("id", record.get("image_id"))],
-                record["height"],
-                record["width"],
-            ),
-        )
-        for record in records
-    ]
+    samples = []
+    for record in records:
+        path = photos / Path(record["file_name"]).name
+        own = by_image[record.get("id", record.get("image_id"))], record["height"], record["width"]
+        samples.append(Sample(path.stem, path, partial(_painted, *own)))
+        if apart:
+            samples[-1] = replace(samples[-1], objects=partial(_objects, *own))
+    return samples
 
 
 def _voc(folder: Path, listing: str = "val") -> Dataset:
@@ -179,16 +183,16 @@ def _coco_object(folder: Path) -> Dataset:
 
     def painted(photos: Path) -> list[Sample]:
         return (
-            _region_samples(photos, *_read_json(path, "images", "annotations"))
+            _region_samples(photos, *_read_json(path, "images", "annotations"), apart=True)
             if path.is_file()
             else []
         )
 
     def mapped(photos: Path) -> list[Sample]:
-        return [
-            Sample(name, photos / f"{name}.jpg", partial(_category_ids, maps[name]))
-            for name in names or maps
+        samples = dataset.samples or [
+            Sample(n, photos / f"{n}.jpg", partial(read_png, maps[n])) for n in maps
         ]
+        return [replace(s, native_ids=partial(_category_ids, maps[s.name])) for s in samples]
 
     dataset = _coco(folder, painted)
     names = [sample.name for sample in dataset.samples]

@@ -13,6 +13,7 @@ from maviseg.evaluation.benchmarks import VOID
 from maviseg.io.images import Photograph
 from maviseg.pipeline.readout import read_out
 from maviseg.pipeline.scores import Scores
+from maviseg.pipeline.segmentation import Segmentation
 
 METRICS = ("miou", "pacc", "map")
 READOUTS = {
@@ -84,8 +85,19 @@ class Scorer:
         self._true = self.pixels_by_token.sum(0)
         self._per_token = self.pixels_by_token.sum(1)
 
+    def result(self, field: Tensor) -> Segmentation:
+        return read_out(self._scores, field, self._photograph, self._readout)
+
     def mask(self, field: Tensor) -> np.ndarray:
-        return self._labels[read_out(self._scores, field, self._photograph, self._readout).labels]
+        return self._labels[self.result(field).labels]
+
+    def counted(self, labels: np.ndarray) -> ImageScore:
+        """Of a result's labels."""
+        predicted, near = self._labels[labels[self._valid]], self._near
+        score: ImageScore = {"counts": count_pixels(predicted, self._truth, self._classes)}
+        if near is not None:
+            score["boundary"] = count_pixels(predicted[near], self._truth[near], self._classes)
+        return score
 
     def _count_tokens(self, predicted: np.ndarray) -> list[list[int]]:
         weights = self.pixels_by_token[np.arange(len(predicted)), predicted], self._per_token
@@ -98,14 +110,11 @@ class Scorer:
     def __call__(self, field: Tensor) -> ImageScore:
         score: ImageScore = {}
         if self._bilinear or self._near is not None:
-            result = read_out(self._scores, field, self._photograph, self._readout)
-            scores = torch.from_numpy(result.scores).flatten(0, 1)
-            predicted = self._labels[result.labels[self._valid]]
-            score["counts"] = count_pixels(predicted, self._truth, self._classes)
-            if self._near is not None:
-                score["boundary"] = count_pixels(
-                    predicted[self._near], self._truth[self._near], self._classes
-                )
+            result = self.result(field)
+            scores, score = (
+                torch.from_numpy(result.scores).flatten(0, 1),
+                self.counted(result.labels),
+            )
         else:
             scores = self._scores.by_class(field).flatten(0, 1).cpu()
             score["counts"] = self._count_tokens(self._labels[scores.argmax(1).numpy()])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from maviseg.common.defaults import POOL_SIZE, Defaults
+from maviseg.common.defaults import MIN_SCORE, POOL_SIZE, Defaults
 from maviseg.core.prototypes import PrototypeBank, digest_of_bank
 from maviseg.core.staged import require_settings
 from maviseg.core.vocabulary import require_among
@@ -18,6 +18,7 @@ from maviseg.evaluation.metrics import READOUTS
 from maviseg.evaluation.predictors import FITTED, Predictor, StoredPredictor
 from maviseg.harvesting.by_words import Recipe
 from maviseg.harvesting.job import run_harvest
+from maviseg.io import files
 from maviseg.pipeline.defaults import settings_for
 from maviseg.runs import jobs
 
@@ -39,6 +40,8 @@ class Plan:
     leave_out: Sequence[str] = ()
     limit: int | None = None
     save_masks: bool = False
+    objects: bool = False
+    min_score: float | None = None  # as the segmenter has it
 
     def __post_init__(self) -> None:
         predictor, self.benchmark = self.predictor, self.predictor.benchmark
@@ -48,6 +51,8 @@ class Plan:
         require_settings(settings := settings_for(predictor.source, self.options))
         options, self.backend = {n: settings[n] for n in experiments.DEFAULTS}, settings["backend"]
         names = self._experiments()
+        if self.objects and (names - {INTERACTIVE} or isinstance(predictor, StoredPredictor)):
+            raise ValueError("--objects takes no --captures, and no experiment but interactive")
         self.pool, self.other_pools = self._pools(names) if self._needs_pools(names) else ([], {})
         layers, dtype = list[int](), predictor.precision
         if predictor.by_words:
@@ -83,6 +88,13 @@ class Plan:
             "list": self.dataset.listing,
             "names": self.benchmark.words == SHORT_NAMES and "short",
         }
+        if self.objects:
+            models = self.predictor.segmenter.object_models.describe(self.predictor.by_words)
+            least = MIN_SCORE if self.min_score is None else self.min_score
+            digest = files.digest_of(ascii(models).encode())[:8]
+            optional["objects"] = (
+                f"SAM at {models['resolution']}, from a score of {least} ({digest})"
+            )
         return {
             "vocabulary": "classes present" if self.benchmark.present_only else "full",
             "background": "seven words" if self.benchmark.has_background else "not scored",

@@ -7,6 +7,7 @@ import numpy as np
 
 from maviseg.evaluation import clicks, paper
 from maviseg.evaluation.experiments import INTERACTIVE, Variant
+from maviseg.evaluation.mask_ap import mask_ap
 from maviseg.evaluation.metrics import Totals, bootstrap_gain
 from maviseg.evaluation.plan import Banks, Plan
 from maviseg.harvesting.separability import separability
@@ -66,6 +67,8 @@ def total(
         ]
 
     refined, unrefined = totals(base), totals(base.unrefined())
+    objects = [record.get("objects") for record in records]
+    has_objects = all(objects) and any(each and each["true"] for each in objects)
     return {
         "format": provenance.RESULTS_FORMAT,
         "version": FORMAT_VERSION,
@@ -79,6 +82,7 @@ def total(
             for key in ("maviseg", "backend", "dtype")
         },
         **refined.summary(benchmark.classes),
+        **({"mask_ap": mask_ap(list(filter(None, objects)))} if has_objects else {}),
         "unrefined": unrefined.summary(benchmark.classes),
         "gain": bootstrap_gain(refined, unrefined),
         "paper": paper.matching_figures(settings, len(records)),

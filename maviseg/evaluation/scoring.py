@@ -4,6 +4,7 @@ import functools
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -11,8 +12,9 @@ from torch import Tensor
 import maviseg
 from maviseg.backends import choice
 from maviseg.common.arrays import with_timesteps
+from maviseg.core.objects import Object
 from maviseg.core.staged import StagedRefinement
-from maviseg.evaluation import clicks, experiments
+from maviseg.evaluation import clicks, experiments, mask_ap
 from maviseg.evaluation.datasets import Sample
 from maviseg.evaluation.experiments import INTERACTIVE, Variant
 from maviseg.evaluation.metrics import Scorer
@@ -24,6 +26,7 @@ from maviseg.io.images import Photograph
 from maviseg.pipeline.prepared import PreparedImage
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.scores import Scores
+from maviseg.pipeline.segmentation import Segmentation
 
 # Enough for all that the sweeps build, which the experiment on the graph then looks at.
 _GRAPHS_KEPT = len(experiments.SWEEPS["neighbors"]) + len(experiments.SWEEPS["bandwidth_rank"]) + 1
@@ -49,6 +52,17 @@ def _curve(
         return ready.segment(query, edges, **settings).labels > 0
 
     return clicks.curve_of(segment, truth, label)
+
+
+def _objects(
+    plan: Plan, true: Sequence[tuple[int, Object]], result: Segmentation, labels: Sequence[int]
+) -> dict[str, Any]:
+    known, shape = plan.benchmark.label_of_native_id, result.objects.shape
+    found = ((labels[result.classes.index(each.name)], each) for each in result.objects)
+    return {
+        "true": mask_ap.entries(((known[n], each) for n, each in true if n in known), shape),
+        "found": mask_ap.entries(found, shape),
+    }
 
 
 def record_of(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: RunFolder) -> Record:
@@ -97,6 +111,14 @@ def record_of(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: Run
                 "dtype": predictor.precision,
             },
         }
+        apart = None
+        if plan.objects:
+            asked = replace(query, bank=query.bank or banks.get(base.bank), objects=True)
+            apart = ready.segment(asked, plan.readout == "edges", **base.settings(plan.backend))
+            record["scores"][base.key] |= scorers[False].counted(apart.labels)
+        if (true := sample.objects()) is not None:
+            result = apart or scorers[False].result(refined(base))
+            record["objects"] = _objects(plan, true, result, labels)
         if "convergence" in plan.rows:
             graph = refinement.build_graph(base.settings(plan.backend))
             fused, steps = refined(replace(base, iterations=0)), experiments.ITERATIONS
@@ -114,6 +136,8 @@ def record_of(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: Run
 
             shown = {"Unrefined": base.unrefined(), "Refined": base}
             predicted = {name: scorers[False].mask(refined(v)) for name, v in shown.items()}
+            if apart:
+                predicted["Refined"] = np.array(labels)[apart.labels]
             pictures = mask_and_sheet(image, classes, {"Truth": truth, **predicted})
             record["masks"] = folder.save_masks(sample.name, pictures)
     return record

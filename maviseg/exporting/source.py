@@ -9,9 +9,12 @@ from dataclasses import replace
 from pathlib import Path, PurePath, PurePosixPath
 from typing import NamedTuple
 
+import numpy as np
+
 from maviseg.core.objects import Object, Objects, joined, pieces_of, regions_of
+from maviseg.core.pieces import agreeing, scored
 from maviseg.core.specks import MIN_AREA, without_specks
-from maviseg.core.vocabulary import require_among
+from maviseg.core.vocabulary import background_class, require_among
 from maviseg.exporting.numbering import classes_of
 from maviseg.masks import pairing
 from maviseg.masks.class_list import ClassList
@@ -28,6 +31,7 @@ from maviseg.masks.mask import (
     some_of,
 )
 from maviseg.masks.searched import warn_of_unsearched
+from maviseg.masks.stored_objects import certainty_in, read_objects
 from maviseg.runs import jobs
 
 
@@ -136,7 +140,15 @@ class Source:
         pieces = (
             wholes if self._per_class else [piece for each in wholes for piece in pieces_of(each)]
         )
-        return Objects(labels.shape, pieces)
+        certainty = certainty_in(mask.certainty) if mask.certainty else None
+        return Objects(labels.shape, [scored(each, labels.shape, certainty) for each in pieces])
+
+    def _with_stored(self, found: LabelMap, path: Path) -> Objects:
+        """As they are, but for what a person has changed in the mask since."""
+        names = [*found.names, *[BACKGROUND] * (not background_class(found.names))]
+        behind = names.index(background_class(names) or "")
+        labels = np.where(found.labels < 0, behind, found.labels)
+        return agreeing(read_objects(path, labels.shape), labels, names, None)
 
     def _wanted(self, found: Objects, crowds: bool) -> Objects:
         things = [
@@ -158,6 +170,8 @@ class Source:
             there = entry.photograph if entry.photograph and entry.photograph.is_file() else None
             with self.problems.of(entry.mask.title):
                 found = read_upright(entry.mask, there)
+                if entry.mask.objects and isinstance(found, LabelMap):
+                    found = self._with_stored(found, entry.mask.objects)
             if self.problems.found:
                 continue
             if isinstance(found, LabelMap):

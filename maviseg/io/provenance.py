@@ -25,7 +25,7 @@ LABELS_VERSION, EXPORT_VERSION = 1, 1
 MANIFEST, MANIFEST_FORMAT = ".maviseg-export.json", "maviseg.export"
 MASK, OVERLAY, LABELS = ".png", ".overlay.png", ".json"
 CAPTURE, SCORES = ".safetensors", ".scores.safetensors"
-CUTOUT = ".cut-out.png"
+OBJECTS, CUTOUT = ".objects.json", ".cut-out.png"
 _CUTOUT_ENDING = re.compile(rf"\.\d+-[^.]*{re.escape(CUTOUT)}\Z")
 _MOST_NAME_BYTES = 40
 _CLASSES_FIELD = "Description"
@@ -35,11 +35,11 @@ _PNG_HEADER_BYTES = 33
 _END_SEAL, _END_BYTES = re.compile(rb'"maviseg": (\{[^{}]*"digest": "([0-9a-f]{16})"\})'), 512
 
 
-def cutout_ending(label: int, name: str) -> str:
-    """The label tells the files apart. Of the name only letters and digits are kept, as a hint."""
+def cutout_ending(label: int, name: str, number: int | None = None) -> str:
+    """The label and an object's number tell the files apart. The name's letters are a hint."""
     kept = "".join(c if unicodedata.category(c)[0] in "LMN" else " " for c in name)
     hint = "-".join(kept.split()).encode()[:_MOST_NAME_BYTES].decode(errors="ignore")
-    return f".{label}-{hint or 'class'}{CUTOUT}"
+    return f".{label}-{hint or 'class'}{f'-{number}' if number else ''}{CUTOUT}"
 
 
 def is_cutout_ending(ending: str) -> bool:
@@ -203,7 +203,7 @@ def vouches_for(labels: Mapping[str, Any], path: Path, ending: str) -> bool:
 
 
 def _purpose_in_a_set(path: Path) -> Purpose | None:
-    endings = LABELS, MASK, OVERLAY, CAPTURE, SCORES, *_CUTOUT_ENDING.findall(path.name)
+    endings = LABELS, MASK, OVERLAY, CAPTURE, SCORES, OBJECTS, *_CUTOUT_ENDING.findall(path.name)
     for ending in filter(path.name.endswith, endings):
         beside = path.with_name(path.name.removesuffix(ending) + LABELS)
         labels = intact_json(beside, LABELS_FORMAT)

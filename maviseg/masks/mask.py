@@ -2,7 +2,7 @@
 
 import contextlib
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 from typing import Literal, NamedTuple
@@ -51,6 +51,8 @@ class Mask:
     digests: Digests = field(default_factory=Digests)  # of its photograph
     # Of ours it is known whether a person has had a hand in it.
     author: Literal["model", "person", "unknown"] = "unknown"
+    objects: Path | None = None  # the file that holds those of one of ours
+    certainty: Sequence[str] = ()  # of the model, as its labels file has it
 
     @property
     def photograph(self) -> Path | None:

@@ -83,7 +83,7 @@ class Record:
 
     @property
     def is_clicked(self) -> bool:
-        return bool(self.content.get("clicks"))
+        return bool(self.content.get("clicks") or self.content.get("boxes"))
 
     @property
     def is_painted(self) -> bool:
@@ -194,18 +194,22 @@ class OwnMasks:
         if not (chosen := corrections or [record.mask] * record.mask.is_file()):
             warnings.warn(f"{record.path} has lost its mask, and is left out", stacklevel=1)
             return None
-        class_list = class_list_in_png(chosen[0])
+        class_list, objects = class_list_in_png(chosen[0]), None
+        if provenance.OBJECTS in record.content.get("files", ()):
+            objects = record.path.with_name(record.path.stem + provenance.OBJECTS)
         return Mask(
             str(chosen[0]),
             functools.partial(_agreed, record, chosen),
             name,
             name.suffix != provenance.CAPTURE,
             folder,
-            (*chosen, record.mask, record.path),
+            (*chosen, record.mask, *filter(None, [objects]), record.path),
             class_list.names if class_list else tuple(record.content["labels"]),
             lists_classes=True,
             digests=record.digests,
             author="person" if corrections or record.is_clicked else "model",
+            objects=objects,
+            certainty=() if corrections else record.content.get("certainty", ()),
         )
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from maviseg.core.objects import Objects
+from maviseg.core.objects import Object, Objects
 from maviseg.masks import pairing
 from maviseg.masks.class_list import ClassList
 from maviseg.masks.find_masks import find_masks, masks_in_memory
@@ -121,6 +121,15 @@ class Truth:
             source = f" of {self.class_list.title}" if self.class_list.words else ""
             message = f"these classes{source} have no pixels in {where}: {', '.join(empty)}"
             warnings.warn(message, stacklevel=1)
+
+    def objects(self, mask: Mask) -> list[tuple[int, Object]] | None:
+        """With their indices in `classes`. None for a picture of labels."""
+        if not isinstance(found := read_upright(mask, self._photographs[mask]), Objects):
+            return None
+        keyed = ((class_key(each.name), each) for each in found)
+        return [
+            (self._labels[k], each) for k, each in keyed if k in self._labels and k != BACKGROUND
+        ]
 
     def labels(self, mask: Mask, size: Size | None = None) -> np.ndarray:
         """Indices of `classes`, or VOID. A photograph that isn't a file must give its size."""

@@ -76,6 +76,10 @@ class Query:
             return False
         return self.bank.examples is not None or not model.has_own_scores
 
+    def names_things(self, model: Model) -> bool:
+        """Whether its words say what the classes are, so that a detector can look for them."""
+        return self.concepts is not None and model.reads_text
+
     @property
     def needs_text(self) -> bool:
         """Whether a model that only gives features would fall short."""
@@ -102,7 +106,7 @@ class Query:
             concepts = classes = dict(classes_of(self.bank).classes)
             behind = len(classes) > 1 and classes.pop(background_class(classes) or "", ())
             background = bool(behind) if background is None else background
-        if background is None and self.objects and self.concepts is not None and model.reads_text:
+        if background is None and self.objects and self.names_things(model):
             background = True  # or all that lies between the objects would become one
         vocabulary = model.vocabulary(concepts, background)
         return vocabulary, vocabulary
@@ -155,7 +159,7 @@ def _by_example(
     if query.background or (query.background is None and unasked):
         vocabulary = vocabulary.with_background(unasked or ["background"])
     # Clicks can find a class too, but they only correct one that was asked for by a word.
-    by_words = query.concepts is not None and model.reads_text
+    by_words = query.names_things(model)
     clicked = set() if by_words else set(map(name_key, query.clicks or ()))
     unshown = [
         name

@@ -2,19 +2,21 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from maviseg.capture.capture import Capture, capture_bytes, capture_of
 from maviseg.common import sources
+from maviseg.core.objects import Object
 from maviseg.core.prototypes import digest_of_bank
 from maviseg.core.specks import labels_in
 from maviseg.core.staged import REFINE_DEFAULTS, require_settings
 from maviseg.core.vocabulary import background_class
 from maviseg.io import files, images, provenance
 from maviseg.io.digests import Digests, digest_of_pixels
+from maviseg.masks.stored_objects import objects_bytes
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.segmentation import Segmentation
 from maviseg.runs import jobs
@@ -67,9 +69,9 @@ class Batch:
             model.require_clicks()
             names = self.query.clicks_by_class(self.vocabulary)
             self.classes = {name: self.classes.get(name, (name,)) for name in names}
-        # By label, the ending of each class's file.
+        # By label, the ending of each class's file, or the longest of its objects' files.
         self.cutout_endings = {
-            label: provenance.cutout_ending(label, name)
+            label: provenance.cutout_ending(label, name, 9999 if self.query.objects else None)
             for label, name in enumerate(self.classes)
             if self.cutouts and not background_class([name])
         }
@@ -78,6 +80,9 @@ class Batch:
         newer: dict[str, Any] = {"min_area": self.min_area, "cutouts": self.cutouts}
         newer |= {"crop": self.crop, "words": self.query.by_example(model) and spoken}
         newer["fitted"] = clicks and tuple(self.classes)
+        if self.query.objects:
+            models = self.segmenter.object_models.describe(self.query.names_things(model))
+            newer["objects"] = models, self.query.min_score, self.query.boxes
         options = {**self.options, **{name: value for name, value in newer.items() if value}}
         refinement = bank and digest_of_bank(bank), self.segmenter.edges, sorted(options.items())
         # All that a photograph's outputs depend on but the weights, and all that its capture does.
@@ -97,13 +102,19 @@ class Batch:
         return capture
 
     def _cutouts_of(self, result: Segmentation) -> dict[str, bytes]:
+        things: Iterable[tuple[int, int | None, str | Object]]
+        if self.query.objects:
+            things = ((result.classes.index(o.name), n, o) for n, o in enumerate(result.objects, 1))
+        else:
+            things = ((label, None, result.classes[label]) for label in labels_in(result.labels))
         made = {}
-        for label in labels_in(result.labels) if self.cutouts else ():
+        for label, number, thing in things:
             if label in self.cutout_endings:
-                picture = result.cutout(result.classes[label])
+                picture = result.cutout(thing, crop=self.crop and number is not None)
                 if box := picture.getbbox():  # none where the photograph itself is transparent
+                    ending = provenance.cutout_ending(label, result.classes[label], number)
                     picture = picture.crop(box) if self.crop else picture
-                    made[self.cutout_endings[label]] = provenance.png_bytes(picture, "cut-out")
+                    made[ending] = provenance.png_bytes(picture, "cut-out")
         return made
 
     def _segment(self, path: Path, folder: MaskFolder) -> str:
@@ -120,13 +131,15 @@ class Batch:
         if self.skip_done and folder.is_done(path, job, self._weights):
             return "skipped"
         photograph = images.read_photograph(path)
-        if kept := self._kept_capture(path):
+        if not self.query.objects and (kept := self._kept_capture(path)):
             ready, query = kept.open(photograph), Query(bank=self.query.bank)
         else:
             ready, query = self.segmenter.open(photograph), self.query
         result = ready.segment(query, self.segmenter.edges, **self.options)
         result = result.without_specks(self.min_area) if self.min_area else result
-        extras = self._cutouts_of(result)
+        extras = self._cutouts_of(result) if self.cutouts else {}
+        if self.query.objects:
+            extras[provenance.OBJECTS] = objects_bytes(result.objects)
         # A capture from an earlier run is renewed, so that it still goes with the mask.
         if self.save_captures or folder.holds(path, provenance.CAPTURE):
             extras = {provenance.CAPTURE: capture_bytes(capture_of(ready, query)), **extras}

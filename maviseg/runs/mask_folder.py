@@ -15,8 +15,10 @@ import numpy as np
 from maviseg.common import sources
 from maviseg.io import drawing, files, ownership, provenance
 from maviseg.io.digests import Digests
-from maviseg.io.provenance import CAPTURE, LABELS, MASK, OVERLAY, SCORES
+from maviseg.io.provenance import CAPTURE, LABELS, MASK, OBJECTS, OVERLAY, SCORES
 from maviseg.masks.own import OwnMasks, Record
+from maviseg.masks.stored_objects import certainty_rows
+from maviseg.pipeline.boxes import Boxes
 from maviseg.pipeline.clicks import Clicks
 from maviseg.pipeline.segmentation import Segmentation
 from maviseg.runs.stems import Stems
@@ -25,8 +27,8 @@ from maviseg.runs.stems import Stems
 class MaskFolder:
     """An input keeps the stem that it has there. A new one gets one that `owner` allows.
 
-    `tops` are the folders that the inputs were found in. `clicks` are a person's own on the one
-    input. Its mask is then theirs, and only other clicks or --overwrite replace it.
+    `tops` are the folders that the inputs were found in. `clicks` and `boxes` are a person's own on
+    the one input. Its mask is then theirs, and only others like them or --overwrite replace it.
     """
 
     def __init__(
@@ -37,9 +39,11 @@ class MaskFolder:
         owner: ownership.Owner,
         tops: Sequence[Path] = (),
         clicks: Clicks | None = None,
+        boxes: Boxes | None = None,
     ) -> None:
         ownership.require_folder(folder)
-        self.folder, self._owner, self._tops, self._clicks = folder, owner, set(tops), clicks
+        self.folder, self._owner, self._tops = folder, owner, set(tops)
+        self._pointing = {"clicks": clicks, **({"boxes": boxes} if boxes else {})}
         self._endings = [MASK, OVERLAY, *extra_endings]
         self._stems, self._own = Stems(folder, self._endings), OwnMasks.in_folder(folder)
         files.remove_abandoned(folder)
@@ -82,7 +86,7 @@ class MaskFolder:
         return record
 
     def _persons_masks(self, record: Record) -> list[Path]:
-        clicked = record.is_clicked and record.mask.exists() and not self._clicks
+        clicked = record.is_clicked and record.mask.exists() and not any(self._pointing.values())
         return self._own.corrections(record) or [record.mask] * clicked
 
     def _record_of(self, origin: Path) -> Record | None:
@@ -95,7 +99,8 @@ class MaskFolder:
         if self._owner.overwrite or not (record := self._record_of(origin)):
             return None
         purpose = provenance.segmentation_purpose(origin)
-        paths = (self.path(record.path.stem, ending) for ending in (LABELS, *self._endings))
+        endings = LABELS, *self._endings, *self._replaced(record.path.stem)
+        paths = (self.path(record.path.stem, ending) for ending in endings)
         changed = (path for path in paths if self._owner.objection(path, purpose))
         return next(itertools.chain(self._persons_masks(record), changed), None)
 
@@ -144,20 +149,26 @@ class MaskFolder:
     def _in_the_set(self, stem: str, ending: str) -> bool:
         return (provenance.purpose_of(self.path(stem, ending)) or {}).get("kind") == "segmentation"
 
-    def _cutouts_listed(self, stem: str) -> list[str]:
+    def _listed(self, stem: str) -> list[str]:
+        """The endings of the set's objects and cut-outs, which depend on what was found."""
         labels = provenance.intact_json(self.path(stem, LABELS), provenance.LABELS_FORMAT) or {}
-        return list(filter(provenance.is_cutout_ending, labels.get("files", ())))
+        return [
+            e for e in labels.get("files", ()) if e == OBJECTS or provenance.is_cutout_ending(e)
+        ]
 
-    def _retire_cutouts(self, stem: str, renewed: Iterable[str]) -> dict[str, list[str]]:
-        """A run that makes cut-outs removes its outdated ones. Returns the digests of the rest."""
-        left = {}
-        for ending in self._cutouts_listed(stem):
+    def _replaced(self, stem: str) -> list[str]:
+        """The listed files that this run renews or removes. Cut-outs stay unless it makes some."""
+        cutting = any(map(provenance.is_cutout_ending, self._endings))
+        return [ending for ending in self._listed(stem) if cutting or ending == OBJECTS]
+
+    def _retire(self, stem: str, renewed: Iterable[str]) -> dict[str, list[str]]:
+        """Removes those that are outdated. Returns the digests of those that stay."""
+        left, replaced = {}, self._replaced(stem)
+        for ending in self._listed(stem):
             path = self.path(stem, ending)
             if ending in renewed or not self._in_the_set(stem, ending):
                 continue
-            if any(map(provenance.is_cutout_ending, self._endings)) and not self._owner.is_input(
-                path
-            ):
+            if ending in replaced and not self._owner.is_input(path):
                 path.unlink()
             else:
                 warnings.warn(f"{path} is older, and may not go with the new mask", stacklevel=4)
@@ -174,9 +185,11 @@ class MaskFolder:
         labels = provenance.intact_json(self.path(stem, LABELS), provenance.LABELS_FORMAT) or {}
         if job is None or labels.get("job") != job or "replacing" in labels:
             return False
-        purpose, cutouts = provenance.segmentation_purpose(origin), self._cutouts_listed(stem)
+        purpose = provenance.segmentation_purpose(origin)
         # A class that wasn't found has no cut-out.
-        due = [e for e in self._endings if e in cutouts or not provenance.is_cutout_ending(e)]
+        due = [e for e in self._endings if not provenance.is_cutout_ending(e)] + self._replaced(
+            stem
+        )
         return sources.same_weights(labels.get("weights"), weights) and all(
             provenance.purpose_of(self.path(stem, ending)) == purpose for ending in due
         )
@@ -231,7 +244,8 @@ class MaskFolder:
             "colors": drawing.hex_colours(result.classes),
             **self._places(origin, photograph or origin),
             "digests": digests._asdict() if digests else {},
-            "clicks": self._clicks,
+            **self._pointing,
+            "certainty": certainty_rows(result.certainty),
             "files": {ending: [files.digest_of(content)] for ending, content in contents.items()},
             "job": job,
             "weights": weights,
@@ -259,7 +273,7 @@ class MaskFolder:
         return True
 
     def _put_in_place(self, stem: str, staged: Mapping[str, Path], labels: dict[str, Any]) -> None:
-        labels["files"] |= self._retire_cutouts(stem, staged)
+        labels["files"] |= self._retire(stem, staged)
         ours = [ending for ending in staged if self._in_the_set(stem, ending)]
         # The labels go first, and for the moment also vouch for our own files that are about to go.
         # Whenever the process is killed, the next run then knows every file here as its own.

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from maviseg.io import files
-from maviseg.io.provenance import MASK, OVERLAY
+from maviseg.io.provenance import LABELS, MASK, OBJECTS, OVERLAY
 
 _USUAL_LONGEST_NAME = 255
 # A shortened stem leaves this much for its digest and any ending, so that it is always the same.
@@ -18,7 +18,8 @@ _ROOM_AFTER_STEM = 70
 
 def _claims(stem: str) -> set[str]:
     # As a file system that ignores case and the form of accents would compare them.
-    return {unicodedata.normalize("NFC", stem + end).casefold() for end in (MASK, OVERLAY)}
+    endings = MASK, OVERLAY, LABELS, OBJECTS
+    return {unicodedata.normalize("NFC", stem + end).casefold() for end in endings}
 
 
 def _longest_name(folder: Path) -> int:
