@@ -4,7 +4,7 @@ docs/internals/objects.md says how the constants were chosen.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -21,18 +21,20 @@ from maviseg.objects.candidates import (
     steadiness,
 )
 from maviseg.objects.models import Sight
+from maviseg.objects.sam import Outlines
 
 _LEAST_PROBABILITY, _SAME_BOX, _MOST_BOXES = 0.01, 0.9, 200
 _MOST_DOUBTFUL = 40  # boxes, of those under the next probability
 _LIKELY = 0.1
-JUDGE_WEIGHT = 1.5
+_JUDGE_WEIGHT = 1.5
+_SECOND_CHANCE = 0.6  # of the least score, for a first outline
 _SMALL = 0.005  # of the picture: the scores are too coarse to judge a smaller object fully
-_SILENT = 0.06  # no box is this likely for a word that the detector doesn't know
-_EVEN_ODDS = -1.0  # the confidence that scores 0.5
+_SILENT = 0.15  # no box is this likely for a word that the detector doesn't know
+_EVEN_ODDS = -0.9  # the confidence that scores 0.5
 _CLASSES_A_MASK = 3
+_CROWD, _MEMBERS_PROBABILITY = 8, 0.01
 _MOSTLY_WITHIN, _SAME_MASK = 0.7, 0.8
-# A part of a better object, or another name for it, is kept only as a doubtful candidate.
-_SECOND_THOUGHT = 0.99 * MIN_SCORE
+_DOUBTFUL = 0.99 * MIN_SCORE
 
 
 def _ious(shared: Tensor, areas: Tensor) -> Tensor:
@@ -72,6 +74,24 @@ def unseen(sight: Sight, words: Mapping[int, Sequence[str]]) -> list[int]:
     return [label for label, each in zip(words, best, strict=True) if each < _SILENT]
 
 
+def crowd_test(sight: Sight, words: Mapping[int, Sequence[str]]) -> Callable[[Candidate], bool]:
+    """Whether a mask holds many small boxes of its class. A keyboard's keys are no keyboards."""
+    probabilities, (lows, highs) = (
+        _probabilities(sight, words),
+        sight.detections.corners.chunk(2, 1),
+    )
+    columns, rows = ((lows + highs) / 2 * sight.side).long().clamp(max=sight.side - 1).T
+    areas = (highs - lows).prod(1)
+
+    def holds_many(thing: Candidate) -> bool:
+        inside = thing.logits > 0
+        small = inside[rows, columns] & (areas < inside.float().mean() / _CROWD)
+        own = probabilities[small, list(words).index(thing.label)]
+        return int((own > _MEMBERS_PROBABILITY).sum()) >= _CROWD
+
+    return holds_many
+
+
 def _support(masks: Tensor, votes: Tensor) -> Tensor:
     """Masks × classes. A few votes in favour count for much: clothes outvote a person's face."""
     areas, parts = masks.sum((1, 2))[:, None].clamp(min=1), []
@@ -82,39 +102,72 @@ def _support(masks: Tensor, votes: Tensor) -> Tensor:
     return torch.cat(parts, dim=1)
 
 
-def detected(
-    sight: Sight, words: Mapping[int, Sequence[str]], votes: Tensor, min_score: float
-) -> list[Candidate]:
-    """Of the classes with these labels. `votes` has a plane of any size for every class."""
-    labels, probabilities = list(words), _probabilities(sight, words)
-    if not (chosen := _distinct(corners := sight.detections.corners, probabilities.amax(1))):
-        return []
-    prompts = [box_prompt(*box) for box in corners[chosen].tolist()]
-    # Shown its own first answer, SAM mends it.
-    first = best_answers(sight.outline(prompts))[0]
-    logits, ratings = best_answers(sight.outline(prompts, first))
-    masks = logits > 0
-    areas = masks.sum((1, 2)).float()
-    trust = (areas / (_SMALL * sight.side**2)).sqrt().clamp(max=1)
-    quality = (ratings * steadiness(logits, 1).sqrt()).clamp(min=0.01).log()
-    judgement = JUDGE_WEIGHT * trust[:, None] * _support(masks, votes[labels])
-    confidence = probabilities[chosen].log() + judgement + quality[:, None]
-    scores, columns = (confidence - _EVEN_ODDS).sigmoid().topk(min(_CLASSES_A_MASK, len(labels)))
+def _within_reach(corners: Tensor, votes: Tensor) -> Tensor:
+    """Boxes × classes: the most support that a mask in each box could get."""
+    rows, columns = votes.shape[1:]
+    best = []
+    for left, top, right, bottom in (corners * torch.tensor([columns, rows] * 2)).tolist():
+        near = votes[:, max(int(top - 0.5), 0) : int(bottom + 1.5)]
+        best.append(near[..., max(int(left - 0.5), 0) : int(right + 1.5)].amax((1, 2)))
+    most = torch.stack(best).clamp(min=0)
+    return most / 2 + most.sqrt()
 
-    shared = shared_pixels(masks, masks)
+
+def _scores(
+    outlines: Outlines, odds: Tensor, votes: Tensor, weight: float
+) -> tuple[Tensor, Tensor]:
+    """Each prompt's logits, and its score for each class."""
+    logits, ratings = best_answers(outlines)
+    trust = ((masks := logits > 0).float().mean((1, 2)) / _SMALL).sqrt().clamp(max=1)
+    quality = (ratings * steadiness(logits, 1).sqrt()).clamp(min=0.01).log()
+    judgement = weight * trust[:, None] * _support(masks, votes)
+    return logits, (odds + judgement + quality[:, None]).sigmoid()
+
+
+def _ranked(logits: Tensor, scores: Tensor, labels: Sequence[int]) -> Iterator[Candidate]:
+    """A part of a better object, or another name for one, comes out under the default score."""
+    scores, columns = scores.topk(min(_CLASSES_A_MASK, len(labels)))
+    shared = shared_pixels(logits > 0, logits > 0)
+    areas = shared.diagonal()
     within = (shared > _MOSTLY_WITHIN * areas[:, None]).numpy()
     same = (_ious(shared, areas) > _SAME_MASK).numpy()
-    found, taken = [], np.zeros((len(masks), len(labels)), bool)
+    taken = np.zeros((len(logits), len(labels)), bool)
     for place in scores.flatten().argsort(descending=True, stable=True).tolist():
         row, rank = divmod(place, scores.shape[1])
         column, score = int(columns[row, rank]), float(scores[row, rank])
         if not areas[row] or taken[same[row], column].any():
             continue
         if taken[within[row], column].any():
-            score *= _SECOND_THOUGHT / 2
+            score *= _DOUBTFUL / 2
         elif taken[same[row]].any():
-            score = _SECOND_THOUGHT * math.tanh(score / _SECOND_THOUGHT)
+            score = _DOUBTFUL * math.tanh(score / _DOUBTFUL)
         taken[row, column] = True
-        if score >= min_score:
-            found.append(Candidate(labels[column], logits[row], score))
-    return found
+        yield Candidate(labels[column], logits[row], score)
+
+
+def detected(
+    sight: Sight,
+    words: Mapping[int, Sequence[str]],
+    votes: Tensor,
+    min_score: float,
+    judge_weight: float = _JUDGE_WEIGHT,
+) -> list[Candidate]:
+    """Of the classes with these labels. `votes` has a plane of any size for every class."""
+    labels, probabilities = list(words), _probabilities(sight, words)
+    if not (chosen := _distinct(sight.detections.corners, probabilities.amax(1))):
+        return []
+    corners, votes = sight.detections.corners[chosen], votes[labels]
+    odds = probabilities[chosen].log() - _EVEN_ODDS
+    # SAM is not asked about a box that can't score enough.
+    hopeful = (odds + judge_weight * _within_reach(corners, votes)).sigmoid().amax(1) >= min_score
+    logits = None
+    for share in (_SECOND_CHANCE, 1):  # shown its own first answer, SAM mends it
+        if not hopeful.any():
+            return []
+        corners, odds, before = corners[hopeful], odds[hopeful], logits
+        prompts = [box_prompt(*box) for box in corners.tolist()]
+        outlines = sight.outline(prompts, None if before is None else before[hopeful])
+        logits, scores = _scores(outlines, odds, votes, judge_weight)
+        hopeful = scores.amax(1) >= share * min_score
+    assert logits is not None
+    return [each for each in _ranked(logits, scores, labels) if each.score >= min_score]

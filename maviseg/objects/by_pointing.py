@@ -9,8 +9,14 @@ from torch import Tensor
 
 from maviseg.common.defaults import MIN_SCORE
 from maviseg.core.specks import opencv
-from maviseg.objects.by_scores import depths_of, middles_of
-from maviseg.objects.candidates import Candidate, best_answers, box_prompt
+from maviseg.objects.by_scores import depths_of, middles_of, polished
+from maviseg.objects.candidates import (
+    Candidate,
+    best_answers,
+    box_around,
+    box_prompt,
+    shared_pixels,
+)
 from maviseg.objects.models import Prompt, Sight
 from maviseg.objects.sam import INSIDE, OUTSIDE
 
@@ -53,7 +59,7 @@ def clicked(
     sight: Sight,
     label: int,
     clicks: Sequence[Click],
-    lead_after: Callable[[Sequence[Click]], Tensor],
+    leads_after: Callable[[Sequence[Click]], Tensor],
 ) -> Candidate:
     """All that a class's clicks point at, as one mask.
 
@@ -62,7 +68,7 @@ def clicked(
     """
     waiting = {own: [each for each in clicks if each[0] == own] for own, _, _ in clicks}
     told = [waiting[label].pop(0)]
-    pull = _pull(lead_after(told))
+    pull = _pull(leads_after(told)[label])
     logits, rating = _first_answer(sight, told[0], pull)
     start = pull.numpy().tobytes()  # which tells the rest of the query from any other
 
@@ -76,9 +82,12 @@ def clicked(
         told.append(waiting[following[0]].pop(0))
         if (key := (start, *told)) not in sight.kept:
             outlines = sight.outline([_prompt(label, told)], _joint(logits, pull)[None])
-            sight.kept[key] = *(each[0] for each in best_answers(outlines)), _pull(lead_after(told))
+            sight.kept[key] = (
+                *(each[0] for each in best_answers(outlines)),
+                _pull(leads_after(told)[label]),
+            )
         logits, rating, pull = sight.kept[key]
-    whole = _joint(logits, _pull(lead_after(clicks)))
+    whole = _joint(logits, _pull(leads_after(clicks)[label]))
     return Candidate(label, whole, max(float(rating), _LEAST_SCORE))
 
 
@@ -107,6 +116,7 @@ def apart(sight: Sight, whole: Candidate, clicks: Sequence[Click]) -> list[Candi
     """A class's clicks may be on several objects. One with no click keeps SAM's own outline."""
     if len(seeds := _seeds(sight, whole, clicks)) < 2:
         return [whole]
+    seeds = polished(sight, seeds)
     cv2, owners = opencv(), torch.stack([seed.logits for seed in seeds]).max(0)
     # Each pixel that no seed holds goes with the nearest one that does.
     unowned = (owners.values <= 0).numpy()
@@ -149,9 +159,7 @@ def corrected(sight: Sight, thing: Candidate, clicks: Sequence[Click], lead: Ten
     ]
     if not against:
         return thing
-    rows, columns = ((thing.logits > 0).nonzero().T / sight.side).tolist()
-    prompt = box_prompt(min(columns), min(rows), max(columns), max(rows))
-    prompt = _prompt(thing.label, against[:_MOST_CLICKS]) + prompt
+    prompt = _prompt(thing.label, against[:_MOST_CLICKS]) + box_around(thing.logits > 0)
     logits = best_answers(sight.outline([prompt], thing.logits[None]))[0][0]
     return thing._replace(logits=_joint(logits, _pull(lead).clamp(max=0)))
 
@@ -164,9 +172,11 @@ def boxed(sight: Sight, label: int, box: Sequence[float], clicks: Sequence[Click
     return Candidate(label, logits[0], float(ratings[0]))
 
 
-def replaced(found: Sequence[Candidate], drawn: Candidate) -> list[Candidate]:
+def replaced(found: Sequence[Candidate], drawn: Sequence[Candidate]) -> list[Candidate]:
     """A drawn object takes the place of one with the same outline, whatever that one's class."""
-    own = drawn.logits > 0
-    masks = (each.logits > 0 for each in found)
-    others = ((own & mask).sum() <= _MOSTLY * (own | mask).sum() for mask in masks)
-    return [*itertools.compress(found, others), drawn]
+    if not (found and drawn):
+        return [*found, *drawn]
+    old, new = (torch.stack([each.logits > 0 for each in some]) for some in (found, drawn))
+    shared = shared_pixels(old, new)
+    same = shared > _MOSTLY * (old.sum((1, 2))[:, None] + new.sum((1, 2)) - shared)
+    return [*itertools.compress(found, (~same.any(1)).tolist()), *drawn]

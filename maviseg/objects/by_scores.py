@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from maviseg.common.defaults import MIN_SCORE
 from maviseg.core.objects import Object, pieces_of
 from maviseg.core.specks import opencv
-from maviseg.objects.candidates import Candidate, votes_of
+from maviseg.objects.candidates import Candidate, best_answers, box_around, votes_of
 from maviseg.objects.models import Prompt, Sight
 from maviseg.objects.sam import INSIDE
 
@@ -19,6 +20,7 @@ _LEAST_VOTE = 0.1  # over the pixels that a mask adds
 _NEARLY_AS_GOOD = 0.15  # of SAM's rating
 _MOSTLY_NEW = 0.5
 _LEAST_RATING = 0.5
+_SURROUNDED, _MUCH_THE_SAME = 0.5, 0.75
 _FILL_DEPTH, _FILL_EDGE = 1.9, 0.5
 
 
@@ -29,7 +31,7 @@ def depths_of(region: np.ndarray) -> np.ndarray:
     return depths[1:-1, 1:-1] * 128 / len(region)
 
 
-def _point(x: int, y: int, side: int) -> Prompt:
+def point_prompt(x: int, y: int, side: int) -> Prompt:
     """On a coarser grid, so that the next call will often ask for the same one."""
     return (((x // 2 * 2 + 1) / side, (y // 2 * 2 + 1) / side, INSIDE),)
 
@@ -44,7 +46,7 @@ def _points_in(region: np.ndarray, tried: np.ndarray) -> list[Prompt]:
         if not tried[y, x]:
             reach = max(1.5 * depths[y, x], _SPACING) * side / 128
             tried |= ((rows - y) ** 2 + (columns - x) ** 2 < reach**2) & (numbers == numbers[y, x])
-            points.append(_point(x, y, side))
+            points.append(point_prompt(x, y, side))
     return points
 
 
@@ -54,7 +56,7 @@ def middles_of(region: np.ndarray) -> list[Prompt]:
     for piece in pieces_of(Object("", 0, 0, region)):
         if (own := depths[piece.window] * piece.inside).max() > _LEAST_DEPTH:
             y, x = np.unravel_index(own.argmax(), own.shape)
-            points.append(_point(piece.left + int(x), piece.top + int(y), len(region)))
+            points.append(point_prompt(piece.left + int(x), piece.top + int(y), len(region)))
     return points[:_MOST_PROMPTS]
 
 
@@ -112,7 +114,19 @@ def prompted(
         if left == before:
             break
         found = _chosen(pool, leads, free := ~taken)
-    return found
+    return polished(sight, found)
+
+
+def polished(sight: Sight, found: Sequence[Candidate]) -> list[Candidate]:
+    """A box gives a cleaner mask than a point. Each takes its box's, if that is much the same."""
+    if not found:
+        return []
+    kept, boxes = [], [box_around(each.logits > 0) for each in found]
+    for each, logits in zip(found, best_answers(sight.outline(boxes))[0], strict=True):
+        old, new = each.logits > 0, logits > 0
+        same = (old & new).sum() > _MUCH_THE_SAME * (old | new).sum()
+        kept.append(each._replace(logits=logits) if same else each)
+    return kept
 
 
 def remaining(leads: Tensor, labels: Sequence[int], taken: np.ndarray) -> list[Candidate]:
@@ -128,3 +142,20 @@ def remaining(leads: Tensor, labels: Sequence[int], taken: np.ndarray) -> list[C
                 score = float(leads[label][inside].sigmoid().mean())
                 found.append(Candidate(label, logits.where(inside, -logits.abs()), score))
     return found
+
+
+def absorbed(found: Sequence[Candidate], added: Sequence[Candidate]) -> list[Candidate]:
+    """Both lists. One that was `added` joins an object of its class that surrounds it."""
+    kept = list(found)
+    for each in sorted(added, key=lambda each: -int((each.logits > 0).sum())):
+        inside = (each.logits > 0).numpy()
+        grown = opencv().dilate(inside.view(np.uint8), np.ones((5, 5), np.uint8)).view(bool)
+        ring = np.nonzero(grown & ~inside)
+        for place, other in enumerate(kept):
+            comparable = other.label == each.label and other.score >= MIN_SCORE
+            if comparable and (other.logits.numpy()[ring] > 0).sum() > _SURROUNDED * len(ring[0]):
+                kept[place] = other._replace(logits=other.logits.maximum(each.logits))
+                break
+        else:
+            kept.append(each)
+    return kept

@@ -41,6 +41,12 @@ def box_prompt(left: float, top: float, right: float, bottom: float) -> Prompt:
     return (left, top, TOP_LEFT), (right, bottom, BOTTOM_RIGHT)
 
 
+def box_around(mask: Tensor) -> Prompt:
+    rows, columns = mask.nonzero().T
+    edges = columns.min(), rows.min(), columns.max() + 1, rows.max() + 1
+    return box_prompt(*(int(edge) / len(mask) for edge in edges))
+
+
 def steadiness(logits: Tensor, within: float) -> Tensor:
     """The share of a mask that stays if its threshold moves across this band."""
     return (logits > within).sum((-2, -1)) / (logits > -within).sum((-2, -1)).clamp(min=1)

@@ -17,7 +17,6 @@ from maviseg.objects.candidates import Candidate
 _SPECK = 0.02  # of the object's area
 _FAINT = 3.0  # a small hole whose logits never go past this is a speckle, and no gap
 _MARGIN = 2  # of the grid's pixels
-_EDGES, _SCALE = True, 1.0
 
 
 def _small_pieces(inside: np.ndarray, least: float, strong: np.ndarray) -> np.ndarray:
@@ -51,10 +50,10 @@ def _enlarged(logits: Tensor, photograph: Photograph) -> Object | None:
         fractions.append([(p * side / length - first) / (last - first) for p in (start, stop)])
     (top, bottom), (left, right) = fractions
     planes, guide = (
-        _SCALE * logits[None, cells[0], cells[1]],
+        logits[None, cells[0], cells[1]],
         photograph.pixels[pixels[0], pixels[1]],
     )
-    inside = upsample_labels(planes, guide, _EDGES, logits=True, box=(left, top, right, bottom))
+    inside = upsample_labels(planes, guide, logits=True, box=(left, top, right, bottom))
     return Object("", pixels[1].start, pixels[0].start, np.asarray(inside) > 0).trimmed()
 
 

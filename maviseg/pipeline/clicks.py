@@ -56,6 +56,11 @@ def require_clicks(clicks: Clicks) -> Clicks:
     return {clean_name(n): _points(n, clicks[n]) for n in require_names("clicks", clicks)}
 
 
+def rest_among(names: Sequence[str]) -> int | None:
+    keys = list(map(name_key, names))
+    return next((keys.index(name) for name in _REST_NAMES if name in keys), None)
+
+
 def _look_like_fractions(clicks: Clicks) -> bool:
     numbers = [number for points in clicks.values() for point in points for number in point]
     return all(0 <= each <= 1 for each in numbers) and any(each % 1 for each in numbers)
@@ -98,8 +103,7 @@ class PlacedClicks:
             click_fit.ClickedToken(click.label, click.token[0] * grid[1] + click.token[1])
             for click in self._clicks
         ]
-        keys = list(map(name_key, self.names))
-        self.rest = next((keys.index(name) for name in _REST_NAMES if name in keys), None)
+        self.rest = rest_among(self.names)
 
     def cosines(self, unit: Tensor) -> Tensor:
         """For each class that has clicks: N unit tokens' cosines to the most alike of those."""

@@ -20,7 +20,8 @@ from maviseg.objects.models import ObjectModels, Sight
 from maviseg.pipeline import by_example, defaults
 from maviseg.pipeline.boxes import Boxes
 from maviseg.pipeline.clicks import Clicks, PlacedClicks
-from maviseg.pipeline.object_readout import Field, read_out_objects
+from maviseg.pipeline.object_readout import read_out_objects
+from maviseg.pipeline.object_search import Field
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.readout import read_out
 from maviseg.pipeline.scores import Scores
@@ -109,7 +110,8 @@ class PreparedImage:
         scores, refined, backend = self._refined(query, options)
 
         with timed("upsample", self.seconds):
-            result = read_out(scores, refined, photograph, self._how(scores, edges), backend)
+            how = "edges" if self._follows_edges(scores, edges) else "bilinear"
+            result = read_out(scores, refined, photograph, how, backend)
         if scores.clicks:
             scores.clicks.warn_of_disputes(result.labels)
         return result
@@ -122,9 +124,8 @@ class PreparedImage:
         staged = self._staged_on(scores.features, backend) if self._reused else None
         return scores, scores.refined(settings, staged), backend
 
-    def _how(self, scores: Scores, edges: bool | None) -> str:
-        edges = defaults.follows_edges(scores.source, self._edges if edges is None else edges)
-        return "edges" if edges else "bilinear"
+    def _follows_edges(self, scores: Scores, edges: bool | None) -> bool:
+        return defaults.follows_edges(scores.source, self._edges if edges is None else edges)
 
     def _objects(
         self, query: Query, photograph: Photograph, edges: bool | None, options: Mapping[str, Any]
@@ -140,7 +141,9 @@ class PreparedImage:
                     self._glances[model] = PreparedImage(self._photograph, *asking)
                 ready, own = self._glances[model], {**options, "iterations": 0}
             scores, refined, _ = ready._refined(query, own)
-            return Field(scores, scores.by_class(refined).cpu(), self._how(scores, edges))
+            return Field(
+                scores.by_class(refined).permute(2, 0, 1).cpu(), self._follows_edges(scores, edges)
+            )
 
         with timed("objects", self.seconds):
             return read_out_objects(query, self._model_for, field_for, self._sight, photograph)

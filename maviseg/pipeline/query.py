@@ -5,6 +5,7 @@ import warnings
 from dataclasses import dataclass, replace
 
 from maviseg.common.checks import require_number
+from maviseg.common.defaults import MIN_SCORE
 from maviseg.common.names import name_key
 from maviseg.core.prototypes import PrototypeBank, classes_of
 from maviseg.core.vocabulary import Concepts, Vocabulary, background_class, group_background
@@ -44,6 +45,10 @@ class Query:
             settle("clicks", {**clicks, **{n: [] for n in boxes if name_key(n) not in clicked}})
         if self.by_clicks_alone and not self._pointed_at:
             raise ValueError("clicks must give some class a list of (x, y) points")
+
+    @property
+    def least_score(self) -> float:
+        return MIN_SCORE if self.min_score is None else self.min_score
 
     @property
     def _pointed_at(self) -> list[str]:
