@@ -10,9 +10,6 @@ import time
 import warnings
 
 import numpy as np
-import torch
-from PIL import Image
-from torch.nn import functional
 
 import maviseg
 from bench.tables import markdown
@@ -20,8 +17,9 @@ from bench.voc_sample import VOC, labelled
 from maviseg.common.defaults import FEATURES_MODEL
 from maviseg.evaluation import clicks as interactive
 from maviseg.evaluation.benchmarks import SPACED_NAMES
+from maviseg.objects.candidates import best_answers
+from maviseg.objects.models import ObjectModels, Sight
 
-SAM, SAM_SIDE = "facebook/sam-vit-base", 1024
 COUNTS = 1, 2, 3, 5, 10, 20
 
 
@@ -42,31 +40,20 @@ def after_the_name(segmenter, image, name):
     return lambda clicks: ready([name], clicks=interactive.by_class(clicks, name)).labels > 0
 
 
-@torch.no_grad()
-def by_sam(model, image, _):
+def by_sam(models, image, _):
     """As its authors advise: the best of three masks at first, and then the last one fed back."""
-    width, height = (round(SAM_SIDE * side / max(image.size)) for side in image.size)
-    pixels = torch.from_numpy(np.array(image.resize((width, height), Image.BILINEAR))) / 255
-    pixels = (pixels - torch.tensor([0.485, 0.456, 0.406])) / torch.tensor([0.229, 0.224, 0.225])
-    pixels = functional.pad(pixels.permute(2, 0, 1), (0, SAM_SIDE - width, 0, SAM_SIDE - height))
-    embeddings, last = model.get_image_embeddings(pixels[None]), None
+    (sight := Sight(models, image)).embed()
+    last = None
 
-    @torch.no_grad()
     def segment(clicks):
         nonlocal last
         if not clicks:
             return np.zeros(image.size[::-1], bool)
-        points = torch.tensor([click[:2] for click in clicks]) * width / image.width
-        output = model(
-            image_embeddings=embeddings,
-            input_points=points[None, None],
-            input_labels=torch.tensor([[[int(click.inside) for click in clicks]]]),
-            input_masks=last,
-            multimask_output=len(clicks) == 1,
-        )
-        last = output.pred_masks[:, 0, output.iou_scores.argmax()][None]
-        logits = functional.interpolate(last, SAM_SIDE, mode="bilinear")[..., :height, :width]
-        return functional.interpolate(logits, image.size[::-1], mode="bilinear")[0, 0].numpy() > 0
+        points = tuple((x / image.width, y / image.height, int(inside)) for x, y, inside in clicks)
+        outlines = sight.outline([points], last)
+        first = outlines.logits[:, 1 + outlines.ratings[0, 1:].argmax()]
+        last = first if last is None else best_answers(outlines)[0]
+        return maviseg.upsample_labels(last, image, logits=True, box=(0, 0, 1, 1)).numpy() > 0
 
     return segment
 
@@ -75,21 +62,26 @@ def _dino():
     return maviseg.Segmenter(FEATURES_MODEL, edges=True)
 
 
-def _sam():
-    from transformers import SamModel
-
-    return SamModel.from_pretrained(SAM)
-
-
 ROWS = {
     "clicks": (_dino, by_clicks),
     "no-background": (_dino, functools.partial(by_clicks, rest="elsewhere")),
     "name": (maviseg.Segmenter, after_the_name),
-    "sam": (_sam, by_sam),
+    "sam": (ObjectModels, by_sam),
+    "objects": (functools.partial(maviseg.Segmenter, objects=True), by_clicks),
 }
 
 
-def curves(row, listing, photographs=None, count=interactive.CLICKS):
+def _timed(segment, times):
+    def timed(clicks):
+        start, mask = time.perf_counter(), segment(clicks)
+        if clicks and times is not None:
+            times.append(1000 * (time.perf_counter() - start))
+        return mask
+
+    return timed
+
+
+def curves(row, listing, photographs=None, count=interactive.CLICKS, times=None):
     """Yields each photograph's, with the seconds that it took to prepare."""
     load, prepare = ROWS[row]
     model = load()
@@ -98,17 +90,20 @@ def curves(row, listing, photographs=None, count=interactive.CLICKS):
             start, name = time.perf_counter(), VOC.classes[label]
             segment = prepare(model, image, SPACED_NAMES.get(name, name))
             seconds = time.perf_counter() - start
-            yield interactive.curve_of(segment, truth, label, count), seconds
+            yield interactive.curve_of(_timed(segment, times), truth, label, count), seconds
 
 
 def table_row(row, listing, photographs):
-    found, seconds = zip(*curves(row, listing, photographs), strict=True)
+    found, seconds = zip(*curves(row, listing, photographs, times=(times := [])), strict=True)
     after = interactive.rows_of(found)
     return {
         "by": row,
         **{str(count): f"{100 * after[count]['iou']:.1f}" for count in (0, *COUNTS)},
         "setbacks in 10": f"{after[10]['setbacks']:.0%}",
         "to prepare": f"{np.median(seconds):.1f} s",
+        "a click": "{:.0f} ms, or {:.0f} at the 90th percentile".format(
+            *np.percentile(times, [50, 90])
+        ),
     }
 
 

@@ -22,7 +22,7 @@ from maviseg.objects.sam import INSIDE, OUTSIDE
 
 Click = tuple[int, float, float]  # its label, and its x and y as shares of the sides
 
-_SURE = 8.0  # SAM's logits count up to this, so that our lead can outvote them
+_SURE = 6.0  # SAM's logits count up to this, so that our lead can outvote them
 _LEAD_WEIGHT, _LONGEST_LEAD = 3.0, 2.0
 _LEAST_SCORE = 0.5  # of what a person has pointed at
 _MOST_CLICKS = 24  # that SAM is told at once

@@ -47,15 +47,18 @@ def _members_at(
     return members
 
 
-def _usual_area(sight: Sight, inside: np.ndarray) -> float | None:
-    """Of its members, if it is a crowd."""
+def _usual_area(sight: Sight, inside: np.ndarray, clicked: Sequence[Sequence[int]]) -> float | None:
+    """Of its members, if it is a crowd. Each (y, x) that was `clicked` as part of it is in one."""
+    most = _LARGEST_MEMBER * inside.sum()
+    if not all(_members_at(sight, [point], 4, most) for point in clicked):
+        return None
     # In one order for every mask, so that the next click will often ask for the same ones.
     order = np.random.default_rng(0).permutation(inside.size)
     probes = np.transpose(
         np.divmod(order[inside.ravel()[order]][: _PROBES[-1]], sight.side)
     ).tolist()
     for count in _PROBES:
-        members = _members_at(sight, probes[:count], 4, _LARGEST_MEMBER * inside.sum())
+        members = _members_at(sight, probes[:count], 4, most)
         if len(members) < _ENOUGH * count:
             return None
     areas = np.array(list(map(_area, members)))
@@ -97,7 +100,8 @@ def split(
     for each in found:
         inside = (each.logits > 0).numpy()
         large = each.score >= MIN_SCORE and inside.mean() >= _LEAST_CROWD
-        usual = _usual_area(sight, inside) if large and may_be_one(each) else None
+        clicked = [(y, x) for label, x, y in clicks if label == each.label and inside[y, x]]
+        usual = _usual_area(sight, inside, clicked) if large and may_be_one(each) else None
         if usual and (own := _members(sight, inside, usual)):
             members += [
                 Candidate(each.label, logits, max(each.score * rating, MIN_SCORE))

@@ -4,12 +4,12 @@ import os
 
 import pytest
 
-from maviseg.common.defaults import FEATURES_MODEL, WORDS_MODEL
+from maviseg.common.defaults import DETECTOR_MODEL, FEATURES_MODEL, SAM_MODEL, WORDS_MODEL
 from maviseg.models.loading import hub
 from maviseg.models.loading import loader as parts
 
 FIRST_SIGLIP = "google/siglip-base-patch16-224"
-MODELS = WORDS_MODEL, FEATURES_MODEL, FIRST_SIGLIP
+MODELS = WORDS_MODEL, FEATURES_MODEL, FIRST_SIGLIP, DETECTOR_MODEL, SAM_MODEL
 
 
 def require_downloaded(*names):
@@ -24,6 +24,7 @@ def require_downloaded(*names):
 
 def fetch(repository):
     names = "config.json", "preprocessor_config.json", "model.safetensors", *parts._TOKENIZER_FILES
+    names += ("processor_config.json",)
     repository.fetch(list(filter(repository.has, names)))
 
 
