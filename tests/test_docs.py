@@ -15,7 +15,7 @@ import maviseg
 from docs.scripts import show_benchmarks
 from examples import instead_of_densecrf, noisy_maps
 from maviseg.cli.demo import ASSETS
-from maviseg.common.defaults import FEATURES_MODEL, WORDS_MODEL
+from maviseg.common.defaults import DETECTOR_MODEL, FEATURES_MODEL, SAM_MODEL, WORDS_MODEL
 from tests import reference
 from tests.doc_examples import PAGES, examples_of, run_examples
 from tests.support import ROOT, assert_contract
@@ -23,6 +23,8 @@ from tests.support import ROOT, assert_contract
 STAND_INS = {
     WORDS_MODEL: "siglip",
     FEATURES_MODEL: "dino",
+    DETECTOR_MODEL: "owlvit",
+    SAM_MODEL: "sam",
     "black-forest-labs/FLUX.1-schnell": "flux",
     "stabilityai/stable-diffusion-3-medium-diffusers": "sd3",
 }
@@ -88,7 +90,7 @@ def test_every_python_example_runs_as_written(page, tiny, cli, tmp_path, monkeyp
     """A folder that has a model's name is taken for it. tests/trained runs the real ones."""
     monkeypatch.chdir(tmp_path)
     for name, kind in STAND_INS.items():
-        Path(name).parent.mkdir()
+        Path(name).parent.mkdir(exist_ok=True)
         Path(name).symlink_to(tiny(kind))
     if page.name == "formats.md":
         shutil.copy(ASSETS / "demo.jpg", "dog.jpg")

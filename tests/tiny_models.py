@@ -195,12 +195,46 @@ def dino():
     )
 
 
+def sam():
+    """Its checkpoints are for a side of 1024, as this is."""
+    backbone = {
+        "model_type": "sam2_hiera_det_model",
+        "hidden_size": 8,
+        "blocks_per_stage": [1, 1, 2, 1],
+        "embed_dim_per_stage": [8, 16, 32, 64],
+        "num_attention_heads_per_stage": [1, 1, 1, 1],
+        "global_attention_blocks": [3],
+    }
+    vision = {"backbone_channel_list": [64, 32, 16, 8], "fpn_hidden_size": 32}
+    config = transformers.Sam2Config(
+        vision_config={"backbone_config": backbone, **vision},
+        prompt_encoder_config={"hidden_size": 32},
+        mask_decoder_config={"hidden_size": 32, "mlp_dim": 32, "num_attention_heads": 2},
+        initializer_range=0.2,
+    )
+    model = transformers.Sam2Model(config)
+    torch.nn.init.normal_(model.no_memory_embedding)  # it starts as zeros
+    return model
+
+
+def owlvit():
+    text = {**_CLIP_TEXT, "max_position_embeddings": 32}
+    vision = {**_SIZES, "image_size": 32, "patch_size": 8}
+    model = transformers.OwlViTForObjectDetection(
+        transformers.OwlViTConfig(text_config=text, vision_config=vision, projection_dim=16)
+    )
+    for weight in (*model.box_head.parameters(), *model.class_head.parameters()):
+        torch.nn.init.normal_(weight, std=0.2)  # or every box would be all or nothing
+    return model
+
+
 def save(kind, folder, seed=0):
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        makers = flux, sd3, sd15, sdxl, clip, siglip, dino
+        makers = flux, sd3, sd15, sdxl, clip, siglip, dino, sam, owlvit
         next(make for make in makers if make.__name__ == kind)().save_pretrained(folder)
-    if tokenizer := {"clip": clip_tokenizer, "siglip": t5_tokenizer}.get(kind):
+    tokenizers = {"clip": clip_tokenizer, "owlvit": clip_tokenizer, "siglip": t5_tokenizer}
+    if tokenizer := tokenizers.get(kind):
         tokenizer().save_pretrained(folder)
     return folder
 
