@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from maviseg.common.defaults import MIN_SCORE
+from maviseg.common.names import name_key
 from maviseg.models.model import running
+from maviseg.models.siglip.rivals import FAMILIES
 from maviseg.objects.candidates import (
     Candidate,
     best_answers,
@@ -27,14 +29,17 @@ _LEAST_PROBABILITY, _SAME_BOX, _MOST_BOXES = 0.01, 0.9, 200
 _MOST_DOUBTFUL = 40  # boxes, of those under the next probability
 _LIKELY = 0.1
 _JUDGE_WEIGHT = 1.5
-_SECOND_CHANCE = 0.6  # of the least score, for a first outline
+_SECOND_CHANCE = 0.8  # of the least score, for a first outline
+_COARSE, _USUAL_FILL = 48, 0.7  # the side on which boxes are weighed, and a mask's share of its box
 _SMALL = 0.005  # of the picture: the scores are too coarse to judge a smaller object fully
 _SILENT = 0.15  # no box is this likely for a word that the detector doesn't know
 _EVEN_ODDS = -0.9  # the confidence that scores 0.5
 _CLASSES_A_MASK = 3
-_CROWD, _MEMBERS_PROBABILITY = 8, 0.01
+_CROWD, _MEMBERS_SHARE = 8, 0.1  # of the probability of the likeliest box in it
 _MOSTLY_WITHIN, _SAME_MASK = 0.7, 0.8
 _DOUBTFUL = 0.99 * MIN_SCORE
+# The detector is much surer of a kind than of its family.
+_KINDS = FAMILIES | dict.fromkeys(("person", "people", "human"), "man woman child")
 
 
 def _ious(shared: Tensor, areas: Tensor) -> Tensor:
@@ -58,11 +63,14 @@ def _distinct(corners: Tensor, probabilities: Tensor) -> list[int]:
 
 
 def _probabilities(sight: Sight, words: Mapping[int, Sequence[str]]) -> Tensor:
-    """Boxes × classes, each by the best of its words."""
+    """Boxes × classes, each by the best of its words and their kinds."""
     detections, columns = sight.detections, []
     for own in words.values():
+        kinds = " ".join(_KINDS.get(name_key(word), "") for word in own).split()
         with running():
-            vectors = [v for v in map(sight.models.detector.vector, own) if v is not None]
+            vectors = [
+                v for v in map(sight.models.detector.vector, (*own, *kinds)) if v is not None
+            ]
         logits = detections.logits(torch.stack(vectors)) if vectors else detections.shifts - 1e4
         columns.append(logits.amax(1).sigmoid())
     return torch.stack(columns, dim=1)
@@ -85,9 +93,9 @@ def crowd_test(sight: Sight, words: Mapping[int, Sequence[str]]) -> Callable[[Ca
 
     def holds_many(thing: Candidate) -> bool:
         inside = thing.logits > 0
-        small = inside[rows, columns] & (areas < inside.float().mean() / _CROWD)
-        own = probabilities[small, list(words).index(thing.label)]
-        return int((own > _MEMBERS_PROBABILITY).sum()) >= _CROWD
+        own = probabilities[:, list(words).index(thing.label)] * inside[rows, columns]
+        likely = own > max(_MEMBERS_SHARE * float(own.max()), _LEAST_PROBABILITY)
+        return int((likely & (areas < inside.float().mean() / _CROWD)).sum()) >= _CROWD
 
     return holds_many
 
@@ -102,15 +110,18 @@ def _support(masks: Tensor, votes: Tensor) -> Tensor:
     return torch.cat(parts, dim=1)
 
 
+def _trust(areas: Tensor) -> Tensor:
+    return (areas / _SMALL).sqrt().clamp(max=1)[:, None]
+
+
 def _within_reach(corners: Tensor, votes: Tensor) -> Tensor:
-    """Boxes × classes: the most support that a mask in each box could get."""
-    rows, columns = votes.shape[1:]
-    best = []
-    for left, top, right, bottom in (corners * torch.tensor([columns, rows] * 2)).tolist():
-        near = votes[:, max(int(top - 0.5), 0) : int(bottom + 1.5)]
-        best.append(near[..., max(int(left - 0.5), 0) : int(right + 1.5)].amax((1, 2)))
-    most = torch.stack(best).clamp(min=0)
-    return most / 2 + most.sqrt()
+    """Boxes × classes: about the most that a mask in each box could gain by the votes."""
+    in_favour, best = resized(votes, _COARSE).clamp(min=0), []
+    for left, top, right, bottom in (corners * _COARSE).long().clamp(max=_COARSE - 1).tolist():
+        near = in_favour[:, top : bottom + 1, left : right + 1]
+        best.append(near.amax((1, 2)).minimum(near.mean((1, 2)) / _USUAL_FILL))
+    most = torch.stack(best)
+    return _trust((corners[:, 2:] - corners[:, :2]).prod(1)) * (most / 2 + most.sqrt())
 
 
 def _scores(
@@ -118,9 +129,9 @@ def _scores(
 ) -> tuple[Tensor, Tensor]:
     """Each prompt's logits, and its score for each class."""
     logits, ratings = best_answers(outlines)
-    trust = ((masks := logits > 0).float().mean((1, 2)) / _SMALL).sqrt().clamp(max=1)
+    trust = _trust((masks := logits > 0).float().mean((1, 2)))
     quality = (ratings * steadiness(logits, 1).sqrt()).clamp(min=0.01).log()
-    judgement = weight * trust[:, None] * _support(masks, votes)
+    judgement = weight * trust * _support(masks, votes)
     return logits, (odds + judgement + quality[:, None]).sigmoid()
 
 

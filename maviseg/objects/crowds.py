@@ -17,7 +17,7 @@ _PROBES = 5, 20  # the first few rule most masks out
 _LEAST_RATING, _LEAST_SOLIDITY = 0.8, 0.9
 _SIZE_RATIO, _FULL_SIZE = 2.5, 0.9  # between a member and the usual one
 _MOSTLY, _ENOUGH = 0.5, 0.2  # the rest of a crowd is its gaps
-_LEAST_FILLED = 0.25
+_LEAST_FILLED, _COUNTLESS = 0.5, 40  # a bus has fewer windows, and they fill less of it
 _MOST_PROMPTS, _BATCH = 1500, 32
 
 Member = tuple[Tensor, float]  # its logits and its rating
@@ -67,7 +67,7 @@ def _usual_area(sight: Sight, inside: np.ndarray, clicked: Sequence[Sequence[int
 
 
 def _members(sight: Sight, inside: np.ndarray, usual: float) -> list[Member]:
-    """There are none unless they make up enough of it."""
+    """There are none unless they make up most of it, or are too many to be its parts."""
     step, free, members = max(round(math.sqrt(usual) / 2), 2), np.ones_like(inside), []
     lattice = np.argwhere(inside[step // 2 :: step, step // 2 :: step]) * step + step // 2
     waiting = np.random.default_rng(0).permutation(lattice)
@@ -86,7 +86,7 @@ def _members(sight: Sight, inside: np.ndarray, usual: float) -> list[Member]:
             (take if _area(member) >= _FULL_SIZE * usual else smaller.append)(member)
     for member in sorted(smaller, key=_area, reverse=True):
         take(member)
-    return members if free[inside].mean() < 1 - _LEAST_FILLED else []
+    return members if free[inside].mean() < 1 - _LEAST_FILLED or len(members) >= _COUNTLESS else []
 
 
 def split(

@@ -32,6 +32,7 @@ PIXEL_STATISTICS = {"image_mean": (0.5, 0.5, 0.5), "image_std": (0.5, 0.5, 0.5)}
 TEMPLATES = ("a photo of the {}", "a close-up photo of a {}.", "a cropped photo of the {}.")
 _TILES_A_BATCH = 4
 _LARGEST_TILE_TO_DOUBLE = 256  # pixels
+_GLANCE = 6 / 7  # of a tile's side. It judges as well as a whole one, and 5/7 does not
 # A token with this share of its photograph's mean gradient is half blank.
 _BLANK_GRADIENT = 0.25
 # A wholly blank token keeps this much of its embedding, and gains this much of these words'.
@@ -108,7 +109,8 @@ class Siglip(Model):
         self._rivals = rival_words.read_rivals(rivals)
         config = vision.config
         tile = config.image_size // config.patch_size * config.patch_size
-        self._one_tile = None if resolution or window else Framing(tile, config.patch_size)
+        glance = round(_GLANCE * tile / config.patch_size) * config.patch_size
+        self._one_tile = None if resolution or window else Framing(glance, config.patch_size)
         if resolution is None:
             resolution = 2 * tile if tile <= _LARGEST_TILE_TO_DOUBLE else tile
         self._own_framing = Framing(resolution, config.patch_size, keep_aspect, window, tile=tile)
@@ -146,7 +148,7 @@ class Siglip(Model):
 
     @functools.cached_property
     def at_a_glance(self) -> Model:
-        """One tile and no DINO, unless the user has chosen how finely to look."""
+        """One small tile and no DINO, unless the user has chosen how finely to look."""
         if self._one_tile is None:
             return self
         quick = copy.copy(self)
