@@ -217,14 +217,14 @@ def sam():
     return model
 
 
-def owlvit():
+def owlvit(full_size=False):
     text = {**_CLIP_TEXT, "max_position_embeddings": 32}
-    vision = {**_SIZES, "image_size": 32, "patch_size": 8}
+    vision = {} if full_size else {**_SIZES, "image_size": 32, "patch_size": 8}
     model = transformers.OwlViTForObjectDetection(
         transformers.OwlViTConfig(text_config=text, vision_config=vision, projection_dim=16)
     )
     for weight in (*model.box_head.parameters(), *model.class_head.parameters()):
-        torch.nn.init.normal_(weight, std=0.2)  # or every box would be all or nothing
+        torch.nn.init.normal_(weight, std=weight.shape[-1] ** -0.5)  # or boxes saturate
     return model
 
 

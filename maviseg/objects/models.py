@@ -37,17 +37,18 @@ class ObjectModels:
         device: Any = None,
         dtype: Any = None,
         allow_pickle: bool = False,
+        detector: PathLike = DETECTOR_MODEL,
     ) -> None:
         """They follow the main model's `dtype` only to float32: others may not suit them."""
         self.side = SAM_RESOLUTION if side is None else require_integer("sam_resolution", side, 1)
         if self.side not in _SIDES:
             raise ValueError(f"sam_resolution must be one of {_SIDES}, not {side}")
         self._sam_name, self._device, self._allow_pickle = sam or SAM_MODEL, device, allow_pickle
+        self._detector_name = detector
         self._dtype = dtype if dtype in ("float32", torch.float32) else None
 
     def _load(self, name: PathLike, kinds: Sequence[str], make: Any) -> Any:
         extras.require("capture", "transformers")
-        extras.require("export", "cv2")
         import transformers
 
         folder = Path(name).expanduser()
@@ -67,7 +68,7 @@ class ObjectModels:
 
     @functools.cached_property
     def detector(self) -> Detector:
-        return self._load(DETECTOR_MODEL, ("owlvit",), Detector)
+        return self._load(self._detector_name, ("owlvit",), Detector)
 
     def describe(self, by_words: bool) -> dict[str, Any]:
         """All of theirs that a result depends on. It loads those that will run."""

@@ -9,6 +9,7 @@ import torch
 from maviseg.common.names import name_key
 from maviseg.core.objects import Object, Objects, regions_of
 from maviseg.core.pieces import agreeing, certainty_of, scored
+from maviseg.core.specks import opencv
 from maviseg.core.upsampling import label_pixels
 from maviseg.core.vocabulary import Vocabulary, background_class
 from maviseg.io.images import Photograph
@@ -73,6 +74,7 @@ def read_out_objects(
     photograph: Photograph,
 ) -> Segmentation:
     """The `photograph` may be a smaller copy of the one in `sight`."""
+    opencv()  # if it is missing, say so before any download
     size, shape = sight.image.size, photograph.image.size[::-1]
     drawn = (query.boxes or {}).items()
     boxes = [(name_key(name), clipped(name, box, size)) for name, own in drawn for box in own]

@@ -15,7 +15,7 @@ from maviseg.common.defaults import MIN_SCORE
 from maviseg.core.objects import Object, Objects, Runs
 from maviseg.core.pieces import agreeing
 from maviseg.io.images import Photograph
-from maviseg.objects import by_detector, by_scores
+from maviseg.objects import by_detector, by_scores, crowds
 from maviseg.objects.candidates import Candidate, leads_of, resized, votes_of
 from maviseg.objects.models import ObjectModels, Sight
 from maviseg.objects.painting import painted
@@ -202,3 +202,12 @@ def test_objects_give_way_to_any_labels_and_no_further(masks, labels):
         covered = sum((o.mask for o in changed if o.name == name), np.zeros(labels.shape)) > 0
         assert not (covered & (labels != label) & (labels != own)).any()
         assert not label or covered[labels == label].all()
+
+
+@pytest.mark.parametrize(("radius", "count"), [(13, 25), (7, 1)])
+def test_a_mask_is_split_only_if_like_things_make_up_most_of_it(sam, radius, count):
+    places = [(50 + 28 * column, 40 + 28 * row, radius) for row, column in np.ndindex(5, 5)]
+    logits = torch.full((128, 128), -8.0)
+    logits[17:111, 18:88] = 8
+    sight = Sight(ObjectModels(), picture(places))
+    assert len(crowds.split(sight, [Candidate(1, logits, 0.9)], ())) == count

@@ -4,12 +4,10 @@ import pytest
 import torch
 import transformers
 
-from maviseg.common.defaults import DETECTOR_MODEL
 from maviseg.models.clip import OPENAI_STATISTICS
 from maviseg.models.dino import IMAGENET_STATISTICS
 from maviseg.models.loading.errors import ModelError
 from maviseg.models.pixels import normalised_pixels
-from maviseg.objects import models
 from maviseg.objects.detector import TEMPLATES
 from maviseg.objects.models import ObjectModels, Sight
 from tests.support import relative_error
@@ -42,7 +40,7 @@ def assert_sam_is_transformers(name, photo, dtype=torch.float64):
 
 def assert_detector_is_transformers(name, photo):
     theirs = transformers.OwlViTForObjectDetection.from_pretrained(name, dtype=torch.float64)
-    side, sight = theirs.config.vision_config.image_size, Sight(ObjectModels(), photo)
+    side, sight = theirs.config.vision_config.image_size, Sight(ObjectModels(detector=name), photo)
     text = transformers.AutoTokenizer.from_pretrained(name)(
         [each.format("dog") for each in TEMPLATES], padding=True, return_tensors="pt"
     )
@@ -64,8 +62,7 @@ def test_sam(tiny, photo):
     assert_sam_is_transformers(tiny("sam"), photo)
 
 
-def test_the_detector(tiny, photo, monkeypatch):
-    monkeypatch.setattr(models, "DETECTOR_MODEL", tiny("owlvit"))
+def test_the_detector(tiny, photo):
     assert_detector_is_transformers(tiny("owlvit"), photo)
 
 
@@ -79,11 +76,10 @@ def test_prompts_give_the_same_in_a_batch_as_alone(tiny, photo, side):
     assert relative_error(together[37], sight.outline([prompts[37]]).logits[0]) < 1e-4
 
 
-def test_a_model_that_cannot_be_had_or_is_no_sam_is_named(tiny, monkeypatch):
+def test_a_model_that_cannot_be_had_or_is_no_sam_is_named(tiny):
     with pytest.raises(ModelError, match="dinov2"):
         _ = ObjectModels(tiny("dino")).sam
-    monkeypatch.setattr(models, "DETECTOR_MODEL", DETECTOR_MODEL + "-absent")
     with pytest.raises(ModelError, match="-absent"):
-        _ = ObjectModels().detector
+        _ = ObjectModels(detector="nobody/is-absent").detector
     with pytest.raises(ValueError, match="sam_resolution"):
         ObjectModels(side=500)

@@ -1,0 +1,60 @@
+"""Objects with the trained detector and SAM 2.1."""
+
+import pytest
+import torch
+
+import maviseg
+from bench import words
+from maviseg.cli.demo import ASSETS
+from maviseg.common.defaults import DETECTOR_MODEL, SAM_MODEL
+from tests.objects.discs import iou
+from tests.objects.test_finding import assert_labels_agree
+from tests.objects.test_models import assert_detector_is_transformers, assert_sam_is_transformers
+from tests.trained.coins import coins, rows_of_coins
+from tests.trained.models import require_downloaded
+
+PHOTO = ASSETS / "demo.jpg"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _their_models():
+    require_downloaded(DETECTOR_MODEL, SAM_MODEL)
+
+
+@pytest.mark.slow
+def test_the_models_give_what_transformers_does(photo):
+    assert_sam_is_transformers(SAM_MODEL, photo, torch.float32)
+    assert_detector_is_transformers(DETECTOR_MODEL, photo)
+
+
+def test_one_click_gives_every_coin(segmenter):
+    result = segmenter(coins(), clicks={"coin": [(155, 50)]}, objects=True)
+    assert len(result.objects) == 24 and all(900 < each.area < 3500 for each in result.objects)
+    assert_labels_agree(result)
+
+
+@pytest.mark.slow
+def test_examples_tell_touching_coins_apart(segmenter):
+    example, _ = rows_of_coins(5)
+    shown = segmenter(example, ["coin"], objects=True)
+    bank = maviseg.harvest([example], segmenter, masks=[shown])
+    found = segmenter.prepare(rows_of_coins(6)[0])(bank=bank, objects=True).objects
+    assert (len(shown.objects), len(found)) == (25, 36)
+
+
+@pytest.mark.slow
+def test_a_word_that_the_detector_does_not_know_finds_its_thing(segmenter):
+    ready = segmenter.prepare(PHOTO)
+    boxed = ready(boxes={"helmet": [(275, 342, 505, 512)]}).objects[0]
+    for word in "helmet", "шлем":
+        plain, apart = (ready([word], objects=each).labels == 1 for each in (False, True))
+        assert iou(apart, boxed.mask) > max(iou(plain, boxed.mask), 0.8)
+
+
+@pytest.mark.slow
+def test_a_bus_is_not_its_windows(segmenter):
+    bus = words.VOC.classes.index("bus")
+    truths = {path: truth == bus for path, truth in words.voc("val").items()}
+    large = [path for path, truth in truths.items() if truth.mean() > 0.3]
+    found = [iou(segmenter(p, ["bus"], objects=True).labels == 1, truths[p]) for p in large]
+    assert len(found) >= 3 and min(found) > 0.7
