@@ -87,7 +87,7 @@ def _painted(regions: Sequence[Any], height: int, width: int) -> np.ndarray:
 
 
 def _region_samples(
-    photos: Path, records: list[Any], regions: list[Any], apart: bool = False
+    photos: Path, records: list[Any], regions: list[Any], *, apart: bool = False
 ) -> list[Sample]:
     by_image = defaultdict(list)
     for region in regions:

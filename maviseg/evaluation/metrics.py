@@ -110,11 +110,8 @@ class Scorer:
     def __call__(self, field: Tensor) -> ImageScore:
         score: ImageScore = {}
         if self._bilinear or self._near is not None:
-            result = self.result(field)
-            scores, score = (
-                torch.from_numpy(result.scores).flatten(0, 1),
-                self.counted(result.labels),
-            )
+            score = self.counted((result := self.result(field)).labels)
+            scores = torch.from_numpy(result.scores).flatten(0, 1)
         else:
             scores = self._scores.by_class(field).flatten(0, 1).cpu()
             score["counts"] = self._count_tokens(self._labels[scores.argmax(1).numpy()])

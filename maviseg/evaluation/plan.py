@@ -89,7 +89,8 @@ class Plan:
             "names": self.benchmark.words == SHORT_NAMES and "short",
         }
         if self.objects:
-            models = self.predictor.segmenter.object_models.describe(self.predictor.by_words)
+            named = self.predictor.by_words or self.predictor.examples is not None
+            models = self.predictor.segmenter.object_models.describe(named)
             least = MIN_SCORE if self.min_score is None else self.min_score
             digest = files.digest_of(ascii(models).encode())[:8]
             optional["objects"] = (

@@ -77,10 +77,8 @@ def record_of(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: Run
 
     @functools.cache
     def staged(layer: int | None, steps: tuple[int, ...]) -> tuple[Scores, StagedRefinement]:
-        scores, span = (
-            predictor.adjusted(ready.scores(query, layer)),
-            slice(steps[0], steps[-1] + 1),
-        )
+        scores = predictor.adjusted(ready.scores(query, layer))
+        span = slice(steps[0], steps[-1] + 1)
         found = None if scores.found is None else with_timesteps(scores.values)[span]
         features = choice.placed_for(plan.backend, with_timesteps(scores.features)[span])
         refinement = StagedRefinement(features, graphs_kept=_GRAPHS_KEPT)

@@ -42,6 +42,11 @@ def cutout_ending(label: int, name: str, number: int | None = None) -> str:
     return f".{label}-{hint or 'class'}{f'-{number}' if number else ''}{CUTOUT}"
 
 
+def unnumbered(ending: str) -> str:
+    """What the endings of one class's cut-outs share."""
+    return re.sub(rf"-\d+(?={re.escape(CUTOUT)}\Z)", "", ending)
+
+
 def is_cutout_ending(ending: str) -> bool:
     return bool(_CUTOUT_ENDING.fullmatch(ending))
 

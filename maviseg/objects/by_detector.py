@@ -84,10 +84,8 @@ def unseen(sight: Sight, words: Mapping[int, Sequence[str]]) -> list[int]:
 
 def crowd_test(sight: Sight, words: Mapping[int, Sequence[str]]) -> Callable[[Candidate], bool]:
     """Whether a mask holds many small boxes of its class. A keyboard's keys are no keyboards."""
-    probabilities, (lows, highs) = (
-        _probabilities(sight, words),
-        sight.detections.corners.chunk(2, 1),
-    )
+    probabilities = _probabilities(sight, words)
+    lows, highs = sight.detections.corners.chunk(2, 1)
     columns, rows = ((lows + highs) / 2 * sight.side).long().clamp(max=sight.side - 1).T
     areas = (highs - lows).prod(1)
 

@@ -70,10 +70,8 @@ class Detector:
         return self._known[word]
 
     def _encode(self, sentences: tuple[str, ...]) -> Tensor | None:
-        text, owl = (
-            self._tokenizer(list(sentences), padding=True, verbose=False),
-            self.network.owlvit,
-        )
+        owl = self.network.owlvit
+        text = self._tokenizer(list(sentences), padding=True, verbose=False)
         ids = torch.tensor(text.input_ids, device=self._device)
         if ids.shape[1] > owl.config.text_config.max_position_embeddings:
             return None

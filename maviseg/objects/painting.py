@@ -49,10 +49,7 @@ def _enlarged(logits: Tensor, photograph: Photograph) -> Object | None:
         pixels.append(slice(start, stop))
         fractions.append([(p * side / length - first) / (last - first) for p in (start, stop)])
     (top, bottom), (left, right) = fractions
-    planes, guide = (
-        logits[None, cells[0], cells[1]],
-        photograph.pixels[pixels[0], pixels[1]],
-    )
+    planes, guide = logits[None, cells[0], cells[1]], photograph.pixels[pixels[0], pixels[1]]
     inside = upsample_labels(planes, guide, logits=True, box=(left, top, right, bottom))
     return Object("", pixels[1].start, pixels[0].start, np.asarray(inside) > 0).trimmed()
 

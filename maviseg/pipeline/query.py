@@ -83,7 +83,7 @@ class Query:
 
     def names_things(self, model: Model) -> bool:
         """Whether its words say what the classes are, so that a detector can look for them."""
-        return self.concepts is not None and model.reads_text
+        return self.concepts is not None and (model.reads_text or self.bank is not None)
 
     @property
     def needs_text(self) -> bool:
@@ -164,7 +164,7 @@ def _by_example(
     if query.background or (query.background is None and unasked):
         vocabulary = vocabulary.with_background(unasked or ["background"])
     # Clicks can find a class too, but they only correct one that was asked for by a word.
-    by_words = query.names_things(model)
+    by_words = query.concepts is not None and model.reads_text
     clicked = set() if by_words else set(map(name_key, query.clicks or ()))
     unshown = [
         name

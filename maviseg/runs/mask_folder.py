@@ -99,8 +99,9 @@ class MaskFolder:
         if self._owner.overwrite or not (record := self._record_of(origin)):
             return None
         purpose = provenance.segmentation_purpose(origin)
-        endings = LABELS, *self._endings, *self._replaced(record.path.stem)
-        paths = (self.path(record.path.stem, ending) for ending in endings)
+        kinds = set(map(provenance.unnumbered, (OBJECTS, *self._endings)))
+        listed = (e for e in self._listed(record.path.stem) if provenance.unnumbered(e) in kinds)
+        paths = (self.path(record.path.stem, e) for e in (LABELS, *self._endings, *listed))
         changed = (path for path in paths if self._owner.objection(path, purpose))
         return next(itertools.chain(self._persons_masks(record), changed), None)
 
@@ -187,9 +188,8 @@ class MaskFolder:
             return False
         purpose = provenance.segmentation_purpose(origin)
         # A class that wasn't found has no cut-out.
-        due = [e for e in self._endings if not provenance.is_cutout_ending(e)] + self._replaced(
-            stem
-        )
+        due = [e for e in self._endings if not provenance.is_cutout_ending(e)]
+        due += self._replaced(stem)
         return sources.same_weights(labels.get("weights"), weights) and all(
             provenance.purpose_of(self.path(stem, ending)) == purpose for ending in due
         )

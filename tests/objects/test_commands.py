@@ -100,6 +100,13 @@ def test_a_rerun_leaves_no_objects_of_the_last(run, exported, captured):
     assert (pieces := exported()) and all(0.5 <= score <= 1 for _, _, score in pieces)
 
 
+def test_a_retouched_cutout_of_an_object_survives(run):
+    run(*BOXES, "--cutout")
+    Image.open(path := Path("masks/a.1-dog-2.cut-out.png")).rotate(180).save(path)
+    before = path.read_bytes()
+    assert path.name in run(*BOXES, "--crop") and path.read_bytes() == before
+
+
 def test_someone_elses_file_is_not_replaced_by_objects(run):
     Path("masks").mkdir()
     Path("masks/a.objects.json").write_text("[]")

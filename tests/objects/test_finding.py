@@ -146,6 +146,19 @@ def test_a_prepared_photograph_gives_what_a_call_does_from_one_encoding(tiny, sa
     assert np.array_equal(result.labels, segmenter(picture(), clicks=clicks).labels)
 
 
+def test_examples_judge_what_the_detector_finds(tiny, detect):
+    detect(*zip(DISCS, [(0.4, 0), (0.3, 0), (0.3, 0.2)], strict=True))
+    segmenter, masks = maviseg.Segmenter(tiny("dino"), resolution=128, objects=True), masks_of()
+    shown, names = (
+        ((masks[0] | masks[1]) + 2 * masks[2]).astype(np.uint8),
+        ["background", "dog", "cat"],
+    )
+    bank = maviseg.harvest([picture()], segmenter, names, masks=[shown])
+    ready = segmenter.prepare(picture())
+    assert [ready(names[1:], bank=bank).labels[y, x] for x, y, _ in DISCS] == [1, 1, 2]
+    assert len(ready(names[1:], bank=bank, min_score=0).objects) > len(ready(bank=bank).objects)
+
+
 def test_a_picture_with_nothing_in_it_has_no_objects(segmenter, detect):
     result = segmenter(picture([]), ["dog", "cat"], objects=True, min_score=1)
     assert not result.labels.any() and list(result.without_specks().objects) == []

@@ -1,5 +1,7 @@
 """Objects with the trained detector and SAM 2.1."""
 
+import json
+
 import pytest
 import torch
 
@@ -10,6 +12,7 @@ from maviseg.common.defaults import DETECTOR_MODEL, SAM_MODEL
 from tests.objects.discs import iou
 from tests.objects.test_finding import assert_labels_agree
 from tests.objects.test_models import assert_detector_is_transformers, assert_sam_is_transformers
+from tests.support import data_path
 from tests.trained.coins import coins, rows_of_coins
 from tests.trained.models import require_downloaded
 
@@ -48,7 +51,7 @@ def test_a_word_that_the_detector_does_not_know_finds_its_thing(segmenter):
     boxed = ready(boxes={"helmet": [(275, 342, 505, 512)]}).objects[0]
     for word in "helmet", "шлем":
         plain, apart = (ready([word], objects=each).labels == 1 for each in (False, True))
-        assert iou(apart, boxed.mask) > max(iou(plain, boxed.mask), 0.8)
+        assert iou(apart, boxed.mask) > iou(plain, boxed.mask) and apart[boxed.mask].mean() > 0.9
 
 
 @pytest.mark.slow
@@ -58,3 +61,10 @@ def test_a_bus_is_not_its_windows(segmenter):
     large = [path for path, truth in truths.items() if truth.mean() > 0.3]
     found = [iou(segmenter(p, ["bus"], objects=True).labels == 1, truths[p]) for p in large]
     assert len(found) >= 3 and min(found) > 0.7
+
+
+@pytest.mark.slow
+def test_evaluate_on_ten_photographs_of_coco(cli, tmp_path):
+    dataset = "coco-object", "--root", data_path("datasets/coco")
+    cli("evaluate", *dataset, "--objects", "--min-score", 0, "--out", tmp_path)
+    assert json.loads((tmp_path / "results.json").read_text())["mask_ap"]["ap"] > 0.3
