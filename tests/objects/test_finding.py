@@ -217,7 +217,7 @@ def test_objects_give_way_to_any_labels_and_no_further(masks, labels):
         assert not label or covered[labels == label].all()
 
 
-@pytest.mark.parametrize(("radius", "count"), [(13, 25), (7, 1)])
+@pytest.mark.parametrize(("radius", "count"), [(13, 25), (11, 1)])
 def test_a_mask_is_split_only_if_like_things_make_up_most_of_it(sam, radius, count):
     places = [(50 + 28 * column, 40 + 28 * row, radius) for row, column in np.ndindex(5, 5)]
     logits = torch.full((128, 128), -8.0)
