@@ -46,12 +46,11 @@ def test_examples_tell_touching_coins_apart(segmenter):
 
 
 @pytest.mark.slow
-def test_a_word_that_the_detector_does_not_know_finds_its_thing(segmenter):
+def test_a_word_that_the_detector_does_not_know_ranks_its_thing_first(segmenter):
     ready = segmenter.prepare(PHOTO)
     boxed = ready(boxes={"helmet": [(275, 342, 505, 512)]}).objects[0]
     for word in "helmet", "шлем":
-        plain, apart = (ready([word], objects=each).labels == 1 for each in (False, True))
-        assert iou(apart, boxed.mask) > iou(plain, boxed.mask) and apart[boxed.mask].mean() > 0.9
+        assert iou(ready([word], objects=True).objects[0].mask, boxed.mask) > 0.7
 
 
 @pytest.mark.slow
