@@ -98,13 +98,18 @@ def crowd_test(sight: Sight, words: Mapping[int, Sequence[str]]) -> Callable[[Ca
     return holds_many
 
 
+def _weighed(net: Tensor, in_favour: Tensor) -> Tensor:
+    """A few votes in favour count for much: clothes outvote a person's face."""
+    return net / 2 + in_favour.sqrt()
+
+
 def _support(masks: Tensor, votes: Tensor) -> Tensor:
-    """Masks × classes. A few votes in favour count for much: clothes outvote a person's face."""
+    """Masks × classes."""
     areas, parts = masks.sum((1, 2))[:, None].clamp(min=1), []
     for planes in votes.split(64):
         planes = resized(planes, masks.shape[-1])
         net, in_favour = (shared_pixels(masks, p) / areas for p in (planes, planes.clamp(min=0)))
-        parts.append(net / 2 + in_favour.sqrt())
+        parts.append(_weighed(net, in_favour))
     return torch.cat(parts, dim=1)
 
 
@@ -119,7 +124,7 @@ def _within_reach(corners: Tensor, votes: Tensor) -> Tensor:
         near = in_favour[:, top : bottom + 1, left : right + 1]
         best.append(near.amax((1, 2)).minimum(near.mean((1, 2)) / _USUAL_FILL))
     most = torch.stack(best)
-    return _trust((corners[:, 2:] - corners[:, :2]).prod(1)) * (most / 2 + most.sqrt())
+    return _trust((corners[:, 2:] - corners[:, :2]).prod(1)) * _weighed(most, most)
 
 
 def _scores(
@@ -167,7 +172,7 @@ def detected(
         return []
     corners, votes = sight.detections.corners[chosen], votes[labels]
     odds = probabilities[chosen].log() - _EVEN_ODDS
-    # SAM is not asked about a box that can't score enough.
+    # SAM is not asked about a box that is unlikely to score enough.
     hopeful = (odds + judge_weight * _within_reach(corners, votes)).sigmoid().amax(1) >= min_score
     logits = None
     for share in (_SECOND_CHANCE, 1):  # shown its own first answer, SAM mends it

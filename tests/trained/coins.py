@@ -11,12 +11,11 @@ def coins():
     return Image.fromarray(skimage.data.coins()).convert("RGB")
 
 
-def rows_of_coins(count, spacing=1.0, side=600):
-    """With the centre of the first. At a `spacing` of 1 they touch."""
+def rows_of_coins(count, side=600):
+    """They touch."""
     random, source = np.random.default_rng(0), coins()
     picture = Image.fromarray(random.normal(50, 4, (side, side)).astype(np.uint8)).convert("RGB")
-    step = int(0.8 * side / count)
-    width, start = round(step / spacing), side // 10
+    width, start = int(0.8 * side / count), side // 10
     ImageDraw.Draw(disc := Image.new("L", (width, width))).ellipse(
         (0, 0, width - 1, width - 1), 255
     )
@@ -24,6 +23,6 @@ def rows_of_coins(count, spacing=1.0, side=600):
         x, y, radius = _CENTRES[random.integers(len(_CENTRES))]
         coin = source.crop((x - radius, y - radius, x + radius, y + radius)).resize(disc.size)
         picture.paste(
-            coin.rotate(random.integers(360)), (start + column * step, start + row * step), disc
+            coin.rotate(random.integers(360)), (start + column * width, start + row * width), disc
         )
-    return picture, (start + width // 2,) * 2
+    return picture

@@ -38,10 +38,10 @@ def test_one_click_gives_every_coin(segmenter):
 
 @pytest.mark.slow
 def test_examples_tell_touching_coins_apart(segmenter):
-    example, _ = rows_of_coins(5)
+    example = rows_of_coins(5)
     shown = segmenter(example, ["coin"], objects=True)
     bank = maviseg.harvest([example], segmenter, masks=[shown])
-    found = segmenter.prepare(rows_of_coins(6)[0])(bank=bank, objects=True).objects
+    found = segmenter.prepare(rows_of_coins(6))(bank=bank, objects=True).objects
     assert (len(shown.objects), len(found)) == (25, 36)
 
 
