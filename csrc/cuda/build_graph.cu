@@ -13,6 +13,8 @@ constexpr double kSmallestBandwidth = 1e-6;
 constexpr int32_t kMutual = -1;
 // Entries that are sorted by counting, before any merging. Counting is quadratic in this.
 constexpr int kRun = 32;
+// Chunks' counters lie a cache line apart, or their atomic additions would all wait in one queue.
+constexpr int kApart = 32;
 
 // A key is an entry's column above the number of its edge. Even if a list repeats a token, no two
 // are equal in a row, so that sorting gives each a place of its own. Its weight later replaces it.
@@ -24,26 +26,26 @@ union Entry {
 
 // The workspace. With a null base it only measures.
 struct Scratch {
-  size_t size = 0, counter_bytes;
+  size_t size = 0;
   int chunk = 1;  // rows whose arrivals are also counted together: about the root of their number
   int chunks;
   int32_t *arrivals, *chunk_arrivals;  // reverse edges, of each row and each chunk
-  int32_t* places;                     // of each edge among its target's arrivals, or kMutual
-  float* distances;                    // of each edge, or of its reverse if that is smaller
-  int32_t* rows;                       // of each entry
-  Entry *loose, *sorted;               // merging goes back and forth between these
+  int32_t* targets;  // of each edge, or -1: half the bytes of the indices, which are read often
+  int32_t* places;   // of each edge among its target's arrivals, or kMutual
+  float* distances;  // of each edge, or of its reverse if that is smaller
+  int32_t* rows;     // of each entry
+  Entry *loose, *sorted;  // merging goes back and forth between these
   double* scales;
 
   Scratch(void* base, int64_t batch, int tokens, int neighbors) {
     while (chunk * chunk < tokens) chunk *= 2;
-    chunks = tokens / chunk + 1;
+    chunks = (tokens + chunk - 1) / chunk;
     const auto take = [&](auto*& array, int64_t count) {
       array = reinterpret_cast<decltype(+array)>(reinterpret_cast<uintptr_t>(base) + size);
       size += (batch * count * sizeof *array + 255) / 256 * 256;
     };
     const int64_t edges = int64_t{tokens} * neighbors;
-    take(arrivals, tokens), take(chunk_arrivals, chunks);
-    counter_bytes = size;
+    take(arrivals, tokens), take(chunk_arrivals, chunks * kApart), take(targets, edges);
     take(places, edges), take(distances, edges), take(rows, 2 * edges);
     take(loose, 2 * edges), take(sorted, 2 * edges), take(scales, tokens);
   }
@@ -57,9 +59,15 @@ struct Place {
       : image(thread_number() / count), item(thread_number() % count) {}
 };
 
-// Whether an edge's index names another token. One that doesn't becomes a loop of weight 0.
-__device__ bool is_sound(const GraphBuild& b, int64_t index, int source) {
-  return index >= 0 && index < b.tokens && index != source;
+// Also clears the counters. An index that names no other token becomes a loop of weight 0.
+__global__ void narrow_indices(GraphBuild b, Scratch s) {
+  const Place at(b.tokens * b.neighbors);
+  if (at.image >= b.batch) return;
+  const int64_t index = b.indices[thread_number()];
+  const bool sound = index >= 0 && index < b.tokens && index != at.item / b.neighbors;
+  s.targets[thread_number()] = sound ? static_cast<int32_t>(index) : -1;
+  if (at.item < b.tokens) s.arrivals[at.image * b.tokens + at.item] = 0;
+  if (at.item < s.chunks) s.chunk_arrivals[(at.image * s.chunks + at.item) * kApart] = 0;
 }
 
 // Each token's list takes whole warps, with a lane for each edge.
@@ -69,12 +77,12 @@ __host__ __device__ int lanes_a_list(int neighbors) {
 
 // The rank of `wanted` in the list of this lane's `target`, or -1. The whole warp reads each list
 // together, which touches a few cache lines where a lane on its own would touch one at every step.
-__device__ int find(const int64_t* lists, int neighbors, int target, int wanted) {
+__device__ int find(const int32_t* lists, int neighbors, int target, int wanted) {
   const int lane = threadIdx.x % kWarp;
   int rank = -1;
   for (int first = 0; first < neighbors; first += kWarp) {
     // Lanes past the list's end read its last entry, whose own lane comes before them.
-    const int64_t* entries = lists + min(first + lane, neighbors - 1);
+    const int32_t* entries = lists + min(first + lane, neighbors - 1);
     unsigned matches = 0;
 #pragma unroll
     for (int owner = 0; owner < kWarp; ++owner) {
@@ -95,15 +103,15 @@ __global__ void count_arrivals(GraphBuild b, Scratch s) {
   const int source = at.item / lanes, own_rank = at.item % lanes;
   const int64_t lists = at.image * b.tokens * b.neighbors;
   const int64_t edge = lists + source * b.neighbors + own_rank;
-  const int64_t index = own_rank < b.neighbors ? b.indices[edge] : -1;
-  const int target = is_sound(b, index, source) ? static_cast<int>(index) : source;
-  const int rank = find(b.indices + lists, b.neighbors, target, source);
+  const int listed = own_rank < b.neighbors ? s.targets[edge] : -1;
+  const int target = listed < 0 ? source : listed;
+  const int rank = find(s.targets + lists, b.neighbors, target, source);
   if (target == source) return;
   if (rank >= 0) {
     s.places[edge] = kMutual - rank;
   } else {
     s.places[edge] = atomicAdd(s.arrivals + at.image * b.tokens + target, 1);
-    atomicAdd(s.chunk_arrivals + at.image * s.chunks + target / s.chunk, 1);
+    atomicAdd(s.chunk_arrivals + (at.image * s.chunks + target / s.chunk) * kApart, 1);
   }
 }
 
@@ -112,7 +120,7 @@ __global__ void find_offsets(GraphBuild b, Scratch s) {
   if (at.image >= b.batch) return;
   const int row = at.item, whole = row / s.chunk;
   int offset = row * b.neighbors;
-  for (int i = 0; i < whole; ++i) offset += s.chunk_arrivals[at.image * s.chunks + i];
+  for (int i = 0; i < whole; ++i) offset += s.chunk_arrivals[(at.image * s.chunks + i) * kApart];
   for (int i = whole * s.chunk; i < row; ++i) offset += s.arrivals[at.image * b.tokens + i];
   b.row_offsets[thread_number()] = offset;
 }
@@ -127,12 +135,13 @@ __global__ void place_edges(GraphBuild b, Scratch s) {
     s.rows[entry] = row, s.loose[entry].key = int64_t{column} << 32 | at.item;
   };
   const int source = at.item / b.neighbors, rank = at.item % b.neighbors;
-  const int64_t edge = thread_number(), index = b.indices[edge];
-  if (!is_sound(b, index, source)) {
+  const int64_t edge = thread_number();
+  const int target = s.targets[edge];
+  if (target < 0) {
     s.distances[edge] = INFINITY;
     return put(source, rank, source);
   }
-  const int target = static_cast<int>(index), place = s.places[edge];
+  const int place = s.places[edge];
   float distance = b.distances[edge];
   if (place >= 0) {
     put(target, b.neighbors + place, source);
@@ -249,7 +258,7 @@ void build_graph(const GraphBuild& b, int device, void* stream_handle) {
   const cudaStream_t stream = static_cast<cudaStream_t>(stream_handle);
   const Scratch s(b.workspace, b.batch, b.tokens, b.neighbors);
   const int64_t rows = b.batch * b.tokens, edges = rows * b.neighbors;
-  check(cudaMemsetAsync(b.workspace, 0, s.counter_bytes, stream), "clear its counters");
+  launch("run narrow_indices", narrow_indices, edges, stream, b, s);
   launch("run count_arrivals", count_arrivals, rows * lanes_a_list(b.neighbors), stream, b, s);
   launch("run find_offsets", find_offsets, rows + b.batch, stream, b, s);
   launch("run place_edges", place_edges, edges, stream, b, s);

@@ -60,3 +60,34 @@ def largest_magnitude(row: tl.tensor, length: tl.int32, LENGTH: tl.constexpr) ->
         k = first + tl.arange(0, LENGTH)
         peaks = tl.maximum(peaks, magnitude(tl.load(row + k, k < length, other=0.0).to(tl.float64)))
     return tl.max(peaks, 0)
+
+
+@triton.jit
+def _below_each(words: tl.tensor, start: tl.tensor, step: tl.tensor) -> tl.tensor:
+    """Bit 21 i says whether a word is under start + (i + 1) step."""
+    found = tl.zeros(words.shape, tl.int64)
+    for trial in tl.static_range(3):
+        bound = tl.minimum(start + (trial + 1) * step, 0x7FFFFFFF).to(tl.int32)
+        found |= (words < bound).to(tl.int64) << 21 * trial
+    return found
+
+
+@triton.jit
+def lower_median(values: tl.tensor, count: tl.int32, LENGTH: tl.constexpr) -> tl.tensor:
+    """Of up to 2^20 non-negative float64. It fixes the upper word, which is within a millionth."""
+    words, lanes = values.to(tl.pointer_type(tl.int32)) + 1, tl.arange(0, LENGTH)
+    held = tl.load(words + 2 * lanes, lanes < count, other=0x7FFFFFFF)
+    median, half = tl.zeros((), tl.int64), (count - 1) // 2
+    # Two bits a round. The time goes to the sum across warps, so three counts share one.
+    for turn in range(16):
+        step = tl.cast(1 << 30 >> 2 * turn, tl.int64)
+        below = _below_each(held, median, step)
+        for first in range(LENGTH, count, LENGTH):
+            at = first + lanes
+            below += _below_each(
+                tl.load(words + 2 * at, at < count, other=0x7FFFFFFF), median, step
+            )
+        counts = tl.sum(below)
+        for trial in tl.static_range(3):
+            median += tl.where((counts >> 21 * trial) & 0x1FFFFF <= half, step, 0)
+    return (median << 32).to(tl.float64, bitcast=True)

@@ -1,4 +1,4 @@
-"""g(scores) + weight · g(similarities), in float64. maviseg/backends/torch.py is its plain form.
+"""g(scores) + weight · g(similarities), in float64. The torch backend has its plain form.
 
 A *channel* is the scores (0) or the prototype similarities (1). Four launches find each column's
 range, each row's statistics, each channel's normaliser, and the field.
@@ -14,6 +14,7 @@ from maviseg_kernels.common import (
     best_and_margin,
     image_and_block,
     largest_magnitude,
+    lower_median,
     mean_over_steps,
     only_if,
     report,
@@ -128,21 +129,6 @@ def fuse_scores_rows_kernel(
 
 
 @triton.jit
-def _lower_median(margins: tl.tensor, tokens: tl.int32, LENGTH: tl.constexpr) -> tl.tensor:
-    """Fixes the upper word one bit at a time. That leaves it within a millionth."""
-    words = margins.to(tl.pointer_type(tl.int32)) + 1
-    median = tl.zeros((), tl.int32)
-    for bit in range(31):
-        trial = median | (1 << 30 >> bit)
-        below = tl.zeros((LENGTH,), tl.int32)
-        for first in range(0, tokens, LENGTH):
-            token = first + tl.arange(0, LENGTH)
-            below += tl.load(words + 2 * token, token < tokens, other=0x7FFFFFFF) < trial
-        median = tl.where(tl.sum(below) <= (tokens - 1) // 2, trial, median)
-    return (median.to(tl.int64) << 32).to(tl.float64, bitcast=True)
-
-
-@triton.jit
 def _partly_masked(
     rows: tl.tensor,
     tokens: tl.int32,
@@ -176,10 +162,13 @@ def fuse_scores_fit_kernel(
     LENGTH: tl.constexpr,
 ) -> None:
     """A channel's mean, its inverse margin, whether rows go by their own best, and its columns."""
-    channel, lanes = tl.program_id(0).to(tl.int64) * 2 + tl.program_id(1), tl.arange(0, LENGTH)
+    first_channel, lanes = tl.program_id(0).to(tl.int64) * 2, tl.arange(0, LENGTH)
+    if tl.program_id(1) == tl.num_programs(1) - 1:  # one more program checks the scores meanwhile
+        scores = rows + first_channel * 5 * tokens
+        report(fault, _partly_masked(scores, tokens, MASK_VALUE, MASK_RATIO, LENGTH))
+        return
+    channel = first_channel + tl.program_id(1)
     rows += channel * 5 * tokens
-    if tl.program_id(1) == 0:
-        report(fault, _partly_masked(rows, tokens, MASK_VALUE, MASK_RATIO, LENGTH))
     counts = tl.zeros((LENGTH,), tl.int32)
     for first in range(0, concepts, LENGTH):
         counts += tl.load(
@@ -200,7 +189,7 @@ def fuse_scores_fit_kernel(
             lowest_high, tl.min(tl.load(at + 3 * tokens, mask, other=INFINITY))
         )
     mean = total / (tl.maximum(count, 1.0) * tokens)
-    median = _lower_median(rows + tokens, tokens, LENGTH)
+    median = lower_median(rows + tokens, tokens, LENGTH)
     margin = tl.where(median > 0, median, margins / tokens)
     offset = tl.maximum(highest_second - mean, mean - lowest_high)
     tl.store(fits + 4 * channel, mean)
@@ -335,7 +324,7 @@ def fuse_scores(
     )
     launch(
         fuse_scores_fit_kernel,
-        (batch, 1 + has_bank),
+        (batch, 2 + has_bank),
         used,
         rows,
         fits,

@@ -33,18 +33,67 @@ class NarrowRows(NamedTuple):
     centres: Array  # batch × depth
 
 
+@triton.jit
+def _root_of_inverse(peak: tl.tensor) -> tl.tensor:
+    """A power of two that, applied twice, brings a row near 1. Its square might overflow."""
+    return (1535 - ((peak.to(tl.int64, bitcast=True) >> 52) + 1) // 2 << 52).to(
+        tl.float64, bitcast=True
+    )
+
+
+@triton.jit(do_not_specialize=["tokens"])
+def knn_scales_kernel(  # type: ignore[no-untyped-def]
+    features: tl.tensor,
+    peaks: tl.tensor,
+    scales: tl.tensor,
+    fault: tl.tensor,
+    tokens: tl.int32,
+    steps,  # noqa: ANN001 (an annotation would stop Triton from specialising these)
+    channels,  # noqa: ANN001
+    image_stride,  # noqa: ANN001
+    step_stride,  # noqa: ANN001
+    token_stride,  # noqa: ANN001
+    channel_stride,  # noqa: ANN001
+    ROWS: tl.constexpr,
+    CHANNELS: tl.constexpr,
+) -> None:
+    """Each row's peak, and two factors that in turn give it a length of SCALE, or else 0."""
+    image, block = image_and_block(tl.cdiv(tokens, ROWS))
+    token, lanes = block * ROWS + tl.arange(0, ROWS)[:, None], tl.arange(0, CHANNELS)[None, :]
+    source = features + image * image_stride + token.to(tl.int64) * token_stride
+    WIDE: tl.constexpr = scales.dtype.element_ty
+    lane_peaks, real = tl.zeros((ROWS, CHANNELS), WIDE), token < tokens
+    for first in range(0, channels, CHANNELS):
+        at, mask = source + (first + lanes).to(tl.int64) * channel_stride, first + lanes < channels
+        mean = mean_over_steps(at, real & mask, steps, step_stride, WIDE)
+        lane_peaks = tl.maximum(lane_peaks, magnitude(mean))
+    peak = tl.max(lane_peaks, 1, keep_dims=True).to(tl.float64)
+    report(fault, peak == INFINITY)
+    nonzero = (peak > 0) & (peak < INFINITY)
+    root = _root_of_inverse(tl.where(nonzero, peak, 1.0)).to(WIDE)
+    squares = tl.zeros((ROWS, CHANNELS), WIDE)
+    for first in range(0, channels, CHANNELS):
+        at, mask = source + (first + lanes).to(tl.int64) * channel_stride, first + lanes < channels
+        near_one = mean_over_steps(at, nonzero & mask, steps, step_stride, WIDE) * root * root
+        squares += near_one * near_one
+    length = tl.sqrt(tl.where(nonzero, tl.sum(squares, 1, keep_dims=True), 1.0))
+    row = image * tokens + token
+    tl.store(peaks + row, tl.where(nonzero, peak, 0.0), real)
+    tl.store(scales + 2 * row, root, real)
+    tl.store(scales + 2 * row + 1, tl.where(nonzero, root * SCALE / length, 0.0), real)
+
+
 @triton.jit(do_not_specialize=["tokens", "positions", "depth_blocks"])
 def knn_narrow_kernel(  # type: ignore[no-untyped-def]
     features: tl.tensor,
+    scales: tl.tensor,
     values: tl.tensor,
     extents: tl.tensor,
-    peaks: tl.tensor,
     centres: tl.tensor,
-    fault: tl.tensor,
     tokens: tl.int32,
     positions: tl.int32,
     depth_blocks: tl.int32,
-    steps,  # noqa: ANN001 (an annotation would stop Triton from specialising these)
+    steps,  # noqa: ANN001
     channels,  # noqa: ANN001
     image_stride,  # noqa: ANN001
     step_stride,  # noqa: ANN001
@@ -55,9 +104,10 @@ def knn_narrow_kernel(  # type: ignore[no-untyped-def]
     ROWS: tl.constexpr,
     CHANNELS: tl.constexpr,
 ) -> None:
-    """With CENTRING, one program an image writes the mean of ROWS rows, which the others subtract.
+    """With CENTRING it writes the mean of ROWS rows, and without it subtracts that from them all.
 
-    Any centre gives the same distances, so a few rows serve.
+    Any centre gives the same distances, so a few rows serve. The grid's second axis shares out
+    their channels.
     """
     image, block = image_and_block(positions // ROWS)
     position = block * ROWS + tl.arange(0, ROWS)[:, None]
@@ -65,42 +115,29 @@ def knn_narrow_kernel(  # type: ignore[no-untyped-def]
     token = sampled if CENTRING else token_at(position, positions)
     depth, lanes = depth_blocks * MULTIPLE, tl.arange(0, CHANNELS)[None, :]
     source = features + image * image_stride + token.to(tl.int64) * token_stride
-    WIDE: tl.constexpr = tl.float64 if features.dtype.element_ty == tl.float64 else tl.float32
-
-    # Each lane keeps its sum of squares relative to its running peak, so no scale overflows.
-    lane_peaks = tl.zeros((ROWS, CHANNELS), WIDE)
-    squares = tl.zeros((ROWS, CHANNELS), WIDE)
-    for first in range(0, depth, CHANNELS):
-        k = first + lanes
-        at, mask = source + k.to(tl.int64) * channel_stride, (token < tokens) & (k < channels)
-        size = magnitude(mean_over_steps(at, mask, steps, step_stride, WIDE))
-        grown = tl.maximum(lane_peaks, size)
-        ratio = tl.minimum(lane_peaks, size) / tl.where(grown > 0, grown, 1.0)
-        squares = tl.where(size > lane_peaks, 1 + squares * ratio * ratio, squares + ratio * ratio)
-        lane_peaks = grown
-    peak = tl.max(lane_peaks, 1, keep_dims=True)
-    report(fault, peak == INFINITY)
-    nonzero = (peak > 0) & (peak < INFINITY)
-    peak = tl.where(nonzero, peak, 1.0)
-    squares = tl.sum(squares * (lane_peaks / peak) * (lane_peaks / peak), 1, keep_dims=True)
-    scale = SCALE / tl.sqrt(tl.where(nonzero, squares, 1.0))
-
-    row = image * positions + position
-    extent = tl.zeros((ROWS, CHANNELS), tl.float32)
-    for first in range(0, depth, CHANNELS):
-        k = first + lanes
-        at, mask = source + k.to(tl.int64) * channel_stride, nonzero & (k < channels)
-        scaled = (mean_over_steps(at, mask, steps, step_stride, WIDE) / peak * scale).to(tl.float32)
-        centre = centres + image * depth + k
+    scales += 2 * (image * tokens + token)
+    root, scale = (
+        tl.load(scales, token < tokens, other=0.0),
+        tl.load(scales + 1, token < tokens, other=0.0),
+    )
+    row, extent = image * positions + position, tl.zeros((ROWS, CHANNELS), tl.float32)
+    for first in range(tl.program_id(1), tl.cdiv(depth, CHANNELS), tl.num_programs(1)):
+        k = first * CHANNELS + lanes
+        at, mask = source + k.to(tl.int64) * channel_stride, (scale > 0) & (k < channels)
+        mean = mean_over_steps(at, mask, steps, step_stride, scales.dtype.element_ty)
+        scaled, centre = (mean * root * scale).to(tl.float32), centres + image * depth + k
         if CENTRING:
             tl.store(centre, tl.sum(scaled, 0, keep_dims=True) / (ROWS * SCALE), k < depth)
         else:
-            centred = tl.where(nonzero, scaled - tl.load(centre, k < depth, other=0.0) * SCALE, 0.0)
+            centred = tl.where(
+                scale > 0, scaled - tl.load(centre, k < depth, other=0.0) * SCALE, 0.0
+            )
             tl.store(values + row * depth + k, centred, k < depth)
             extent = tl.maximum(extent, tl.abs(centred))
     if not CENTRING:
-        tl.store(extents + row, tl.where(nonzero, tl.max(extent, 1, keep_dims=True) / SCALE, -1.0))
-        tl.store(peaks + image * tokens + token, tl.where(nonzero, peak, 0.0), token < tokens)
+        tl.store(
+            extents + row, tl.where(scale > 0, tl.max(extent, 1, keep_dims=True) / SCALE, -1.0)
+        )
 
 
 def strides(shape: Sequence[int], given: Sequence[int]) -> tuple[int, ...]:
@@ -123,15 +160,21 @@ def narrow(features: Array, fault: Array) -> NarrowRows:
         features.new_empty((batch, tokens), dtype=torch.float64),
         features.new_empty((batch, depth), dtype=torch.float32),
     )
-    layout = depth_blocks, steps, channels, *strides(features.shape, features.strides)
-    for centring, count, tile in (
-        (True, tiles.TILES.centre["ROWS"], tiles.TILES.centre),
-        (False, positions, tiles.TILES.narrow),
+    scales = features.new_empty(
+        (batch, tokens, 2), dtype=torch.promote_types(features.dtype, torch.float32)
+    )
+    layout, tile = (steps, channels, *strides(features.shape, features.strides)), tiles.TILES.scales
+    grid = (batch * tiles.divide_up(tokens, tile["ROWS"]),)
+    launch(knn_scales_kernel, grid, features, rows.peaks, scales, fault, tokens, *layout, tile=tile)
+    centre, arrays = tiles.TILES.centre, (features, scales, rows.values, rows.extents, rows.centres)
+    for centring, count, shares, tile in (
+        (True, centre["ROWS"], tiles.divide_up(depth, centre["CHANNELS"]), centre),
+        (False, positions, 1, tiles.TILES.narrow),
     ):
         launch(
             knn_narrow_kernel,
-            (batch * count // tile["ROWS"],),
-            *(features, *rows, fault, tokens, count, *layout, centring, tiles.CHANNEL_MULTIPLE),
+            (batch * count // tile["ROWS"], shares),
+            *(*arrays, tokens, count, depth_blocks, *layout, centring, tiles.CHANNEL_MULTIPLE),
             tile=tile,
         )
     return rows

@@ -17,6 +17,8 @@ BAND = 4096
 # Ranks on either side of the last place whose order is checked against the input.
 SETTLED_RANKS = 8
 MAX_NEIGHBORS = 256
+# Of a step of diffusion. About so many fit an H100 at once, and starting more only takes time.
+MOST_PROGRAMS = 4096
 
 
 def list_width(neighbors: int) -> int:
@@ -30,8 +32,9 @@ def _tile(warps: int, stages: int = 1, fusing: bool = True, **constants: int) ->
 
 
 ON_GPU = SimpleNamespace(
-    centre=_tile(16, fusing=False, ROWS=16, CHANNELS=256),
-    narrow=_tile(4, ROWS=8, CHANNELS=128),
+    scales=_tile(1, fusing=False, ROWS=1, CHANNELS=512),
+    centre=_tile(4, fusing=False, ROWS=16, CHANNELS=64),
+    narrow=_tile(1, ROWS=1, CHANNELS=512),
     norms=_tile(4, 3, ROWS=64, CONCEPTS=32, DEPTH=64),
     distances=_tile(8, 3, SIDE=128, DEPTH=64),
     # Triton 3.9 fails to pipeline a product whose operand is a broadcast.
@@ -42,6 +45,7 @@ ON_GPU = SimpleNamespace(
     median=_tile(8, LENGTH=2048),
     pack=_tile(4, ROWS=4, EDGES=32),
     diffuse=_tile(1, ROWS=1, CHUNK=16, CONCEPTS=32, LENGTH=512),
+    gaps=_tile(4, TOKENS=32, CONCEPTS=32),
     colours=_tile(4, CELLS=16, ACROSS=8),
     contenders=_tile(4, fusing=False, CELLS=128),
     mean_field=_tile(4, fusing=False, CELLS=16),
@@ -51,6 +55,7 @@ ON_GPU = SimpleNamespace(
 IN_INTERPRETER = SimpleNamespace(
     **vars(ON_GPU)
     | {
+        "scales": _tile(4, ROWS=256, CHANNELS=512),
         "centre": _tile(4, ROWS=16, CHANNELS=1024),
         "narrow": _tile(4, ROWS=256, CHANNELS=512),
         "norms": _tile(4, ROWS=128, CONCEPTS=32, DEPTH=128),
@@ -60,6 +65,7 @@ IN_INTERPRETER = SimpleNamespace(
         "scores": _tile(4, ROWS=512, CONCEPTS=32),
         "pack": _tile(4, ROWS=256, EDGES=128),
         "diffuse": _tile(1, ROWS=256, CHUNK=64, CONCEPTS=32, LENGTH=512),
+        "gaps": _tile(4, TOKENS=1024, CONCEPTS=32),
         "colours": _tile(4, CELLS=1024, ACROSS=8),
         "contenders": _tile(4, CELLS=1024),
         "mean_field": _tile(4, CELLS=512),

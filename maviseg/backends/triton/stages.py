@@ -17,6 +17,7 @@ from maviseg_kernels import fuse_scores as fuse_scores_kernels
 from maviseg_kernels import knn as knn_kernels
 from maviseg_kernels import tiles
 from maviseg_kernels import upsample as upsample_kernels
+from maviseg_kernels.upsample_planes import relative_scores
 
 
 def _on_device_of(tensor: Tensor) -> contextlib.AbstractContextManager[object]:
@@ -94,9 +95,13 @@ def upsample(
     faults: Faults,
     out: Tensor | None = None,
 ) -> Tensor:
-    planes = edge_filter.score_planes(scores, plan.logits, pixels is not None, faults)
-    chosen = _on_device(list(classes), planes.device) if classes else None
-    with _on_device_of(planes):
+    chosen = _on_device(list(classes), scores.device) if classes else None
+    with _on_device_of(scores):
+        if plan.logits:
+            planes = edge_filter.logit_planes(scores, faults)
+        else:
+            wide = scores.to(torch.promote_types(scores.dtype, torch.float32)).contiguous()
+            (planes,) = relative_scores(wide, pixels is not None, faults.flag("planes"))
         return upsample_kernels.upsample(
             planes, pixels, chosen, plan, edge_filter.EDGE_FILTER, out
         )[0]
