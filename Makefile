@@ -119,7 +119,7 @@ check-clang: $(VENV)/.installed-dev
 
 check-avx512: $(VENV)/.installed-dev
 	$(call rebuild,$(WITHOUT_AVX512),)
-	cd build/$@/lib && $(KERNEL_TESTS) -k avx512 $(ARGS)
+	cd build/$@/lib && $(KERNEL_TESTS) -k 'avx512 or test_layers and amx' $(ARGS)
 
 check-arm:
 	mkdir -p build

@@ -124,7 +124,7 @@ class Photographs:
 
     def _features(self, name, size=(896, 896), blocks=range(4, 12), flat=False):
         """`flat` ones are the blocks' outputs instead, with each channel standardised."""
-        pixels = normalised_pixels(_photograph(name), size, dino.IMAGENET_STATISTICS)
+        pixels = normalised_pixels([_photograph(name)], size, dino.IMAGENET_STATISTICS)
         outputs = []
         with hooks.block_outputs(self.model) as states, hooks.Hooks() as listener:
             for block in blocks:

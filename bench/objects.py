@@ -98,19 +98,27 @@ def voc(listing):
         yield {f"VOC's `{listing}`": row, **own, **_times(seconds).get(row, {})}
 
 
-def coco(_):
+def mask_aps(find):
+    """On `coco50`, for each row that find(photograph's path, names) gives objects for."""
     folder, benchmark = data_path("datasets/coco50"), benchmark_named("coco-object")
     book = json.loads((folder / "annotations/instances_val2017.json").read_text())
     ids = {each["name"]: each["id"] for each in book["categories"]}
-    segmenter, kept, seconds = maviseg.Segmenter(), defaultdict(list), []
+    kept = defaultdict(list)
     for sample in layouts.open_dataset(benchmark, folder).samples:
         shape = sample.native_ids().shape
         true = mask_ap.entries(sample.objects(), shape)
-        for row, objects in every_way(segmenter, sample.image, list(ids), 0, seconds).items():
+        for row, objects in find(sample.image, list(ids)).items():
             found = mask_ap.entries(((ids[each.name], each) for each in objects), shape)
             kept[row].append({"true": true, "found": found})
-    for row, entries in kept.items():
-        figures = {key: f"{100 * value:.1f}" for key, value in mask_ap.mask_ap(entries).items()}
+    return {
+        row: {key: f"{100 * value:.1f}" for key, value in mask_ap.mask_ap(entries).items()}
+        for row, entries in kept.items()
+    }
+
+
+def coco(_):
+    segmenter, seconds = maviseg.Segmenter(), []
+    for row, figures in mask_aps(lambda *asked: every_way(segmenter, *asked, 0, seconds)).items():
         yield {"`coco50`": row, **figures, **_times(seconds).get(row, {})}
 
 

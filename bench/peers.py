@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from maviseg.models.loading.placement import default_cpu_dtype
+from maviseg.models.loading.placement import usual_float
 
 ALPHA, BLEND, ITERATIONS, BANDWIDTH_RANK, PROTOTYPE_WEIGHT = 0.9, 0.98, 30, 7, 0.5
 CONTRACT = {"error": 2e-3, "labels": 0.995}  # what a peer is held to
@@ -160,7 +160,9 @@ COMPOSITIONS = {
     "torch product": _composed(lambda unit: unit @ unit.T, _best),
     "torch triangle": _composed(_triangle, _best),
 }
-if default_cpu_dtype() == torch.bfloat16:  # elsewhere that product is slower than float32's
+if (
+    usual_float(torch.device("cpu")) == torch.bfloat16
+):  # elsewhere that product is slower than float32's
     COMPOSITIONS[SCREEN] = _screened
 GRAPHS = {
     **COMPOSITIONS,

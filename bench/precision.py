@@ -1,18 +1,36 @@
-"""What bfloat16 does to masks by words, and to banks: python -m bench.precision
+"""What bfloat16 does to masks, banks, clicks and objects: python -m bench.precision
 
 Each precision makes its own captures and harvests its own bank, and then takes the other's bank.
+Products are summed in float32 and then rounded, as on a GPU, so any processor can run this.
 """
 
 import argparse
+import os
+import warnings
+from unittest import mock
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
 
 import maviseg
-from bench import words
+from bench import clicks, objects, words
 from bench.tables import markdown
+from maviseg.models.loading import fusing
 
 DTYPES = "float32", "bfloat16"
+_PRODUCTS = {"linear", "conv2d", "matmul", "__matmul__", "scaled_dot_product_attention"}
 
 
-def rows(listing):
+class _WideSums(TorchFunctionMode):
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if getattr(func, "__name__", "") not in _PRODUCTS or args[0].dtype != torch.bfloat16:
+            return func(*args, **kwargs or {})
+        args, kwargs = tree_map_only(torch.Tensor, torch.Tensor.float, (args, kwargs or {}))
+        return func(*args, **kwargs).bfloat16()
+
+
+def by_words(listing):
     truths, captures, banks = words.voc(listing), {}, {}
     for dtype in DTYPES:
         segmenter = maviseg.Segmenter(dtype=dtype, device="cpu")
@@ -27,7 +45,37 @@ def rows(listing):
         yield row
 
 
+def _by_default():
+    for dtype in DTYPES:
+        with mock.patch.dict(os.environ, MAVISEG_CPU_DTYPE=dtype):
+            yield {"models in": dtype}
+
+
+def by_clicks(listing):
+    for row in _by_default():
+        for name in "clicks", "objects":
+            found = clicks.table_row(name, listing, None)
+            yield row | {key: found[key] for key in ("by", *map(str, clicks.COUNTS))}
+
+
+def by_objects(listing):
+    truths, names = words.voc(listing), words.VOC_WORDS
+    for row in _by_default():
+        segmenter = maviseg.Segmenter(objects=True, device="cpu")
+        masks = {path: segmenter(path, names).labels for path in truths}
+        row["mIoU with objects"] = f"{words.miou(masks, truths, len(names) + 1):.2f}"
+
+        def find(image, names, segmenter=segmenter):
+            return {objects.OURS: segmenter(image, names, min_score=0).objects}
+
+        yield row | objects.mask_aps(find)[objects.OURS]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--list", default="extra", help="A list in ImageSets/Segmentation.")
-    print(*markdown(list(rows(parser.parse_args().list))), sep="\n")
+    listing = parser.parse_args().list
+    warnings.filterwarnings("ignore", "clicks of different classes")
+    with _WideSums(), mock.patch.object(fusing, "_has_kernel", lambda _: False):
+        for table in by_words, by_clicks, by_objects:
+            print(*markdown(list(table(listing))), "", sep="\n", flush=True)

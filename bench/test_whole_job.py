@@ -16,7 +16,7 @@ from bench.words import VOC_WORDS
 from maviseg.cli.demo import ASSETS
 from maviseg.common.defaults import FEATURES_MODEL, WORDS_MODEL
 from maviseg.io import images
-from maviseg.models.loading.placement import default_cpu_dtype
+from maviseg.models.loading.placement import usual_float
 from tests.trained.models import require_downloaded
 
 PHOTOGRAPH = ASSETS / "demo.jpg"
@@ -30,7 +30,7 @@ def _models():
 def test_a_photograph(race, report, pytestconfig):
     import transformers
 
-    dtype = default_cpu_dtype()
+    dtype = usual_float(torch.device("cpu"))
     siglip = transformers.SiglipVisionModel.from_pretrained(WORDS_MODEL, dtype=dtype)
     dino = transformers.AutoModel.from_pretrained(FEATURES_MODEL, dtype=dtype)
     tiles, whole = torch.randn(4, 3, 224, 224).to(dtype), torch.randn(1, 3, 448, 448).to(dtype)

@@ -10,6 +10,7 @@ _Features: TypeAlias = tuple[_Address, Dtype, Sequence[int], Sequence[int]]  # s
 _Scores: TypeAlias = tuple[_Address, Dtype, Sequence[int]]
 _Prototypes: TypeAlias = tuple[_Address, Sequence[int], float]  # shape, scale
 _Schedules: TypeAlias = tuple[_Steps, _Steps, Sequence[float]]  # definition, series, its limits
+_Weights: TypeAlias = tuple[int, int, bool, _Address, _Address]  # see bindings/layers.h
 
 CHOOSE_BASIS: int
 
@@ -126,4 +127,22 @@ def upsample(
     label_bytes: int,
     classes: Sequence[int],
     probabilities: _Address,
+) -> None: ...
+def padded_layer(outputs: int, inputs: int, in_bytes: bool, /) -> list[int]: ...
+def round_weights(context: Context, rows: _Address, weights: _Weights, /) -> None: ...
+def linear(
+    context: Context,
+    weights: _Weights,
+    biases: _Address,
+    norm: _Address,
+    epsilon: float,
+    activation: Sequence[float],
+    states: _Address,
+    rows: int,
+    residual: _Address,
+    out: _Address,
+    /,
+) -> None: ...
+def attention(
+    context: Context, states: _Address, shape: Sequence[int], out: _Address, /
 ) -> None: ...

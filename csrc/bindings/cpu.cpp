@@ -1,11 +1,13 @@
-// maviseg/_cpu.pyi gives the signatures. Here the arguments are checked, a batch is taken apart,
-// and Ctrl-C is listened for.
+// maviseg/_cpu.pyi gives the signatures. Here the arguments are checked, and a batch is taken
+// apart.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
 #include "address.h"
 #include "build_graph.h"
+#include "interruptible.h"
 #include "knn/tuning.h"
+#include "layers.h"
 #include "refine.h"
 #include "require.h"
 #include "runtime/pace.h"
@@ -122,26 +124,6 @@ EdgeFilter unpack(const FilterFields& filter) {
   require_within("steps", std::get<0>(filter), 0);
   require_within("distances", std::get<1>(filter), 1, 8);
   return std::apply([](auto... fields) { return EdgeFilter{fields...}; }, filter);
-}
-
-bool python_is_interrupted() {
-  const py::gil_scoped_acquire gil;
-  return PyErr_CheckSignals() != 0;
-}
-
-// Runs a stage without the GIL. If a signal handler raises, so does the stage.
-template <class Result, class... Arguments>
-auto interruptible(Result (*stage)(const Context&, Arguments...)) {
-  return [stage](Context context, Arguments... arguments) {
-    Interruption interruption(python_is_interrupted);
-    context.interruption = &interruption;
-    try {
-      const py::gil_scoped_release release;
-      return stage(context, arguments...);
-    } catch (const Interruption::Stop&) {
-      throw py::error_already_set();
-    }
-  };
 }
 
 std::vector<KnnReport> bind_knn(const Context& context, FeatureArray features, bool check_finite,
@@ -361,4 +343,5 @@ PYBIND11_MODULE(_cpu, module) {
   module.def("upsample", interruptible(bind_upsample), "context"_a, "planes"_a, "shape"_a,
              "pixels"_a, "strides"_a, "plan"_a, "settings"_a, "labels"_a, "label_bytes"_a,
              "classes"_a, "probabilities"_a);
+  add_layers(module);
 }

@@ -26,7 +26,7 @@ _tours: weakref.WeakKeyDictionary[torch.UntypedStorage, kernels.KeptTour] = (
 )
 
 
-def _context() -> kernels.Context:
+def context() -> kernels.Context:
     name = os.environ.get("MAVISEG_CPU_ISA", "").lower()
     if name and name not in _SUPPORTED:
         raise ValueError(f"MAVISEG_CPU_ISA is {name!r}, but this processor runs only {_SUPPORTED}")
@@ -34,7 +34,7 @@ def _context() -> kernels.Context:
 
 
 def instruction_set() -> str:
-    return _context().instruction_set
+    return context().instruction_set
 
 
 def release_memory() -> int:
@@ -128,7 +128,7 @@ def knn_with_reports(
         return results, []
     bank = _Bank(prototypes, faults)
     reports = kernels.knn(
-        _context(),
+        context(),
         features=(*_described(features), features.stride()),
         check_finite=faults.checking,
         prototypes=bank.prototypes,
@@ -159,7 +159,7 @@ def fuse_scores(
     scores, field = _scores_and_field(scores)
     matched = None if prototypes is None else _matched(prototypes)
     outcomes = kernels.fuse_scores(
-        _context(),
+        context(),
         scores=_described(scores),
         similarities=0 if matched is None else similarities.data_ptr(),
         has_prototype=0 if matched is None else matched.data_ptr(),
@@ -174,7 +174,7 @@ def fuse_scores(
 def build_graph(distances: Tensor, indices: Tensor, bandwidth_rank: int) -> Matrix:
     matrix = empty_matrix(distances)
     kernels.build_graph(
-        _context(),
+        context(),
         distances=distances.data_ptr(),
         indices=indices.data_ptr(),
         shape=distances.shape,
@@ -197,7 +197,7 @@ def diffuse(
     # Taken out while it is in use, so that another thread makes its own.
     tour = _tours.pop(values := matrix[2].untyped_storage(), None) or kernels.KeptTour()
     outcomes = kernels.diffuse(
-        _context(),
+        context(),
         matrix=[part.data_ptr() for part in matrix],
         graphs=matrix[1].shape[0],
         capacity=matrix[1].shape[1],
@@ -224,7 +224,7 @@ def all_stages(
 ) -> Tensor:
     (scores, result), bank = _scores_and_field(scores, out), _Bank(prototypes, faults)
     outcomes = kernels.refine(
-        _context(),
+        context(),
         scores=_described(scores),
         features=(*_described(features), features.stride()),
         check_finite=faults.checking,
@@ -246,9 +246,7 @@ def all_stages(
 def _relative_scores(scores: Tensor, only_winners: bool, faults: Faults) -> Tensor:
     scores = _float_or_double(scores)
     planes = scores.new_empty(scores.shape, dtype=torch.float32)
-    finite = kernels.relative_scores(
-        _context(), _described(scores), only_winners, planes.data_ptr()
-    )
+    finite = kernels.relative_scores(context(), _described(scores), only_winners, planes.data_ptr())
     faults.report("planes", not finite)
     return planes
 
@@ -268,7 +266,7 @@ def upsample(
     labels = _or_empty(out, planes, (len(planes), *plan.size), torch.int32)
     probabilities = planes.new_empty((len(planes), len(classes or ()), *plan.size))
     kernels.upsample(
-        _context(),
+        context(),
         planes=planes.data_ptr(),
         shape=planes.shape,
         pixels=0 if pixels is None else pixels.data_ptr(),

@@ -1,5 +1,4 @@
 import importlib.util
-import os
 
 import torch
 
@@ -9,6 +8,7 @@ from maviseg.backends.interface import BackendUnavailableError
 from maviseg.backends.triton import cuda_extension
 from maviseg.cli import console
 from maviseg.cli.flags import Info
+from maviseg.models import precision
 from maviseg.models.loading import placement
 
 
@@ -24,12 +24,15 @@ def _cpu_status() -> str:
     )
 
 
-def _models_status() -> str:
-    name = str(placement.default_cpu_dtype()).removeprefix("torch.")
-    if os.environ.get("MAVISEG_CPU_DTYPE"):
-        return f"{name}, as MAVISEG_CPU_DTYPE says"
-    has = "has" if placement.computes_bfloat16() else "has no"
-    return f"{name}, since this processor {has} instructions for bfloat16"
+def _models_status(device: torch.device) -> str:
+    usual = placement.choose_placement(device, None, False, placement.usual_float)
+    best = precision.for_measured(usual) if device.type == "cpu" else usual
+    status = placement.name_of(best.storage)
+    if best != usual:
+        status += f" for {', '.join(precision.MEASURED.values())}, and "
+        status += f"{placement.name_of(usual.storage)} for others"
+    by_variable = device.type == "cpu" and placement.chosen_cpu_dtype()
+    return status + (", as MAVISEG_CPU_DTYPE says" if by_variable else "")
 
 
 def _triton_status() -> str:
@@ -66,11 +69,10 @@ def run(flags: Info) -> None:
         except BackendUnavailableError as error:
             console.say(f"backend {name}: unavailable: {error}")
     console.say("backend torch: available, on any device")
-    console.say(f"SigLIP, CLIP and DINO on the CPU: {_models_status()}")
-    gpus: list[torch.device | None] = [
-        torch.device("cuda", index) for index in range(torch.cuda.device_count())
-    ]
-    for device in gpus or [None]:
+    gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    for name, place in {"the CPU": torch.device("cpu"), **{str(gpu): gpu for gpu in gpus}}.items():
+        console.say(f"vision models on {name}: {_models_status(place)}")
+    for device in [*gpus] or [None]:
         reason = cuda_extension.obstacle(device)
         builder = f"torch operations, because {reason}" if reason else "the CUDA extension"
         console.say(f"graph build on {device or 'a GPU'}: {builder}")

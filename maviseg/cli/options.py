@@ -117,7 +117,10 @@ class ModelOptions:
         ),
     ] = None
     dtype: Annotated[
-        str | None, _loading_option(help="float32, bfloat16, float16, or for FLUX and SD3 float8.")
+        str | None,
+        _loading_option(
+            help="float32, bfloat16, float16; on a CPU int16 or int8; for FLUX and SD3 float8."
+        ),
     ] = None
     allow_pickle: Annotated[
         bool,

@@ -127,15 +127,15 @@ class Clip(Model):
             vision(
                 pixels.to(hooks.execution_device(model), model.dtype), interpolate_pos_encoding=True
             )
-        return {None: model.visual_projection(vision.post_layernorm(outputs[0][0, 1:])).float()}
+        return {None: model.visual_projection(vision.post_layernorm(outputs[0][:, 1:])).float()}
 
     def encode_image(
         self, image: Image.Image, by_layer: bool = False, reused: bool = False
     ) -> Encoding:
-        pixels = normalised_pixels(image, self._own_framing.size(image), self._statistics)
-        dense = self._own_framing.over_windows(pixels, self._dense_embeddings)[None]
+        pixels = normalised_pixels([image], self._own_framing.size(image), self._statistics)
+        dense = self._own_framing.over_windows(pixels, self._dense_embeddings)[None][0]
         if self._dino:
-            tokens, features, _ = self._dino.tokens(image, by_layer)
+            ((tokens, features, _),) = self._dino.tokens([image], by_layer)
         else:
             layers = self.source["layers"] if by_layer else []
             tokens, features = None, dict.fromkeys([None, *layers], dense)

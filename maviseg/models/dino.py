@@ -1,5 +1,6 @@
 """DINO: a self-supervised model's tokens, scored by clicks, a bank or a file of anchors."""
 
+import functools
 import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from maviseg.common.names import name_key
 from maviseg.core.examples import Examples
 from maviseg.core.vocabulary import require_names
 from maviseg.io import files
-from maviseg.models import fingerprints, hooks
+from maviseg.models import fingerprints, stock, tower
 from maviseg.models.framing import Framing, Resolution
 from maviseg.models.loading import pixel_statistics
 from maviseg.models.loading.loader import Loader
@@ -45,23 +46,16 @@ def read_anchors(anchors: Anchors) -> tuple[tuple[str, ...], Tensor]:
 
 
 class Tokens(NamedTuple):
-    unit: Tensor  # the last block's, at unit length
+    unit: Tensor | None  # a DINO's last block, at unit length
     features: dict[int | None, Tensor]  # under None, and under each layer's number alone
     saliency: Tensor | None  # N×1: the log of the class token's attention, standardised
 
 
-def _keep_queries_and_keys(model: Any, listener: hooks.Hooks, store: dict[str, Tensor]) -> None:
-    """The last block's, under "q" and "k". transformers has had two names for each."""
-    for name, module in hooks.blocks_of(model)[-1].named_modules():
-        if (leaf := name.rpartition(".")[2]) in ("q_proj", "query", "k_proj", "key"):
-            listener.after(module, lambda _, __, out, key=leaf[0]: store.update({key: out}))  # type: ignore[misc]
-
-
 def _class_attention(queries: Tensor, keys: Tensor, heads: int) -> Tensor:
-    """N×1: the log of the share of the class token's attention that each of these keys gets."""
-    query, keys = queries[0].float().view(heads, -1), keys.float().unflatten(1, (heads, -1))
-    logits = torch.einsum("hd,nhd->nh", query, keys) / query.shape[1] ** 0.5
-    return logits.log_softmax(0).logsumexp(1, keepdim=True)
+    """Images × N × 1: the log of the share of the class token's attention that each key gets."""
+    query, keys = (each.float().unflatten(-1, (heads, -1)) for each in (queries[:, 0], keys))
+    logits = torch.einsum("bhd,bnhd->bnh", query, keys) / query.shape[2] ** 0.5
+    return logits.log_softmax(1).logsumexp(2, keepdim=True)
 
 
 class Dino(Model):
@@ -69,14 +63,15 @@ class Dino(Model):
 
     kind, title = "dino", "DINO's vision transformers"
     recognises = "dinov2|dinov2_with_registers|dinov3_vit|vit"
-    reads_text, is_fused = False, True
+    reads_text, has_tower = False, True
 
     @classmethod
     def load_parts(cls, loader: Loader, options: dict[str, Any]) -> list[Any]:
-        import transformers
-
         statistics = loader.fetch_vision_model(IMAGENET_STATISTICS, with_tokenizer=False)
-        return [loader.model(transformers.AutoModel, ""), statistics]
+        return [
+            tower.load_tower(loader, tower.DINOV2) or loader.stock_model("AutoModel"),
+            statistics,
+        ]
 
     @classmethod
     def parts_of(cls, model: Any, options: dict[str, Any]) -> list[Any]:
@@ -97,13 +92,14 @@ class Dino(Model):
         self.network, self._statistics, config = model, statistics, model.config
         resolution = 32 * config.patch_size if resolution is None else resolution
         self.framing = Framing(resolution, config.patch_size, keep_aspect, window)
-        signature = model.embeddings, "position_embeddings"
-        if config.model_type == "dinov3_vit":  # its positions are rotary, and have no weights
-            signature = model.embeddings.patch_embeddings, "weight"
+        own = isinstance(model, tower.Tower)
+        self._read = model if own else functools.partial(stock.read_dino, model)
         self._last = config.num_hidden_layers - 1
         self.source = {
             "kind": self.kind,
-            **fingerprints.describe_signature(hooks.resident(*signature)),
+            **fingerprints.describe_signature(
+                model.positions if own else stock.dino_positions(model)
+            ),
             "weights": fingerprints.weights_fingerprint(
                 model, lambda name: not name.startswith(("pooler.", "embeddings.mask_token"))
             ),
@@ -144,45 +140,45 @@ class Dino(Model):
 
     @torch.no_grad()
     def tokens(
-        self, image: Image.Image, by_layer: bool = False, with_saliency: bool = False
-    ) -> Tokens:
-        """After the final LayerNorm. DINOv3, which rotates its keys, gives no saliency."""
-        model, layers = self.network, self.source["layers"]
+        self, images: Sequence[Image.Image], by_layer: bool = False, with_saliency: bool = False
+    ) -> list[Tokens]:
+        """After the final LayerNorm. DINOv3 gives no saliency."""
+        layers = self.source["layers"]
         wanted = self.separate_layers() if by_layer else {*layers, self._last}
-        options = {"interpolate_pos_encoding": True} if model.config.model_type == "vit" else {}
-        norm = model.norm if model.config.model_type == "dinov3_vit" else model.layernorm
 
         def read(pixels: Tensor) -> dict[int | str, Tensor]:
-            last: dict[str, Tensor] = {}
-            with hooks.block_outputs(model) as states, hooks.Hooks() as listener:
-                if with_saliency and model.config.model_type != "dinov3_vit":
-                    _keep_queries_and_keys(model, listener, last)
-                model(pixels.to(hooks.execution_device(model), model.dtype), **options)
+            states, queries, keys = self._read(pixels, wanted)
             count = pixels[0, 0].numel() // self.framing.token**2  # class and registers come first
-            found: dict[int | str, Tensor] = {
-                layer: norm(states[layer][0, -count:]).float() for layer in wanted
-            }
-            if last:
-                heads = model.config.num_attention_heads
-                found["saliency"] = _class_attention(last["q"][0], last["k"][0, -count:], heads)
+            found: dict[int | str, Tensor] = {n: states[n][:, -count:].float() for n in wanted}
+            if with_saliency and queries is not None and keys is not None:
+                heads = self.network.config.num_attention_heads
+                found["saliency"] = _class_attention(queries, keys[:, -count:], heads)
             return found
 
-        pixels = normalised_pixels(image, self.framing.size(image), self._statistics)
-        blocks = self.framing.over_windows(pixels, read)
-        features: dict[int | None, Tensor] = {None: torch.cat([blocks[n] for n in layers], dim=1)}
-        features |= {layer: blocks[layer] for layer in wanted if by_layer}
-        if (saliency := blocks.get("saliency")) is not None:
-            saliency = (saliency - saliency.mean()) / saliency.std(correction=0).clamp(min=1e-3)
-        return Tokens(functional.normalize(blocks[self._last], dim=1), features, saliency)
+        def of_image(blocks: Mapping[int | str, Tensor]) -> Tokens:
+            features: dict[int | None, Tensor] = {None: torch.cat([blocks[n] for n in layers], 1)}
+            features |= {layer: blocks[layer] for layer in wanted if by_layer}
+            if (saliency := blocks.get("saliency")) is not None:
+                saliency = (saliency - saliency.mean()) / saliency.std(correction=0).clamp(min=1e-3)
+            return Tokens(functional.normalize(blocks[self._last], dim=1), features, saliency)
 
-    def encode_image(
-        self, image: Image.Image, by_layer: bool = False, reused: bool = False
-    ) -> Encoding:
-        unit, features, _ = self.tokens(image, by_layer)
+        size = self.framing.size(images[0])
+        pixels = normalised_pixels(images, size, self._statistics, self.device)
+        batch = self.framing.over_windows(pixels, read)
+        return [of_image({key: batch[key][n] for key in batch}) for n in range(len(images))]
 
+    def _encoding(self, tokens: Tokens, grid: tuple[int, int]) -> Encoding:
         def score(concepts: Sequence[str]) -> LayerOutputs:
+            assert tokens.unit is not None
             anchors = torch.stack([self._anchors[name_key(name)] for name in concepts])
-            scores = Examples.one_each(anchors).scores(unit, self.framing.grid(image))
-            return {key: (scores, each) for key, each in features.items()}
+            scores = Examples.one_each(anchors).scores(tokens.unit, grid)
+            return {key: (scores, each) for key, each in tokens.features.items()}
 
-        return Encoding(score, features[None], unit)
+        return Encoding(score, tokens.features[None], tokens.unit)
+
+    def encode_images(
+        self, images: Sequence[Image.Image], by_layer: bool = False
+    ) -> list[Encoding]:
+        return [
+            self._encoding(each, self.grid(images[0])) for each in self.tokens(images, by_layer)
+        ]

@@ -72,6 +72,11 @@ class Framing:
             across, down = (max(round(side * scale), 1) for side in image.size)
         return across * self._multiple, down * self._multiple
 
+    @property
+    def tokens(self) -> int:
+        """About so many, with `keep_aspect`."""
+        return math.prod(self._steps) * (self._multiple // self.token) ** 2
+
     def grid(self, image: Image.Image) -> tuple[int, int]:
         width, height = self.size(image)
         return height // self.token, width // self.token
@@ -89,10 +94,10 @@ class Framing:
     def over_windows(
         self, pixels: Tensor, read: Callable[[Tensor], Mapping[Key, Tensor]], batch: int = 1
     ) -> dict[Key, Tensor]:
-        """`read` turns up to `batch` windows, B×3×H×W, into arrays with a row for each token.
+        """From images × 3 × H × W to images × tokens × channels, as `read` goes for its windows.
 
-        Windows overlap by half or more, and tiles only as much as they must. A token gets the mean
-        of those that hold it.
+        It gets up to `batch` windows of each image at once. Windows overlap by half or more, and
+        tiles only as much as they must. A token gets the mean of those that hold it.
         """
         grid = [side // self.token for side in pixels.shape[-2:]]
         windows = list(itertools.product(*map(self._spans, grid)))
@@ -107,7 +112,9 @@ class Framing:
                 visits[window] += 1
             for key, tokens in read(crops).items():
                 if key not in sums:
-                    sums[key] = tokens.new_zeros((*grid, tokens.shape[1]))
-                for window, part in zip(group, tokens.chunk(len(group)), strict=True):
-                    sums[key][window] += part.unflatten(0, visits[window].shape[:2])
-        return {key: (total / visits.to(total)).flatten(0, 1) for key, total in sums.items()}
+                    sums[key] = tokens.new_zeros((len(pixels), *grid, tokens.shape[2]))
+                for (rows, columns), part in zip(group, tokens.chunk(len(group)), strict=True):
+                    sums[key][:, rows, columns].add_(
+                        part.unflatten(1, (rows.stop - rows.start, -1))
+                    )
+        return {key: total.div_(visits.to(total)).flatten(1, 2) for key, total in sums.items()}

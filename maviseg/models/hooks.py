@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from maviseg.models.loading.placement import Placement
+
 
 class _Stop(Exception):
     pass
@@ -53,6 +55,8 @@ def _offload_groups(model: nn.Module) -> list[Any]:
 
 def execution_device(model: nn.Module) -> torch.device:
     """Where the model computes, which for an offloaded one isn't where its weights rest."""
+    if isinstance(place := getattr(model, "place", None), Placement):  # looking takes a millisecond
+        return place.device
     for group in _offload_groups(model):
         return torch.device(group.onload_device)
     for module in model.modules():

@@ -16,11 +16,12 @@ from maviseg.core.vocabulary import BACKGROUND_WORDS, Concepts, Vocabulary, grou
 from maviseg.models import hooks
 from maviseg.models.framing import Framing
 from maviseg.models.loading.loader import Loader
-from maviseg.models.loading.placement import advice_on_memory, default_cpu_dtype
+from maviseg.models.loading.placement import advice_on_memory, usual_float
 from maviseg.models.phrases import warn_of_ignored_words
 
 # Scores and features, under None for the capture's own layers and under each layer's number alone.
 LayerOutputs = dict[int | None, tuple[Tensor, Tensor]]
+_LARGEST_BATCH, _TOKENS_A_BATCH = 8, 8192
 
 
 class Encoding(NamedTuple):
@@ -46,7 +47,7 @@ class Model:
     usual_features: ClassVar[str] = OWN_FEATURES  # its `features_model`, if the user names none
     reads_text: ClassVar[bool] = True
     takes_float8: ClassVar[bool] = False
-    is_fused: ClassVar[bool] = False  # if we load it, it gets loading/fusing.py's layers
+    has_tower: ClassVar[bool] = False  # it may be a `Tower`, and takes integers and batches
 
     source: dict[str, Any]
     framing: Framing  # of the tokens in a capture
@@ -62,7 +63,7 @@ class Model:
 
     @staticmethod
     def usual_dtype(device: torch.device) -> torch.dtype:
-        return default_cpu_dtype() if device.type == "cpu" else torch.float32
+        return usual_float(device)
 
     @classmethod
     def load_parts(cls, loader: Loader, options: dict[str, Any]) -> list[Any]:
@@ -78,7 +79,20 @@ class Model:
         self, image: Image.Image, by_layer: bool = False, reused: bool = False
     ) -> Encoding:
         """One that is `reused` may spend time and memory to make later words cheap."""
+        return self.encode_images([image], by_layer)[0]
+
+    def encode_images(
+        self, images: Sequence[Image.Image], by_layer: bool = False
+    ) -> list[Encoding]:
+        """A kind has either this, for up to `photographs_at_once`, or its own `encode_image`."""
         raise NotImplementedError
+
+    @property
+    def photographs_at_once(self) -> int:
+        """A GPU spends most of one photograph's time waiting for its launches."""
+        if not self.has_tower or self.device.type != "cuda" or self.framing.keep_aspect:
+            return 1
+        return min(max(_TOKENS_A_BATCH // self.framing.tokens, 1), _LARGEST_BATCH)
 
     @property
     def job_precision(self) -> str:
@@ -174,7 +188,13 @@ class Model:
 
     def encode(self, image: Image.Image, by_layer: bool = False, reused: bool = False) -> Encoding:
         with running():
-            encoding = self.encode_image(image, by_layer, reused)
+            return self._finite(self.encode_image(image, by_layer, reused))
+
+    def encode_together(self, images: Sequence[Image.Image]) -> list[Encoding]:
+        with running():
+            return list(map(self._finite, self.encode_images(images)))
+
+    def _finite(self, encoding: Encoding) -> Encoding:
         given = (each for each in (encoding.features, encoding.unit_tokens) if each is not None)
         require_finite_output("the model", self.network.dtype, *given)
         return encoding

@@ -1,6 +1,7 @@
 """A photograph as a model's input, and values moved from one model's grid to another's."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
@@ -15,13 +16,21 @@ def pixel_tensor(image: Image.Image) -> Tensor:
 
 
 def normalised_pixels(
-    image: Image.Image, size: tuple[int, int], statistics: Mapping[str, Sequence[float]]
+    images: Sequence[Image.Image],
+    size: tuple[int, int],
+    statistics: Mapping[str, Sequence[float]],
+    device: torch.device | str = "cpu",
 ) -> Tensor:
     """A vision transformer's input: a bicubic stretch, less the mean and over the deviation."""
-    mean, std = (
-        torch.tensor(statistics[key])[:, None, None] for key in ("image_mean", "image_std")
-    )
-    return (pixel_tensor(image.resize(size, Image.Resampling.BICUBIC)) - mean) / std
+
+    def stretched(image: Image.Image) -> np.ndarray:
+        return np.asarray(image.resize(size, Image.Resampling.BICUBIC))
+
+    with ThreadPoolExecutor() as pool:  # a stretch takes longer than a GPU's whole pass
+        stacked = np.stack([*(pool.map if len(images) > 1 else map)(stretched, images)])
+    numbers = torch.tensor([statistics["image_mean"], statistics["image_std"]], device=device)
+    pixels = torch.from_numpy(stacked).to(device).permute(0, 3, 1, 2).float()
+    return pixels.div_(255).sub_(numbers[0, :, None, None]).div_(numbers[1, :, None, None])
 
 
 def resample(tokens: Tensor, grid: tuple[int, int], target: tuple[int, int]) -> Tensor:

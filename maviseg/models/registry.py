@@ -1,5 +1,6 @@
 """The kinds of model, and the way from a hub id, a folder or a torch module to a `Model`."""
 
+import importlib
 import os
 import re
 from collections.abc import Mapping
@@ -8,19 +9,21 @@ from typing import Any
 
 import torch
 
+from maviseg.backends.threads import within_quota
 from maviseg.common import extras, sources
 from maviseg.common.defaults import FEATURES_MODEL, OWN_FEATURES, WORDS_MODEL
 from maviseg.models import clip, dino, hooks, sd3, unet
 from maviseg.models.flux.model import Flux
+from maviseg.models.layers import fuse_linears
 from maviseg.models.loading import hub
 from maviseg.models.loading.errors import ModelError
-from maviseg.models.loading.fusing import fuse_linears
 from maviseg.models.loading.loader import Loader
-from maviseg.models.loading.placement import advice_on_memory, choose_placement
+from maviseg.models.loading.placement import advice_on_memory, choose_placement, name_of
 from maviseg.models.loading.quiet import quiet_loading
 from maviseg.models.loading.repository import Repository
 from maviseg.models.model import Model
 from maviseg.models.siglip.model import Siglip
+from maviseg.models.tower import Tower
 
 KINDS: list[type[Model]] = [
     Siglip,
@@ -69,15 +72,19 @@ def _kind_of(name: str, config: Mapping[str, Any], options: dict[str, Any]) -> t
 
 
 def _assemble(
-    kind: type[Model], name: str, parts: list[Any], allow_pickle: bool, options: dict[str, Any]
+    kind: type[Model],
+    name: str,
+    parts: list[Any],
+    allow_pickle: bool,
+    options: dict[str, Any],
+    precision: str | None,
 ) -> Model:
-    """A `features_model` becomes the last of the parts."""
+    """A `features_model` becomes the last of the parts. With no `precision`, it chooses its own."""
     features_model = options.pop("features_model", kind.usual_features)
     if features_model != OWN_FEATURES:
         stored = isinstance(features_model, str | os.PathLike)
-        device, dtype = hooks.execution_device(parts[0]), next(parts[0].parameters()).dtype
-        # Only on a CPU is its time worth its precision.
-        dtype = dtype if (device.type, dtype) == ("cpu", torch.bfloat16) else torch.float32
+        device = hooks.execution_device(parts[0])
+        dtype = precision if precision in (None, "bfloat16", "int16", "int8") else "float32"
         helper = load_model(
             features_model,
             device=device if stored else None,
@@ -99,8 +106,6 @@ def _assemble(
 def _from_repository(
     repository: Repository, device: Any, dtype: Any, allow_pickle: bool, options: dict[str, Any]
 ) -> Model:
-    import transformers
-
     landmark = next(filter(repository.has, _LANDMARKS), None)
     if landmark is None:
         raise repository.lacks(
@@ -109,17 +114,25 @@ def _from_repository(
     config = repository.read_json(landmark)
     kind = _kind_of(repository.name, config, options)
     place = choose_placement(device, dtype, options.pop("offload", False), kind.usual_dtype)
-    if place.storage != place.dtype and not kind.takes_float8:
-        takers = " and ".join(each.title for each in KINDS if each.takes_float8)
-        raise ValueError(f"float8 is for the transformers of {takers}, not for a {kind.kind} model")
+    if place.storage != place.dtype and not (kind.has_tower if place.bits else kind.takes_float8):
+        takers = (each for each in KINDS if (each.has_tower if place.bits else each.takes_float8))
+        raise ValueError(
+            f"{name_of(place.storage) if place.bits else 'float8'} is for "
+            f"{' and '.join(each.title for each in takers)}, not for a {kind.kind} model"
+        )
     loader = Loader(repository, place, allow_pickle)
-    with advice_on_memory(), quiet_loading(repository.name, transformers):
+    libraries = [] if kind.has_tower else [importlib.import_module("transformers")]
+    with advice_on_memory(), quiet_loading(repository.name, *libraries), within_quota():
         parts = kind.load_parts(loader, options)
-    loaded = _assemble(kind, loader.name, parts, allow_pickle, options)
-    if kind.is_fused:
-        fuse_linears(loaded.network)
-    by_processor = kind.usual_dtype is Model.usual_dtype
-    loaded.precision_is_the_processors = by_processor and dtype is None
+    by_processor = kind.usual_dtype is Model.usual_dtype and dtype is None
+    precision = None if by_processor else name_of(place.storage if place.bits else place.dtype)
+    loaded = _assemble(kind, loader.name, parts, allow_pickle, options, precision)
+    if isinstance(loaded.network, Tower):
+        place = loaded.network.place
+    elif kind.has_tower:
+        fuse_linears(loaded.network, place)
+    loaded.precision = name_of(dtype or place.storage)
+    loaded.precision_is_the_processors = by_processor
     loaded.source |= {key: commit for key, commit in loader.commits.items() if commit}
     return loaded
 
@@ -128,7 +141,10 @@ def _from_loaded(model: Any, allow_pickle: bool, options: dict[str, Any]) -> Mod
     model_type = getattr(getattr(model, "config", None), "model_type", None)
     kind = _kind_of("this model", {"model_type": model_type or type(model).__name__}, options)
     parts = kind.parts_of(model, options)
-    return _assemble(kind, getattr(model, "name_or_path", ""), parts, allow_pickle, options)
+    name, precision = getattr(model, "name_or_path", ""), name_of(getattr(parts[0], "dtype", ""))
+    loaded = _assemble(kind, name, parts, allow_pickle, options, precision)
+    loaded.precision = name_of(next(loaded.network.parameters()).dtype)
+    return loaded
 
 
 def load_model(
@@ -148,8 +164,8 @@ def load_model(
         folder = Path(model).expanduser()
         name = os.fspath(folder if folder.exists() else model)
         repository = hub.open_repository(name, _LANDMARKS, revision)
-        loaded = _from_repository(repository, device, dtype, allow_pickle, options)
-    elif (
+        return _from_repository(repository, device, dtype, allow_pickle, options)
+    if (
         device is not None
         or dtype is not None
         or revision
@@ -158,8 +174,4 @@ def load_model(
         raise ValueError(
             "a loaded model is used as it is: set its device, dtype, revision and offload yourself"
         )
-    else:
-        loaded = _from_loaded(hooks.uncompiled(model), allow_pickle, options)
-    precision = dtype or next(loaded.network.parameters()).dtype
-    loaded.precision = str(precision).removeprefix("torch.")
-    return loaded
+    return _from_loaded(hooks.uncompiled(model), allow_pickle, options)

@@ -7,10 +7,11 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
+from maviseg.models import tower
 from maviseg.models.clip import OPENAI_STATISTICS
 from maviseg.models.fingerprints import weights_fingerprint
 from maviseg.models.loading.checkpoints import identity_of
-from maviseg.models.loading.fusing import fuse_linears
+from maviseg.models.loading.errors import ModelError
 from maviseg.models.loading.loader import Loader
 from maviseg.models.model import require_finite_output
 from maviseg.models.pixels import normalised_pixels
@@ -38,20 +39,21 @@ class Detector:
         self.network = loader.model(transformers.OwlViTForObjectDetection, "", dtype=torch.float32)
         self.weights = weights_fingerprint(self.network).partition("-")[0]
         self._tokenizer = loader.tokenizer(transformers.AutoTokenizer, "")
-        self._device, self._dtype = loader.place.device, loader.place.dtype
+        self._device = loader.place.device
         self._cache = TextCache("OWL-ViT", identity_of(loader.fetch()))
         self._known: dict[str, Tensor | None] = {}
         # The heads stay in float32: bfloat16 would move a box by several pixels.
-        fuse_linears(self.network.owlvit.vision_model.to(self._dtype))
+        if (vision := tower.load_tower(loader, tower.OWLVIT)) is None:
+            raise ModelError(f"{loader.name} has other layers than OWL-ViT's")
+        self.network.owlvit.vision_model = vision
 
     def look(self, image: Image.Image) -> Detections:
         network, head = self.network, self.network.class_head
         side = network.config.vision_config.image_size
-        pixels = normalised_pixels(image, (side, side), self._statistics)
-        tower = network.owlvit.vision_model
-        states = tower.post_layernorm(tower(pixels.to(self._device, self._dtype))[0]).float()
+        pixels = normalised_pixels([image], (side, side), self._statistics, self._device)
+        (states,) = (each.float() for each in network.owlvit.vision_model(pixels).states.values())
         tokens = network.layer_norm(states[:, 1:] * states[:, :1])
-        require_finite_output("the detector", self._dtype, tokens)
+        require_finite_output("the detector", network.owlvit.vision_model.dtype, tokens)
         centres, sides = (network.box_head(tokens[0]) + network.box_bias).sigmoid().chunk(2, 1)
         corners = torch.cat([centres - sides / 2, centres + sides / 2], dim=1).clamp(0, 1)
         scales = functional.elu(head.logit_scale(tokens[0])) + 1

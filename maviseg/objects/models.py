@@ -17,7 +17,7 @@ from maviseg.io.files import PathLike
 from maviseg.models.loading import hub
 from maviseg.models.loading.errors import ModelError
 from maviseg.models.loading.loader import Loader
-from maviseg.models.loading.placement import choose_placement
+from maviseg.models.loading.placement import choose_placement, name_of
 from maviseg.models.loading.quiet import quiet_loading
 from maviseg.models.model import Model, running
 from maviseg.objects.detector import Detections, Detector
@@ -39,13 +39,13 @@ class ObjectModels:
         allow_pickle: bool = False,
         detector: PathLike = DETECTOR_MODEL,
     ) -> None:
-        """They follow the main model's `dtype` only to float32: others may not suit them."""
+        """They follow the main model's `dtype` only to float32 or integers, which suit any CPU."""
         self.side = SAM_RESOLUTION if side is None else require_integer("sam_resolution", side, 1)
         if self.side not in _SIDES:
             raise ValueError(f"sam_resolution must be one of {_SIDES}, not {side}")
         self._sam_name, self._device, self._allow_pickle = sam or SAM_MODEL, device, allow_pickle
         self._detector_name = detector
-        self._dtype = dtype if dtype in ("float32", torch.float32) else None
+        self._dtype = dtype if name_of(dtype) in ("float32", "int16", "int8") else None
 
     def _load(self, name: PathLike, kinds: Sequence[str], make: Any) -> Any:
         extras.require("capture", "transformers")

@@ -9,19 +9,22 @@ from typing import Any, NamedTuple
 
 import torch
 from PIL import Image
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
+from maviseg.models import layers, precision
 from maviseg.models.dino import IMAGENET_STATISTICS
 from maviseg.models.fingerprints import weights_fingerprint
-from maviseg.models.loading.fusing import fuse_linears
 from maviseg.models.loading.loader import Loader
+from maviseg.models.loading.placement import Placement
 from maviseg.models.model import require_finite_output
 from maviseg.models.pixels import normalised_pixels
+from maviseg.objects.hiera import HieraBlock
 
 OUTSIDE, INSIDE, TOP_LEFT, BOTTOM_RIGHT = range(4)  # what a prompt's point says
 STRIDE = 4  # pixels of the input to one of a mask
-_TOKENS_A_BATCH = 8192  # more would leave a CPU's cache
+# More would leave a CPU's cache. A GPU wants few launches.
+_TOKENS_A_BATCH, _TOKENS_ON_A_GPU = 2**13, 2**16
 
 
 class Embedding(NamedTuple):
@@ -46,10 +49,11 @@ def _attend(layer: Any, queries: Tensor, keys: Tensor, values: Tensor) -> Tensor
     return layer.o_proj(functional.scaled_dot_product_attention(q, k, v).transpose(1, 2).flatten(2))
 
 
-def _doubled(layer: Any, states: Tensor) -> Tensor:
-    """A transposed 2×2 convolution, whose four outputs get an axis of their own."""
-    weight = layer.weight.permute(2, 3, 1, 0).flatten(0, 2)
-    return functional.linear(states, weight, layer.bias.repeat(4)).unflatten(-1, (4, -1))
+def _doubling(layer: Any, place: Placement) -> nn.Module:
+    """A transposed 2×2 convolution, with its four outputs side by side."""
+    return layers.linear(
+        layer.weight.permute(2, 3, 1, 0).flatten(0, 2), layer.bias.repeat(4), place
+    )
 
 
 class Sam:
@@ -61,17 +65,26 @@ class Sam:
         self.network = loader.model(transformers.Sam2Model, "", dtype=torch.float32)
         self.weights = weights_fingerprint(self.network).partition("-")[0]
         self.side, self._grid = side, side // (4 * STRIDE)
-        self._device, self._dtype = loader.place.device, loader.place.dtype
+        self.place = place = precision.for_weights(loader.place, self.weights)
+        self._device, self._dtype = place.device, place.dtype
         centres = (torch.arange(self._grid, device=self._device) + 0.5) / self._grid
         places = torch.cartesian_prod(centres, centres).flip(1)
         self._positions = _fourier(self.network.shared_image_embedding, places).to(self._dtype)
-        for part in (self.network.vision_encoder, self.network.mask_decoder):
-            fuse_linears(part.to(self._dtype))
+        encoder, decoder = self.network.vision_encoder, self.network.mask_decoder
+        blocks, activation = encoder.backbone.blocks, encoder.backbone.config.hidden_act
+        encoder.backbone.blocks = nn.ModuleList(HieraBlock(b, activation, place) for b in blocks)
+        self._doublings = [
+            _doubling(each, place.careful)
+            for each in (decoder.upscale_conv1, decoder.upscale_conv2)
+        ]
+        encoder.to(self._dtype)
+        layers.fuse_linears(decoder.to(self._dtype), place.careful)
+        layers.release_checkpoint(self.network)
 
     def embed(self, image: Image.Image) -> Embedding:
         network, grid = self.network, self._grid
-        pixels = normalised_pixels(image, (self.side, self.side), self._statistics)
-        maps = network.vision_encoder(pixels.to(self._device, self._dtype)).fpn_hidden_states
+        pixels = normalised_pixels([image], (self.side, self.side), self._statistics, self._device)
+        maps = network.vision_encoder(pixels.to(self._dtype)).fpn_hidden_states
         quarters = network.mask_decoder.conv_s0(maps[0]).reshape(-1, grid, 2, 2, grid, 2, 2)
         halves = network.mask_decoder.conv_s1(maps[1]).reshape(-1, grid, 2, grid, 2)
         tokens = maps[2][0].flatten(1).T + network.no_memory_embedding[0]
@@ -93,7 +106,10 @@ class Sam:
         first = torch.cat([each.weight for each in outputs]).expand(len(said), -1, -1)
         last = encoder.not_a_point_embed.weight.expand(len(said), -1, -1)
         prompts = torch.cat([first, said, last], dim=1).to(self._dtype)
-        found, step = [], _TOKENS_A_BATCH // self._grid**2
+        found, step = (
+            [],
+            (_TOKENS_ON_A_GPU if prompts.is_cuda else _TOKENS_A_BATCH) // self._grid**2,
+        )
         for start in range(0, len(prompts), step):
             if before is None:
                 hint = encoder.no_mask_embed.weight[None]
@@ -102,7 +118,7 @@ class Sam:
                 hint = hint.flatten(2).mT
             image = (embedding.tokens + hint).to(self._dtype)
             found.append(self._decode(embedding, image, prompts[start : start + step]))
-        return Outlines(*(torch.cat(parts).float().cpu() for parts in zip(*found, strict=True)))
+        return Outlines(*(torch.cat(parts).cpu().float() for parts in zip(*found, strict=True)))
 
     def _exchange(self, image: Tensor, prompts: Tensor) -> tuple[Tensor, Tensor]:
         """The prompts' tokens and the image's attend to each other."""
@@ -123,11 +139,15 @@ class Sam:
     def _decode(self, embedding: Embedding, image: Tensor, prompts: Tensor) -> Outlines:
         decoder, grid = self.network.mask_decoder, self._grid
         image, tokens = self._exchange(image, prompts)
-        norm, fine = decoder.upscale_layer_norm, _doubled(decoder.upscale_conv1, image)
+        norm, fine = decoder.upscale_layer_norm, self._doublings[0](image).unflatten(-1, (4, -1))
         fine = functional.layer_norm(
             fine.add_(embedding.halves), norm.normalized_shape, norm.weight, norm.bias, norm.eps
         )
-        fine = _doubled(decoder.upscale_conv2, functional.gelu(fine)).add_(embedding.quarters)
+        fine = (
+            self._doublings[1](functional.gelu(fine))
+            .unflatten(-1, (4, -1))
+            .add_(embedding.quarters)
+        )
         heads = enumerate(decoder.output_hypernetworks_mlps, 2)
         weights = torch.stack([head(tokens[:, place].contiguous()) for place, head in heads], dim=2)
         logits = (functional.gelu(fine).flatten(1, 3) @ weights).view(-1, grid, grid, 2, 2, 2, 2, 4)

@@ -1,7 +1,7 @@
 """The one path from a photograph to a mask. `PreparedImage.segment` has its steps in order."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -182,6 +182,14 @@ class PreparedImage:
     @functools.cached_property
     def image(self) -> Image.Image:
         return self._photograph.image.copy()
+
+    @staticmethod
+    def encode_together(photographs: Sequence["PreparedImage"], query: Query) -> None:
+        """Runs the model for this query once, for up to its `photographs_at_once`."""
+        model = photographs[0]._model_for(query.completed_by(photographs[0]._usual))
+        encodings = model.encode_together([each._photograph.image for each in photographs])
+        for each, encoding in zip(photographs, encodings, strict=True):
+            each._encodings[model] = encoding
 
     def _encoding(self, model: Model) -> Encoding:
         if model not in self._encodings:

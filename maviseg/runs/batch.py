@@ -1,11 +1,12 @@
 """Segmenting many photographs into a folder, perhaps over several processes."""
 
+import contextlib
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from maviseg.capture.capture import Capture, capture_bytes, capture_of
 from maviseg.common import sources
@@ -17,6 +18,7 @@ from maviseg.core.vocabulary import background_class
 from maviseg.io import files, images, provenance
 from maviseg.io.digests import Digests, digest_of_pixels
 from maviseg.masks.stored_objects import objects_bytes
+from maviseg.pipeline.prepared import PreparedImage
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.segmentation import Segmentation
 from maviseg.runs import jobs
@@ -33,6 +35,13 @@ class Outcome:
     photographs: Counter[str] = field(default_factory=Counter)  # segmented, skipped, kept, failed
     classes: Counter[str] = field(default_factory=Counter)  # that they hold this class
     kept: list[str] = field(default_factory=list)  # the files that people had changed
+
+
+class _Opened(NamedTuple):
+    ready: PreparedImage
+    query: Query
+    job: str | None
+    digests: Digests
 
 
 def _file_digest(path: Path) -> str | None:
@@ -117,8 +126,8 @@ class Batch:
                     made[ending] = provenance.png_bytes(picture, "cut-out")
         return made
 
-    def _segment(self, path: Path, folder: MaskFolder) -> str:
-        """Returns which of `Outcome.photographs` it is among."""
+    def _open(self, path: Path, folder: MaskFolder) -> _Opened | str:
+        """If there is nothing to do, which of `Outcome.photographs` it is among."""
         if work := folder.persons_work(path):
             if folder.is_of_another_picture(path):
                 warnings.warn(
@@ -135,6 +144,10 @@ class Batch:
             ready, query = kept.open(photograph), Query(bank=self.query.bank)
         else:
             ready, query = self.segmenter.open(photograph), self.query
+        return _Opened(ready, query, job, Digests(digest, digest_of_pixels(photograph.image)))
+
+    def _segment(self, path: Path, opened: _Opened, folder: MaskFolder) -> str:
+        ready, query, job, digests = opened
         result = ready.segment(query, self.segmenter.edges, **self.options)
         result = result.without_specks(self.min_area) if self.min_area else result
         extras = self._cutouts_of(result) if self.cutouts else {}
@@ -143,9 +156,31 @@ class Batch:
         # A capture from an earlier run is renewed, so that it still goes with the mask.
         if self.save_captures or folder.holds(path, provenance.CAPTURE):
             extras = {provenance.CAPTURE: capture_bytes(capture_of(ready, query)), **extras}
-        digests = Digests(digest, digest_of_pixels(photograph.image))
         written = folder.write(result, path, extras, job, self._weights, digests=digests)
         return "segmented" if written else "kept"
+
+    def _in_turn(
+        self, paths: Sequence[Path], folder: MaskFolder, report: Callable[[str], None]
+    ) -> Iterator[str]:
+        """Each one's outcome. A GPU encodes several at once."""
+
+        def attempt(step: Callable[..., Any], path: Path, *arguments: Any) -> Any:
+            try:
+                return step(path, *arguments, folder)
+            except Exception as error:
+                report(complaint_about(path, error))
+                return "failed"
+
+        count = 1 if self.query.objects else self.segmenter.model.photographs_at_once
+        for first in range(0, len(paths), count):
+            group = [(path, attempt(self._open, path)) for path in paths[first : first + count]]
+            opened = (each for _, each in group if isinstance(each, _Opened))
+            if len(new := [each.ready for each in opened if each.query is self.query]) > 1:
+                # Each then runs alone, which needs less memory, and blames the right one.
+                with contextlib.suppress(MemoryError, ValueError):
+                    PreparedImage.encode_together(new, self.query)
+            for path, each in group:
+                yield each if isinstance(each, str) else attempt(self._segment, path, each)
 
     def run(
         self,
@@ -157,12 +192,9 @@ class Batch:
     ) -> Outcome:
         """Over all processes."""
         own, total = Outcome(), Outcome()
-        for path in track(workers.share(paths), "segmenting"):
-            try:
-                outcome = self._segment(path, folder)
-            except Exception as error:
-                report(complaint_about(path, error))
-                outcome = "failed"
+        outcomes = self._in_turn(share := workers.share(paths), folder, report)
+        for path in track(share, "segmenting"):
+            outcome = next(outcomes)
             own.photographs[outcome] += 1
             if outcome == "kept":
                 own.kept.append(str(folder.persons_work(path)))

@@ -61,7 +61,7 @@ def test_threads_that_cannot_start_raise(openmp):
 import re, resource, torch, maviseg
 from maviseg.backends import cpu
 features = torch.randn(4000, 8)
-cpu._context = lambda: cpu.kernels.Context("portable", 60, {openmp})
+cpu.context = lambda: cpu.kernels.Context("portable", 60, {openmp})
 size = 1024 * int(re.search(r"VmSize:\\s+(\\d+)", open("/proc/self/status").read())[1])
 resource.setrlimit(resource.RLIMIT_AS, (size + 30 * 2**20, resource.RLIM_INFINITY))
 try:

@@ -1,6 +1,7 @@
 """Whole jobs on a simulated GPU: nothing mixes devices, and refinement runs where it should."""
 
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,7 +9,9 @@ import torch
 from PIL import Image
 
 import maviseg
+from maviseg.models.siglip.model import Siglip
 from tests.evaluation import trees
+from tests.support import relative_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # random weights give cause
 CLICKS = {"dog": [(20, 20)], "sofa": [(70, 50)]}
@@ -42,7 +45,12 @@ def test_a_segmenter_gives_the_cpus_masks(query, backend, simulated, tiny, photo
     clicks = CLICKS if query in ("clicks", "both") else None
 
     def results(**placement):
-        options = {"features_model": tiny("dino"), "resolution": 64, **placement}
+        options = {
+            "features_model": tiny("dino"),
+            "resolution": 64,
+            "dtype": "float32",
+            **placement,
+        }
         segmenter, bank = maviseg.Segmenter(tiny("siglip"), **options), None
         if query == "examples":
             halves = np.arange(90)[None].repeat(67, 0) // 45
@@ -74,12 +82,44 @@ def test_every_other_kind_of_model(kind, simulated, tiny, photo):
 def test_a_harvest_of_the_folder(backend, simulated, segment, photo, photos, tmp_path):
     for turn in range(1, 8):
         photo.rotate(9 * turn).save(photos / f"{turn}.png")
-    arguments = photos, "--concepts", "dog,sofa", "--harvest"
+    arguments = photos, "--concepts", "dog,sofa", "--harvest", "--dtype", "float32"
     segment(*arguments, "--device", "cpu", out=tmp_path / "cpu")
     assert "from 8 photographs" in segment(*arguments, "--backend", backend)
     assert simulated.count("diffuse") == (0 if backend == "cpu" else 8)
     masks = (Image.open(tmp_path / folder / "a.png") for folder in ("cpu", "out"))
     assert agreement(*masks) > 0.99
+
+
+@pytest.mark.parametrize(("capability", "dtype"), [((8, 0), "bfloat16"), ((7, 5), "float32")])
+def test_half_precision_where_there_are_instructions(capability, dtype, simulated, tiny, photo):
+    with mock.patch.object(torch.cuda, "get_device_capability", lambda _: capability):
+        model = maviseg.Segmenter(tiny("siglip"), features_model=tiny("dino")).model
+    assert model.precision == model.for_features.precision == dtype
+    exact = maviseg.Segmenter(tiny("siglip"), features_model=tiny("dino"), device="cpu").model
+    assert relative_error(model.encode(photo).features.cpu(), exact.encode(photo).features) < 0.03
+
+
+@pytest.mark.parametrize("fits", [True, False])
+def test_a_folder_is_encoded_in_batches(fits, simulated, cli, tiny, photo, photos, tmp_path):
+    for turn in range(10):
+        photo.rotate(9 * turn).resize((90 + turn, 67)).save(photos / f"{turn}.png")
+    (photos / "3.png").write_text("no photograph")
+    sizes, encode = [], Siglip.encode_images
+
+    def counting(model, images, *rest):
+        if len(images) > 1 and not fits:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        sizes.append(len(images))
+        return encode(model, images, *rest)
+
+    arguments = "segment", photos, "--concepts=dog,sofa", "--model", tiny("siglip")
+    arguments += "--features-model", tiny("dino"), "--dtype=float32"
+    cli(*arguments, "--device=cpu", "--out", tmp_path / "cpu", status=1)
+    with mock.patch.object(Siglip, "encode_images", counting):
+        assert "3.png" in cli(*arguments, "--out", tmp_path / "gpu", status=1)
+    assert sizes == ([7, 3] if fits else [1] * 10)
+    for name in "012456789a":
+        assert agreement(*(Image.open(tmp_path / f"{d}/{name}.png") for d in ("cpu", "gpu"))) > 0.99
 
 
 def test_a_stored_capture_goes_to_the_backend_that_is_named(simulated, cli, tiny, photo, tmp_path):

@@ -93,7 +93,7 @@ import sys, pytest
 sys.modules["diffusers"] = None
 extras = "scipy", "hypothesis", "typer", "cv2", "skimage", "sklearn", "faiss", "pytest_benchmark"
 sys.modules |= dict.fromkeys(extras)
-from bench.gpu_report import accuracy, building, flux, masks, sanitizer, timing
+from bench.gpu_report import accuracy, building, flux, kernels, masks, models, sanitizer, timing
 from tests import tiny_models
 list(map(sys.modules.pop, extras))
 print("status", int(pytest.main(["bench", "--collect-only", "-q"])))

@@ -51,7 +51,7 @@ def test_the_pixels_are_those_of_transformers_own_processor(plain, nested, saved
     expected = processor(photo, do_resize=False, do_center_crop=False).pixel_values[0]
     for model in folder, transformers.AutoModel.from_pretrained(folder):
         statistics = maviseg.Segmenter(model).model._statistics
-        found = normalised_pixels(photo, photo.size, statistics)[0]
+        found = normalised_pixels([photo], photo.size, statistics)[0]
         assert np.allclose(found, expected, rtol=1e-5, atol=1e-5)
 
 

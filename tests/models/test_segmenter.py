@@ -259,7 +259,7 @@ def test_clip_reads_query_query_attention_without_residual_or_mlp(tiny, photo):
     last.self_attn.k_proj = last.self_attn.q_proj
     inputs = []
     last.layer_norm1.register_forward_pre_hook(lambda _, args: inputs.append(args[0]))
-    model.vision_model(normalised_pixels(photo, (32, 32), OPENAI_STATISTICS))
+    model.vision_model(normalised_pixels([photo], (32, 32), OPENAI_STATISTICS))
     states = inputs[0]
     dense = model.visual_projection(
         model.vision_model.post_layernorm(last.self_attn(last.layer_norm1(states))[0])

@@ -102,8 +102,9 @@ def test_tiles_have_the_trained_size_and_overlap_only_if_they_must(
     options, grid, tiles, tiny, photo
 ):
     segmenter, seen = maviseg.Segmenter(tiny("siglip"), features_model="own", **options), []
-    embeddings = segmenter.model._tower.embeddings
-    embeddings.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0].shape))
+    segmenter.model.network.register_forward_pre_hook(
+        lambda _, inputs: seen.append(inputs[0].shape)
+    )
     assert segmenter.capture(photo, WORDS).grid == grid
     assert seen == [(count, 3, min(32, 8 * grid[0]), 32) for count in tiles]
 

@@ -22,7 +22,7 @@ PROMPTS = [
 def assert_sam_is_transformers(name, photo, dtype=torch.float64):
     theirs = transformers.Sam2Model.from_pretrained(name, dtype=dtype)
     sight, points = Sight(ObjectModels(name, 1024), photo), torch.tensor(PROMPTS, dtype=dtype)
-    pixels = normalised_pixels(photo, (1024, 1024), IMAGENET_STATISTICS).to(dtype)
+    pixels = normalised_pixels([photo], (1024, 1024), IMAGENET_STATISTICS).to(dtype)
     asked = {
         "image_embeddings": theirs.get_image_embeddings(pixels),
         "input_points": 1024 * points[None, ..., :2],
@@ -45,7 +45,7 @@ def assert_detector_is_transformers(name, photo):
         [each.format("dog") for each in TEMPLATES], padding=True, return_tensors="pt"
     )
     with torch.no_grad():
-        pixels = normalised_pixels(photo, (side, side), OPENAI_STATISTICS).double()
+        pixels = normalised_pixels([photo], (side, side), OPENAI_STATISTICS).double()
         expected = theirs(text.input_ids, pixels, text.attention_mask)
         vector = sight.models.detector.vector("Dog")
     mean = expected.text_embeds[0].mean(0)

@@ -1,4 +1,4 @@
-// The AVX-512 kernels, and the product of long int16 rows on Intel's matrix unit.
+// The AVX-512 kernels, and on Intel's matrix unit the products of long int16 rows and of layers.
 //
 // The unit multiplies bytes. With x = 256 high + low, where high is signed and low is not, four
 // byte products add up to the int16 product exactly.
@@ -114,6 +114,41 @@ MAVISEG_AMX void multiply_bytes(const ByteProduct& p) {
   _tile_release();
 }
 
+MAVISEG_AMX void multiply_layer_bytes(const LayerProduct& p) {
+  asm volatile("" ::: "memory");
+  _tile_loadconfig(&kTileShapes);
+  const Index panel = kLayerPanel * p.depth, a_bytes = 4 * p.depth, c_bytes = 4 * p.c_row;
+  for (Index column = 0; column < p.columns; column += 2 * kLayerPanel) {
+    const int32_t* b = p.b + column * p.depth;
+    Fetcher next{reinterpret_cast<const int16_t*>(b + 2 * panel),
+                 p.b_end - b > 2 * panel ? 4 * panel : 0};
+    for (Index row = 0; row < p.rows; row += 2 * kUnitRows) {
+      const int32_t* a = p.a + row * p.depth;
+      _tile_zero(0);
+      _tile_zero(1);
+      _tile_zero(2);
+      _tile_zero(3);
+      for (Index k = 0; k < p.depth; k += kUnitRows) {
+        _tile_stream_loadd(4, a + k, a_bytes);
+        _tile_loadd(6, b + k * kLayerPanel, kLineBytes);
+        _tile_dpbusd(0, 4, 6);
+        _tile_loadd(7, b + panel + k * kLayerPanel, kLineBytes);
+        _tile_dpbusd(1, 4, 7);
+        _tile_stream_loadd(5, a + kUnitRows * p.depth + k, a_bytes);
+        _tile_dpbusd(2, 5, 6);
+        _tile_dpbusd(3, 5, 7);
+        next.fetch(11);  // so that kLayerRows fetch all of the next two panels
+      }
+      int32_t *upper = p.c + row * p.c_row + column, *lower = upper + kUnitRows * p.c_row;
+      _tile_stored(0, upper, c_bytes);
+      _tile_stored(1, upper + kLayerPanel, c_bytes);
+      _tile_stored(2, lower, c_bytes);
+      _tile_stored(3, lower + kLayerPanel, c_bytes);
+    }
+  }
+  _tile_release();
+}
+
 }  // namespace
 
 const Kernels* amx_kernels() {
@@ -123,6 +158,7 @@ const Kernels* amx_kernels() {
     table.name = "amx";
     table.split_bytes = split_bytes;
     table.multiply_bytes = multiply_bytes;
+    table.multiply_layer_bytes = multiply_layer_bytes;
     return table;
   }();
   unsigned eax, ebx, ecx, edx;

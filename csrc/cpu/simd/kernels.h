@@ -204,6 +204,43 @@ struct CosineSums {
   double dot, squared_norm, squared_terms;
 };
 
+// A layer's weights lie in panels of this many outputs. Its rows are padded to a multiple of
+// kLayerRows, which every instruction set's tile divides.
+constexpr Index kLayerPanel = 16, kLayerRows = 96;
+
+// c = a * b, exactly. An element packs two int16, or four bytes of which a's are unsigned. Element
+// (k, j) of b lies at b[j / kLayerPanel * kLayerPanel * depth + k * kLayerPanel + j % kLayerPanel].
+// Whole tiles are read and written, even past `rows` and `columns`.
+struct LayerProduct {
+  Index rows, columns, depth;  // a multiple of 8, and for bytes of 16
+  const int32_t *a, *b, *b_end;
+  int32_t* c;
+  Index c_row;
+};
+
+enum class Integers { kWords, kSignedBytes, kUnsignedBytes };
+
+// A rounded row stands for step * integers + base.
+struct RowScale {
+  float step, base;
+};
+
+struct LayerNorm {
+  const float *gains, *shifts;
+  float epsilon;
+};
+
+// x * sigmoid(x * p(min(x^2, largest_square))), where p has these terms. With zeros there is none.
+struct Activation {
+  float terms[4], largest_square;
+};
+
+// What turns each output's sum into its value. `biases` may be null.
+struct Finish {
+  const float *steps, *totals, *biases;
+  Activation activation;
+};
+
 struct Kernels {
   const char* name;
   Index lanes;          // floats per vector; a product's panel is two vectors wide
@@ -286,6 +323,18 @@ struct Kernels {
   void (*label_by_votes)(const PixelValues&, Band, Labels labels);
   void (*write_probabilities)(const PixelValues&, Band, Labels labels, const int32_t* classes,
                               Index count, float* planes);
+
+  void (*normalise_row)(float* row, Index length, const LayerNorm&);
+  // `length` is a multiple of kMaxLanes. Any two rows of words have a product that fits int32.
+  RowScale (*round_for_layer)(const float* row, Index length, Integers, int32_t* out);
+  void (*multiply_layer_words)(const LayerProduct&);
+  void (*multiply_layer_bytes)(const LayerProduct&);
+  // Writes `count` outputs from number `first` on. `residual` may be null.
+  void (*finish_row)(const int32_t* sums, RowScale, const Finish&, Index first, Index count,
+                     const float* residual, float* out);
+  // The softmax of sums * scale * steps, but for its divisor, which it returns.
+  float (*attention_weights)(const int32_t* sums, float scale, const float* steps, Index count,
+                             float* out);
 };
 
 extern const Kernels kPortableKernels;

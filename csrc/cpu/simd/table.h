@@ -6,6 +6,8 @@
 #include "diffuse.h"
 #include "distances.h"
 #include "edges.h"
+#include "layer_product.h"
+#include "layers.h"
 #include "multiply.h"
 #include "rounding.h"
 #include "rows.h"
@@ -48,6 +50,12 @@ constexpr Kernels make_table(const char* name) {
   table.label_bilinear = label_bilinear;
   table.label_by_votes = label_by_votes;
   table.write_probabilities = write_probabilities;
+  table.normalise_row = normalise_row;
+  table.round_for_layer = round_for_layer;
+  table.multiply_layer_words = multiply_layer<false>;
+  table.multiply_layer_bytes = multiply_layer<true>;
+  table.finish_row = finish_row;
+  table.attention_weights = attention_weights;
   return table;
 }
 

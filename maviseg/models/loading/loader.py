@@ -9,6 +9,7 @@ from maviseg.models.loading import checkpoints, quantisation
 from maviseg.models.loading.checkpoints import TRANSFORMERS, StoredWeights
 from maviseg.models.loading.pixel_statistics import Statistics, read_statistics
 from maviseg.models.loading.placement import Placement
+from maviseg.models.loading.quiet import quiet_loading
 from maviseg.models.loading.repository import Repository
 
 _TOKENIZER_FILES = (
@@ -81,6 +82,13 @@ class Loader:
 
     def tokenizer(self, kind: Any, folder: str) -> Any:
         return kind.from_pretrained(self.repository.folder / folder, local_files_only=True)
+
+    def stock_model(self, kind: str) -> Any:
+        """One of transformers' classes, by name. Importing that takes seconds, so it waits."""
+        import transformers
+
+        with quiet_loading(self.repository.name, transformers):
+            return self.model(getattr(transformers, kind), "")
 
     def fetch(self) -> list[Path]:
         """Downloads all that is wanted, and returns where it lies."""

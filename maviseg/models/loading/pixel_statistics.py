@@ -39,10 +39,7 @@ def _processors_defaults(repository: Repository) -> dict[str, Any]:
         return {}
 
 
-def _stated(repository: Repository) -> dict[str, Any]:
-    import transformers
-
-    stated = transformers.ImageProcessingMixin.get_image_processor_dict(repository.folder)[0]
+def _settings(repository: Repository, stated: Mapping[str, Any]) -> dict[str, Any]:
     settings = _settings_among(stated.get)
     if settings.get("do_normalize", True) and not settings.keys() >= {"image_mean", "image_std"}:
         return _processors_defaults(repository) | settings
@@ -72,7 +69,7 @@ def _folded(settings: Mapping[str, Any]) -> Statistics:
 def read_statistics(repository: Repository, usual: Statistics) -> Statistics:
     """The model's own where it states them."""
     present = {name: repository.read_json(name) for name in (_NESTED, _OWN) if repository.has(name)}
-    if _OWN not in present and "image_processor" not in present.get(_NESTED, ()):
+    if (stated := present.get(_NESTED, {}).get("image_processor", present.get(_OWN))) is None:
         if repository.unknown(_OWN):
             warnings.warn(
                 f"{repository.name}'s {_OWN} is not downloaded; "
@@ -81,7 +78,7 @@ def read_statistics(repository: Repository, usual: Statistics) -> Statistics:
             )
         return usual
     try:
-        return _folded({**usual, **_stated(repository)})
+        return _folded({**usual, **_settings(repository, stated)})
     except (AttributeError, OSError, ValueError) as error:
         raise ModelError(f"{repository.name} has unusable pixel statistics: {error}") from error
 

@@ -4,7 +4,7 @@ import contextlib
 import os
 import platform
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -14,7 +14,10 @@ _DTYPES = {
     "bfloat16": torch.bfloat16,
     "float16": torch.float16,
     "float8": torch.float8_e4m3fn,
+    "int16": torch.int16,
+    "int8": torch.int8,
 }
+INTEGERS = torch.int16, torch.int8
 _ADVICE = (
     "To need less, lower the resolution, give a FLUX or SD3 model --dtype float8 or --offload, or "
     "use a SigLIP, CLIP or DINO model"
@@ -27,6 +30,24 @@ class Placement:
     dtype: torch.dtype  # of the arithmetic
     storage: torch.dtype  # of a transformer's matrices
     offload: bool
+    is_usual: bool = False  # the user has named no dtype
+
+    @property
+    def bits(self) -> int | None:
+        """Of the products, if they are in integers."""
+        return 8 * self.storage.itemsize if self.storage in INTEGERS else None
+
+    def in_integers(self, storage: torch.dtype) -> "Placement":
+        return replace(self, dtype=torch.float32, storage=storage)
+
+    @property
+    def careful(self) -> "Placement":
+        """For the few layers that bytes would harm more than they speed them up."""
+        return self.in_integers(torch.int16) if self.bits else self
+
+
+def name_of(dtype: torch.dtype | str) -> str:
+    return str(dtype).removeprefix("torch.")
 
 
 def computes_bfloat16() -> bool:
@@ -36,13 +57,24 @@ def computes_bfloat16() -> bool:
     return usable and (torch.cpu._is_avx512_bf16_supported() or platform.machine() == "aarch64")
 
 
-def default_cpu_dtype() -> torch.dtype:
-    """Of SigLIP, CLIP and DINO."""
-    native = "bfloat16" if computes_bfloat16() else "float32"
-    name = os.environ.get("MAVISEG_CPU_DTYPE", "").lower() or native
-    if name not in ("float32", "bfloat16"):
-        raise ValueError(f"MAVISEG_CPU_DTYPE must be float32 or bfloat16, not {name!r}")
-    return _DTYPES[name]
+def chosen_cpu_dtype() -> torch.dtype | None:
+    name, known = os.environ.get("MAVISEG_CPU_DTYPE", "").lower(), "float32 bfloat16 int16 int8"
+    if name and name not in known.split():
+        raise ValueError(
+            f"MAVISEG_CPU_DTYPE must be one of {', '.join(known.split())}, not {name!r}"
+        )
+    return _DTYPES.get(name)
+
+
+def usual_float(device: torch.device) -> torch.dtype:
+    """bfloat16 where there are instructions for it. Unlike float16, it can't overflow."""
+    if device.type == "cpu":
+        if (chosen := chosen_cpu_dtype()) and chosen.is_floating_point:
+            return chosen
+        native = computes_bfloat16()
+    else:
+        native = device.type == "cuda" and torch.cuda.get_device_capability(device) >= (8, 0)
+    return torch.bfloat16 if native else torch.float32
 
 
 def _choose_device(device: str | torch.device | None) -> torch.device:
@@ -70,7 +102,12 @@ def choose_placement(
     if chosen not in (*_DTYPES.values(), torch.float64, torch.float8_e5m2):
         raise ValueError(f"dtype must be one of {', '.join(_DTYPES)}, not {dtype!r}")
     assert isinstance(chosen, torch.dtype)
-    return Placement(device, usual if chosen.itemsize == 1 else chosen, chosen, offload)
+    if chosen in INTEGERS and device.type != "cpu":
+        raise ValueError(
+            f"{name_of(chosen)} is for a CPU, not {device}: drop it, or set the device"
+        )
+    arithmetic = torch.float32 if chosen in INTEGERS else usual if chosen.itemsize == 1 else chosen
+    return Placement(device, arithmetic, chosen, offload, dtype is None)
 
 
 @contextlib.contextmanager

@@ -17,8 +17,8 @@ from torch.nn import functional
 
 from maviseg.common.defaults import FEATURES_MODEL, WORDS_MODEL, Defaults
 from maviseg.core.vocabulary import Vocabulary
-from maviseg.models import fingerprints, hooks
-from maviseg.models.dino import Dino
+from maviseg.models import fingerprints, hooks, stock, tower
+from maviseg.models.dino import Dino, Tokens
 from maviseg.models.framing import Framing, Resolution
 from maviseg.models.loading import pixel_statistics
 from maviseg.models.loading.loader import Loader
@@ -46,12 +46,13 @@ _PLAIN_SCENERY, _LEAST_SHARE = 0.4, 0.2
 
 
 def _blankness(pixels: Tensor, token: int) -> Tensor:
-    """N×1, from 0 for a token with any detail to 1 for one of a single colour."""
+    """Images × N × 1, from 0 for a token with any detail to 1 for one of a single colour."""
     grey = pixels.mean(1)
     across = functional.pad(grey.diff(dim=2).abs(), (0, 1))
     down = functional.pad(grey.diff(dim=1).abs(), (0, 0, 0, 1))
-    gradient = functional.avg_pool2d(across + down, token).reshape(-1, 1)
-    return 1 / (1 + (gradient / (_BLANK_GRADIENT * gradient.mean()).clamp(min=1e-6)).square())
+    gradient = functional.avg_pool2d(across + down, token).flatten(1)[..., None]
+    half_blank = _BLANK_GRADIENT * gradient.mean(1, keepdim=True)
+    return 1 / (1 + (gradient / half_blank.clamp(min=1e-6)).square())
 
 
 class Siglip(Model):
@@ -65,19 +66,18 @@ class Siglip(Model):
     }
     loading_options = "features_model", "tokenizer"
     usual_features = FEATURES_MODEL  # its own tokens cost ten points of mIoU
-    is_fused = True
+    has_tower = True
     defaults = Defaults(
         edges=True, background=True, rivals=True, cautious_harvest=True, spaced_names=True
     )
 
     @classmethod
     def load_parts(cls, loader: Loader, options: dict[str, Any]) -> list[Any]:
-        import transformers
-
         tokenizer = options.pop("tokenizer", None)
         statistics = loader.fetch_vision_model(PIXEL_STATISTICS, tokenizer is None)
         text = TextTower.in_files(loader, tokenizer)
-        return [loader.model(transformers.SiglipVisionModel, ""), text, statistics]
+        vision = tower.load_tower(loader, tower.SIGLIP) or loader.stock_model("SiglipVisionModel")
+        return [vision, text, statistics]
 
     @classmethod
     def parts_of(cls, model: Any, options: dict[str, Any]) -> list[Any]:
@@ -119,7 +119,9 @@ class Siglip(Model):
         self.source = {
             "kind": self.kind,
             **fingerprints.describe_signature(
-                hooks.resident(self._tower.embeddings.position_embedding, "weight")
+                vision.positions
+                if isinstance(vision, tower.Tower)
+                else stock.siglip_positions(vision)
             ),
             "weights": fingerprints.joined(
                 fingerprints.weights_fingerprint(vision),
@@ -137,10 +139,6 @@ class Siglip(Model):
         scenery, things = (self._vectors(words_of(each)).mean(0) for each in (SCENERY, THINGS))
         self._towards_scenery = functional.normalize(scenery - things, dim=0)
         self._blank = functional.normalize(self._vectors(_BLANK_WORDS).mean(0), dim=0)
-
-    @property
-    def _tower(self) -> Any:
-        return getattr(self.network, "vision_model", self.network)  # early transformers 5 wraps it
 
     def _vectors(self, words: Sequence[str]) -> Tensor:
         """Less what all words share, which is most of each vector."""
@@ -181,39 +179,33 @@ class Siglip(Model):
 
     def _read_tiles(self, tiles: Tensor) -> dict[str, Tensor]:
         """Each token, and what the pooling head would give if it attended to that one alone."""
-        tower, states = self._tower, []
-        head = tower.head
-        with hooks.listening(tower) as listener:
-            listener.after(tower.post_layernorm, lambda _, __, out: states.append(out))
-            listener.before(head, hooks.stop)
-            tiles = tiles.to(hooks.execution_device(tower), self.network.dtype)
-            tower(tiles, interpolate_pos_encoding=True)
-        tokens = states[0].flatten(0, 1)
-        # The head stacks its projections of queries, keys and values. Only the last matter here.
-        weight, bias = (
-            hooks.resident(head.attention, name).chunk(3)[2].to(tokens)
-            for name in ("in_proj_weight", "in_proj_bias")
-        )
-        pooled = head.attention.out_proj(functional.linear(tokens, weight, bias))
-        embeddings = pooled + head.mlp(head.layernorm(pooled))
-        return {"tokens": tokens.float(), "embeddings": embeddings.float()}
+        if isinstance(self.network, tower.Tower):
+            (tokens,) = self.network(tiles).states.values()
+            embeddings = self.network.pool_each(tokens)
+        else:
+            tokens, embeddings = stock.read_siglip(self.network, tiles)
+        return {"embeddings": embeddings.float()} | ({} if self._dino else {"own": tokens.float()})
 
-    def encode_image(
-        self, image: Image.Image, by_layer: bool = False, reused: bool = False
-    ) -> Encoding:
-        own = self._own_framing
-        pixels = normalised_pixels(image, own.size(image), self._statistics)
+    def encode_images(
+        self, images: Sequence[Image.Image], by_layer: bool = False
+    ) -> list[Encoding]:
+        own, device = self._own_framing, hooks.execution_device(self.network)
+        pixels = normalised_pixels(images, own.size(images[0]), self._statistics, device)
         read = own.over_windows(pixels, self._read_tiles, _TILES_A_BATCH)
         dense = read["embeddings"]
         # SigLIP keeps its summary of a picture in blank tokens, so a clear sky reads as what flies.
         blank = _blankness(pixels, own.token).to(dense)
-        embeddings = functional.normalize(dense) * (1 - (1 - _BLANK_KEEPS) * blank)
+        embeddings = functional.normalize(dense, dim=2) * (1 - (1 - _BLANK_KEEPS) * blank)
         embeddings += _BLANK_GAINS * blank * self._blank.to(dense)
         if self._dino:
-            unit, features, saliency = self._dino.tokens(image, by_layer, with_saliency=True)
+            tokens = self._dino.tokens(images, by_layer, with_saliency=True)
         else:
-            layers = self.source["layers"] if by_layer else []
-            unit, features, saliency = None, dict.fromkeys([None, *layers], read["tokens"]), None
+            keys = [None, *(self.source["layers"] if by_layer else [])]
+            tokens = [Tokens(None, dict.fromkeys(keys, each), None) for each in read["own"]]
+        return [self._encoding(*each) for each in zip(images, embeddings, tokens, strict=True)]
+
+    def _encoding(self, image: Image.Image, embeddings: Tensor, tokens: Tokens) -> Encoding:
+        own, (unit, features, saliency) = self._own_framing, tokens
 
         def score(concepts: Sequence[str]) -> LayerOutputs:
             vectors = self._vectors(concepts)

@@ -14,4 +14,6 @@
 #define _mm512_shuffle_f32x4 simde_mm512_shuffle_f32x4
 #else
 #include_next <immintrin.h>
+
+#include "tiles.h"
 #endif
