@@ -1,7 +1,7 @@
-"""What bfloat16 does to masks, banks, clicks and objects: python -m bench.precision
+"""What each precision does to masks, banks, clicks and objects: python -m bench.precision
 
-Each precision makes its own captures and harvests its own bank, and then takes the other's bank.
-Products are summed in float32 and then rounded, as on a GPU, so any processor can run this.
+Each makes its own captures and harvests its own bank, and then takes the others' banks. bfloat16's
+products are summed in float32 and then rounded, as on a GPU, so any processor can run this.
 """
 
 import argparse
@@ -16,9 +16,9 @@ from torch.utils._pytree import tree_map_only
 import maviseg
 from bench import clicks, objects, words
 from bench.tables import markdown
-from maviseg.models.loading import fusing
+from maviseg.models import layers
 
-DTYPES = "float32", "bfloat16"
+DTYPES = "float32", "bfloat16", "int16", "int8"
 _PRODUCTS = {"linear", "conv2d", "matmul", "__matmul__", "scaled_dot_product_attention"}
 
 
@@ -30,13 +30,13 @@ class _WideSums(TorchFunctionMode):
         return func(*args, **kwargs).bfloat16()
 
 
-def by_words(listing):
+def by_words(listing, dtypes):
     truths, captures, banks = words.voc(listing), {}, {}
-    for dtype in DTYPES:
+    for dtype in dtypes:
         segmenter = maviseg.Segmenter(dtype=dtype, device="cpu")
         captures[dtype] = {path: segmenter.capture(path, words.VOC_WORDS) for path in truths}
         banks[f"with {dtype}'s bank"] = maviseg.harvest(list(captures[dtype].values()))
-    for dtype in DTYPES:
+    for dtype in dtypes:
         ready = {path: capture.prepare(path) for path, capture in captures[dtype].items()}
         row = {"models in": dtype}
         for title, bank in {"alone": None, **banks}.items():
@@ -45,22 +45,22 @@ def by_words(listing):
         yield row
 
 
-def _by_default():
-    for dtype in DTYPES:
+def _by_default(dtypes):
+    for dtype in dtypes:
         with mock.patch.dict(os.environ, MAVISEG_CPU_DTYPE=dtype):
             yield {"models in": dtype}
 
 
-def by_clicks(listing):
-    for row in _by_default():
+def by_clicks(listing, dtypes):
+    for row in _by_default(dtypes):
         for name in "clicks", "objects":
             found = clicks.table_row(name, listing, None)
             yield row | {key: found[key] for key in ("by", *map(str, clicks.COUNTS))}
 
 
-def by_objects(listing):
+def by_objects(listing, dtypes):
     truths, names = words.voc(listing), words.VOC_WORDS
-    for row in _by_default():
+    for row in _by_default(dtypes):
         segmenter = maviseg.Segmenter(objects=True, device="cpu")
         masks = {path: segmenter(path, names).labels for path in truths}
         row["mIoU with objects"] = f"{words.miou(masks, truths, len(names) + 1):.2f}"
@@ -72,10 +72,14 @@ def by_objects(listing):
 
 
 if __name__ == "__main__":
+    tables = {"words": by_words, "clicks": by_clicks, "objects": by_objects}
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
+    parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=DTYPES)
     parser.add_argument("--list", default="extra", help="A list in ImageSets/Segmentation.")
-    listing = parser.parse_args().list
+    given = parser.parse_args()
     warnings.filterwarnings("ignore", "clicks of different classes")
-    with _WideSums(), mock.patch.object(fusing, "_has_kernel", lambda _: False):
-        for table in by_words, by_clicks, by_objects:
-            print(*markdown(list(table(listing))), "", sep="\n", flush=True)
+    with _WideSums(), mock.patch.object(layers, "_has_kernel", lambda _: False):
+        for name in given.tables:
+            rows = list(tables[name](given.list, given.dtypes))
+            print(*markdown(rows), "", sep="\n", flush=True)

@@ -1,1 +1,1 @@
-"""What `refine` would cost on a GPU, counted by running its compiled code in the emulator."""
+"""The work that `refine` gives a GPU, counted by running its compiled code in the emulator."""

@@ -27,7 +27,6 @@ def table_row(kernel):
         "Loaded, MB": f"{counted['load_bytes'] / 1e6:.0f}",
         "Registers": kernel["registers"],
         "Occupancy": f"{kernel['occupancy']:.0%}",
-        "Estimate, µs": f"{1e3 * kernel['estimated_ms']:.0f}",
     }
 
 
@@ -62,7 +61,7 @@ def main():
         print(json.dumps(totals, indent=1))
         return
     sizes = "N = {}, d = {}, K = {}".format(*features.shape, scores.shape[1])
-    print(f"sm_80, {sizes}, with a bank, on Triton {totals['triton']}. Times are estimates.\n")
+    print(f"sm_80, {sizes}, with a bank, on Triton {totals['triton']}.\n")
     print(*markdown([table_row(kernel) for kernel in totals["kernels"]]), "", sep="\n")
     for key, value in totals.items():
         if isinstance(value, int | float):

@@ -16,10 +16,6 @@ from tests.gpu.emulator.gpu import EmulatedGpu
 from tests.support import GPU_CONTRACT, assert_contract, relative_error
 
 SEARCH = ("knn_norms", "knn_distances", "knn_select", "knn_settle")
-# An A100's: 108 multiprocessors of four schedulers at 1.41 GHz; NVIDIA's float16 and memory rates.
-# The L2 rate and the time of a launch inside a CUDA graph are assumptions.
-RATES = {"instructions": 108 * 4 * 1.41e9, "flop": 312e12, "l2_bytes": 4e12, "memory_bytes": 1.5e12}
-LAUNCH_SECONDS = 2e-6
 
 
 def occupancy(registers, warps, shared):
@@ -42,12 +38,8 @@ def _by_name(gpu, recording):
     return found
 
 
-def _row(name, cubin, shared, launches, features):
+def _row(name, cubin, shared, launches):
     counts = tallies.by_kind(launches)
-    work = {**counts, "l2_bytes": counts["load_bytes"] + counts["store_bytes"]}
-    if name == "knn_narrow":  # the one kernel whose data can't be in L2
-        work["memory_bytes"] = features.nbytes + counts["store_bytes"]
-    seconds = max(work.get(key, 0) / rate for key, rate in RATES.items())
     registers, _ = targets.resources(cubin)[launches[0].kernel.name]
     return {
         "name": name,
@@ -56,7 +48,6 @@ def _row(name, cubin, shared, launches, features):
         "registers": registers,
         "shared_bytes": shared,
         "occupancy": occupancy(registers, launches[0].threads // 32, shared),
-        "estimated_ms": 1e3 * (seconds + LAUNCH_SECONDS * len(launches)),
     }
 
 
@@ -82,11 +73,10 @@ def count(scores, features):
     expected = reference.refine(scores, features, bank)
     assert_contract(refined, expected, **GPU_CONTRACT)
     kernels = _by_name(gpu, recording)
-    rows = [_row(*key, launches, features) for key, launches in kernels.items()]
+    rows = [_row(*key, launches) for key, launches in kernels.items()]
     search = sum((Counter(row["counts"]) for row in rows if row["name"] in SEARCH), Counter())
     frames = torch.zeros(8, 1024, 27), torch.zeros(8, 1024, 384), torch.zeros(27, 384)
     gpu.machine.memory.poison = 0  # idle kernels write no indices, and torch may be given them
-    uncounted = recording.launches - len(recording.kernels)
     return {
         "triton": triton.__version__,
         "error": relative_error(refined, expected),
@@ -99,7 +89,6 @@ def count(scores, features):
         "syncs": recording.syncs,
         "batch8_launches": record(gpu, *frames, idle=True)[1].launches,
         "peak_bytes": recording.peak_bytes,
-        "estimated_ms": sum(row["estimated_ms"] for row in rows) + 1e3 * LAUNCH_SECONDS * uncounted,
         "data_dependent_trips": _data_dependent_trips(kernels, features),
         "kernels": rows,
     }

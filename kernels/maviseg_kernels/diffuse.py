@@ -51,7 +51,7 @@ def _load_four(pointers: tl.tensor, present: tl.tensor) -> tuple[tl.tensor, ...]
     return a[:, :, None], b[:, :, None], c[:, :, None], d[:, :, None]
 
 
-@triton.jit(do_not_specialize=["series_step", "tokens", "concepts", "graphs", "room", "turns"])
+@triton.jit(do_not_specialize=["series_step", "tokens", "concepts", "graphs", "room"])
 def diffuse_kernel(
     current: tl.tensor,
     previous: tl.tensor,
@@ -72,7 +72,6 @@ def diffuse_kernel(
     concepts: tl.int32,
     graphs: tl.int32,
     room: tl.int32,
-    turns: tl.int32,
     faint_spread: tl.float32,
     faint_lead: tl.float32,
     widest_spread: tl.float32,
@@ -83,11 +82,8 @@ def diffuse_kernel(
     CONCEPTS: tl.constexpr,
     LENGTH: tl.constexpr,
 ) -> None:
-    """The LAST step writes `result`, in plain rows. The others replace `previous`, in panels.
-
-    A program takes ROWS rows in each of its `turns`.
-    """
-    image, block = image_and_block(tl.cdiv(tokens, turns * ROWS))
+    """The LAST step writes `result`, in plain rows. The others replace `previous`, in panels."""
+    image, block = image_and_block(tl.cdiv(tokens, ROWS))
     if FIRST:
         series = False
         if block + tl.program_id(1) == 0:
@@ -102,36 +98,35 @@ def diffuse_kernel(
             return
         if series & (series_step == 0):
             current = start
+    row = tl.minimum(block * ROWS + tl.arange(0, ROWS)[:, None], tokens - 1)
     lanes = tl.arange(0, CONCEPTS)[None, None, :]
     graph = (image.to(tl.int32) % graphs).to(tl.int64)
     panel = (image * tl.num_programs(1) + tl.program_id(1)) * tokens * CONCEPTS + lanes
-    for top in range(block * turns * ROWS, tl.minimum((block + 1) * turns * ROWS, tokens), ROWS):
-        row = tl.minimum(top + tl.arange(0, ROWS)[:, None], tokens - 1)
-        span = spans + (graph * tokens + row) * 2
-        first_chunk, chunks = tl.load(span), tl.load(span + 1)
-        # A warp takes one row. Each quarter of its lanes gathers four sources a chunk.
-        entries = (graph * room + first_chunk) * CHUNK + 4 * tl.arange(0, CHUNK // 4)[None, :]
-        terms = tl.zeros((ROWS, CHUNK // 4, CONCEPTS), tl.float32)
-        for chunk in range(tl.max(chunks)):
-            at, present = entries + tl.cast(chunk, tl.int64) * CHUNK, chunk < chunks
-            source, weight = _load_four(sources + at, present), _load_four(weights + at, present)
-            for i in tl.static_range(4):
-                terms += weight[i] * tl.load(current + panel + source[i].to(tl.int64) * CONCEPTS)
+    spans += (graph * tokens + row) * 2
+    first_chunk, chunks = tl.load(spans), tl.load(spans + 1)
+    # A warp takes one row. Each quarter of its lanes gathers the sources of four entries a chunk.
+    entries = (graph * room + first_chunk) * CHUNK + 4 * tl.arange(0, CHUNK // 4)[None, :]
+    terms = tl.zeros((ROWS, CHUNK // 4, CONCEPTS), tl.float32)
+    for chunk in range(tl.max(chunks)):
+        at, present = entries + tl.cast(chunk, tl.int64) * CHUNK, chunk < chunks
+        source, weight = _load_four(sources + at, present), _load_four(weights + at, present)
+        for i in tl.static_range(4):
+            terms += weight[i] * tl.load(current + panel + source[i].to(tl.int64) * CONCEPTS)
 
-        row = row[:, :, None]
-        own = panel + row * CONCEPTS
-        value = tl.where(series, series_spread, spread) * tl.sum(terms, 1, keep_dims=True)
-        value += tl.where(series, series_restart, restart) * tl.load(start + own)
-        # Rows past the end repeat the last, and would race with it for its place in `previous`.
-        real = None if ROWS == 1 else top + tl.arange(0, ROWS)[:, None, None] < tokens
-        if series & (series_carry != 0):
-            value += series_carry * tl.load(previous + own, real)
-        if LAST:
-            k = tl.program_id(1) * CONCEPTS + lanes
-            wanted = k < concepts if ROWS == 1 else (k < concepts) & real
-            tl.store(result + (image * tokens + row) * concepts + k, value, wanted)
-        else:
-            tl.store(previous + own, value, real)
+    row = row[:, :, None]
+    own = panel + row * CONCEPTS
+    value = tl.where(series, series_spread, spread) * tl.sum(terms, 1, keep_dims=True)
+    value += tl.where(series, series_restart, restart) * tl.load(start + own)
+    # Rows past the end repeat the last, and would race with it for its place in `previous`.
+    real = None if ROWS == 1 else block * ROWS + tl.arange(0, ROWS)[:, None, None] < tokens
+    if series & (series_carry != 0):
+        value += series_carry * tl.load(previous + own, real)
+    if LAST:
+        k = tl.program_id(1) * CONCEPTS + lanes
+        wanted = k < concepts if ROWS == 1 else (k < concepts) & real
+        tl.store(result + (image * tokens + row) * concepts + k, value, wanted)
+    else:
+        tl.store(previous + own, value, real)
 
 
 def _side_by_side(definition: Schedule, series: Schedule) -> list[tuple[float, ...]]:
@@ -176,14 +171,13 @@ def diffuse(
     )
 
     result, suits_series = out or field.new_empty(field.shape), columns.new_empty((batch,))
-    turns = tiles.divide_up(batch * panels * tokens, tile["ROWS"] * tiles.MOST_PROGRAMS)
     for number, coefficients in enumerate(_side_by_side(definition, series)):
         first, last = number == 0, number == len(definition) - 1
         launch(
             diffuse_kernel,
-            (batch * tiles.divide_up(tokens, turns * tile["ROWS"]), panels),
+            (batch * tiles.divide_up(tokens, tile["ROWS"]), panels),
             *(start if first else pair[number % 2], pair[1 - number % 2], *coefficients),
-            *(result, suits_series, *packed, turns, *limits, first, last),
+            *(result, suits_series, *packed, *limits, first, last),
             tile=tile,
             as_before=number > 1 and not last,
         )

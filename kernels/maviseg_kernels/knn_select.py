@@ -14,6 +14,7 @@ from maviseg_kernels.knn_distances import KEPT, NO_SURVIVOR, distance_bits, part
 from maviseg_kernels.knn_order import GROUP, token_at
 
 TOKEN_BITS = tl.constexpr(21)
+_PAST_TOKENS = tl.constexpr(1 << TOKEN_BITS.value)
 NO_KEY = tl.constexpr(NO_SURVIVOR.value // GROUP.value << TOKEN_BITS.value)
 
 
@@ -42,31 +43,42 @@ def _last_wanted(best: tl.tensor, wanted: tl.int32) -> tl.tensor:
 
 
 @triton.jit
-def _merge(best: tl.tensor, packed: tl.tensor, count: tl.tensor) -> tl.tensor:
-    """The best of a sorted list and of `count` keys that this program has just stored."""
-    ranks = tl.arange(0, best.shape[1])[None, :]
-    tl.debug_barrier()
-    newcomers = tl.load(packed + ranks, ranks < count, other=NO_KEY)
-    tl.debug_barrier()
-    return smallest_half(best, sort_descending(newcomers))
+def _newcomer(survivor: tl.tensor, group: tl.tensor) -> tl.tensor:
+    """What its key is made from. That takes a division, so it waits until few are left."""
+    return survivor.to(tl.int64) << 32 | group
 
 
 @triton.jit
-def _threshold(keys: tl.tensor, limit: tl.tensor, least: tl.int32, MOST: tl.constexpr) -> tl.tensor:
-    """Bisects for a bound with `least` to MOST keys under it, or gives `limit` if that has few."""
-    count = _count(keys < limit)
-    low = tl.min(keys, 1, keep_dims=True)
-    high = tl.max(tl.where(keys < limit, keys, 0), 1, keep_dims=True) + 1
-    high = tl.minimum(high, limit)
-    crowded = tl.max(count) > MOST
+def _merge(best: tl.tensor, packed: tl.tensor, count: tl.tensor, positions: tl.int32) -> tl.tensor:
+    """The best of a sorted list and of `count` newcomers that this program has just stored."""
+    ranks = tl.arange(0, best.shape[1])[None, :]
+    tl.debug_barrier()
+    newcomers = tl.load(packed + ranks, ranks < count, other=NO_SURVIVOR << 32)
+    tl.debug_barrier()
+    keys = _key((newcomers >> 32).to(tl.int32), newcomers.to(tl.int32), positions)
+    return smallest_half(best, sort_descending(keys))
+
+
+@triton.jit
+def _threshold(
+    values: tl.tensor, limit: tl.tensor, least: tl.int32, MOST: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """Bisects for a bound with `least` to MOST values under it, and says how many there are.
+
+    There are fewer if `limit` has fewer, and more if the last of them tie.
+    """
+    count = _count(values < limit)
+    low = tl.min(values, 1, keep_dims=True)
+    high = tl.minimum(tl.max(tl.where(values < limit, values, 0), 1, keep_dims=True) + 1, limit)
+    crowded = tl.max(tl.where(high - low > 1, count, 0)) > MOST
     while crowded:
         middle = (low + high) >> 1
-        below = _count(keys < middle)
+        below = _count(values < middle)
         enough = (below >= least) & (count > MOST)
         low, high = tl.where(enough, low, middle), tl.where(enough, middle, high)
         count = tl.where(enough, below, count)
-        crowded = tl.max(count) > MOST
-    return high
+        crowded = tl.max(tl.where(high - low > 1, count, 0)) > MOST
+    return high, count
 
 
 @triton.jit
@@ -136,14 +148,22 @@ def knn_select_kernel(
 
     ranks, slot = tl.arange(0, WIDTH)[None, :], tl.arange(0, GROUPS * KEPT)[None, :]
     best = tl.load(lists + ranks, ranks < turn * WIDTH, other=NO_KEY)
-    keys = tl.load(survivors + slot, slot < present * KEPT, other=NO_SURVIVOR)
-    keys = _key(keys, first_group + slot // KEPT, positions)
-    bound = _threshold(keys, _last_wanted(best, wanted), wanted, WIDTH)
-    chosen = keys < bound
+    met = tl.load(survivors + slot, slot < present * KEPT, other=NO_SURVIVOR)
+    # Distances alone nearly always decide, and are half as wide as keys.
+    reach = tl.minimum((_last_wanted(best, wanted) >> TOKEN_BITS) + 1, NO_SURVIVOR >> 4)
+    reach, filled = _threshold(met >> 4, reach.to(tl.int32), wanted, WIDTH)
+    chosen, bound = met >> 4 < reach, reach.to(tl.int64) << TOKEN_BITS
+    if tl.max(filled) > WIDTH:
+        token = token_at((first_group + slot // KEPT) * GROUP + (met & (GROUP - 1)), positions)
+        order = tl.where(met >> 4 < reach - 1, 0, tl.where(chosen, token + 1, _PAST_TOKENS))
+        last, filled = _threshold(
+            order, tl.full(reach.shape, _PAST_TOKENS, tl.int32), wanted, WIDTH
+        )
+        chosen, bound = order < last, bound - _PAST_TOKENS + last - 1
     # The list's own memory serves to pack the newcomers, since `best` is held in registers.
     tl.debug_barrier()
-    tl.store(lists + tl.cumsum(chosen.to(tl.int32), 1) - 1, keys, chosen)
-    filled = _count(chosen)
+    places = lists + (tl.cumsum(chosen.to(tl.int32), 1) - 1)
+    tl.store(places, _newcomer(met, first_group + slot // KEPT), chosen)
 
     group = tl.arange(0, GROUPS)[None, :]
     fourths = tl.load(survivors + group * KEPT + KEPT - 1, group < present, other=NO_SURVIVOR)
@@ -152,7 +172,7 @@ def knn_select_kernel(
     # It is counted, because Triton 3.4 fails to compile a while loop that carries these tensors.
     for _ in range(1 + tl.cdiv(tl.max(_count(fourths < bound)), WIDTH // GROUP)):
         if tl.max(filled) > 0:
-            best = _merge(best, lists, filled)
+            best = _merge(best, lists, filled, positions)
         limit = tl.minimum(_last_wanted(best, wanted), bound)
         rescans = tl.minimum(tl.max(_count(fourths < limit)), WIDTH // GROUP)
         for rescan in range(rescans):
@@ -165,7 +185,7 @@ def knn_select_kernel(
             found = tl.where(_hidden(survivors, suspect) & (fourth < limit), found, NO_SURVIVOR)
             tl.store(
                 lists + rescan * GROUP + tl.arange(0, GROUP)[None, :],
-                _key(found, first_group + suspect, positions),
+                _newcomer(found, first_group + suspect),
             )
         filled = tl.full(filled.shape, GROUP, tl.int32) * rescans
     tl.store(lists + ranks, best)

@@ -1,7 +1,7 @@
 """Tile sizes, from a table: autotuning would stall on every new shape.
 
-They compile without spills and fit the shared memory of every target in tests/gpu. None has been
-timed on a GPU.
+They were chosen on an H100, among those that compile without spills and fit the shared memory of
+every target in tests/gpu.
 """
 
 from types import SimpleNamespace
@@ -17,8 +17,6 @@ BAND = 4096
 # Ranks on either side of the last place whose order is checked against the input.
 SETTLED_RANKS = 8
 MAX_NEIGHBORS = 256
-# Of a step of diffusion. About so many fit an H100 at once, and starting more only takes time.
-MOST_PROGRAMS = 4096
 
 
 def list_width(neighbors: int) -> int:
@@ -35,21 +33,21 @@ ON_GPU = SimpleNamespace(
     scales=_tile(1, fusing=False, ROWS=1, CHANNELS=512),
     centre=_tile(4, fusing=False, ROWS=16, CHANNELS=64),
     narrow=_tile(1, ROWS=1, CHANNELS=512),
-    norms=_tile(4, 3, ROWS=64, CONCEPTS=32, DEPTH=64),
+    norms=_tile(4, 4, ROWS=64, CONCEPTS=32, DEPTH=64),
     distances=_tile(8, 3, SIDE=128, DEPTH=64),
     # Triton 3.9 fails to pipeline a product whose operand is a broadcast.
     select=_tile(1, ROWS=1, DEPTH=128),
-    settle=_tile(1, ROWS=1, CHANNELS=256),
-    vector=_tile(4, LENGTH=1024),
+    settle=_tile(1, ROWS=1, CHANNELS=512),
+    vector=_tile(8, LENGTH=2048),
     scores=_tile(4, ROWS=16, CONCEPTS=32),
     median=_tile(8, LENGTH=2048),
     pack=_tile(4, ROWS=4, EDGES=32),
     diffuse=_tile(1, ROWS=1, CHUNK=16, CONCEPTS=32, LENGTH=512),
     gaps=_tile(4, TOKENS=32, CONCEPTS=32),
-    colours=_tile(4, CELLS=16, ACROSS=8),
+    colours=_tile(4, CELLS=128, ACROSS=4),
     contenders=_tile(4, fusing=False, CELLS=128),
-    mean_field=_tile(4, fusing=False, CELLS=16),
-    pixels=_tile(4, fusing=False, PIXELS=128),
+    mean_field=_tile(4, fusing=False, CELLS=32),
+    pixels=_tile(1, fusing=False, PIXELS=32),
 )
 # The interpreter pays for each operation and hardly for its size, so it gets taller tiles.
 IN_INTERPRETER = SimpleNamespace(

@@ -1,5 +1,6 @@
 """A photograph as a model's input, and values moved from one model's grid to another's."""
 
+import operator
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,6 +16,13 @@ def pixel_tensor(image: Image.Image) -> Tensor:
     return torch.from_numpy(np.array(image)).permute(2, 0, 1)[None].float() / 255
 
 
+def stretched(images: Sequence[Image.Image], size: tuple[int, int]) -> list[Image.Image]:
+    """Side by side, since each takes longer than a GPU's whole pass."""
+    stretch = operator.methodcaller("resize", size, Image.Resampling.BICUBIC)
+    with ThreadPoolExecutor() as pool:
+        return list((pool.map if len(images) > 1 else map)(stretch, images))
+
+
 def normalised_pixels(
     images: Sequence[Image.Image],
     size: tuple[int, int],
@@ -22,12 +30,7 @@ def normalised_pixels(
     device: torch.device | str = "cpu",
 ) -> Tensor:
     """A vision transformer's input: a bicubic stretch, less the mean and over the deviation."""
-
-    def stretched(image: Image.Image) -> np.ndarray:
-        return np.asarray(image.resize(size, Image.Resampling.BICUBIC))
-
-    with ThreadPoolExecutor() as pool:  # a stretch takes longer than a GPU's whole pass
-        stacked = np.stack([*(pool.map if len(images) > 1 else map)(stretched, images)])
+    stacked = np.stack(list(map(np.asarray, stretched(images, size))))
     numbers = torch.tensor([statistics["image_mean"], statistics["image_std"]], device=device)
     pixels = torch.from_numpy(stacked).to(device).permute(0, 3, 1, 2).float()
     return pixels.div_(255).sub_(numbers[0, :, None, None]).div_(numbers[1, :, None, None])

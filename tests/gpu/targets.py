@@ -18,7 +18,7 @@ SHARED_MEMORY = {
     "gfx942": 65_536,
 }
 NVIDIA = [name for name in SHARED_MEMORY if name.startswith("sm_")]
-# The counts in the docs were taken with this version. Tests hold others only to limits.
+# Tests hold this version to close counts of instructions and spills, and others to wider limits.
 COUNTED_TRITON = "3.9.0"
 
 

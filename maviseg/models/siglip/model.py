@@ -23,7 +23,7 @@ from maviseg.models.framing import Framing, Resolution
 from maviseg.models.loading import pixel_statistics
 from maviseg.models.loading.loader import Loader
 from maviseg.models.model import Encoding, LayerOutputs, Model, require_templates
-from maviseg.models.pixels import normalised_pixels, resample
+from maviseg.models.pixels import normalised_pixels, resample, stretched
 from maviseg.models.siglip import rivals as rival_words
 from maviseg.models.siglip.rivals import SCENERY, THINGS, Rivals, words_of
 from maviseg.models.siglip.text import TextTower, WordVectors
@@ -190,7 +190,10 @@ class Siglip(Model):
         self, images: Sequence[Image.Image], by_layer: bool = False
     ) -> list[Encoding]:
         own, device = self._own_framing, hooks.execution_device(self.network)
-        pixels = normalised_pixels(images, own.size(images[0]), self._statistics, device)
+        size = own.size(images[0])
+        if size == self.framing.size(images[0]) and not own.keep_aspect:
+            images = stretched(images, size)  # once, for both models
+        pixels = normalised_pixels(images, size, self._statistics, device)
         read = own.over_windows(pixels, self._read_tiles, _TILES_A_BATCH)
         dense = read["embeddings"]
         # SigLIP keeps its summary of a picture in blank tokens, so a clear sky reads as what flies.
