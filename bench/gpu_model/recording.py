@@ -13,7 +13,7 @@ import maviseg
 @dataclass
 class Recording:
     kernels: list = field(default_factory=list)  # the emulator's `Executed`, one for each launch
-    launches: int = 0  # of those, of torch's operations, and to clear memory
+    launches: int = 0  # of those, and of torch's operations
     syncs: int = 0
     held_bytes: int = 0
     peak_bytes: int = 0
@@ -45,7 +45,7 @@ class _TorchOperations(TorchDispatchMode):
 
 def record(gpu, scores, features, bank, idle=False):
     """H, and the `Recording`. If `idle`, kernels are launched but don't run."""
-    recording, memsets = Recording(), gpu.machine.memory.memsets
+    recording = Recording()
 
     def waiting(method):
         def counted(tensor, *arguments):
@@ -65,5 +65,5 @@ def record(gpu, scores, features, bank, idle=False):
         refined = maviseg.refine(scores, features, bank, backend="triton")
     if findings := gpu.machine.take_findings():
         raise RuntimeError("\n".join(map(str, findings)))
-    recording.launches += len(recording.kernels) + gpu.machine.memory.memsets - memsets
+    recording.launches += len(recording.kernels)
     return refined, recording

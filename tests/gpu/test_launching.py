@@ -59,7 +59,7 @@ def test_a_profiler_still_hears_of_launches(device, monkeypatch):
     assert not described
     monkeypatch.setattr("triton.knobs.runtime.launch_enter_hook", lambda _: None)
     label(device)
-    assert set(described) == {"upsample_pixels_kernel"}
+    assert set(described) == {f"upsample_{name}_kernel" for name in ("leads", "planes", "pixels")}
 
 
 @pytest.mark.compiled

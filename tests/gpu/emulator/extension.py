@@ -13,7 +13,6 @@ from tests.support import ROOT
 _ON_LAUNCH = ctypes.CFUNCTYPE(
     None, ctypes.c_char_p, ctypes.c_uint, ctypes.c_uint, ctypes.POINTER(ctypes.c_void_p)
 )
-_ON_MEMSET = ctypes.CFUNCTYPE(None, ctypes.c_uint64, ctypes.c_int, ctypes.c_size_t)
 _IGNORED_CALLS = (
     "__cudaRegisterFatBinary",
     "__cudaRegisterFatBinaryEnd",
@@ -29,7 +28,6 @@ _IGNORED_CALLS = (
 class _Runtime(ctypes.Structure):
     _fields_ = (
         ("on_launch", _ON_LAUNCH),
-        ("on_memset", _ON_MEMSET),
         *((name, ctypes.c_long) for name in ("device", "stream", "failing_call", "calls")),
         *((name, ctypes.c_long) for name in ("current_device", "last_error")),
     )
@@ -80,7 +78,6 @@ class Extension:
             self._machine, self._errors = machine, []
             self._ptx = (folder / "build_graph.ptx").read_text()
             self.runtime.on_launch = _ON_LAUNCH(self._keeping_errors(self._launch))
-            self.runtime.on_memset = _ON_MEMSET(self._keeping_errors(machine.memory.fill))
             self.build_graph = self._build_graph_on_machine
 
     def _keeping_errors(self, hook):

@@ -38,7 +38,6 @@ class Memory:
     def __init__(self):
         self.regions = (Region * _SLOTS)()
         self.poison = 0xFF  # the byte that fills new arrays
-        self.memsets = 0
         self._arrays, self._unwritten = {}, {}
         self._free_slots = collections.deque(range(_SLOTS))
 
@@ -106,13 +105,6 @@ class Memory:
     def describe(self, address):
         region, offset = self._locate(address)
         return f"byte {offset} of {region.size}" if region.address else f"byte {offset}"
-
-    def fill(self, address, value, count):
-        region, offset = self._locate(address)
-        if not 0 <= offset <= region.size - count:
-            raise ValueError(f"a memset of {count} bytes starts at {self.describe(address)}")
-        ctypes.memset(region.bytes + offset, value, count)
-        self.memsets += 1
 
     def age(self):
         """Marks every past access as long ago, for when the machine's clock starts again."""

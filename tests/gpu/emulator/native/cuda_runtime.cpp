@@ -8,7 +8,6 @@
 struct Runtime {  // mirrored in extension.py
   // With no hooks, launches cost only their own host code.
   void (*on_launch)(const char* kernel, unsigned blocks, unsigned threads, void** arguments);
-  void (*on_memset)(void* memory, int value, size_t bytes);
   long device, stream;  // on which work must arrive
   long failing_call;    // counted from 1; 0 for none
   long calls, current_device, last_error;
@@ -61,12 +60,6 @@ cudaError_t cudaSetDevice(int device) { return runtime.current_device = device, 
 
 cudaError_t cudaFuncGetAttributes(cudaFuncAttributes*, const void*) {
   return status(runtime.current_device == runtime.device);
-}
-
-cudaError_t cudaMemsetAsync(void* memory, int value, size_t bytes, cudaStream_t stream) {
-  const cudaError_t error = submit(stream);
-  if (!error && runtime.on_memset) runtime.on_memset(memory, value, bytes);
-  return error;
 }
 
 cudaError_t cudaLaunchKernelExC(const cudaLaunchConfig_t* config, const void* kernel,
