@@ -1,3 +1,9 @@
+import io
+import os
+import subprocess
+import sys
+import tarfile
+
 import pytest
 import torch
 
@@ -5,6 +11,7 @@ from bench import inputs
 from bench import race as racing
 from bench.report import Report
 from tests.gpu import targets
+from tests.support import ROOT
 
 _REPORT = pytest.StashKey[Report]()
 _PHOTOGRAPHS = pytest.StashKey[inputs.Photographs]()
@@ -71,6 +78,19 @@ def tail_calls(pytestconfig):
 @pytest.fixture(scope="session")
 def photographs(pytestconfig):
     return pytestconfig.stash[_PHOTOGRAPHS]
+
+
+@pytest.fixture(scope="session")
+def earlier(pytestconfig, tmp_path_factory):
+    """The folder in which the commit of --against is built, if there is one."""
+    if not (commit := pytestconfig.getoption("against")):
+        return None
+    folder = tmp_path_factory.mktemp("earlier")
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+    tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")  # noqa: SIM115
+    build = [sys.executable, "setup.py", "-q", "build_ext", "--inplace"]
+    subprocess.run(build, cwd=folder, env=os.environ | {"MAVISEG_BUILD_CUDA": "0"}, check=True)
+    return folder
 
 
 @pytest.fixture(params=["cpu", "cuda"])

@@ -52,7 +52,7 @@ def with_blank_half(features, noise):
     return torch.cat([features[:half], features[half] + jitter])
 
 
-def _photograph(name):
+def photograph(name):
     import skimage
     import sklearn
 
@@ -120,11 +120,11 @@ class Photographs:
         maps = [
             rows.T.reshape(-1, 24, 43).contiguous() for rows in (scores_for(features), features)
         ]
-        return *maps, np.asarray(_photograph(name).resize((1280, 720)))
+        return *maps, np.asarray(photograph(name).resize((1280, 720)))
 
     def _features(self, name, size=(896, 896), blocks=range(4, 12), flat=False):
         """`flat` ones are the blocks' outputs instead, with each channel standardised."""
-        pixels = normalised_pixels([_photograph(name)], size, dino.IMAGENET_STATISTICS)
+        pixels = normalised_pixels([photograph(name)], size, dino.IMAGENET_STATISTICS)
         outputs = []
         with hooks.block_outputs(self.model) as states, hooks.Hooks() as listener:
             for block in blocks:

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from maviseg.models.loading.placement import usual_float
+from maviseg.models.loading.placement import computes_bfloat16
 
 ALPHA, BLEND, ITERATIONS, BANDWIDTH_RANK, PROTOTYPE_WEIGHT = 0.9, 0.98, 30, 7, 0.5
 CONTRACT = {"error": 2e-3, "labels": 0.995}  # what a peer is held to
-SURVIVORS = 1.1  # of a screen in bfloat16, for each neighbour
+SURVIVORS = 1.1  # of a screen, for each neighbour
 # Rows at a time.
 TRIANGLE_BAND, SELECTION_BAND = 512, 128
 
@@ -103,12 +103,8 @@ def product_and_topk(features, neighbors):
 
 
 def _screened(unit, neighbors):
-    """Finds likely neighbours in bfloat16, and measures those in float32.
-
-    Nothing certifies that they hold the true ones, but the result is checked like any peer's.
-    """
-    tokens, kept = len(unit), min(int(SURVIVORS * neighbors) + 8, len(unit) - 1)
-    centre = unit.mean(0)  # or eight bits couldn't tell close rows apart
+    """Finds likely neighbours in bfloat16."""
+    tokens, centre = len(unit), unit.mean(0)  # or eight bits couldn't tell close rows apart
     centred = torch.empty_like(unit, dtype=torch.bfloat16)
     for rows, rounded in zip(
         unit.split(SELECTION_BAND), centred.split(SELECTION_BAND), strict=True
@@ -124,6 +120,45 @@ def _screened(unit, neighbors):
     def closeness(band):  # NumPy has no bfloat16, and torch would start threads within threads
         return np.left_shift(bits[band], 16, dtype=np.uint32).view(np.float32) + shares
 
+    return _measured(unit, closeness, neighbors)
+
+
+def _screened_by_numkong(unit, neighbors):
+    """Finds likely neighbours by its symmetric product of int8, which fills the upper triangle."""
+    import numkong
+
+    tokens, centred = len(unit), unit - (centre := unit.mean(0))
+    steps = centred.abs().amax(1, keepdim=True).clamp(min=1e-20) / 127
+    rows = centred.div_(steps).round_().to(torch.int8).numpy()
+    gram = torch.empty(tokens, tokens, dtype=torch.int32)
+
+    def multiply(top):
+        end = min(top + SELECTION_BAND, tokens)
+        numkong.dots_symmetric(rows, out=gram.numpy(), start_row=top, end_row=end)
+        square = gram.numpy()[top:end, top:end]
+        square[:] = np.triu(square) + np.triu(square, 1).T
+        gram.numpy()[end:, top:end] = gram.numpy()[top:end, end:].T
+
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        list(pool.map(multiply, range(0, tokens, SELECTION_BAND)))
+    dots, steps, shares = (
+        gram.fill_diagonal_(-(2**31)).numpy(),
+        steps.numpy(),
+        (unit @ centre).numpy(),
+    )
+
+    def closeness(band):
+        return dots[band].astype(np.float32) * steps[band] * steps.T + shares
+
+    return _measured(unit, closeness, neighbors)
+
+
+def _measured(unit, closeness, neighbors):
+    """Measures the likely neighbours in float32.
+
+    Nothing certifies that they hold the true ones, but the result is checked like any peer's.
+    """
+    tokens, kept = len(unit), min(int(SURVIVORS * neighbors) + 8, len(unit) - 1)
     columns = _largest(closeness, tokens, kept).sort().values
     parts = torch.arange(tokens + 1) * kept, columns.flatten(), unit.new_zeros(tokens * kept)
     wanted = torch.sparse_csr_tensor(*parts, (tokens, tokens), check_invariants=False)
@@ -159,10 +194,9 @@ COMPOSITIONS = {
     "syrk + argpartition": _composed(_syrk, _partitioned),
     "torch product": _composed(lambda unit: unit @ unit.T, _best),
     "torch triangle": _composed(_triangle, _best),
+    "NumKong's int8 screen": _screened_by_numkong,
 }
-if (
-    usual_float(torch.device("cpu")) == torch.bfloat16
-):  # elsewhere that product is slower than float32's
+if computes_bfloat16():  # elsewhere that product is slower than float32's
     COMPOSITIONS[SCREEN] = _screened
 GRAPHS = {
     **COMPOSITIONS,

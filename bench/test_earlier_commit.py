@@ -1,12 +1,9 @@
 """`refine` against an earlier commit's, built on this machine: pass --against COMMIT."""
 
 import contextlib
-import io
-import os
 import statistics
 import subprocess
 import sys
-import tarfile
 import time
 
 import pytest
@@ -48,15 +45,10 @@ CASES = {
 
 
 @pytest.fixture(scope="module")
-def workers(pytestconfig, tmp_path_factory):
+def workers(earlier):
     """Processes that run today's code, and the earlier commit's."""
-    if not (commit := pytestconfig.getoption("against")):
+    if not earlier:
         pytest.skip("needs --against COMMIT")
-    earlier = tmp_path_factory.mktemp("earlier")
-    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-    tarfile.open(fileobj=io.BytesIO(archive)).extractall(earlier, filter="data")  # noqa: SIM115
-    build = [sys.executable, "setup.py", "-q", "build_ext", "--inplace"]
-    subprocess.run(build, cwd=earlier, env=os.environ | {"MAVISEG_BUILD_CUDA": "0"}, check=True)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with contextlib.ExitStack() as stack:
         started = [

@@ -1,4 +1,4 @@
-"""Fills in docs/reference/performance.md's tables and draws its plot, from docs/benchmarks.json.
+"""Fills in docs/reference/performance.md's tables and draws its plot, from the runs in docs/.
 
 python -m docs.scripts.show_benchmarks
 """
@@ -18,7 +18,8 @@ COLOURS = {"maviseg": "#d95f02", "fastest peer": "#4d6f91"}
 
 
 def read_results() -> dict[str, Any]:
-    return json.loads((DOCS / "benchmarks.json").read_text("utf-8"))["benchmarks"]["results"]
+    runs = (json.loads(path.read_text("utf-8")) for path in sorted(DOCS.glob("benchmarks*.json")))
+    return {name: result for run in runs for name, result in run["benchmarks"]["results"].items()}
 
 
 def filled(page: str) -> str:

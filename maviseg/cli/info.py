@@ -72,7 +72,7 @@ def run(flags: Info) -> None:
     gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
     for name, place in {"the CPU": torch.device("cpu"), **{str(gpu): gpu for gpu in gpus}}.items():
         console.say(f"vision models on {name}: {_models_status(place)}")
-    for device in [*gpus] or [None]:
+    for device in tuple(gpus) or (None,):
         reason = cuda_extension.obstacle(device)
         builder = f"torch operations, because {reason}" if reason else "the CUDA extension"
         console.say(f"graph build on {device or 'a GPU'}: {builder}")

@@ -91,7 +91,7 @@ class FloatLinear(nn.Module):
         else:
             states = functional.linear(states, self.weight, self.bias)
         states = ACTIVATIONS[activation](states) if activation else states
-        return states if residual is None else states.add_(residual)
+        return states if residual is None else states + residual
 
 
 def _in_integers() -> Any:

@@ -1,6 +1,5 @@
 """Whether a model runs in integers by default: if it is known to bear them, and they pay here."""
 
-import contextlib
 import functools
 import time
 from dataclasses import replace
@@ -9,10 +8,9 @@ import torch
 
 from maviseg.backends import choice
 from maviseg.backends.interface import BackendUnavailableError
-from maviseg.io import files
 from maviseg.models import layers
-from maviseg.models.loading.placement import INTEGERS, Placement, chosen_cpu_dtype, name_of
-from maviseg.models.text_cache import cache_folder
+from maviseg.models.loading.placement import INTEGERS, Placement, chosen_cpu_dtype
+from maviseg.models.notes import noted
 
 # The signs in their weights' fingerprints. bench/precision.py shows that their masks hold.
 MEASURED = {
@@ -65,18 +63,9 @@ def _tried(instruction_set: str, usual: Placement) -> Placement:
     place = usual.in_integers(torch.int8 if instruction_set in _WITH_BYTES else torch.int16)
     if not _is_right(place):
         return usual
-    note = (
-        cache_folder()
-        / "precision"
-        / f"{instruction_set}-{name_of(usual.dtype)}-{torch.__version__}"
-    )
-    try:
-        wins = note.read_bytes() == b"integers"
-    except OSError:
-        wins = _is_quicker(place, usual)
-        with contextlib.suppress(OSError):
-            files.write_atomically(note, b"integers" if wins else b"floats")
-    return place if wins else usual
+    key = instruction_set, usual.dtype, torch.__version__
+    winner = noted("precision", key, lambda: "integers" if _is_quicker(place, usual) else "floats")
+    return place if winner == "integers" else usual
 
 
 def for_measured(usual: Placement) -> Placement:

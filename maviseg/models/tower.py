@@ -16,7 +16,7 @@ from maviseg.models import fingerprints, layers, precision
 from maviseg.models.loading.checkpoints import StoredWeights
 from maviseg.models.loading.loader import Loader
 from maviseg.models.loading.placement import Placement
-from maviseg.models.text_cache import TextCache
+from maviseg.models.notes import noted
 
 _GRIDS_KEPT = 8
 
@@ -209,7 +209,7 @@ def _fingerprint(weights: StoredWeights, names: Collection[str]) -> str:
             tally.add(name, weights.read(name))
         return tally.fingerprint()
 
-    return TextCache("tower", weights.identity()).fingerprint(compute)
+    return noted("fingerprints", (weights.identity(), weights.changed(), sorted(names)), compute)
 
 
 def load_tower(loader: Loader, layout: Layout) -> Tower | None:

@@ -1,6 +1,7 @@
 """Our own vision transformers against transformers', and a GPU's batches against single calls."""
 
 import json
+import os
 import pickle
 import shutil
 
@@ -10,6 +11,7 @@ import transformers
 from safetensors.torch import load_file, save_file
 
 import maviseg
+from maviseg.models.text_cache import cache_folder
 from maviseg.models.tower import Tower
 from tests import tiny_models
 from tests.support import relative_error, run_python
@@ -61,10 +63,18 @@ def test_another_architecture_is_left_to_transformers(change, folders, photo):
     assert relative_error(found, expected) < 1e-5
 
 
-def test_changed_weights_get_another_fingerprint(folders, tiny):
-    before = maviseg.Segmenter(folders[1]).source["weights"]
-    shutil.copy(tiny("dino", seed=1) / "model.safetensors", folders[1])
-    assert maviseg.Segmenter(folders[1]).source["weights"] != before
+def test_a_kept_fingerprint_outlives_neither_its_weights_nor_damage(folders):
+    def fingerprint():
+        return maviseg.Segmenter(folders[1]).source["weights"]
+
+    before, path = fingerprint(), folders[1] / "model.safetensors"
+    (note,) = (cache_folder() / "fingerprints").iterdir()
+    note.write_bytes(b"0" + note.read_bytes())
+    assert fingerprint() == before
+    times = path.stat()
+    save_file({name: -each for name, each in load_file(path).items()}, path, {"format": "pt"})
+    os.utime(path, ns=(times.st_atime_ns, times.st_mtime_ns))
+    assert path.stat().st_size == times.st_size and fingerprint() != before
 
 
 @pytest.mark.parametrize("features", ["own", "dino"])

@@ -6,6 +6,7 @@
 #include "build_graph.h"
 #include "diffuse.h"
 #include "knn/knn.h"
+#include "layers/linear.h"
 
 using namespace maviseg;
 
@@ -91,11 +92,39 @@ double run(const Context& context, Index channels, const Request& request) {
   return worst;
 }
 
+// The relative error of a linear layer with a quick GELU.
+double run_layer(const Context& context, bool bytes) {
+  constexpr Index kInputs = 70;
+  std::mt19937 random;
+  const auto x = gaussian(kTokens * kInputs, random), w = gaussian(kConcepts * kInputs, random);
+  Weights weights{kConcepts, kInputs, bytes, nullptr, nullptr, nullptr};
+  const Buffer<int32_t> words(weights.padded_outputs() * weights.depth());
+  const Buffer<float> steps(weights.padded_outputs()), totals(weights.padded_outputs());
+  weights.words = words.data(), weights.steps = steps.data(), weights.totals = totals.data();
+  round_weights(context, w.data(), kInputs, weights);
+  std::vector<float> found(kTokens * kConcepts);
+  linear(context, {weights, nullptr, {}, {{1.702f}, 0}}, x.data(), kTokens, nullptr, found.data());
+  double errors = 0, squares = 0;
+  for (Index e = 0; e < kTokens * kConcepts; ++e) {
+    double sum = 0;
+    for (Index k = 0; k < kInputs; ++k)
+      sum += x[e / kConcepts * kInputs + k] * w[e % kConcepts * kInputs + k];
+    sum /= 1 + std::exp(-1.702 * sum);
+    errors += (found[e] - sum) * (found[e] - sum), squares += sum * sum;
+  }
+  return std::sqrt(errors / squares);
+}
+
 }  // namespace
 
 int main() {
   int passed = 0, failed = 0;
   for (const Kernels* kernels : supported_kernels()) {
+    for (const bool bytes : {false, true}) {
+      const double error = run_layer({kernels_named(kernels->name), 2}, bytes);
+      std::printf("%s, a layer in int%d: error %.1e\n", kernels->name, bytes ? 8 : 16, error);
+      ++(error < (bytes ? 0.015 : 2e-4) ? passed : failed);
+    }
     for (const int channels : {70, 1030}) {
       for (const int basis_size : {0, 32}) {
         for (const bool rounded : {false, true}) {

@@ -130,6 +130,10 @@ class StoredWeights:
     def identity(self) -> str:
         return identity_of(self._paths.values())
 
+    def changed(self) -> int:
+        """When. Unlike the time in its identity, no copy can set this one."""
+        return max(path.stat().st_ctime_ns for path in set(self._paths.values()))
+
 
 def identity_of(files: Iterable[Path]) -> str:
     """Changes whenever a file does, without reading gigabytes."""

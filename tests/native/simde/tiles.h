@@ -1,4 +1,5 @@
-// Intel's matrix unit in plain loops, for tiles of 16 rows of 64 bytes, and a processor that has it.
+// Intel's matrix unit in plain loops, for tiles of 16 rows of 64 bytes, and a processor that has
+// it.
 #pragma once
 
 #include <unistd.h>
