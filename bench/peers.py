@@ -130,22 +130,19 @@ def _screened_by_numkong(unit, neighbors):
     tokens, centred = len(unit), unit - (centre := unit.mean(0))
     steps = centred.abs().amax(1, keepdim=True).clamp(min=1e-20) / 127
     rows = centred.div_(steps).round_().to(torch.int8).numpy()
-    gram = torch.empty(tokens, tokens, dtype=torch.int32)
+    dots = np.asarray(gram := numkong.empty((tokens, tokens), dtype="int32"))
 
     def multiply(top):
         end = min(top + SELECTION_BAND, tokens)
-        numkong.dots_symmetric(rows, out=gram.numpy(), start_row=top, end_row=end)
-        square = gram.numpy()[top:end, top:end]
+        numkong.dots_symmetric(rows, out=gram, start_row=top, end_row=end)
+        square = dots[top:end, top:end]
         square[:] = np.triu(square) + np.triu(square, 1).T
-        gram.numpy()[end:, top:end] = gram.numpy()[top:end, end:].T
+        dots[end:, top:end] = dots[top:end, end:].T
 
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         list(pool.map(multiply, range(0, tokens, SELECTION_BAND)))
-    dots, steps, shares = (
-        gram.fill_diagonal_(-(2**31)).numpy(),
-        steps.numpy(),
-        (unit @ centre).numpy(),
-    )
+    np.fill_diagonal(dots, -(2**31))
+    steps, shares = steps.numpy(), (unit @ centre).numpy()
 
     def closeness(band):
         return dots[band].astype(np.float32) * steps[band] * steps.T + shares

@@ -1,5 +1,6 @@
 """From a photograph to its mask, against transformers' bare models; and the command's start."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -105,13 +106,22 @@ def test_objects(race, report):
         report.add(TITLE, _row(job, outcome, side, segmenter.model.precision))
 
 
-def test_the_command(benchmark, report, earlier, pytestconfig, tmp_path):
-    command, out = [sys.executable, "-m", "maviseg"], tmp_path / "out"
+def _command_in(folder):
+    """As pip would write it. 8964ade keeps its entry point in a folder of its own."""
+    module = re.search(r'maviseg = "(\S+):main"', (folder / "pyproject.toml").read_text("utf-8"))[1]
+    setting_up = (
+        f"sys.argv[0] = 'maviseg'; sys.path[:0] = {[str(folder), str(folder / 'launcher')]}"
+    )
+    return [sys.executable, "-c", f"import sys; {setting_up}; from {module} import main; main()"]
 
-    def seconds_until(arguments, folder=ROOT, done=None):
-        """Until it ends, or makes the file `done`. It runs the maviseg in `folder`."""
+
+def test_the_command(benchmark, report, earlier, pytestconfig, tmp_path):
+    out = tmp_path / "out"
+
+    def seconds_until(arguments, done=None):
+        """Until it ends, or makes the file `done`."""
         start = time.perf_counter()
-        with subprocess.Popen(arguments, stdout=subprocess.DEVNULL, cwd=folder) as process:
+        with subprocess.Popen(arguments, stdout=subprocess.DEVNULL) as process:
             while process.poll() is None and not (done and done.exists()):
                 time.sleep(0.005)
             spent = time.perf_counter() - start
@@ -120,11 +130,11 @@ def test_the_command(benchmark, report, earlier, pytestconfig, tmp_path):
 
     def first_mask(folder):
         shutil.rmtree(out, ignore_errors=True)
-        arguments = [*command, "segment", PHOTOGRAPH, "--concepts", "person", "--out", out]
-        return seconds_until(arguments, folder, out / "demo.png")
+        arguments = ["segment", PHOTOGRAPH, "--concepts", "person", "--out", out]
+        return seconds_until([*_command_in(folder), *arguments], out / "demo.png")
 
     calls = {
-        "`maviseg --help`": partial(seconds_until, [*command, "--help"]),
+        "`maviseg --help`": partial(seconds_until, [*_command_in(ROOT), "--help"]),
         "importing torch": partial(
             seconds_until, [sys.executable, "-c", "import os, torch; os._exit(0)"]
         ),

@@ -137,7 +137,7 @@ class StoredWeights:
 
 def identity_of(files: Iterable[Path]) -> str:
     """Changes whenever a file does, without reading gigabytes."""
-    paths = sorted({path.resolve() for path in files})
+    paths = sorted({path.resolve() for path in set(files)})
     listing = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
     return hashlib.sha256(ascii(listing).encode()).hexdigest()
 
