@@ -61,7 +61,8 @@ def knn(
     distances = half_norms.new_empty((batch, tokens, neighbors))
     indices = half_norms.new_empty((batch, tokens, neighbors), dtype=torch.int64)
     if neighbors:
-        lists, tile = _nearest_keys(rows, half_norms, neighbors), tiles.TILES.settle
+        lists = _nearest_keys(rows, half_norms, neighbors)
+        tile = tiles.TILES.settle if steps == 1 else tiles.TILES.settle_means
         _, positions, width = lists.shape
         launch(
             knn_settle_kernel,

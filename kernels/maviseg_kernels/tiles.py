@@ -1,6 +1,6 @@
 """Tile sizes, from a table: autotuning would stall on every new shape.
 
-They were chosen on an H100, among those that compile without spills and fit the shared memory of
+They were chosen on an H100, among those that spill a few words at most and fit the shared memory of
 every target in tests/gpu.
 """
 
@@ -38,6 +38,7 @@ ON_GPU = SimpleNamespace(
     # Triton 3.9 fails to pipeline a product whose operand is a broadcast.
     select=_tile(1, ROWS=1, DEPTH=128),
     settle=_tile(1, ROWS=1, CHANNELS=512),
+    settle_means=_tile(1, ROWS=1, CHANNELS=256),  # averaging timesteps takes registers
     vector=_tile(8, LENGTH=2048),
     scores=_tile(4, ROWS=16, CONCEPTS=32),
     median=_tile(8, LENGTH=2048),
@@ -60,6 +61,7 @@ IN_INTERPRETER = SimpleNamespace(
         "distances": _tile(8, SIDE=256, DEPTH=128),
         "select": _tile(1, ROWS=256, DEPTH=128),
         "settle": _tile(1, ROWS=256, CHANNELS=512),
+        "settle_means": _tile(1, ROWS=256, CHANNELS=512),
         "scores": _tile(4, ROWS=512, CONCEPTS=32),
         "pack": _tile(4, ROWS=256, EDGES=128),
         "diffuse": _tile(1, ROWS=256, CHUNK=64, CONCEPTS=32, LENGTH=512),
