@@ -78,9 +78,11 @@ def call_with(shape=(1, 1), channels=64, layout=torch.clone, dtype=torch.float16
     return call
 
 
-def read_out(function, **options):
+def read_out(function, dtype=torch.float32, **options):
     pixels = torch.zeros(31, 40, 3, dtype=torch.uint8).flatten()[120 - 1 : -1].view(30, 40, 3)
-    return lambda: function(layouts.unaligned(torch.randn(60)).view(3, 4, 5), pixels, **options)
+    return lambda: function(
+        layouts.unaligned(torch.randn(60, dtype=dtype)).view(3, 4, 5), pixels, **options
+    )
 
 
 CALLS = {
@@ -101,7 +103,9 @@ CALLS = {
     "lists of 512": call_with(neighbors=256),
     "edges": read_out(maviseg.upsample_labels),
     "labels in bytes": read_out(maviseg.upsample_labels, out=torch.zeros(30, 40).byte()),
-    "bilinear": read_out(maviseg.upsample_labels, edges=False, logits=True),
+    "bilinear": read_out(maviseg.upsample_labels, edges=False),
+    "bilinear logits": read_out(maviseg.upsample_labels, edges=False, logits=True),
+    "float64 maps": read_out(maviseg.upsample_labels, torch.float64),
     "soft masks of logits": read_out(maviseg.upsample_probabilities, logits=True, classes=[2]),
 }
 

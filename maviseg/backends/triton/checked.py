@@ -25,7 +25,7 @@ _USUAL_KINDS = {
     "fuse_scores": (torch.float32, torch.float32),
     "build_graph": (),
     "diffuse": (3,),
-    "upsample": (True, False, False, torch.int32),
+    "upsample": (True, False, False, False, torch.int32),
 }
 _usable: dict[tuple[str, torch.device, tuple], bool] = {}
 
@@ -125,5 +125,6 @@ def upsample(
     out: Tensor | None = None,
 ) -> Tensor:
     labels = torch.int32 if out is None else out.dtype
-    kind = pixels is not None, plan.logits and pixels is not None, bool(classes), labels
+    wide = scores.dtype == torch.float64 and not plan.logits
+    kind = pixels is not None, plan.logits, wide, bool(classes), labels
     return _run("upsample", scores.device, kind, scores, pixels, plan, classes, faults, out)

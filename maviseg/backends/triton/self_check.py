@@ -112,10 +112,12 @@ def upsample(
     device: torch.device,
     edges: bool,
     logits: bool,
+    wide: bool,
     soft: bool,
     labels: torch.dtype,
 ) -> None:
     scores, pixels = 3 * _random(2, 7, 4, 5), (128 + 20 * _random(2, 30, 40, 3)).byte()
+    scores = scores.double() if wide else scores
     settings = plan_readout((4, 5), (30, 40), logits)[2], [4, 1] if soft else None
     inputs = scores.to(device), pixels.to(device) if edges else None
     out = None if soft else torch.empty((2, 30, 40), dtype=labels, device=device)
