@@ -160,9 +160,8 @@ def narrow(features: Array, fault: Array) -> NarrowRows:
         features.new_empty((batch, tokens), dtype=torch.float64),
         features.new_empty((batch, depth), dtype=torch.float32),
     )
-    scales = features.new_empty(
-        (batch, tokens, 2), dtype=torch.promote_types(features.dtype, torch.float32)
-    )
+    wide = torch.float64 if features.dtype == torch.float64 else torch.float32
+    scales = features.new_empty((batch, tokens, 2), dtype=wide)
     layout, tile = (steps, channels, *strides(features.shape, features.strides)), tiles.TILES.scales
     grid = (batch * tiles.divide_up(tokens, tile["ROWS"]),)
     launch(knn_scales_kernel, grid, features, rows.peaks, scales, fault, tokens, *layout, tile=tile)
