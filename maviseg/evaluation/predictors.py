@@ -18,6 +18,7 @@ from maviseg.evaluation.clicks import draw_clicks
 from maviseg.evaluation.datasets import Sample
 from maviseg.io import files, older_releases
 from maviseg.io.images import Photograph
+from maviseg.models.loading.placement import name_of
 from maviseg.pipeline.defaults import source_with
 from maviseg.pipeline.prepared import PreparedImage
 from maviseg.pipeline.query import Query
@@ -168,7 +169,7 @@ class StoredPredictor(Predictor):
         self._own_source, name = first.source, folder.resolve().name
         self.source = {"kind": "stored", **first.source, "name": name, "stored": True}
         self.steps = len(first.stacks()[0])
-        self.precision = str(first.features.dtype).removeprefix("torch.")
+        self.precision = name_of(first.features.dtype)
 
     def require_bank(self, bank: PrototypeBank) -> None:
         """By what the captures say of themselves, which may be nothing."""

@@ -159,11 +159,7 @@ def fuse_linears(model: Any, place: Placement) -> None:
                 continue
             # transformers has had two names for it.
             modules = {"activation_fn", "activation"} & dict(owner.named_children()).keys()
-            activation = (
-                (getattr(owner, "config", None) or model.config).hidden_act
-                if name == "fc1" and modules
-                else None
-            )
+            activation = model.config.hidden_act if name == "fc1" and modules else None
             activation = activation if activation in ACTIVATIONS else None
             setattr(owner, name, linear(plain.weight, plain.bias, place, activation=activation))
             if users[plain.weight.data_ptr()] == 1:

@@ -45,8 +45,8 @@ class Outlines(NamedTuple):
 def _attend(layer: Any, queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
     parts = layer.q_proj(queries), layer.k_proj(keys), layer.v_proj(values)
     batch, heads = max(map(len, parts)), layer.num_attention_heads
-    q, k, v = (p.unflatten(2, (heads, -1)).transpose(1, 2).expand(batch, -1, -1, -1) for p in parts)
-    return layer.o_proj(functional.scaled_dot_product_attention(q, k, v).transpose(1, 2).flatten(2))
+    shared = (each.expand(batch, -1, -1) for each in parts)
+    return layer.o_proj(layers.float_attention(*shared, heads=heads))
 
 
 def _doubling(layer: Any, place: Placement) -> nn.Module:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from maviseg.models.loading.errors import ModelError, quantised
+from maviseg.models.loading.placement import name_of
 from maviseg.models.loading.quantisation import Header
 from maviseg.models.loading.repository import Repository
 
@@ -159,7 +160,7 @@ def fill(
     for name, empty in module.state_dict().items():
         stored = read(prefix + name)
         if not stored.is_floating_point():
-            raise quantised(prefix + name, str(stored.dtype).removeprefix("torch."))
+            raise quantised(prefix + name, name_of(stored.dtype))
         if stored.shape != empty.shape:
             raise ModelError(
                 f"{prefix + name} has shape {tuple(stored.shape)}, but the model's configuration "
