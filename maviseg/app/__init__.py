@@ -1,1 +1,1 @@
-"""The page of `maviseg app`. It uses only the public API."""
+"""The page of `maviseg app`, and its server."""

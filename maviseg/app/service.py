@@ -1,11 +1,9 @@
-"""What the server does for a page. It knows no tabs: each request says all that it depends on."""
+"""What the server does about one photograph. Each request says all that it depends on."""
 
 import base64
-import functools
 import hashlib
 import io
 import math
-import tempfile
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -13,51 +11,41 @@ from typing import Any
 
 import maviseg
 from maviseg.app import pictures
-from maviseg.app.cache import Cache
+from maviseg.app.cache import Cache, DroppedError
+from maviseg.app.examples import Bank, bank_for, id_of_given
 from maviseg.app.models import Setup
-from maviseg.app.work import Example, Work
-from maviseg.core.prototypes import digest_of_bank
+from maviseg.app.work import About, Work
+from maviseg.core.prototypes import bank_bytes
 from maviseg.core.specks import labels_in
 from maviseg.core.vocabulary import background_class
-from maviseg.io import drawing, provenance
-from maviseg.io.digests import digest_of_pixels
+from maviseg.io import drawing, images, provenance
+from maviseg.review import tools
+from maviseg.review.folder import Folder
+from maviseg.review.picture import Picture
+from maviseg.review.sheet import Sheet, Start, classes_in
+from maviseg.review.stored import reduced
 
-Bank = maviseg.PrototypeBank
-
-# The most that is kept of photographs' files, of those photographs prepared, and of examples.
+# The most that is kept of photographs' files, of those photographs opened, and of examples.
 FILE_BYTES, PREPARED_BYTES, EXAMPLE_BYTES = 200 * 10**6, 400 * 10**6, 200 * 10**6
 _PIXEL_BYTES, _MODEL_BYTES = 7, 20 * 10**6  # for a photograph's pixels, and for all else of it
 # What the library raises for a cause that it names.
 EXPECTED = (ImportError, MemoryError, OSError, ValueError)
 
 
+class Editing(About):
+    gesture: tools.Gesture
+
+
 def _id_of(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-@functools.lru_cache(maxsize=1)
-def _id_of_given(bank: Bank) -> str:
-    """By its content, or a tab from before a restart would put its names on another bank."""
-    return f"given-{digest_of_bank(bank)}"
-
-
-def _size_of(bank: Bank) -> int:
-    return bank.sums.nbytes + (bank.examples.vectors.nbytes if bank.examples else 0)
-
-
-def _renamed(bank: Bank, example: Example) -> Bank | None:
-    now = dict(zip(bank.concepts, example.names, strict=True))
-    if not (kept := tuple(filter(None, now.values()))):
-        return None
-    gone = [name for name in now if not now[name]]
-    bank = bank.without(gone) if gone else bank
-    return bank if bank.concepts == kept else replace(bank, concepts=kept)
-
-
-def _bank_file(bank: Bank) -> bytes:
-    with tempfile.TemporaryDirectory(prefix="maviseg-") as folder:
-        bank.save(path := Path(folder, "bank"))
-        return path.read_bytes()
+def require_photograph(source: Any, name: object) -> None:
+    if provenance.is_our_mask(source):
+        raise ValueError(
+            f"{name} is a mask, not a photograph. To see masks on their photographs, run: "
+            "maviseg app PHOTOS --masks MASKS"
+        )
 
 
 def _not_found(result: maviseg.Segmentation) -> list[str]:
@@ -67,101 +55,145 @@ def _not_found(result: maviseg.Segmentation) -> list[str]:
 
 
 class Service:
-    """It serves one thread at a time."""
+    """Whatever runs SAM for an edit must keep to one thread, and the other models to one."""
 
-    def __init__(self, setup: Setup) -> None:
-        self._first = self._setup = setup
+    def __init__(self, setup: Setup, folder: Folder | None = None) -> None:
+        self._first, self._folder = setup, folder
         self._files = Cache[tuple[bytes, str]](FILE_BYTES)  # with their names
-        self._prepared = Cache[maviseg.PreparedImage](PREPARED_BYTES)
+        self._pictures = Cache[Picture](PREPARED_BYTES)
         self._examples = Cache[Bank](EXAMPLE_BYTES)
+        self._last: tuple[object, maviseg.Segmentation | None] | None = None
 
-    def _current(self) -> Setup:
-        if (latest := self._setup.latest()) is not self._setup:
-            self._setup, self._prepared = latest, Cache(PREPARED_BYTES)
-        return latest
+    @property
+    def setup(self) -> Setup:
+        return self._first.latest()
 
     def _own_photographs(self) -> dict[str, Path]:
         """Those that the command chose, by their ids. The last is for a new tab."""
-        paths = self._first.photograph, self._first.latest().photograph
+        paths = filter(None, (self._first.photograph, self.setup.photograph))
         return {_id_of(bytes(path.absolute())): path for path in paths}
 
     def describe(self) -> dict[str, Any]:
-        """This alone may be called from any thread."""
-        setup, (*_, (key, path)) = self._first.latest(), self._own_photographs().items()
+        setup, own = self.setup, self._own_photographs().items()
+        named = [{"id": key, "name": bytes(path).decode(errors="replace")} for key, path in own]
         return {
-            "photograph": {"id": key, "name": bytes(path).decode(errors="replace")},
+            "photograph": named[-1] if named else None,
+            "folder": self._folder is not None,
             "waiting": setup.waiting,
             "limitation": setup.limitation,
             "takesWords": setup.takes_words,
             "takesClicks": setup.takes_clicks,
+            "objects": setup.objects,
+            "search": setup.search.model_dump(),
             "given": setup.examples
-            and {"id": _id_of_given(setup.examples), "names": setup.examples.concepts},
+            and {"id": id_of_given(setup.examples), "names": setup.examples.concepts},
         }
 
     def drop_idle(self) -> None:
-        for cache in (self._files, self._prepared, self._examples):
+        self._last = None
+        for cache in (self._files, self._pictures, self._examples):
             cache.drop_idle()
 
-    def _ready(self, key: str) -> maviseg.PreparedImage:
-        setup = self._current()
-        if key not in self._prepared:
-            if path := self._own_photographs().get(key):
-                ready = setup.prepare(path, str(path))
-            else:
-                content, name = self._files[key]
-                ready = setup.prepare(io.BytesIO(content), name)
-            size = _PIXEL_BYTES * math.prod(ready.size) + _MODEL_BYTES
-            self._prepared.put(key, ready, PREPARED_BYTES if setup.denoises else size)
-        return self._prepared[key]
+    def _read(self, key: str) -> Picture:
+        if path := self._folder.path_of(key) if self._folder else self._own_photographs().get(key):
+            return Picture.read(path)
+        content, name = self._files[key]
+        require_photograph(io.BytesIO(content), name)
+        try:
+            return Picture(images.read_photograph(io.BytesIO(content)))  # type: ignore[arg-type]
+        except ValueError as error:
+            raise ValueError(str(error).replace("read the image", f"read {name}")) from error
+
+    def picture(self, key: str) -> Picture:
+        status = self._folder.path_of(key).stat() if self._folder else None
+        known = key, status and (status.st_size, status.st_mtime_ns)
+        try:
+            return self._pictures[known]
+        except DroppedError:
+            picture = self._read(key)
+        size = _PIXEL_BYTES * math.prod(picture.size) + _MODEL_BYTES
+        self._pictures.put(known, picture, PREPARED_BYTES if self.setup.denoises else size)
+        return picture
 
     def take_photograph(self, content: bytes, name: str) -> dict[str, str]:
         self._files.put(key := _id_of(content), (content, name), len(content))
         return {"id": key}
 
     def show_photograph(self, key: str) -> bytes:
-        image = (ready := self._ready(key)).image
-        del ready.image  # a copy, which it would otherwise keep
-        return pictures.shown(image)
+        image = self.picture(key).reduced(pictures.LARGEST_SHOWN).image
+        return pictures.encoded(image, "JPEG", quality=90)
 
-    def take_example(self, content: bytes) -> dict[str, Any]:
-        with tempfile.TemporaryDirectory(prefix="maviseg-") as folder:
-            (path := Path(folder, "example")).write_bytes(content)
-            bank = Bank.load(path)
-        self._examples.put(key := _id_of(content), bank, _size_of(bank))
-        return {"id": key, "names": bank.concepts}
+    def prepare(self, key: str) -> None:
+        """For the first click on it."""
+        if (setup := self.setup).loaded and setup.objects:
+            self.picture(key).sight(setup).embed()
+        elif setup.loaded and setup.takes_clicks:
+            self.picture(key).ready(setup)
 
-    def _bank(self, work: Work) -> Bank | None:
-        """The same object for the same examples, since it is fitted when first used."""
-        key = tuple((example.id, example.names) for example in work.examples)
-        if key in self._examples:
-            return self._examples[key]
-        given, banks = self._current().examples, list[Bank]()
-        for example in work.examples:
-            bank = (
-                given if given and example.id == _id_of_given(given) else self._examples[example.id]
-            )
-            banks += filter(None, [_renamed(bank, example)])
-        if not banks:
-            return None
-        self._examples.put(key, merged := functools.reduce(Bank.merge, banks), _size_of(merged))
-        return merged
+    def edit(self, asked: Editing) -> dict[str, Any]:
+        picture = self.picture(asked.photograph)
+        outcome = tools.edited(picture, self.setup, asked.sheet, asked.gesture)
+        edits = [each.model_dump(exclude_none=True) for each in outcome.edits]
+        return outcome._asdict() | {"edits": edits}
+
+    def _searched(self, work: Work, preview: bool) -> maviseg.Segmentation | None:
+        """Objects are never previewed, so that those of a start are the ones that were shown."""
+        setup, picture = self.setup, self.picture(work.photograph)
+        bank = bank_for(work, setup, self._examples, self.picture)
+        side = pictures.PREVIEW_SIDE if preview and not setup.objects else None
+        key = setup, bank, side, work.model_dump(exclude={"examples", "cutout", "crop"})
+        if not (setup.objects and (last := self._last) and last[0] == key):
+            last = key, work.segment(picture.ready(setup), bank, setup.objects, side)
+            self._last = last if setup.objects else None
+        return last[1]
+
+    def start(self, work: Work) -> dict[str, Any]:
+        """A sheet of what the search gives."""
+        picture, setup = self.picture(work.photograph), self.setup
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # the preview has shown what matters
+            result = self._searched(setup.settled(work), preview=False)
+        if result is None:
+            return picture.blank(setup.objects).model_dump()
+        return Sheet(start=Start.of(result, picture.pixels, setup.objects)).model_dump()
+
+    def _whole(self, work: Work, sheet: Sheet) -> maviseg.Segmentation:
+        (picture := self.picture(work.photograph)).require(sheet)
+        photograph = picture.photograph
+        return replace(sheet.result(work.names, photograph.image), _rgba=photograph.rgba)
+
+    def _drawn(self, work: Work, result: maviseg.Segmentation, things: Any) -> dict[str, Any]:
+        side = pictures.PREVIEW_SIDE if work.cutout else pictures.LARGEST_SHOWN
+        shape, small = result.labels.shape, result
+        if max(shape) > side:
+            photograph = self.picture(work.photograph).reduced(side)
+            small = replace(reduced(result, photograph.image), _rgba=photograph.rgba, clicked=())
+        picture = (
+            pictures.encoded(small.cutout(work.cutout), compress_level=1)
+            if work.cutout
+            else pictures.tints(small)
+        )
+        return {
+            "picture": base64.b64encode(picture).decode(),
+            "size": shape[::-1],
+            "objects": pictures.outlines(things, shape),
+        }
 
     def mask(self, work: Work) -> dict[str, Any]:
-        """The preview, and all that goes with it. An error in the mask is only a message."""
-        ready, bank, setup = self._ready(work.photograph), self._bank(work), self._current()
-        colours = drawing.hex_colours(work.names)
-        answer: dict[str, Any] = {"colours": colours, "picture": None, "command": ""}
-        messages = []
+        """The preview, and all that goes with it. An error in the search is only a message."""
+        answer: dict[str, Any] = {"colours": drawing.hex_colours(work.names), "messages": []}
+        if work.sheet:
+            return answer | self._drawn(work, self._whole(work, work.sheet), work.sheet.things())
+        setup, messages = self.setup, []
+        ready, work = self.picture(work.photograph).ready(setup), setup.settled(work)
+        bank = bank_for(work, setup, self._examples, self.picture)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             try:
-                if result := work.segment(ready, bank, preview=True):
-                    picture = (
-                        pictures.encoded(result.cutout(work.cutout), compress_level=1)
-                        if work.cutout
-                        else pictures.tints(result)
-                    )
-                    answer["picture"] = base64.b64encode(picture).decode()
+                if result := self._searched(work, preview=True):
+                    whole = result.labels, result.classes
+                    things = result.objects if setup.objects else classes_in(*whole)
+                    answer |= self._drawn(work, result, dict(enumerate(things)))
                     own_bank = bank is not None and bank is not setup.examples
                     answer["command"] = work.command(setup, ready.size, own_bank)
                     if work.by_name and (absent := _not_found(result)):
@@ -176,26 +208,25 @@ class Service:
         return answer | {"messages": list(dict.fromkeys(messages)), "seconds": dict(ready.seconds)}
 
     def file(self, kind: str, work: Work) -> bytes:
-        """At the photograph's full size. An example is a bank of this mask alone."""
-        bank = self._bank(work)
+        """At the photograph's full size."""
         if kind == "bank":
-            if bank is None:
-                raise ValueError("There is no bank yet. Make a mask, and add it as an example.")
-            return _bank_file(bank)
-        ready = self._ready(work.photograph)
+            return bank_file(bank_for(work, self.setup, self._examples, self.picture))
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # the preview has shown what matters
-            if (result := work.segment(ready, bank, preview=False)) is None:
-                raise ValueError("There is no mask yet.")
-            if kind == "example":
-                if limitation := self._current().limitation:
-                    raise ValueError(limitation)
-                return _bank_file(maviseg.harvest([ready], masks=[result]))
+            warnings.simplefilter("ignore", UserWarning)
+            sheet, settled = work.sheet, self.setup.settled(work)
+            result = self._whole(work, sheet) if sheet else self._searched(settled, preview=False)
+        if result is None:
+            raise ValueError("There is no mask yet.")
         if kind == "mask":
-            digests = {"pixels": digest_of_pixels(result.image)} if result.image else {}
-            return provenance.png_bytes(
-                result.mask(), kind, labels={"labels": result.classes, "digests": digests}
-            )
+            digests = {"pixels": self.picture(work.photograph).pixels}
+            labels = {"labels": result.classes, "digests": digests}
+            return provenance.png_bytes(result.mask(), kind, labels=labels)
         if kind == "overlay":
             return provenance.png_bytes(result.overlay(), kind)
         return provenance.png_bytes(result.cutout(work.cutout or "", crop=work.crop), kind)
+
+
+def bank_file(bank: Bank | None) -> bytes:
+    if bank is None:
+        raise ValueError("There is no bank yet. Make a mask, and press Done.")
+    return bank_bytes(bank)

@@ -8,6 +8,7 @@ from typer import Argument, Context, Option
 
 from maviseg.cli.options import (
     MIN_AREA_HELP,
+    AppObjectOptions,
     Bank,
     ClickFlags,
     ConceptOptions,
@@ -38,12 +39,24 @@ class Demo:
 
 @dataclass(kw_only=True)
 class App:
-    """Name things or click on them in a browser, and see their masks at once."""
+    """Make and correct masks in a browser, for one photograph or a whole folder."""
 
-    photograph: Annotated[Path | None, Argument(help="The one to open first.")] = None
+    photograph: Annotated[
+        Path | None, Argument(metavar="[PHOTO_OR_FOLDER]", help="A folder is opened for review.")
+    ] = None
+    masks: Annotated[
+        Path | None,
+        output_option(
+            help="The folder that masks are read from and saved in (for a folder, masks)."
+        ),
+    ] = None
+    words: ConceptOptions
+    apart: AppObjectOptions
     backbone: ModelOptions
     bank: Bank = None
-    host: Annotated[str, Option(help="The address to listen on. There is no login.")] = "127.0.0.1"
+    host: Annotated[
+        str, Option(help="The address to listen on. Any but loopback needs a token.")
+    ] = "127.0.0.1"
     allow_host: Annotated[
         list[str] | None,
         Option(metavar="NAME", help="Also answer to this name, as behind a proxy. Repeatable."),

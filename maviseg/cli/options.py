@@ -225,9 +225,16 @@ class ObjectOptions:
         if self.objects or boxes:
             extras.require("export", "cv2")
             return vars(self) | {"objects": True}
-        if self != ObjectOptions():
+        if (self.min_score, self.sam, self.sam_resolution) != (None,) * 3:
             raise ValueError("--min-score, --sam and --sam-resolution need --objects")
         return {}
+
+
+@dataclass
+class AppObjectOptions(ObjectOptions):
+    objects: Annotated[
+        bool, _object_option("--objects/--no-objects", help="Work on each object apart.")
+    ] = True
 
 
 @dataclass

@@ -13,6 +13,7 @@ from maviseg.io.digests import Digests, digest_of_pixels
 from maviseg.io.ownership import Owner
 from maviseg.pipeline.query import Query
 from maviseg.runs.mask_folder import MaskFolder
+from maviseg.runs.outputs import Outputs
 
 _SCORES_VERSION = 1
 
@@ -39,9 +40,7 @@ def run(flags: Refine) -> None:
         if image and picture
         else None
     )
-    if not folder.write(
-        result, file, {provenance.SCORES: stored}, photograph=image, digests=digests
-    ):
+    if not folder.write(file, Outputs.of(result, {provenance.SCORES: stored}, digests), image):
         raise ValueError(
             f"you have clicked on or changed {folder.persons_work(file)}; "
             "choose another --out, or pass --overwrite"
@@ -52,4 +51,4 @@ def run(flags: Refine) -> None:
         for label, count in zip(labels, pixels, strict=True)
     ]
     console.table(["label", "class", "share"], shares)
-    console.say(f"Wrote {folder.mask_of(file)}, with its overlay, labels and scores")
+    console.say(f"Wrote {folder.file_of(file)}, with its overlay, labels and scores")

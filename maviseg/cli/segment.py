@@ -147,7 +147,7 @@ def run(flags: Segment) -> None:
     if counts["kept"]:
         console.say(
             f"Kept {counts['kept']} that you have clicked on or changed, which only --overwrite "
-            f"replaces: {some_of(outcome.kept)}"
+            f"replaces, and not if they are done in the app: {some_of(outcome.kept)}"
         )
     if not query.by_clicks_alone:
         _say_what_was_found(tuple(batch.classes), outcome)

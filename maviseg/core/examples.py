@@ -46,6 +46,25 @@ class Examples:
         return least.scatter_reduce_(1, columns, cosines, "amax", include_self=False)
 
 
+def class_shares(labels: np.ndarray, grid: Grid, classes: int) -> Tensor:
+    """N×classes: how much of each token a class covers. Void covers for none."""
+    # Every token gets a pixel, even of a mask that is smaller than the grid.
+    for axis, tokens in enumerate(grid):
+        if labels.shape[axis] < tokens:
+            labels = labels.repeat(tokens, axis)
+    rows, columns = (
+        (2 * np.arange(n) + 1) * g // (2 * n) for n, g in zip(labels.shape, grid, strict=True)
+    )
+    places, size = columns * (classes + 1) + 1, grid[1] * (classes + 1)
+    counts = np.concatenate(
+        [
+            np.bincount((labels[rows == row] + places).ravel(), minlength=size)
+            for row in range(grid[0])
+        ]
+    ).reshape(-1, classes + 1)
+    return torch.from_numpy(counts[:, 1:] / counts.sum(1, keepdims=True)).float()
+
+
 def _with_surroundings(unit: Tensor, grid: Grid) -> Tensor:
     """N×2d: each token, and the mean of those around it."""
     planes = unit.unflatten(0, grid).permute(2, 0, 1)[None]

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from PIL import Image
@@ -24,7 +24,9 @@ def picture_suffixes() -> set[str]:
     return known | images.HEIF_SUFFIXES | {".mpo"}
 
 
-def walk(top: Path, skip: Path | None = None) -> Iterator[Path]:
+def walk(
+    top: Path, skip: Path | None = None, allows: Callable[[Path], bool] = lambda _: True
+) -> Iterator[Path]:
     def unreadable(error: OSError) -> None:
         warnings.warn(f"left out {error.filename}: {error.strerror}", stacklevel=2)
 
@@ -35,21 +37,26 @@ def walk(top: Path, skip: Path | None = None) -> Iterator[Path]:
         for name in sorted(inner, key=lambda name: (Path(folder, name).is_symlink(), name)):
             real = os.path.realpath(Path(folder, name))
             above = Path(real) in top.resolve().parents
-            if not name.startswith(".") and real not in visited and not above:
+            new = not name.startswith(".") and real not in visited and not above
+            if new and allows(Path(folder, name)):
                 visited.add(real)
                 entered.append(name)
         inner[:] = entered
-        yield from (Path(folder, name) for name in names if not name.startswith("."))
+        yield from filter(allows, (Path(folder, n) for n in names if not n.startswith(".")))
 
 
-def find_images(paths: Iterable[PathLike], skip: Path | None = None) -> list[Path]:
+def find_images(
+    paths: Iterable[PathLike],
+    skip: Path | None = None,
+    allows: Callable[[Path], bool] = lambda _: True,
+) -> list[Path]:
     """Files as given, and folders in depth, less hidden entries, our own pictures and `skip`."""
     found: dict[str, Path] = {}
     suffixes = picture_suffixes()
     for path in map(Path, paths):
         inside = [path]
         if path.is_dir():
-            listed = sorted(walk(path, skip))
+            listed = sorted(walk(path, skip, allows))
             inside = [
                 f
                 for f in listed
@@ -67,7 +74,8 @@ def find_images(paths: Iterable[PathLike], skip: Path | None = None) -> list[Pat
                     stacklevel=2,
                 )
             if not inside:
-                raise ValueError(f"{path} holds no photographs")
+                masks = any(f.suffix == provenance.MASK for f in listed)
+                raise ValueError(f"{path} holds no photographs{', only masks' * masks}")
         for file in inside:
             found.setdefault(os.path.realpath(file), file)
     return list(found.values())

@@ -11,7 +11,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import safetensors
 from PIL import Image, PngImagePlugin
@@ -25,7 +25,7 @@ LABELS_VERSION, EXPORT_VERSION = 1, 1
 MANIFEST, MANIFEST_FORMAT = ".maviseg-export.json", "maviseg.export"
 MASK, OVERLAY, LABELS = ".png", ".overlay.png", ".json"
 CAPTURE, SCORES = ".safetensors", ".scores.safetensors"
-OBJECTS, CUTOUT = ".objects.json", ".cut-out.png"
+OBJECTS, REVIEW, CUTOUT = ".objects.json", ".review.json", ".cut-out.png"
 _CUTOUT_ENDING = re.compile(rf"\.\d+-[^.]*{re.escape(CUTOUT)}\Z")
 _MOST_NAME_BYTES = 40
 _CLASSES_FIELD = "Description"
@@ -154,7 +154,7 @@ def export_purpose(path: Path) -> Purpose | None:
     return None
 
 
-def _png_text(path: Path, field: str) -> str:
+def _png_text(path: Path | IO[bytes], field: str) -> str:
     try:
         with PngImagePlugin.PngImageFile(path) as image:
             return str(image.info.get(field, ""))
@@ -162,8 +162,13 @@ def _png_text(path: Path, field: str) -> str:
         return ""
 
 
-def _software(path: Path) -> str:
+def _software(path: Path | IO[bytes]) -> str:
     return _png_text(path, "Software")
+
+
+def is_our_mask(picture: Path | IO[bytes]) -> bool:
+    """Or our overlay of one."""
+    return _software(picture).split()[:2] in (["maviseg", "mask"], ["maviseg", "overlay"])
 
 
 def labels_in_png(path: Path) -> dict[str, Any]:
@@ -208,8 +213,8 @@ def vouches_for(labels: Mapping[str, Any], path: Path, ending: str) -> bool:
 
 
 def _purpose_in_a_set(path: Path) -> Purpose | None:
-    endings = LABELS, MASK, OVERLAY, CAPTURE, SCORES, OBJECTS, *_CUTOUT_ENDING.findall(path.name)
-    for ending in filter(path.name.endswith, endings):
+    endings = LABELS, MASK, OVERLAY, CAPTURE, SCORES, OBJECTS, REVIEW
+    for ending in filter(path.name.endswith, (*endings, *_CUTOUT_ENDING.findall(path.name))):
         beside = path.with_name(path.name.removesuffix(ending) + LABELS)
         labels = intact_json(beside, LABELS_FORMAT)
         if labels and (ending == LABELS or vouches_for(labels, path, ending)):

@@ -8,7 +8,7 @@ import os
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Any
@@ -86,6 +86,25 @@ class Record:
         return bool(self.content.get("clicks") or self.content.get("boxes"))
 
     @property
+    def review(self) -> dict[str, Any]:
+        """What the app has noted, if it wrote this mask."""
+        return self.content.get("review") or {}
+
+    @property
+    def is_reviewed(self) -> bool:
+        return self.review.get("by") == "person"
+
+    @property
+    def done(self) -> float | None:
+        """When a person locked it."""
+        return self.review.get("done")
+
+    @property
+    def class_list(self) -> ClassList:
+        colours = (tuple(bytes.fromhex(colour[1:])) for colour in self.content["colors"])
+        return ClassList.in_colours(self.content["labels"], colours, str(self.path))
+
+    @property
     def is_painted(self) -> bool:
         return self.mask.is_file() and not provenance.vouches_for(
             self.content, self.mask, provenance.MASK
@@ -93,8 +112,6 @@ class Record:
 
     def read(self, picture: Path) -> LabelMap:
         """By its colours, so that an editor may have saved it in any mode."""
-        colours = (tuple(bytes.fromhex(colour[1:])) for colour in self.content["colors"])
-        own = ClassList.in_colours(self.content["labels"], colours, str(self.path))
         pixels, width, height = (
             label_images.pixels_of(picture),
             self.content["width"],
@@ -107,7 +124,7 @@ class Record:
                 )
             )
         return label_images.decode(
-            pixels, class_list_in_png(picture) or own, str(picture), lambda: True
+            pixels, class_list_in_png(picture) or self.class_list, str(picture), lambda: True
         )
 
 
@@ -143,9 +160,17 @@ class OwnMasks:
         self._masks = {record.mask for record in self.records}
 
     @classmethod
-    def in_folder(cls, folder: Path) -> "OwnMasks":
-        listed = sorted(folder.glob("[!.]*"))
-        found = (Record.at(path) for path in listed if path.suffix == provenance.LABELS)
+    def in_folder(cls, folder: Path, allows: Callable[[Path], bool] | None = None) -> "OwnMasks":
+        listed = list(filter(allows, sorted(folder.glob("[!.]*"), key=str)))
+        # An objects file is far larger than the labels beside it, and needn't be read.
+        stems = {path.stem for path in listed if path.suffix == provenance.LABELS}
+        parts = {s + e for s in stems for e in (provenance.OBJECTS, provenance.REVIEW)}
+        masks = {path.stem for path in listed if path.suffix == provenance.MASK}
+        found = (
+            Record.at(path)
+            for path in listed
+            if path.suffix == provenance.LABELS and (path.name not in parts or path.stem in masks)
+        )
         return cls(filter(None, found), listed)
 
     def _corrects(self, path: Path, record: Record) -> bool:
@@ -168,11 +193,13 @@ class OwnMasks:
         except MaskError:
             return False
 
+    def named_alike(self, record: Record) -> list[Path]:
+        stems = dict.fromkeys(map(name_key, (record.path.stem, record.place[1].stem)))
+        return [path for stem in stems for path in self._saved.get((record.path.parent, stem), ())]
+
     def saved_beside(self, record: Record) -> list[Path]:
         """Corrections under another name or in another format."""
-        stems = dict.fromkeys(map(name_key, (record.path.stem, record.place[1].stem)))
-        paths = (path for stem in stems for path in self._saved.get((record.path.parent, stem), ()))
-        return [path for path in paths if self._corrects(path, record)]
+        return [path for path in self.named_alike(record) if self._corrects(path, record)]
 
     def corrections(self, record: Record) -> list[Path]:
         """Less those that --overwrite has overruled, unless they have been changed again."""
@@ -207,17 +234,21 @@ class OwnMasks:
             class_list.names if class_list else tuple(record.content["labels"]),
             lists_classes=True,
             digests=record.digests,
-            author="person" if corrections or record.is_clicked else "model",
+            author="person" if corrections or record.is_clicked or record.is_reviewed else "model",
             objects=objects,
             certainty=() if corrections else record.content.get("certainty", ()),
         )
 
 
-def without_corrections(photographs: Sequence[Path], masks: Path) -> list[Path]:
+def without_corrections(
+    photographs: Sequence[Path], masks: Path, own: OwnMasks | None = None
+) -> list[Path]:
     """Where masks lie among the photographs, one that an editor has saved looks like another."""
     real = masks.resolve()
-    if not any(path.parent.resolve() == real for path in photographs):
+    if not any(folder.resolve() == real for folder in {path.parent for path in photographs}):
         return list(photographs)
-    own = OwnMasks.in_folder(real)
-    pictures = set(own.pictures()) - {Path(record.input or "") for record in own.records}
+    own = own or OwnMasks.in_folder(real)
+    pictures = {real / path.name for path in own.pictures()} - {
+        Path(record.input or "") for record in own.records
+    }
     return [path for path in photographs if path.parent.resolve() / path.name not in pictures]

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,16 +14,13 @@ from maviseg.masks.mask import blaming
 FORMAT, VERSION = "maviseg.objects", 1
 
 
+def entry_of(thing: Object) -> dict[str, Any]:
+    runs = Runs.of(thing.inside).lengths.tolist()
+    return {"name": thing.name, "score": thing.score, "box": thing.box, "runs": runs}
+
+
 def objects_bytes(objects: Objects) -> bytes:
-    listed = [
-        {
-            "name": each.name,
-            "score": each.score,
-            "box": each.box,
-            "runs": Runs.of(each.inside).lengths.tolist(),
-        }
-        for each in objects
-    ]
+    listed = list(map(entry_of, objects))
     height, width = objects.shape
     content = {"format": FORMAT, "version": VERSION, "width": width, "height": height}
     return json.dumps(content | {"objects": listed}, separators=(",", ":")).encode() + b"\n"
@@ -35,10 +33,10 @@ def read_objects(path: Path, shape: Sequence[int]) -> Objects:
             raise ValueError(f"it has format version {content['version']}; upgrade maviseg")
         if (frame := (content["height"], content["width"])) != tuple(shape):
             raise ValueError("it is for a picture of another size than its mask")
-        return Objects(frame, [_object_in(entry, frame) for entry in content["objects"]])
+        return Objects(frame, [object_in(entry, frame) for entry in content["objects"]])
 
 
-def _object_in(entry: dict, frame: tuple[int, int]) -> Object:
+def object_in(entry: dict, frame: tuple[int, int]) -> Object:
     left, top, right, bottom = map(int, entry["box"])
     runs = Runs((bottom - top, right - left), np.array(entry["runs"], np.int64))
     placed = 0 <= left < right <= frame[1] and 0 <= top < bottom <= frame[0]

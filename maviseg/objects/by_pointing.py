@@ -27,6 +27,8 @@ _LEAD_WEIGHT, _LONGEST_LEAD = 3.0, 2.0
 _LEAST_SCORE = 0.5  # of what a person has pointed at
 _MOST_CLICKS = 24  # that SAM is told at once
 _AS_GOOD, _MOSTLY = 0.05, 0.7
+_AS_WHOLE = 0.3  # SAM rates a part higher than the whole, by up to this
+_HINT = 2.0  # the logit that an earlier outline is given: SAM can still go against it
 
 
 def on_grid(clicks: Sequence[Click], side: int) -> list[tuple[int, int, int]]:
@@ -170,6 +172,23 @@ def boxed(sight: Sight, label: int, box: Sequence[float], clicks: Sequence[Click
     first = best_answers(sight.outline(prompts))[0]
     logits, ratings = best_answers(sight.outline(prompts, first))
     return Candidate(label, logits[0], float(ratings[0]))
+
+
+def single(sight: Sight, click: Click) -> Candidate:
+    """The thing at one click: the largest of SAM's guesses that it rates about as well as any."""
+    logits, ratings = (each[0, 1:] for each in sight.outline([_prompt(click[0], [click])]))
+    largest = ((logits > 0).sum((1, 2)) * (ratings >= ratings.max() - _AS_WHOLE)).argmax()
+    return Candidate(click[0], logits[largest], float(ratings[largest]))
+
+
+def mended(sight: Sight, shares: Tensor, clicks: Sequence[Click]) -> Candidate:
+    """Any outline, as its share of each of the grid's pixels, after clicks. Label 0 is inside."""
+    inside = shares > 0
+    for label, x, y in on_grid(clicks, sight.side):
+        inside[y, x] |= label == 0
+    prompt = _prompt(0, clicks[-_MOST_CLICKS:]) + box_around(inside)
+    logits, ratings = best_answers(sight.outline([prompt], _HINT * (2 * shares[None] - 1)))
+    return Candidate(0, logits[0], float(ratings[0]))
 
 
 def replaced(found: Sequence[Candidate], drawn: Sequence[Candidate]) -> list[Candidate]:

@@ -5,12 +5,14 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from PIL import Image
 from torch import Tensor
 
 from maviseg.backends.choice import placed_for
 from maviseg.common import checks
 from maviseg.common.arrays import with_timesteps
+from maviseg.core.examples import class_shares
 from maviseg.core.prototypes import PrototypeBank
 from maviseg.core.staged import StagedRefinement, diffuses, timed
 from maviseg.core.vocabulary import Concepts, Vocabulary
@@ -119,6 +121,9 @@ class PreparedImage:
     def _refined(self, query: Query, options: Mapping[str, Any]) -> tuple[Scores, Tensor, str]:
         with timed("scores", self.seconds):
             scores = self.scores(query)
+        return self._diffused(scores, options)
+
+    def _diffused(self, scores: Scores, options: Mapping[str, Any]) -> tuple[Scores, Tensor, str]:
         settings = defaults.settings_for(scores.source, {**self._options, **options})
         backend = settings["backend"]
         staged = self._staged_on(scores.features, backend) if self._reused else None
@@ -173,6 +178,22 @@ class PreparedImage:
         source = defaults.source_with(query.bank, model.source)
         unit = model.unit_tokens(self._first_encoding(model)) if clicks else None
         return Scores(found, features, grid, words, vocabulary, source, bank, clicks, unit)
+
+    def relabelled(self, labels: np.ndarray, clicks: Clicks) -> np.ndarray:
+        """What clicks make of any mask of this photograph. They list its classes, in order."""
+        vocabulary = Vocabulary.singly(list(clicks))
+        features, grid, model = self.features(vocabulary)
+        model.require_clicks()
+        found = class_shares(labels, grid, len(clicks)).to(features.device)
+        given = vocabulary.words, vocabulary, model.source, None
+        pointed = (
+            PlacedClicks(clicks, self.size, grid),
+            model.unit_tokens(self._first_encoding(model)),
+        )
+        scores, refined, backend = self._diffused(
+            Scores(found, features, grid, *given, *pointed), {}
+        )
+        return read_out(scores, refined, self._photograph, "edges", backend).labels
 
     def features(self, vocabulary: Vocabulary) -> tuple[Tensor, tuple[int, int], Model]:
         """With their grid, and the least model that gives them."""

@@ -25,6 +25,7 @@ from maviseg.runs import jobs
 from maviseg.runs.failures import complaint_about
 from maviseg.runs.kept_captures import KeptCaptures
 from maviseg.runs.mask_folder import MaskFolder
+from maviseg.runs.outputs import Outputs
 from maviseg.segmenter import Segmenter
 
 
@@ -156,8 +157,8 @@ class Batch:
         # A capture from an earlier run is renewed, so that it still goes with the mask.
         if self.save_captures or folder.holds(path, provenance.CAPTURE):
             extras = {provenance.CAPTURE: capture_bytes(capture_of(ready, query)), **extras}
-        written = folder.write(result, path, extras, job, self._weights, digests=digests)
-        return "segmented" if written else "kept"
+        outputs = Outputs.of(result, extras, digests, job=job, weights=self._weights)
+        return "segmented" if folder.write(path, outputs) else "kept"
 
     def _in_turn(
         self, paths: Sequence[Path], folder: MaskFolder, report: Callable[[str], None]

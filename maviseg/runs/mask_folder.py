@@ -5,22 +5,18 @@ import itertools
 import os
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from maviseg.common import sources
-from maviseg.io import drawing, files, ownership, provenance
-from maviseg.io.digests import Digests
-from maviseg.io.provenance import CAPTURE, LABELS, MASK, OBJECTS, OVERLAY, SCORES
+from maviseg.io import files, ownership, provenance
+from maviseg.io.provenance import CAPTURE, LABELS, MASK, OBJECTS, OVERLAY, REVIEW, SCORES
 from maviseg.masks.own import OwnMasks, Record
-from maviseg.masks.stored_objects import certainty_rows
 from maviseg.pipeline.boxes import Boxes
 from maviseg.pipeline.clicks import Clicks
-from maviseg.pipeline.segmentation import Segmentation
+from maviseg.runs.outputs import Outputs
 from maviseg.runs.stems import Stems
 
 
@@ -29,6 +25,7 @@ class MaskFolder:
 
     `tops` are the folders that the inputs were found in. `clicks` and `boxes` are a person's own on
     the one input. Its mask is then theirs, and only others like them or --overwrite replace it.
+    `own` are the folder's masks, if the caller has read them.
     """
 
     def __init__(
@@ -40,17 +37,19 @@ class MaskFolder:
         tops: Sequence[Path] = (),
         clicks: Clicks | None = None,
         boxes: Boxes | None = None,
+        own: OwnMasks | None = None,
     ) -> None:
         ownership.require_folder(folder)
         self.folder, self._owner, self._tops = folder, owner, set(tops)
         self._pointing = {"clicks": clicks, **({"boxes": boxes} if boxes else {})}
         self._endings = [MASK, OVERLAY, *extra_endings]
-        self._stems, self._own = Stems(folder, self._endings), OwnMasks.in_folder(folder)
+        self._stems, self._own = Stems(folder, self._endings), own or OwnMasks.in_folder(folder)
         files.remove_abandoned(folder)
         for origin, ending in itertools.product(origins, (LABELS, *self._endings)):
             if owner.is_input(path := self.path(origin.stem, ending)):
                 owner.require(path, provenance.segmentation_purpose(origin))
-        for origin, record in self._records_of(origins).items():
+        self.known = self._records_of(origins)  # as they were at the start
+        for origin, record in self.known.items():
             self._stems.choose(origin, [record.path.stem], lambda _: True)
         # Every input is offered its plain stem before any is given a numbered one.
         for candidates in (lambda stem: [stem], self._stems.numbered):
@@ -86,31 +85,33 @@ class MaskFolder:
         return record
 
     def _persons_masks(self, record: Record) -> list[Path]:
-        clicked = record.is_clicked and record.mask.exists() and not any(self._pointing.values())
-        return self._own.corrections(record) or [record.mask] * clicked
+        theirs = record.is_reviewed or (record.is_clicked and not any(self._pointing.values()))
+        return self._own.corrections(record) or [record.mask] * (theirs and record.mask.exists())
 
-    def _record_of(self, origin: Path) -> Record | None:
+    def record_of(self, origin: Path) -> Record | None:
         """As it is on the disk now."""
         record = Record.at(self.path(self._stems[origin], LABELS))
         return record if record and record.input == os.path.realpath(origin) else None
 
     def persons_work(self, origin: Path) -> Path | None:
         """A file of this input's that someone has had a hand in. Its whole set then stays."""
-        if self._owner.overwrite or not (record := self._record_of(origin)):
+        if not (record := self.record_of(origin)):
             return None
+        if self._owner.overwrite:
+            return record.mask if record.done else None
         purpose = provenance.segmentation_purpose(origin)
-        kinds = set(map(provenance.unnumbered, (OBJECTS, *self._endings)))
+        kinds = set(map(provenance.unnumbered, (OBJECTS, REVIEW, *self._endings)))
         listed = (e for e in self._listed(record.path.stem) if provenance.unnumbered(e) in kinds)
         paths = (self.path(record.path.stem, e) for e in (LABELS, *self._endings, *listed))
         changed = (path for path in paths if self._owner.objection(path, purpose))
         return next(itertools.chain(self._persons_masks(record), changed), None)
 
     def is_of_another_picture(self, origin: Path) -> bool:
-        record = self._record_of(origin)
+        record = self.record_of(origin)
         return record is not None and not record.digests.allow(origin)
 
-    def mask_of(self, origin: Path) -> Path:
-        return self.path(self._stems[origin], MASK)
+    def file_of(self, origin: Path, ending: str = MASK) -> Path:
+        return self.path(self._stems[origin], ending)
 
     def path(self, stem: str, ending: str) -> Path:
         return self.folder / f"{stem}{ending}"
@@ -151,30 +152,29 @@ class MaskFolder:
         return (provenance.purpose_of(self.path(stem, ending)) or {}).get("kind") == "segmentation"
 
     def _listed(self, stem: str) -> list[str]:
-        """The endings of the set's objects and cut-outs, which depend on what was found."""
+        """The endings of the set's objects, review and cut-outs, which not every run gives."""
         labels = provenance.intact_json(self.path(stem, LABELS), provenance.LABELS_FORMAT) or {}
-        return [
-            e for e in labels.get("files", ()) if e == OBJECTS or provenance.is_cutout_ending(e)
-        ]
+        listed = labels.get("files", ())
+        return [e for e in listed if e in (OBJECTS, REVIEW) or provenance.is_cutout_ending(e)]
 
     def _replaced(self, stem: str) -> list[str]:
         """The listed files that this run renews or removes. Cut-outs stay unless it makes some."""
         cutting = any(map(provenance.is_cutout_ending, self._endings))
-        return [ending for ending in self._listed(stem) if cutting or ending == OBJECTS]
+        return [e for e in self._listed(stem) if cutting or e in (OBJECTS, REVIEW)]
 
-    def _retire(self, stem: str, renewed: Iterable[str]) -> dict[str, list[str]]:
-        """Removes those that are outdated. Returns the digests of those that stay."""
-        left, replaced = {}, self._replaced(stem)
+    def _leftovers(self, stem: str, renewed: Iterable[str]) -> tuple[list[Path], dict[str, Any]]:
+        """The files that are outdated, and the digests of those that stay."""
+        outdated, left, replaced = [], {}, self._replaced(stem)
         for ending in self._listed(stem):
             path = self.path(stem, ending)
             if ending in renewed or not self._in_the_set(stem, ending):
                 continue
             if ending in replaced and not self._owner.is_input(path):
-                path.unlink()
+                outdated.append(path)
             else:
                 warnings.warn(f"{path} is older, and may not go with the new mask", stacklevel=4)
                 left[ending] = [files.digest_of(path)]
-        return left
+        return outdated, left
 
     def holds(self, origin: Path, ending: str) -> bool:
         """Whether the set that this input's will replace has such a file."""
@@ -218,37 +218,23 @@ class MaskFolder:
 
     def write(
         self,
-        result: Segmentation,
         origin: Path,
-        extras: Mapping[str, bytes],
-        job: str | None = None,
-        weights: str | None = None,
+        outputs: Outputs,
         photograph: Path | None = None,
-        digests: Digests | None = None,
+        approve: Callable[[Record], None] | None = None,
     ) -> bool:
-        """False if `persons_work` is there. A later run skips it by `job`, for the input and the
-        settings, and `weights`. `photograph` is for an input that isn't one."""
-        contents = {
-            MASK: provenance.png_bytes(result.mask(), "mask"),
-            OVERLAY: provenance.png_bytes(result.overlay(), "overlay"),
-            **extras,
-        }
+        """False if `persons_work` is there. `photograph` is for an input that isn't one.
+
+        A person's own change may replace their work, unless `approve` raises on seeing it.
+        """
+        contents = outputs.contents
         labels = {
             "format": provenance.LABELS_FORMAT,
             "version": provenance.LABELS_VERSION,
-            "input": str(origin),
-            "width": result.labels.shape[1],
-            "height": result.labels.shape[0],
-            "labels": result.classes,
-            "pixels": np.bincount(result.labels.ravel(), minlength=len(result.classes)).tolist(),
-            "colors": drawing.hex_colours(result.classes),
             **self._places(origin, photograph or origin),
-            "digests": digests._asdict() if digests else {},
+            **outputs.labels,
             **self._pointing,
-            "certainty": certainty_rows(result.certainty),
             "files": {ending: [files.digest_of(content)] for ending, content in contents.items()},
-            "job": job,
-            "weights": weights,
         }
         with contextlib.ExitStack() as stack:
             staged = {
@@ -256,11 +242,13 @@ class MaskFolder:
                 for ending, c in contents.items()
             }
             stack.enter_context(ownership.locked(self.folder))
-            if self.persons_work(origin):
+            if approve and (record := self.record_of(origin)):
+                approve(record)
+            elif self.persons_work(origin):
                 return False
-            if not self._allows(self._stems[origin], origin, contents):
+            elif not self._allows(self._stems[origin], origin, contents):
                 self._choose(origin, self._stems.numbered(origin.stem), contents)
-            if (record := self._record_of(origin)) and (beside := self._own.saved_beside(record)):
+            if (record := self.record_of(origin)) and (beside := self._own.saved_beside(record)):
                 labels["overruled"] = {path.name: files.digest_of(path) for path in beside}
             self._put_in_place(stem := self._stems[origin], staged, labels)
         if stem != origin.stem:
@@ -273,19 +261,26 @@ class MaskFolder:
         return True
 
     def _put_in_place(self, stem: str, staged: Mapping[str, Path], labels: dict[str, Any]) -> None:
-        labels["files"] |= self._retire(stem, staged)
+        outdated, left = self._leftovers(stem, staged)
+        labels["files"] |= left
         ours = [ending for ending in staged if self._in_the_set(stem, ending)]
         # The labels go first, and for the moment also vouch for our own files that are about to go.
         # Whenever the process is killed, the next run then knows every file here as its own.
         replacing = {ending: files.digest_of(self.path(stem, ending)) for ending in ours}
         record = self.path(stem, LABELS)
         interim = labels | ({"replacing": replacing} if replacing else {})
-        files.write_atomically(record, provenance.sealed_json(interim))
-        for ending, partial in staged.items():
-            with files.writing_to(path := self.path(stem, ending)):
-                partial.replace(path)
-        if replacing:
-            files.write_atomically(record, provenance.sealed_json(labels))
+        # All is on the disk before anything is replaced, so a full one leaves the earlier set.
+        with contextlib.ExitStack() as stack:
+            first = stack.enter_context(files.staged(record, provenance.sealed_json(interim)))
+            moves = [(first, record), *((path, self.path(stem, e)) for e, path in staged.items())]
+            if replacing:
+                last = stack.enter_context(files.staged(record, provenance.sealed_json(labels)))
+                moves.append((last, record))
+            for path in outdated:
+                path.unlink()
+            for partial, path in moves:
+                with files.writing_to(path):
+                    partial.replace(path)
         for ending in (CAPTURE, SCORES):
             path = self.path(stem, ending)
             if (

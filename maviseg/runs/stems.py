@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from maviseg.io import files
-from maviseg.io.provenance import LABELS, MASK, OBJECTS, OVERLAY
+from maviseg.io.provenance import LABELS, MASK, OBJECTS, OVERLAY, REVIEW
 
 _USUAL_LONGEST_NAME = 255
 # A shortened stem leaves this much for its digest and any ending, so that it is always the same.
@@ -18,7 +18,7 @@ _ROOM_AFTER_STEM = 70
 
 def _claims(stem: str) -> set[str]:
     # As a file system that ignores case and the form of accents would compare them.
-    endings = MASK, OVERLAY, LABELS, OBJECTS
+    endings = MASK, OVERLAY, LABELS, OBJECTS, REVIEW
     return {unicodedata.normalize("NFC", stem + end).casefold() for end in endings}
 
 

@@ -6,6 +6,7 @@ import io
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 
@@ -41,13 +42,14 @@ class Address(str):
 
 
 @contextlib.contextmanager
-def running_app(temporary, *arguments, hub=None, limits=None):
+def running_app(temporary, *arguments, hub=None, limits=None, program=""):
     """Yields its address. It must contact nobody, stop cleanly, and leave no folder of its own.
 
     `hub` holds the environment variables that lead it to the default models. `limits`
-    holds other values for the constants of `maviseg.app.service`.
+    holds other values for the constants of `maviseg.app.service`. `program` runs first.
     """
-    program = f"from maviseg.app import service\nvars(service).update({limits})" if limits else ""
+    if limits:
+        program += f"\nfrom maviseg.app import service\nvars(service).update({limits})"
     command = [sys.executable, "-c", program + _WATCHED, "app", "--port", "0", *map(str, arguments)]
     environment = os.environ | {"TMPDIR": str(temporary), "HF_HUB_OFFLINE": "1"}
     # Whatever this machine has downloaded, the app has only the models that it is given.
@@ -56,11 +58,13 @@ def running_app(temporary, *arguments, hub=None, limits=None):
     with subprocess.Popen(command, env=environment, **pipes) as process:
         try:
             said = ""
-            while not (address := re.search(r"Open (http://\S+:\d+)", said)):
+            while not (address := re.search(r"Open (http://\S+)", said)):
                 said += (line := process.stdout.readline())
                 assert line, said
             (address := Address(address[1])).process = process
             yield address
+            if process.poll() == -signal.SIGKILL:  # by the test
+                return
             process.terminate()
             said += process.communicate(timeout=60)[0]
         finally:
@@ -135,6 +139,34 @@ class Visitor:
         self.page.mouse.click(*self.place(across, down), button=button)
         self.settle()
         return self.page.evaluate("window.drawn")
+
+    def drag(self, *places):
+        self.page.mouse.move(*self.place(*places[0]))
+        self.page.mouse.down()
+        for place in places[1:]:
+            self.page.mouse.move(*self.place(*place), steps=3)
+        self.page.mouse.up()
+        self.settle()
+
+    def advanced(self):
+        self.page.get_by_text("Advanced").click()
+
+    def tiles(self):
+        return self.page.locator(".tile").all_inner_texts()
+
+    def turn_to(self, name):
+        self.page.locator(".tile", has_text=name).click()
+        self.page.mouse.move(700, 5)
+        self.settle()
+
+    def current(self):
+        return self.page.locator("#name").inner_text()
+
+    def export(self, form):
+        self.page.get_by_role("combobox", name="Format").select_option(form)
+        with self.page.expect_download() as download:
+            self.press("Export")
+        return download.value.path()
 
     def open(self, *paths):
         self.page.locator("#files").set_input_files(paths)

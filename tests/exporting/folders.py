@@ -10,6 +10,7 @@ from maviseg.io import files, images
 from maviseg.io.digests import Digests, digest_of_pixels
 from maviseg.io.ownership import Owner
 from maviseg.runs.mask_folder import MaskFolder
+from maviseg.runs.outputs import Outputs
 
 NAMES = "background", "no", "=1+1", "猫"
 LABELS = np.zeros((40, 60), np.int32)
@@ -27,7 +28,7 @@ def write_masks(masks, top="photos", out="masks"):
         Image.new("RGB", labels.shape[::-1], "teal").save(path)
         result = maviseg.Segmentation(names, labels, np.zeros((1, 1, len(names))))
         digests = Digests(files.digest_of(path), digest_of_pixels(images.read_image(path)))
-        folder.write(result, path, {}, digests=digests)
+        folder.write(path, Outputs.of(result, digests=digests))
 
 
 def write_mixed_folder():

@@ -15,9 +15,9 @@ from torch.nn import functional
 
 import maviseg
 from maviseg.common.defaults import FEATURES_MODEL, WORDS_MODEL
+from maviseg.core.examples import class_shares
 from maviseg.core.prototypes import digest_of_bank
 from maviseg.evaluation.benchmarks import benchmark_named
-from maviseg.harvesting.by_masks import class_shares
 from maviseg.pipeline.query import Query
 
 NAMES = "sky", "road", "car"

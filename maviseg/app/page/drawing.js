@@ -1,6 +1,6 @@
 // Showing a tab's work in the controls. Users' text only ever becomes text nodes.
 
-import { labelsOf } from "./work.js";
+import { BACKGROUND, labelsOf, sameName } from "./work.js";
 
 const STAGES = {
   prepare: "model",
@@ -9,25 +9,26 @@ const STAGES = {
   fuse_scores: "normalising",
   diffuse: "diffusion",
   clicks: "clicks",
+  objects: "objects",
   upsample: "pixels",
 };
 
 export const $ = (id) => document.getElementById(id);
 
-function element(tag, properties = {}, ...children) {
+export function element(tag, properties = {}, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
   made.append(...children);
   return made;
 }
 
-function spot(colour, style = {}) {
+export function spot(colour, style = {}) {
   const made = element("i");
   Object.assign(made.style, { background: colour ?? "white", ...style });
   return made;
 }
 
 // Only when it has changed, so that focus, typing and an open list are left alone.
-function ifChanged(part, content, draw) {
+export function ifChanged(part, content, draw) {
   const text = JSON.stringify(content);
   if (part.drawn !== text) draw(part);
   part.drawn = text;
@@ -51,17 +52,18 @@ export function drawClasses(work, chosen, colours) {
 
 export const textOf = (work) => work.classes.map(({ words }) => words.join("|")).join(", ");
 
-export function drawDots(work, clicks, colours) {
-  const keys = labelsOf(work).map(({ key }) => key);
-  const dot = ({ key, across, down }) => {
-    const place = { left: `${100 * across}%`, top: `${100 * down}%` };
-    return Object.assign(spot(colours[keys.indexOf(key)], place), { className: "dot" });
-  };
-  $("dots").replaceChildren(...clicks.map(dot));
+export function drawSelected(work, thing) {
+  $("selection").classList.toggle("none", !thing);
+  const names = labelsOf(work).filter(({ key }) => key !== BACKGROUND.key).map(({ name }) => name);
+  if (thing && !names.some((name) => sameName(name, thing.name))) names.push(thing.name);
+  ifChanged($("its-class"), names, (part) => part.replaceChildren(...names.map((name) => new Option(name, name))));
+  $("its-class").selectedIndex = names.findIndex((name) => thing && sameName(name, thing.name));
 }
 
 export function drawPhotographs({ photographs }, current) {
-  const names = photographs.map(({ name }, n) => `${n + 1} of ${photographs.length}: ${name.split(/[\\/]/).pop()}`);
+  const names = photographs.map(
+    ({ name, sheet }, n) => `${n + 1} of ${photographs.length}: ${name.split(/[\\/]/).pop()}${sheet?.done ? " ✓" : ""}`,
+  );
   ifChanged($("photographs"), names, (part) => part.replaceChildren(...names.map((name) => new Option(name))));
   const place = photographs.findIndex(({ key }) => key === current);
   $("photographs").selectedIndex = place;
@@ -71,8 +73,12 @@ export function drawPhotographs({ photographs }, current) {
 }
 
 export function drawSettings(work, setup) {
-  document.body.classList.toggle("no-clicks", !setup.takesClicks);
-  $("by-name-label").hidden = !(setup.takesWords && setup.takesClicks);
+  const clicks = setup.takesClicks || setup.objects;
+  for (const [name, holds] of Object.entries({ clicks, objects: setup.objects, folder: setup.folder, tab: !setup.folder })) {
+    document.body.classList.toggle(`has-${name}`, holds);
+  }
+  $("by-name-label").hidden = !(setup.takesWords && clicks);
+  $("carrying").value = work.carrying;
   $("by-name").checked = work.byName;
   $("background").checked = work.background;
   $("view").querySelector(`[value=${work.view}]`).checked = true;

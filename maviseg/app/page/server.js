@@ -10,45 +10,58 @@ export class Lost extends Error {
   }
 }
 
+// Another tab or program has changed the mask.
+export class Conflict extends Error {}
+
 class Dropped extends Error {}
 
 const GATEWAY_ERRORS = [502, 503, 504];
 const MOST_TRIES = 10;
 const BACKOFF_MS = 100;
-const NO_ROOM = "The server has no room for this photograph and its examples. Close other tabs, or forget some examples.";
+const NO_ROOM = "The server has no room for this photograph and its examples. Close other tabs, or some done photographs.";
 
 export const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 
-// By key: {kind, name, id, file}. The id is the server's, once it has been sent the file.
+// Photographs by their keys: {name, id, file}. The id is the server's, once it has been sent the file.
 export const sources = new Map();
 
-// Addresses are relative, so that a proxy may put the page under any path.
-export async function ask(route, body, as = "json") {
-  const options = body === undefined ? {} : { method: "POST", body, headers: { "X-Maviseg": "1" } };
+// Relative, so that a proxy may put the page under any path.
+export function addressOf(route, query = {}) {
+  const token = new URLSearchParams(location.search).get("token");
+  const search = String(new URLSearchParams({ ...query, ...(token && { token }) }));
+  return `api/${route}${search && "?"}${search}`;
+}
+
+// `read` takes the response's content. Anything but text and bytes is sent as JSON.
+export async function ask(route, body, { read = (response) => response.json(), query } = {}) {
+  const sent = typeof body === "string" || body instanceof ArrayBuffer ? body : JSON.stringify(body);
+  const options = body === undefined ? {} : { method: "POST", body: sent, headers: { "X-Maviseg": "1" } };
   let response, content;
   try {
-    response = await fetch(`api/${route}`, options);
-    content = await (response.ok ? response[as]() : response.text());
+    response = await fetch(addressOf(route, query), options);
+    content = await (response.ok ? read(response) : response.text());
   } catch {
     throw new Offline();
   }
   if (response.ok) return content;
   if (GATEWAY_ERRORS.includes(response.status)) throw new Offline();
+  if (response.status === 401) throw new Error(content);
   if (!response.headers.get("Content-Type")?.includes("json")) {
     throw new Error(`The server answered ${response.status} ${response.statusText}.`);
   }
   const { dropped, error } = JSON.parse(content);
-  throw dropped ? new Dropped(dropped) : new Error(error);
+  if (dropped) throw new Dropped(dropped);
+  throw response.status === 409 ? new Conflict(error) : new Error(error);
 }
 
-export async function send(key) {
+export const AS_FILE = { read: (response) => response.blob() };
+
+async function send(key) {
   const source = sources.get(key);
   if (!source.file) throw new Lost(key);
   // Read first, or a file that has been moved would look like a lost connection.
   const content = await source.file.arrayBuffer().catch(() => Promise.reject(new Lost(key)));
-  const answer = await ask(`${source.kind}?name=${encodeURIComponent(source.name)}`, content);
-  source.id = answer.id;
-  return answer;
+  source.id = (await ask("photographs", content, { query: { name: source.name } })).id;
 }
 
 // `request` is made with the ids of the sources that have these keys.

@@ -1,38 +1,37 @@
 // Keeping the picture in step with the work. The work lives here, so no lost connection can cost any.
 
-import { $, drawClasses, drawDots, drawPhotographs, drawSettings, drawTimes } from "./drawing.js";
-import { Lost, Offline, ask, pause, sources, withSources } from "./server.js";
-import { BACKGROUND, History, blankWork, classesOf, hasNames, labelsOf, newKey, withClasses } from "./work.js";
+import { $, drawClasses, drawSelected, drawSettings, drawTimes } from "./drawing.js";
+import { History } from "./history.js";
+import { drawDots, drawOutlines } from "./overlay.js";
+import { AS_FILE, Lost, Offline, ask, pause, sources, withSources } from "./server.js";
+import { BACKGROUND, blankWork, labelsOf, sameName, searchOf, withPhotograph } from "./work.js";
 
-const STORED = "maviseg-work-1";
 const RETRY_MS = 1000;
+const PREPARE_AFTER_MS = 200; // so that photographs which are only passed through cost nothing
 const OFFLINE = "The server can't be reached. Your work is kept, and the page will go on when it can.";
 
 export class Tab {
   history = new History(blankWork);
   setup = null;
+  keeper = null; // of the photographs: a Folder, or an Album
   notice = ""; // about the last thing that the user did
+  selected = null; // an object's number
+  actions = 0; // that there have been
   #chosen = null;
   #thing = null;
   #following = false;
-  #viewer;
+  #onSetup;
+  #onShown;
   #answer = { colours: [], messages: [] };
   #shown = null; // the key of the photograph on the stage
   #stale = false;
   #fetching = false;
   #offline = false;
-  #actions = Promise.resolve();
+  #queue = Promise.resolve();
   #waitingActions = 0;
 
-  constructor(viewer) {
-    this.#viewer = viewer;
-    try {
-      const { work, current, known } = JSON.parse(sessionStorage.getItem(STORED));
-      for (const [key, source] of known) sources.set(key, source);
-      this.history = new History(work, current);
-    } catch {
-      // a new tab, or a browser that stores nothing
-    }
+  constructor({ onSetup, onShown }) {
+    [this.#onSetup, this.#onShown] = [onSetup, onShown];
   }
 
   get work() {
@@ -65,45 +64,83 @@ export class Tab {
     return this.photograph.clicks.filter(({ key }) => keys.includes(key));
   }
 
+  get objects() {
+    return (this.ready && this.#answer.objects) || [];
+  }
+
+  get selection() {
+    return this.objects.find(({ id }) => id === this.selected);
+  }
+
+  get dots() {
+    if (!this.ready) return [];
+    const colourOf = (found) => this.#answer.colours[labelsOf(this.work).findIndex(found)];
+    const { sheet } = this.photograph;
+    if (!sheet) {
+      return this.clicks.map((click) => ({ click, place: [click.across, click.down], colour: colourOf(({ key }) => key === click.key) }));
+    }
+    const deleted = new Set(sheet.edits.filter(({ kind }) => kind === "delete").map(({ object }) => object));
+    const nameOf = (edit) => this.objects.find(({ id }) => id === edit.object)?.name ?? edit.name;
+    const colour = (edit) => (edit.adds ? colourOf(({ name }) => sameName(name, nameOf(edit))) : "black");
+    const shown = sheet.edits.filter(({ dot, object }) => dot && !sheet.done && !deleted.has(object));
+    return shown.map((edit) => ({ edit, place: edit.dot, colour: colour(edit) }));
+  }
+
   get ready() {
-    return this.#shown === this.history.current;
+    return this.#shown !== null && this.#shown === this.history.current;
+  }
+
+  get idle() {
+    return this.#waitingActions === 0;
+  }
+
+  changePhotograph(changes, ofWork = {}) {
+    this.history.change({ ...withPhotograph(this.work, this.history.current, () => changes), ...ofWork });
+  }
+
+  // The photograph's own, or a new one of the mask that the search gives it.
+  async sheet() {
+    return this.photograph.sheet ?? this.keeper.newSheet();
   }
 
   // Actions run in the order in which the user did them, even if one must wait for the server.
+  // What one has changed is kept before it is drawn.
   act(action) {
+    this.actions++;
     this.#waitingActions++;
     this.#drawBusy();
-    this.#actions = this.#actions.then(async () => {
+    return (this.#queue = this.#queue.then(async () => {
+      const { work, current } = this.history;
       try {
         this.notice = "";
         await action();
       } catch (error) {
-        this.notice = this.#explain(error);
+        this.notice = this.explain(error);
       }
+      await this.keeper?.keep();
+      const changed = work !== this.work;
+      if (current !== this.history.current || (changed && !this.photograph?.sheet)) this.selected = null;
       this.#waitingActions--;
       this.refresh();
-    });
+    }));
   }
 
   // Asks about the photograph in view, with all that its mask depends on.
-  askAbout(route, as, extra = {}) {
-    const { work, photograph, clicks, setup } = this;
+  askAbout(route, { examples = this.keeper.examples, ...extra } = {}, options) {
+    const { work, photograph, clicks } = this;
     const nameOf = (key) => labelsOf(work).find((each) => each.key === key)?.name ?? null;
-    return withSources([photograph.key, ...work.examples.map(({ key }) => key)], (idOf) => {
+    return withSources([photograph, ...examples].map(({ key }) => key), (idOf) => {
       const body = {
+        ...searchOf(work),
         photograph: idOf(photograph.key),
         name: photograph.name,
-        classes: classesOf(work),
-        background: work.background,
-        by_name: setup.takesWords && hasNames(work) && (work.byName || !setup.takesClicks),
+        sheet: photograph.sheet,
         clicks: clicks.map((click) => ({ ...click, name: nameOf(click.key) })),
-        examples: work.examples.map(({ key, classes }) => ({ id: idOf(key), names: classes.map(nameOf) })),
-        view: work.view,
-        alpha: work.alpha,
-        neighbors: work.neighbors,
+        given: work.given && { id: work.given.id, names: work.given.classes.map(nameOf) },
+        examples: examples.map(({ key, sheet }) => ({ photograph: idOf(key), sheet })),
         ...extra,
       };
-      return ask(route, JSON.stringify(body), as);
+      return ask(route, body, options);
     });
   }
 
@@ -114,96 +151,77 @@ export class Tab {
       const setup = await ask("setup").catch(() => null);
       if (setup && JSON.stringify(setup) !== JSON.stringify(this.setup)) {
         this.setup = setup;
-        this.#takeUp(setup);
+        drawSettings(this.work, setup);
+        await this.#onSetup(setup);
         this.refresh();
+        this.#prepare();
       }
       this.#following = !setup || setup.waiting;
       if (this.#following) await pause(RETRY_MS);
     }
   }
 
-  // The command's own photograph and bank. No step of the history may be without them.
-  #takeUp({ photograph, given, waiting }) {
-    const known = (id) => [...sources.values()].some((source) => source.id === id);
-    if (!known(photograph.id)) {
-      const key = newKey();
-      sources.set(key, { ...photograph, kind: "photographs", own: true });
-      const untouched = this.work.photographs.every(({ key, clicks }) => sources.get(key).own && !clicks.length);
-      const added = { key, name: photograph.name, clicks: [] };
-      this.history.amend((work) => ({ ...work, photographs: [...(untouched ? [] : work.photographs), added] }), untouched && key);
-    }
-    for (const key of sources.keys()) {
-      if (waiting || !key.startsWith("given") || key === given?.id) continue;
-      sources.delete(key); // the server has been started again, with another bank or none
-      this.history.amend((work) => ({ ...work, examples: work.examples.filter((each) => each.key !== key) }));
-    }
-    if (given && !known(given.id)) {
-      sources.set(given.id, { id: given.id, kind: "examples" });
-      this.history.amend((before) => {
-        const names = [...new Set([...given.names, ...before.classes.map(({ name }) => name)])];
-        const work = withClasses(before, names.map((name) => ({ name, words: [name] })));
-        const classes = work.classes.slice(0, given.names.length).map(({ key }) => key);
-        return { ...work, background: false, examples: [{ key: given.id, classes }, ...work.examples] };
-      });
-    }
-  }
-
-  #explain(error) {
+  explain(error) {
     if (error instanceof Offline) return "The server can't be reached, so that was not done.";
     if (!(error instanceof Lost)) return error.message;
-    const { kind, name } = sources.get(error.key);
-    return kind === "examples"
-      ? "The server has dropped the examples, and the page no longer has them. Press Forget examples, and add them again."
-      : `The server has dropped ${name}, and the page no longer has it. Open that file again, and its clicks come back.`;
+    const { name } = sources.get(error.key);
+    return `The server has dropped ${name}, and the page no longer has it. Open that file again, and your work on it comes back.`;
   }
 
   #hint() {
-    const { takesWords, takesClicks } = this.setup;
-    if (this.#answer.picture || this.#answer.messages.length || !this.ready) return "";
-    if (!takesClicks) return "Type the classes to look for, and press Enter.";
+    const { takesWords, takesClicks, objects } = this.setup;
+    if (this.objects.length || this.#answer.messages.length || !this.ready || this.photograph.sheet?.done) return "";
+    if (!(takesClicks || objects)) return "Type the classes to look for, and press Enter.";
     return `Click on the object${takesWords ? ", or type its name under Classes" : ""}. A right click removes.`;
   }
 
   #drawBusy() {
-    document.body.ariaBusy = this.#fetching || this.#waitingActions > 0;
+    document.body.ariaBusy = this.#fetching || !this.idle;
   }
 
-  #draw() {
-    const { work, history } = this;
+  draw() {
+    const { work, history, ready, photograph, keeper } = this;
+    if (!photograph) return;
     const { colours, messages, command, picture } = this.#answer;
+    const done = Boolean(photograph.sheet?.done);
     drawClasses(work, this.chosen.key, colours);
-    drawDots(work, this.ready ? this.clicks : [], colours);
-    drawPhotographs(work, history.current);
+    drawDots(this.dots);
+    drawOutlines(ready ? this.#answer : {}, this.selected);
+    drawSelected(work, this.selection);
     drawSettings(work, this.setup);
-    $("undo").disabled = !history.canUndo;
-    $("redo").disabled = !history.canRedo;
-    $("photograph").hidden = !this.ready;
-    $("mask").hidden = !(this.ready && picture);
-    $("command").value = (this.ready && command) || "";
-    const said = [this.#offline && OFFLINE, this.notice, ...messages, this.#hint(), this.setup.limitation];
+    keeper.draw();
+    document.body.classList.toggle("done", done);
+    $("undo").disabled = !history.canUndo || keeper.locked;
+    $("redo").disabled = !history.canRedo || keeper.locked;
+    $("photograph").hidden = !ready;
+    $("mask").hidden = !(ready && picture);
+    $("command").value = (ready && command) || "";
+    const said = [this.#offline && OFFLINE, this.notice, ...messages, keeper.remark || this.#hint(), this.setup.limitation];
     $("messages").textContent = [...new Set(said.filter(Boolean))].join("\n");
     this.#drawBusy();
   }
 
-  #store() {
-    const known = [...sources].map(([key, { file, ...source }]) => [key, source]);
-    try {
-      sessionStorage.setItem(STORED, JSON.stringify({ work: this.work, current: this.history.current, known }));
-    } catch {
-      // then a reload starts again
+  // The server gets ready for a first click, here and on the next photograph.
+  async #prepare() {
+    const key = this.#shown;
+    await pause(PREPARE_AFTER_MS);
+    for (const each of [key, this.keeper.next]) {
+      const id = sources.get(each)?.id;
+      if (id && key === this.history.current) await ask(`photographs/${id}/prepare`, "").catch(() => {});
     }
   }
 
   async #showPhotograph(key) {
-    const content = await withSources([key], (idOf) => ask(`photographs/${idOf(key)}`, undefined, "blob"));
+    const content = await withSources([key], (idOf) => ask(`photographs/${idOf(key)}`, undefined, AS_FILE));
     const image = $("photograph");
     this.#shown = null;
     URL.revokeObjectURL(image.src);
     image.src = URL.createObjectURL(new Blob([content], { type: "image/jpeg" }));
     await image.decode();
-    this.#viewer.fit(image.naturalWidth / image.naturalHeight);
+    this.#onShown(image.naturalWidth / image.naturalHeight);
     this.#shown = key;
     this.#answer = { colours: this.#answer.colours, messages: [] };
+    this.#prepare();
   }
 
   async #fetchPicture() {
@@ -212,24 +230,28 @@ export class Tab {
       this.#stale = true;
       return;
     }
+    if (this.photograph.problem) throw new Error(this.photograph.problem);
     const cutout = $("preview").checked ? this.thing.name : null;
-    const answer = await this.askAbout("mask", "json", { cutout });
+    const { work } = this;
+    // Selecting an object, or choosing a class, changes no pixel.
+    if (this.#answer.of?.work === work && this.#answer.of.cutout === cutout && this.#answer.of.setup === this.setup) return;
+    const answer = { of: { work, cutout, setup: this.setup }, ...(await this.askAbout("mask", { cutout })) };
     if (answer.picture) {
       $("mask").src = `data:image/png;base64,${answer.picture}`;
       await $("mask").decode();
     }
     $("frame").classList.toggle("cut-out", Boolean(cutout && answer.picture));
-    drawTimes(answer.seconds);
+    drawTimes(answer.seconds ?? {});
     this.#answer = answer;
+    if (work === this.work && this.idle && !this.selection) this.selected = null;
   }
 
   // One request at a time, and always for the latest work. So no answer can overtake another.
   async refresh() {
-    if (!this.setup) return;
+    if (!this.photograph) return;
     const running = this.#fetching;
     this.#stale = this.#fetching = true;
-    this.#store();
-    this.#draw();
+    this.draw();
     if (running) return;
     while (this.#stale) {
       this.#stale = false;
@@ -240,17 +262,16 @@ export class Tab {
         this.#offline = error instanceof Offline;
         if (this.#offline) {
           this.#stale = true;
-          this.#draw();
+          this.draw();
           this.follow(); // a server that comes back may be another, or still be loading
           await pause(RETRY_MS);
         } else {
           $("frame").classList.remove("cut-out");
-          this.#answer = { colours: this.#answer.colours, messages: [this.#explain(error)] };
+          this.#answer = { colours: this.#answer.colours, messages: [this.explain(error)] };
         }
       }
       this.#fetching = this.#stale;
-      this.#draw();
+      this.draw();
     }
-    this.#store();
   }
 }

@@ -1,4 +1,4 @@
-// Zooming and panning the photograph, and telling a click from a drag.
+// Zooming and panning the photograph, and telling that from clicking and drawing on it.
 
 const MOST_ZOOM = 32;
 const DRAG_PIXELS = { mouse: 5, pen: 8, touch: 10 };
@@ -13,9 +13,13 @@ export class Viewer {
   #centre = { x: 0.5, y: 0.5 }; // the part of the photograph at the stage's middle
   #pointers = new Map();
   #dragged = false;
+  #hand;
+  #line = null; // that is being drawn
 
-  // onClick takes shares of the photograph's width and height, and whether the button was right.
-  constructor(stage, frame, onClick) {
+  // The hand's `click`, `sketch` and `draw` get places, as shares of the photograph's width and
+  // height. While it `draws`, the first button or one finger draws, and any other drag pans.
+  constructor(stage, frame, hand) {
+    this.#hand = hand;
     this.#stage = stage;
     this.#frame = frame;
     new ResizeObserver(() => this.#place()).observe(stage);
@@ -23,14 +27,11 @@ export class Viewer {
     stage.addEventListener("wheel", (event) => this.#wheel(event), { passive: false });
     stage.addEventListener("pointerdown", (event) => this.#press(event));
     stage.addEventListener("pointermove", (event) => this.#move(event));
-    stage.addEventListener("pointercancel", (event) => this.#pointers.delete(event.pointerId));
-    stage.addEventListener("pointerup", (event) => {
-      const pointer = this.#pointers.get(event.pointerId);
+    stage.addEventListener("pointerup", (event) => this.#release(event));
+    stage.addEventListener("pointerleave", () => this.#line || hand.sketch([]));
+    stage.addEventListener("pointercancel", (event) => {
       this.#pointers.delete(event.pointerId);
-      if (!pointer || this.#dragged || (event.button !== 0 && event.button !== 2)) return;
-      const { x, y } = this.#share(pointer.start);
-      // On a Mac, Ctrl and a click is the right click.
-      if (x >= 0 && x < 1 && y >= 0 && y < 1) onClick(x, y, event.button === 2 || event.ctrlKey);
+      this.#dropLine();
     });
   }
 
@@ -80,12 +81,40 @@ export class Viewer {
     const point = { x: event.x, y: event.y };
     this.#pointers.set(event.pointerId, { start: point, last: point });
     this.#dragged = this.#pointers.size > 1;
+    if (this.#dragged || event.button !== 0 || !this.#hand.draws) this.#dropLine();
+    else this.#hand.sketch((this.#line = [this.#placeOf(point)]));
+  }
+
+  #placeOf(point) {
+    const { x, y } = this.#share(point);
+    return [clamp(x, 0, 1), clamp(y, 0, 1)];
+  }
+
+  #dropLine() {
+    this.#line = null;
+    this.#hand.sketch([]);
+  }
+
+  #release(event) {
+    const [pointer, line] = [this.#pointers.get(event.pointerId), this.#line];
+    this.#pointers.delete(event.pointerId);
+    this.#dropLine();
+    if (line) return this.#hand.draw(line);
+    if (!pointer || this.#dragged || (event.button !== 0 && event.button !== 2)) return;
+    const { x, y } = this.#share(pointer.start);
+    // On a Mac, Ctrl and a click is the right click.
+    if (x >= 0 && x < 1 && y >= 0 && y < 1) this.#hand.click([x, y], event.button === 2 || event.ctrlKey);
   }
 
   #move(event) {
     const pointer = this.#pointers.get(event.pointerId);
-    if (!pointer) return;
     const point = { x: event.x, y: event.y };
+    if (this.#hand.draws && (this.#line || !pointer)) {
+      this.#line?.push(this.#placeOf(point));
+      if (pointer) pointer.last = point;
+      return this.#hand.sketch(this.#line ?? [this.#placeOf(point)]);
+    }
+    if (!pointer) return;
     const distance = (a, b) => Math.hypot(a.x - b.x, a.y - b.y);
     this.#dragged ||= distance(point, pointer.start) > DRAG_PIXELS[event.pointerType];
     if (!this.#dragged) return;

@@ -1,9 +1,8 @@
-// A tab's work, and its history. The work is never changed in place, so each step can be kept whole.
+// A tab's work, and the ways to change it, each of which gives a new one.
 
-const MOST_STEPS = 1000;
 // Classes and photographs have keys, so that a click follows its class through a change of name.
 export const BACKGROUND = { key: "background", name: "background", words: ["background"] };
-const UNNAMED = { key: "object", name: "object", words: ["object"] };
+export const UNNAMED = { key: "object", name: "object", words: ["object"] };
 
 export const newKey = () => crypto.getRandomValues(new Uint32Array(2)).join("-");
 
@@ -14,11 +13,15 @@ export const blankWork = {
   view: "edges",
   alpha: 0.9,
   neighbors: 60,
-  photographs: [], // {key, name, clicks: [{key, across, down}]}
-  examples: [], // {key, photograph, classes}, the last two as keys
+  carrying: "tried",
+  given: null, // the command's bank: {id, classes}, the latter as keys
+  // {key, name, clicks: [{key, across, down}], sheet}. With a sheet, its mask no longer follows the search.
+  photographs: [],
 };
 
-const isBackground = ({ name }) => name.toLowerCase() === "background";
+export const sameName = (a, b) => a.toLowerCase() === b.toLowerCase();
+
+const isBackground = ({ name }) => sameName(name, "background");
 
 // Those that are asked for. Until one is named, there is an object to click on.
 export function classesOf(work) {
@@ -35,7 +38,7 @@ export const hasNames = (work) => !work.classes.every(isBackground);
 
 // A new name takes the place, and so the clicks, of one that has gone.
 export function withClasses(work, typed) {
-  const same = (a) => (b) => a.name.toLowerCase() === b.name.toLowerCase();
+  const same = (a) => (b) => sameName(a.name, b.name);
   const before = classesOf(work).filter((each) => !isBackground(each));
   const gone = before.filter((each) => !typed.some(same(each)));
   const keyOf = (each) =>
@@ -43,56 +46,33 @@ export function withClasses(work, typed) {
   return { ...work, classes: typed.map((each) => ({ ...each, key: keyOf(each) })) };
 }
 
-export function withClicks(work, key, change) {
-  const changed = (each) => (each.key === key ? { ...each, clicks: change(each.clicks) } : each);
+// As the server has it.
+export function searchOf({ classes, background, byName, view, alpha, neighbors, carrying }) {
+  const named = classes.map(({ name, words }) => ({ name, words }));
+  return { classes: named, background, by_name: byName, view, alpha, neighbors, carrying };
+}
+
+export function withSearch(work, { classes, by_name: byName, ...settings }) {
+  return { ...withClasses(work, classes), byName, ...settings };
+}
+
+export function withPhotograph(work, key, change) {
+  const changed = (each) => (each.key === key ? { ...each, ...change(each) } : each);
   return { ...work, photographs: work.photographs.map(changed) };
 }
 
-export class History {
-  #done = [];
-  #undone = [];
-
-  // `current` is the key of the photograph in view.
-  constructor(work, current) {
-    this.work = work;
-    this.current = current;
-  }
-
-  get canUndo() {
-    return this.#done.length > 0;
-  }
-
-  get canRedo() {
-    return this.#undone.length > 0;
-  }
-
-  // A change that `goesOn` from the last, as in dragging a slider, is one step with it.
-  change(work, { current = this.current, goesOn = false } = {}) {
-    if (JSON.stringify(work) === JSON.stringify(this.work)) return;
-    const before = (goesOn && this.#done.pop()?.before) || { work: this.work, current: this.current };
-    this.#done = [...this.#done.slice(1 - MOST_STEPS), { before, after: { work, current } }];
-    this.#undone = [];
-    Object.assign(this, { work, current });
-  }
-
-  // Changes every step alike, for what is not the user's doing. It may also turn them all to a photograph.
-  amend(change, current) {
-    const states = [...this.#done, ...this.#undone].flatMap(({ before, after }) => [before, after]);
-    for (const state of [this, ...states]) {
-      Object.assign(state, { work: change(state.work), current: current || state.current });
-    }
-  }
-
-  // Each also turns to the photograph that the step was made on.
-  undo() {
-    if (!this.canUndo) return;
-    this.#undone.push(this.#done.pop());
-    Object.assign(this, this.#undone.at(-1).before);
-  }
-
-  redo() {
-    if (!this.canRedo) return;
-    this.#done.push(this.#undone.pop());
-    Object.assign(this, this.#done.at(-1).after);
-  }
+// Sheets know classes by name, so they must be told of each one that `follows` to a new name.
+export function withSheetsRenamed(work, before, follows) {
+  const now = (name) => {
+    const old = classesOf(before).find((each) => follows(each) && sameName(each.name, name));
+    return classesOf(work).find(({ key }) => key === old?.key)?.name ?? name;
+  };
+  if (classesOf(before).every(({ name }) => now(name) === name)) return work;
+  const renamed = (each) => (each.name ? { ...each, name: now(each.name) } : each);
+  const sheetOf = ({ start, edits, ...rest }) => ({
+    ...rest,
+    start: { ...start, classes: start.classes.map(now), objects: start.objects.map(renamed) },
+    edits: edits.map(renamed),
+  });
+  return { ...work, photographs: work.photographs.map((each) => (each.sheet ? { ...each, sheet: sheetOf(each.sheet) } : each)) };
 }

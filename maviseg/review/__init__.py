@@ -1,0 +1,1 @@
+"""A person's review of masks: their changes, the folder that keeps them, and carrying them on."""

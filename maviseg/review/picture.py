@@ -1,0 +1,72 @@
+"""A photograph that is being worked on, and what the models have seen of it."""
+
+import functools
+import math
+from pathlib import Path
+from typing import Protocol
+
+from maviseg.io import files, images
+from maviseg.io.digests import Digests, digest_of_pixels
+from maviseg.objects.models import ObjectModels, Sight
+from maviseg.pipeline.prepared import PreparedImage
+from maviseg.review.sheet import Place, Sheet, Start
+
+
+class Models(Protocol):
+    """What is needed of a `Segmenter`."""
+
+    @property
+    def object_models(self) -> ObjectModels: ...
+
+    def open(self, photograph: images.Photograph, reused: bool) -> PreparedImage: ...
+
+
+class Picture:
+    def __init__(self, photograph: images.Photograph, file_digest: str | None = None) -> None:
+        self.photograph, self.size, self._file = photograph, photograph.image.size, file_digest
+        self._reduced: dict[int, images.Photograph] = {}
+        self._ready: tuple[Models, PreparedImage] | None = None
+        self._sight: Sight | None = None
+
+    @classmethod
+    def read(cls, path: Path) -> "Picture":
+        return cls(images.read_photograph(path), files.digest_of(path))
+
+    @functools.cached_property
+    def pixels(self) -> str:
+        return digest_of_pixels(self.photograph.image)
+
+    @property
+    def digests(self) -> Digests:
+        return Digests(self._file, self.pixels)
+
+    def reduced(self, side: int) -> images.Photograph:
+        if side not in self._reduced:
+            small = max(self.size) <= side
+            self._reduced[side] = self.photograph if small else self.photograph.reduced(side)
+        return self._reduced[side]
+
+    def ready(self, models: Models) -> PreparedImage:
+        if self._ready is None or self._ready[0] is not models:
+            self._ready = models, models.open(self.photograph, reused=True)
+        return self._ready[1]
+
+    def sight(self, models: Models) -> Sight:
+        """Not that of `ready`, so that a click needn't wait for the other models' thread."""
+        self._sight = self._sight or Sight(models.object_models, self.photograph.image)
+        return self._sight
+
+    def pixel_at(self, place: Place) -> tuple[int, int]:
+        x, y = (
+            min(math.floor(share * side), side - 1)
+            for share, side in zip(place, self.size, strict=True)
+        )
+        return x, y
+
+    def blank(self, apart: bool) -> Sheet:
+        return Sheet(start=Start.holding((), self.size[::-1], (), self.pixels, apart))
+
+    def require(self, sheet: Sheet) -> None:
+        for start in filter(None, (sheet.start, sheet.first)):
+            if start.pixels != self.pixels or start.shape != self.size[::-1]:
+                raise ValueError("that mask was made of another picture than this one now is")
