@@ -55,9 +55,10 @@ def test_from_a_click_to_the_screen(size, photographs, benchmark, report, reques
     if size:
         photograph(size).save(tmp_path / "a.jpg", quality=92)
         arguments = tmp_path / "a.jpg", "--model", photographs.model_folder(), "--device", "cpu"
-    places = np.random.default_rng(0).uniform(
-        0.05, 0.95, (10 * request.config.getoption("rounds"), 2)
-    )
+        arguments += ("--no-objects",)
+    # Far enough apart that no click is on a dot, which it would remove.
+    places = np.random.default_rng(0).permutation(np.mgrid[1:20, 1:20].reshape(2, -1).T / 20)
+    places = places[: 10 * request.config.getoption("rounds")]
     with driving.running_app(tmp_path, *arguments) as address, driving.chromium() as context:
         visitor = driving.Visitor(context, address)
 

@@ -16,7 +16,7 @@ from maviseg.review.sheet import Sheet, Start
 
 # The latest that count. More would add little, since a bank keeps only so many tokens.
 MOST_EXAMPLES, MOST_TRIALS = 50, 10
-_LEAST_GAIN = 0.02  # in mIoU
+_LEAST_GAIN = 0.02  # of IoU
 
 
 class _Fit(NamedTuple):
@@ -36,9 +36,8 @@ class _Fit(NamedTuple):
         return cls(*(Counter(dict(zip(keys, n.tolist(), strict=True))) for n in (shared, either)))
 
 
-def _ious(fits: Sequence[_Fit]) -> dict[str, float]:
-    shared, either = (sum(each, Counter[str]()) for each in zip(*fits, strict=True))
-    return {name: shared[name] / either[name] for name in either}
+def _pooled(fits: Sequence[_Fit]) -> _Fit:
+    return _Fit(*(sum(each, Counter[str]()) for each in zip(*fits, strict=True)))
 
 
 class _Lesson(NamedTuple):
@@ -94,12 +93,17 @@ class Carrying:
 
     @property
     def gain(self) -> float | None:
-        """In mIoU, over the latest trials."""
+        """In IoU, over the latest trials. A class counts by the root of its area, since a few
+        photographs say little of a small one."""
         trials = [each.trial for each in self._lessons.values() if each.trial][-MOST_TRIALS:]
         if not trials:
             return None
-        first, carried = map(_ious, zip(*trials, strict=True))
-        return float(np.mean([carried.get(n, 0) - first.get(n, 0) for n in first | carried]))
+        first, carried = map(_pooled, zip(*trials, strict=True))
+        areas = first.either | carried.either
+        before, after = (
+            [f.shared[n] / max(f.either[n], 1) for n in areas] for f in (first, carried)
+        )
+        return float(np.average(np.subtract(after, before), weights=np.sqrt([*areas.values()])))
 
     @property
     def helps(self) -> bool:

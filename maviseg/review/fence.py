@@ -44,4 +44,5 @@ class FencedOwner(Owner):
     def objection(self, path: Path, *arguments: Any, **options: Any) -> str | None:
         if os.path.lexists(path) and (path.is_symlink() or not path.is_file()):
             return f"{path} is no plain file"
-        return super().objection(path, *arguments, **options)
+        objection = super().objection(path, *arguments, **options)
+        return objection and objection.replace("another --out", "another --masks")

@@ -5,6 +5,7 @@ import contextlib
 import io
 import os
 import re
+import shlex
 import shutil
 import signal
 import subprocess
@@ -87,7 +88,7 @@ def chromium():
 class Visitor:
     def __init__(self, context, address):
         self.page, self.requests, self.errors = context.new_page(), [], []
-        self.page.set_default_timeout(60_000)
+        self.page.set_default_timeout(15_000)
         self.page.on("request", lambda request: self.requests.append(request.url))
         self.page.on("pageerror", self.errors.append)
         self.page.goto(address)
@@ -197,3 +198,12 @@ class Visitor:
 
     def command(self):
         return self.page.locator("#command").input_value()
+
+
+def clicks_in(command):
+    clicks = {}
+    for word in shlex.split(command):
+        if match := re.fullmatch(r"(.+):(?:(\d+),(\d+))?", word):
+            points = clicks.setdefault(match[1], [])
+            points += [(int(match[2]), int(match[3]))] if match[2] else []
+    return clicks

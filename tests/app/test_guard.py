@@ -4,7 +4,7 @@ import pytest
 from starlette.responses import Response
 from starlette.testclient import TestClient
 
-from maviseg.app.guard import Guard, names_to_answer
+from maviseg.app.guard import Guard, names_to_answer, token_for
 
 
 def status(host, *started):
@@ -44,3 +44,18 @@ def test_another_sites_form_is_refused_and_a_refusal_names_the_flag():
     assert reply.status_code == 200
     assert reply.headers["Content-Security-Policy"].startswith("default-src 'self'")
     assert "--allow-host lab.invalid" in client.get("/", headers={"Host": "lab.invalid:80"}).text
+
+
+def test_any_address_but_loopback_needs_the_token(monkeypatch):
+    assert token_for("127.0.0.1", False) is token_for("::1", False) is None
+    tokens = token_for("0.0.0.0", False), token_for("192.0.2.1", False), token_for("::1", True)
+    assert len(set(tokens)) == 3 and min(map(len, tokens)) >= 32
+    client = TestClient(Guard(Response(), {"testserver"}, token := tokens[0]))
+    for path in "/", "/index.html", "/api/setup", "/api/thumbnails/a.js":
+        tries = "", "?token=", f"?token={token[:-1]}", "?token=é", f"?token={token}"
+        assert [client.get(path + each).status_code for each in tries] == [401] * 4 + [200]
+    assert client.get("/main.js").status_code == 200
+    assert client.post(f"/api/sheets?token={token}").status_code == 403
+    monkeypatch.setenv("MAVISEG_APP_TOKEN", "short")
+    with pytest.raises(ValueError, match="16 or more"):
+        token_for("0.0.0.0", False)

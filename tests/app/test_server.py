@@ -11,7 +11,7 @@ from PIL import Image
 from starlette.testclient import TestClient
 
 import maviseg
-from maviseg.app import cache, server, service
+from maviseg.app import cache, routes, service
 from maviseg.app.models import Setup
 from maviseg.cli.demo import ASSETS
 
@@ -21,7 +21,7 @@ PIXELS = {"mug": [(22, 33)], "background": [(81, 6)]}
 
 class Page:
     def __init__(self, setup):
-        self.client = TestClient(server.application(setup))
+        self.client = TestClient(routes.application(setup))
         self.photograph = self.client.get("/api/setup").json()["photograph"]
 
     def open(self, path):
@@ -30,12 +30,16 @@ class Page:
         return reply
 
     def post(self, route, classes="mug", places=PLACES, **work):
-        work |= {
-            "photograph": self.photograph["id"],
-            "name": self.photograph["name"],
-            "classes": self.client.post("/api/classes", content=classes).json(),
-            "clicks": [{"name": n, "across": x, "down": y} for n, (x, y) in places.items()],
-        }
+        work = (
+            {"by_name": False}
+            | work
+            | {
+                "photograph": self.photograph["id"],
+                "name": self.photograph["name"],
+                "classes": self.client.post("/api/classes", content=classes).json(),
+                "clicks": [{"name": n, "across": x, "down": y} for n, (x, y) in places.items()],
+            }
+        )
         return self.client.post(f"/api/{route}", json=work)
 
     def mask(self, *arguments, **work):
@@ -45,8 +49,8 @@ class Page:
         return Image.open(io.BytesIO(self.post(f"files/{kind}", *arguments, **work).content))
 
     def example(self, *arguments, **work):
-        bank = self.post("files/example", *arguments, **work).content
-        return self.client.post("/api/examples", content=bank).json()
+        sheet = self.post("start", *arguments, **work).json()
+        return {"photograph": self.photograph["id"], "sheet": sheet}
 
 
 @pytest.fixture
@@ -132,11 +136,10 @@ def test_words_with_clicks(tiny, path, cli):
 
 
 def test_examples_follow_their_classes(page, dino, photo, path, cli, tmp_path):
-    example = page.example()
-    assert example["names"] == ["background", "mug"]
+    example = page.example("cup", {"cup": PLACES["mug"], "background": PLACES["background"]})
     photo.rotate(180).save(other := tmp_path / "b.png")
     page.open(other)
-    work = {"examples": [example | {"names": ["background", "cup"]}]}
+    work = {"examples": [example]}
     (tmp_path / "bank.safetensors").write_bytes(page.post("files/bank", "cup", {}, **work).content)
     for places in {}, {"cup": (0.1, 0.9)}:
         mask, answer = page.file("mask", "cup", places, **work), page.mask("cup", places, **work)
@@ -148,9 +151,9 @@ def test_examples_follow_their_classes(page, dino, photo, path, cli, tmp_path):
 def test_it_starts_from_a_given_bank(tiny, dino, path):
     bank = maviseg.harvest([path], dino, "sky, sea", masks=[np.tri(67, 90)])
     page = Page(Setup(path, maviseg.Segmenter(tiny("dino"), bank=bank), ["--bank", "given"]))
-    work = {"examples": [page.client.get("/api/setup").json()["given"]], "background": False}
+    work = {"given": page.client.get("/api/setup").json()["given"], "background": False}
     assert page.mask("sky, sea", {}, **work)["command"].count("--bank") == 1
-    work["examples"].append(page.example("sky, sea", {}, **work))
+    work["examples"] = [page.example("sky, sea", {}, **work)]
     answer = page.mask("sky, sea", {}, **work)
     assert "--bank bank.safetensors" in answer["command"] and "2 photo" in answer["messages"][0]
 
@@ -165,7 +168,7 @@ def test_a_tab_from_before_a_restart_cannot_name_another_banks_classes(tiny, din
     )
     old, new = (page.client.get("/api/setup").json()["given"] for page in (first, second))
     assert old["id"] != new["id"]
-    assert second.mask("sky, sea", {}, examples=[old], background=False) == {"dropped": old["id"]}
+    assert "another bank" in second.mask("sky, sea", {}, given=old, background=False)["error"]
 
 
 def test_the_models_arrive_or_fail_to(dino, path):
@@ -198,7 +201,7 @@ def test_what_is_kept_is_bounded_and_what_was_dropped_is_named(dino, photo, tmp_
     replies = [page.client.get(f"/api/photographs/{key}") for key in opened]
     assert [reply.status_code for reply in replies] == [200, 410, 200, 200]
     assert replies[1].json() == {"dropped": opened[1]}
-    assert page.mask(examples=[{"id": "gone", "names": []}]) == {"dropped": "gone"}
+    assert page.mask(examples=[page.example() | {"photograph": "gone"}]) == {"dropped": "gone"}
 
 
 def test_what_nobody_uses_is_dropped(monkeypatch):
@@ -218,9 +221,18 @@ def test_what_nobody_uses_is_dropped(monkeypatch):
 def test_bad_requests_say_why(page, tmp_path):
     assert "alpha" in page.mask(alpha=7)["messages"][0]
     assert page.mask(view="other")["error"].startswith("view:")
-    assert "limit of 1 MiB" in page.client.post("/api/mask", content="a" * 2**21).json()["error"]
-    assert "as bank data" in page.client.post("/api/examples", content="a").json()["error"]
-    for route in ("/../server.py", "/%2e%2e/server.py", f"/{ASSETS / 'demo.jpg'}"):
+    refused = page.client.post("/api/mask", content="a", headers={"Content-Length": str(2**25)})
+    assert refused.status_code == 413 and "limit of 16 MiB" in refused.json()["error"]
+    assert page.client.post("/api/mask", content=iter([b"a" * 2**25])).status_code == 413
+    sheet = page.example()["sheet"]
+    assert (
+        "another picture"
+        in page.mask(sheet=sheet | {"start": sheet["start"] | {"width": 9999}})["error"]
+    )
+    edit = {"kind": "paint", "piece": {"box": [0, 0, 2, 2], "runs": [10**8]}}
+    assert "don't fit" in page.mask(sheet=sheet | {"edits": [edit]})["error"]
+    assert "at most 2000" in page.mask(sheet=sheet | {"edits": [edit] * 2001})["error"]
+    for route in ("/../routes.py", "/%2e%2e/routes.py", f"/{ASSETS / 'demo.jpg'}"):
         assert page.client.get(route).status_code == 404
     (broken := tmp_path / "broken.jpg").write_text("not a picture")
     page.open(broken)

@@ -3,7 +3,7 @@
 import { drawPhotographs } from "./drawing.js";
 import { History } from "./history.js";
 import { sources } from "./server.js";
-import { hasNames, newKey, withClasses, withSearch, withSheetsRenamed } from "./work.js";
+import { hasNames, newKey, withClasses, withPhotograph, withSearch, withSheetsRenamed } from "./work.js";
 
 const STORED = "maviseg-work-2";
 
@@ -106,8 +106,10 @@ export class Album {
 
   async finish() {
     const tab = this.#tab;
-    tab.changePhotograph({ sheet: { ...(await tab.sheet()), done: true } });
-    tab.history.current = this.next ?? tab.history.current;
+    const sheet = { ...(await tab.sheet()), done: true };
+    const current = this.next ?? tab.history.current;
+    tab.history.change(withPhotograph(tab.work, tab.history.current, () => ({ sheet })), { current });
+    tab.history.current = current;
   }
 
   reopen() {

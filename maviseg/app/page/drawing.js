@@ -44,7 +44,9 @@ export function drawClasses(work, chosen, colours) {
     part.replaceChildren(...labels.map(choice));
   });
   for (const [label, choice] of [...$("chosen").children].entries()) {
-    choice.querySelector("input").checked = labels[label].key === chosen;
+    const [input, wanted] = [choice.querySelector("input"), labels[label].key === chosen];
+    if (wanted && !input.checked) $("chosen").scrollLeft = choice.offsetLeft - $("chosen").offsetLeft - $("chosen").clientWidth / 2;
+    input.checked = wanted;
     choice.querySelector("i").style.background = colours[label] ?? "";
   }
   ifChanged($("classes"), work.classes, (part) => (part.value = textOf(work)));

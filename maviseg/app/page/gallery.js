@@ -47,7 +47,7 @@ export class Gallery {
 
   #tile({ id, name, stamp, done }, current, names) {
     if (!this.#tiles.has(id)) {
-      const parts = [element("img", { loading: "lazy", alt: "" }), element("span", {}, name)];
+      const parts = [element("img", { loading: "lazy", alt: "" }), element("span", {}, element("bdi", {}, name))];
       this.#tiles.set(id, element("button", { className: "tile", title: name, onclick: () => this.#onChoose(id) }, ...parts));
     }
     const tile = this.#tiles.get(id);
