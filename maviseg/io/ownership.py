@@ -12,7 +12,7 @@ import sys
 import threading
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -52,17 +52,23 @@ def require_folder(out: Path) -> None:
         raise ValueError(f"--out must be a folder, but {out} is a file")
 
 
-def _identities(path: Path) -> set[object]:
-    """Two ways to one file share one of these. `samefile` fails on disks with no inode numbers."""
+def _identities(path: Path, among: Container[object] | None = None) -> set[object]:
+    """Two ways to one file share one of these. `samefile` fails on disks with no inode numbers.
+
+    The real path is slow to find, so a file whose size or inode isn't `among` others' gets none.
+    """
     try:
         status = path.stat()
     except OSError:
+        return set()
+    marks = ("size", status.st_size, status.st_mtime_ns), ("inode", status.st_ino)
+    if among is not None and not any(mark in among for mark in marks):
         return set()
     real = os.path.realpath(path)
     # Some disks ignore case, or the form of accents. Elsewhere such names are of other files.
     alike = unicodedata.normalize("NFC", real).casefold(), status.st_size, status.st_mtime_ns
     inode = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
-    return {real, alike, inode} if status.st_ino > 1 else {real, alike}
+    return {real, alike, *[inode] * (status.st_ino > 1), *marks * (among is None)}
 
 
 @dataclass(frozen=True)
@@ -78,7 +84,7 @@ class Owner:
         return cls(frozenset().union(*map(_identities, filter(None, inputs))), overwrite)
 
     def is_input(self, path: Path) -> bool:
-        return not self.inputs.isdisjoint(_identities(path))
+        return not self.inputs.isdisjoint(_identities(path, self.inputs))
 
     def objection(
         self,

@@ -198,7 +198,7 @@ def is_capture_or_scores(path: Path) -> bool:
 
 def labelled_input(path: Path, labels: Mapping[str, Any]) -> Path | None:
     if "input_from_here" in labels:
-        return path.parent.resolve() / labels["input_from_here"]
+        return path.parent / labels["input_from_here"]
     return older_releases.input_as_typed(path, labels)
 
 

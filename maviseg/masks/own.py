@@ -150,32 +150,39 @@ class OwnMasks:
     def __init__(self, found: Iterable[Record], listed: Iterable[Path]) -> None:
         self.records, suffixes = list(found), folders.picture_suffixes()
         self._inputs = {record.input for record in self.records}
-        stems = {record.path.with_suffix("") for record in self.records}
+        # As text, since paths take several times as long, and a folder may hold millions.
+        stems = {str(record.path).removesuffix(record.path.suffix) for record in self.records}
+        masks = {stem + provenance.MASK for stem in stems}
         self._saved: dict[tuple[Path, str], list[Path]] = defaultdict(list)
         for path in listed:
-            if path.suffix.lower() in suffixes:
+            text, suffix = str(path), path.suffix
+            overlay = (
+                text.endswith(provenance.OVERLAY) and text[: -len(provenance.OVERLAY)] in stems
+            )
+            if suffix.lower() in suffixes and text not in masks and not overlay:
                 key = name_key(path.stem)
-                key = key if path.with_suffix("") in stems else _SAVED_AS_A_MASK.sub("", key)
+                key = key if text.removesuffix(suffix) in stems else _SAVED_AS_A_MASK.sub("", key)
                 self._saved[path.parent, key].append(path)
-        self._masks = {record.mask for record in self.records}
 
     @classmethod
     def in_folder(cls, folder: Path, allows: Callable[[Path], bool] | None = None) -> "OwnMasks":
         listed = list(filter(allows, sorted(folder.glob("[!.]*"), key=str)))
         # An objects file is far larger than the labels beside it, and needn't be read.
-        stems = {path.stem for path in listed if path.suffix == provenance.LABELS}
-        parts = {s + e for s in stems for e in (provenance.OBJECTS, provenance.REVIEW)}
-        masks = {path.stem for path in listed if path.suffix == provenance.MASK}
-        found = (
-            Record.at(path)
-            for path in listed
-            if path.suffix == provenance.LABELS and (path.name not in parts or path.stem in masks)
-        )
+        names = {path.name for path in listed}
+
+        def is_labels(name: str) -> bool:
+            if (stem := name.removesuffix(provenance.LABELS)) == name:
+                return False
+            whole, _, ending = stem.rpartition(".")
+            is_part = ending in ("objects", "review") and whole + provenance.LABELS in names
+            return not is_part or stem + provenance.MASK in names
+
+        found = (Record.at(path) for path in listed if is_labels(path.name))
         return cls(filter(None, found), listed)
 
     def _corrects(self, path: Path, record: Record) -> bool:
         folder, name = record.place
-        if path in self._masks or path.name == name.name or os.path.realpath(path) in self._inputs:
+        if path.name == name.name or os.path.realpath(path) in self._inputs:
             return False
         if (pixels := digests_in_png(path).pixels) and record.digests.pixels:
             return pixels == record.digests.pixels
