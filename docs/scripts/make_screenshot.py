@@ -9,26 +9,36 @@ from pathlib import Path
 
 from huggingface_hub.constants import HF_HUB_CACHE
 from PIL import Image
+from skimage import data
 
+from maviseg.cli.demo import ASSETS
 from tests.app import driving
 
-CLICKS = [("astronaut", *place) for place in ((0.44, 0.1), (0.44, 0.24), (0.5, 0.55))]
-CLICKS += [("background", *place) for place in ((0.25, 0.31), (0.64, 0.4))]
+WORDS = "person, helmet, flag, rocket, cat, cup, spoon, coin"
 
 
 def main() -> None:
-    with (
-        tempfile.TemporaryDirectory() as temporary,
-        driving.running_app(Path(temporary), hub={"HF_HUB_CACHE": HF_HUB_CACHE}) as address,
-        driving.chromium() as context,
-    ):
-        visitor = driving.Visitor(context, address)
-        visitor.page.locator("#by-name").wait_for()  # until the models have loaded
-        visitor.name("astronaut, helmet, flag, rocket")
-        for name, *place in CLICKS:
-            visitor.choose(name)
-            visitor.click(*place)
-        screenshot = Image.open(io.BytesIO(visitor.page.screenshot())).convert("RGB")
+    with tempfile.TemporaryDirectory() as temporary:
+        (photos := Path(temporary, "photos")).mkdir()
+        Image.open(ASSETS / "demo.jpg").save(photos / "astronaut.jpg", quality=95)
+        for name in "cat", "coffee", "coins", "rocket":
+            Image.fromarray(getattr(data, name)()).save(photos / f"{name}.jpg", quality=95)
+        arguments = photos, "--masks", Path(temporary, "masks"), "--concepts", WORDS
+        hub = {"HF_HUB_CACHE": HF_HUB_CACHE}
+        with (
+            driving.running_app(Path(temporary), *arguments, hub=hub) as address,
+            driving.chromium() as context,
+        ):
+            visitor = driving.Visitor(context, address)
+            visitor.sees("1 mask to make", "#upkeep")
+            visitor.page.locator("#upkeep").wait_for(state="hidden")
+            visitor.turn_to("cat")
+            visitor.keys("Enter")
+            visitor.turn_to("astronaut")
+            visitor.keys("v")
+            visitor.click(0.75, 0.85)
+            visitor.sees("1 example", "#upkeep")
+            screenshot = Image.open(io.BytesIO(visitor.page.screenshot())).convert("RGB")
     screenshot.save(Path(__file__).parents[1] / "images/app.jpg", quality=88, subsampling=0)
 
 

@@ -88,7 +88,7 @@ def chromium():
 class Visitor:
     def __init__(self, context, address):
         self.page, self.requests, self.errors = context.new_page(), [], []
-        self.page.set_default_timeout(15_000)
+        self.page.set_default_timeout(60_000)
         self.page.on("request", lambda request: self.requests.append(request.url))
         self.page.on("pageerror", self.errors.append)
         self.page.goto(address)
