@@ -34,7 +34,7 @@ def coco50():
     folder, benchmark = data_path("datasets/coco50"), benchmark_named("coco-object")
     book = json.loads((folder / "annotations/instances_val2017.json").read_text())
     samples = layouts.open_dataset(benchmark, folder).samples
-    truths = {each.image: benchmark.labels(each.native_ids()) for each in samples}
+    truths = {each.image: each.truth(benchmark) for each in samples}
     return truths, ["background", *(each["name"] for each in book["categories"])], (0, 5, 10, 25)
 
 
