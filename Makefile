@@ -27,7 +27,7 @@ FOR_TESTS := $(VENV)/.installed-dev $(OTHERS)
 PYTEST := $(WITH_OTHERS) OMP_WAIT_POLICY=passive \
 	"$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo app test test-browser test-slow test-emulated test-compile test-gpu gpu-report bench rehearse-gpu lint sanitize
+.PHONY: demo app test test-browser test-ray test-slow test-emulated test-compile test-gpu gpu-report bench rehearse-gpu lint sanitize
 .PHONY: sanitize-threads check-clang mutate test-trained test-datumaro test-ultralytics models check-avx512 check-arm check-packages check-floors clean
 
 demo: $(VENV)/.installed
@@ -56,6 +56,11 @@ test-ultralytics: $(VENV)/.installed-dev build/ultralytics
 
 test-browser: $(VENV)/.installed-dev
 	"$(BIN)/python" -m pytest tests/app -m browser $(ARGS)
+
+# Ray and S3's clients look for outside hosts, so they get a network that has only loopback.
+ONLY_LOOPBACK := unshare --net --map-root-user sh -c 'ip link set lo up && exec "$$@"' -
+test-ray: $(VENV)/.moto
+	$(ONLY_LOOPBACK) "$(BIN)/python" -m pytest tests/cluster -m ray $(ARGS)
 
 test-slow: $(FOR_TESTS)
 	$(PYTEST) --dist worksteal -m slow $(ARGS)
@@ -170,6 +175,11 @@ build/ultralytics: | $(VENV)/.torch
 	"$(BIN)/python" -m pip install --quiet --no-compile --no-deps --target $@.unfinished \
 		ultralytics psutil torchvision
 	mv $@.unfinished $@
+
+# An S3 server, and a way to find a node's processes.
+$(VENV)/.moto: $(VENV)/.installed-dev $(VENV)/.installed-ray
+	"$(BIN)/python" -m pip install --quiet "moto[server]" psutil
+	touch $@
 
 $(VENV)/.torch:
 	$(PYTHON) -m venv "$(VENV)"

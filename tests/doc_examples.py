@@ -12,11 +12,16 @@ from PIL import Image
 from maviseg.cli.demo import ASSETS
 from tests.support import ROOT
 
+ON_RAY = ROOT / "docs/guides/ray.md"  # tests/cluster runs its example
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def examples_of(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def runs_anywhere(page):
+    return page != ON_RAY and examples_of(page)
 
 
 def run_examples(page):

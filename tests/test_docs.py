@@ -17,7 +17,7 @@ from examples import instead_of_densecrf, noisy_maps
 from maviseg.cli.demo import ASSETS
 from maviseg.common.defaults import DETECTOR_MODEL, FEATURES_MODEL, SAM_MODEL, WORDS_MODEL
 from tests import reference
-from tests.doc_examples import PAGES, examples_of, run_examples
+from tests.doc_examples import PAGES, run_examples, runs_anywhere
 from tests.support import ROOT, assert_contract
 
 STAND_INS = {
@@ -85,7 +85,7 @@ CHECKS = {
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # random weights give cause for several
-@pytest.mark.parametrize("page", list(filter(examples_of, PAGES)), ids=title)
+@pytest.mark.parametrize("page", list(filter(runs_anywhere, PAGES)), ids=title)
 def test_every_python_example_runs_as_written(page, tiny, cli, tmp_path, monkeypatch, request):
     """A folder that has a model's name is taken for it. tests/trained runs the real ones."""
     monkeypatch.chdir(tmp_path)

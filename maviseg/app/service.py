@@ -99,10 +99,8 @@ class Service:
             return Picture.read(path)
         content, name = self._files[key]
         require_photograph(io.BytesIO(content), name)
-        try:
-            return Picture(images.read_photograph(io.BytesIO(content)))  # type: ignore[arg-type]
-        except ValueError as error:
-            raise ValueError(str(error).replace("read the image", f"read {name}")) from error
+        (file := io.BytesIO(content)).name = name
+        return Picture(images.read_photograph(file))  # type: ignore[arg-type]
 
     def picture(self, key: str) -> Picture:
         status = self._folder.path_of(key).stat() if self._folder else None

@@ -1,16 +1,16 @@
 """Terminal output. Users' text is printed as text: no markup, and no control characters."""
 
+import contextlib
+import functools
 import re
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TextIO
 
 from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
-
-from maviseg.runs import jobs
 
 _MOST_WORDS_SHOWN = 40
 
@@ -54,12 +54,8 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     Console(width=None if sys.stdout.isatty() else 160).print(layout)
 
 
-def _track(items: Sequence[Any], description: str) -> Iterator[Any]:
+@contextlib.contextmanager
+def counting(title: str, total: int) -> Iterator[Callable[[int], None]]:
     columns = *progress.Progress.get_default_columns(), progress.MofNCompleteColumn()
-    with progress.Progress(*columns, console=Console(stderr=True), disable=not items) as bar:
-        yield from bar.track(items, description=description)
-
-
-def tracker(workers: jobs.Workers) -> jobs.Tracker:
-    """A progress bar, on the first process."""
-    return _track if workers.first else jobs.untracked
+    with progress.Progress(*columns, console=Console(stderr=True), disable=not total) as bar:
+        yield functools.partial(bar.advance, bar.add_task(title, total=total))

@@ -24,21 +24,20 @@ from maviseg.evaluation.predictors import (
 )
 from maviseg.evaluation.run import execute
 from maviseg.evaluation.run_folder import PROGRESS, RunFolder
-from maviseg.io import ownership
+from maviseg.io import ownership, remote
 from maviseg.pipeline.defaults import follows_edges, with_default_model
 from maviseg.pipeline.query import Query
-from maviseg.runs import jobs
-from maviseg.segmenter import Segmenter
+from maviseg.runs.jobs import Runner
+from maviseg.runs.portable import PortableSegmenter
+from maviseg.runs.runners import runner_for
 
 
-def run_and_publish(plan: Plan, folder: RunFolder, workers: jobs.Workers) -> dict[str, Any] | None:
-    """The results, on the first process."""
-    results = execute(plan, folder, workers, console.tracker(workers))
-    if results:
-        report.print_results(results, folder.earlier)
-        console.say(f"Wrote {folder.results} and its plots")
-        for message in results["unreadable"]:
-            console.report(f"{message}. It is left out; repair it and run this again")
+def run_and_publish(plan: Plan, folder: RunFolder, runner: Runner) -> dict[str, Any]:
+    results = execute(plan, folder, runner)
+    report.print_results(results, folder.earlier)
+    console.say(f"Wrote {folder.results} and its plots")
+    for message in results["unreadable"]:
+        console.report(f"{message}. It is left out; repair it and run this again")
     return results
 
 
@@ -80,32 +79,35 @@ def _predictor(
         if bank is not None and bank.examples:
             raise ValueError("--captures holds scores already, so it takes no bank made from masks")
         return StoredPredictor(benchmark, flags.captures, dataset.samples[: flags.limit])
-    keywords = flags.backbone.keywords(device) | flags.apart.keywords()
+    keywords = flags.backbone.keywords() | flags.apart.keywords() | {"here": device}
     if flags.clicks is None:
-        segmenter = Segmenter.for_query(query := Query(bank=bank), **keywords)
+        segmenter = PortableSegmenter.for_query(query := Query(bank=bank), **keywords)
         if bank is not None and query.by_example(segmenter.model):
             return ExamplePredictor(benchmark, segmenter, bank)
         return Predictor(benchmark, segmenter)
     seed = keywords.pop("seed")
-    segmenter = Segmenter(**with_default_model(keywords, text=False))
+    segmenter = PortableSegmenter(**with_default_model(keywords, text=False))
     predictor = ClickPredictor(benchmark, segmenter, flags.clicks, 4 if seed is None else seed)
     records.go_on_as_begun(predictor, dataset.samples, flags.out / PROGRESS)
     return predictor
 
 
 def run(flags: Evaluate) -> None:
-    with jobs.launched_workers() as workers:
+    with runner_for(
+        console.counting, flags.cluster.ray, flags.cluster.workers, flags.backbone.device
+    ) as runner:
         extras.require("eval", "matplotlib", "scipy")
         known = *experiments.NAMES, "all", experiments.INTERACTIVE
         names = [require_choice("--experiment", name, known) for name in flags.experiment or []]
         ownership.require_folder(flags.out)
+        remote.require_local("a dataset", flags.root, flags.masks)
         bank = PrototypeBank.load(flags.bank) if flags.bank else None
         benchmark, dataset, read = _open(flags, bank)
         readout = require_choice("--readout", flags.readout, READOUTS)
         said = was_given(flags.context, "readout")
         if said and flags.edges is not None:
             raise ValueError("give either --readout or --edges, not both")
-        predictor = _predictor(flags, benchmark, dataset, bank, workers.device)
+        predictor = _predictor(flags, benchmark, dataset, bank, runner.device)
         if flags.edges is not None or ((flags.masks or flags.apart.objects) and not said):
             readout = "edges" if follows_edges(predictor.source, flags.edges) else "bilinear"
         plan = Plan(
@@ -127,6 +129,6 @@ def run(flags: Evaluate) -> None:
         )
         inputs = [flags.bank, *flags.backbone.files(), flags.words.concepts_file, *read]
         folder = RunFolder(flags.out, plan, ownership.Owner.of(inputs, flags.overwrite))
-        results = run_and_publish(plan, folder, workers)
-    if results and results["unreadable"]:
+        results = run_and_publish(plan, folder, runner)
+    if results["unreadable"]:
         raise Exit(1)

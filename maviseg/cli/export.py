@@ -7,7 +7,6 @@ from maviseg.exporting.formats import FORMATS, export
 from maviseg.exporting.source import Source, find_entries
 from maviseg.io.ownership import Owner
 from maviseg.masks.mask import Problems
-from maviseg.runs import jobs
 
 
 def run(flags: Export) -> None:
@@ -20,7 +19,7 @@ def run(flags: Export) -> None:
     asked = was_given(flags.context, "min_area")
     entries = find_entries(flags.masks, flags.images, class_list, problems := Problems())
     choices = flags.leave_out or (), least if asked else None, flags.per_class
-    source = Source(entries, class_list, *choices, console.tracker(jobs.Workers()), problems)
+    source = Source(entries, class_list, *choices, console.counting, problems)
     read = [path for entry in entries for path in (*entry.mask.files, entry.photograph)]
     owner = Owner.of([*read, flags.concepts_file], flags.overwrite)
     options = {name: getattr(flags, name) for name in ("run_lengths", "copy_images", "val_share")}

@@ -18,6 +18,7 @@ from maviseg.cli.options import (
     ModelOptions,
     ObjectOptions,
     Overwrite,
+    RayOptions,
     RefineOptions,
     output_option,
     query_option,
@@ -74,7 +75,9 @@ class Info:
 class Segment:
     """Segment photographs by words or a bank of examples, by clicks, or by both."""
 
-    photos: Annotated[list[Path], Argument(metavar="PHOTO_OR_FOLDER...")]
+    photos: Annotated[
+        list[Path], Argument(metavar="PHOTO_OR_FOLDER...", help="Or s3://BUCKET/FOLDER.")
+    ]
     out: Annotated[Path, output_option(help="The folder for the masks, overlays and labels.")]
     words: ConceptOptions
     click: ClickFlags = None
@@ -113,6 +116,7 @@ class Segment:
     ] = False
     overwrite: Overwrite = False
     refining: RefineOptions
+    cluster: RayOptions
 
 
 @dataclass(kw_only=True)
@@ -145,7 +149,10 @@ class Rivals:
 class Harvest:
     """Build a bank, from labelled pictures or by words. By words, run it again to resume."""
 
-    photos: Annotated[list[Path], Argument(metavar="FOLDER...", help="Photographs.")]
+    photos: Annotated[
+        list[Path],
+        Argument(metavar="FOLDER...", help="Photographs; by words, also s3://BUCKET/FOLDER."),
+    ]
     out: Annotated[Path, output_option(help="The bank to write.")] = Path("bank.safetensors")
     masks: Masks = None
     words: ConceptOptions
@@ -159,6 +166,7 @@ class Harvest:
     temperature: Annotated[float, Option(help="Of the softmax that ranks tokens.")] = TEMPERATURE
     leave_out: LeaveOut = None
     overwrite: Overwrite = False
+    cluster: RayOptions
 
 
 @dataclass(kw_only=True)
@@ -286,6 +294,7 @@ class Evaluate:
     ] = False
     overwrite: Overwrite = False
     refining: RefineOptions
+    cluster: RayOptions
 
 
 @dataclass(kw_only=True)

@@ -9,18 +9,21 @@ from maviseg.common.names import name_key
 from maviseg.core.prototypes import bank_bytes
 from maviseg.core.vocabulary import Vocabulary, require_among
 from maviseg.evaluation.pools import unlabelled_photographs
-from maviseg.harvesting import job as harvest_job
-from maviseg.harvesting.by_masks import harvest_by_masks
+from maviseg.harvesting.by_masks import HarvestingMasks
 from maviseg.harvesting.by_words import Recipe, harvest_settings
-from maviseg.io import images, provenance
+from maviseg.harvesting.job import Harvesting, choose_pool, run_harvest
+from maviseg.io import provenance, remote
 from maviseg.io.ownership import Owner
 from maviseg.masks.truth import labelled_photographs
 from maviseg.pipeline.query import Query
-from maviseg.runs import jobs
-from maviseg.segmenter import Segmenter
+from maviseg.runs import progress
+from maviseg.runs.jobs import Failure, Packed, Runner, Task
+from maviseg.runs.photographs import Photographs
+from maviseg.runs.portable import PortableSegmenter
+from maviseg.runs.runners import runner_for
 
 
-def _from_masks(flags: Harvest, masks: Path) -> None:
+def _from_masks(flags: Harvest, masks: Path, runner: Runner) -> None:
     photos, out, words, backbone = flags.photos, flags.out, flags.words, flags.backbone
     if backbone.anchors:
         raise ValueError("--masks takes the place of --anchors: drop one of them")
@@ -32,13 +35,19 @@ def _from_masks(flags: Harvest, masks: Path) -> None:
     purpose: provenance.Purpose = {"kind": "bank", "inputs": origin}
     owner.require(out, purpose)
     require_among("--leave-out", flags.leave_out or [], truth.classes)
-    segmenter = Segmenter(**backbone.keywords())
+    segmenter = PortableSegmenter(here=runner.device, **backbone.keywords())
     source = segmenter.model_for(None).for_features.source
     owner.require(out, purpose := purpose | {"source": source})
     console.say_classes(Vocabulary.singly(truth.classes).classes)
-    paths = console.tracker(jobs.Workers())(list(pairs), "harvesting")
-    opened = ((segmenter.open(images.read_photograph(path)), pairs[path]) for path in paths)
-    bank = harvest_by_masks(opened, truth)
+    tasks = (Task(n, (path,), Packed(truth.labels(pairs[path]))) for n, path in enumerate(pairs))
+    bank = None
+    with runner.counting("harvesting", len(pairs)) as advance:
+        for _, own in runner.map(HarvestingMasks(segmenter, truth.classes), tasks):
+            if isinstance(own, Failure):
+                raise ValueError(own.message)
+            bank = bank.merge(own) if bank else own
+            advance(1)
+    assert bank is not None
     bank = bank.without(flags.leave_out) if flags.leave_out else bank
     owner.write(out, bank_bytes(bank, origin=origin), purpose)
     shown = int(bank.counts.count_nonzero())
@@ -47,24 +56,27 @@ def _from_masks(flags: Harvest, masks: Path) -> None:
 
 def run(flags: Harvest) -> None:
     out, words, backbone, leave_out = flags.out, flags.words, flags.backbone, flags.leave_out
-    with jobs.launched_workers() as workers:
+    with runner_for(
+        console.counting, flags.cluster.ray, flags.cluster.workers, backbone.device
+    ) as runner:
+        remote.require_local("--out", out)
         if flags.masks is not None:
             usual = None, FRACTION, TEMPERATURE
             if (flags.pool_size, flags.fraction, flags.temperature) != usual:
                 raise ValueError("with --masks, drop --pool-size, --fraction and --temperature")
-            if workers.first:
-                _from_masks(flags, flags.masks)
+            _from_masks(flags, flags.masks, runner)
             return
-        concepts, paths = words.read(), unlabelled_photographs(flags.photos)
+        concepts, photographs = words.read(), Photographs(flags.photos, unlabelled_photographs)
+        paths = photographs.paths
         owner = Owner.of([*paths, *backbone.files(), words.concepts_file], flags.overwrite)
         origin, options = provenance.inputs_digest(flags.photos), {"pool size": flags.pool_size}
         owner.require(out, {"kind": "bank", "inputs": origin})  # before the model is loaded
-        pool = harvest_job.choose_pool(paths, flags.pool_size or len(paths))
+        pool = choose_pool(paths, flags.pool_size or len(paths))
         recipe = Recipe(flags.fraction, flags.temperature, len(pool))
         folder = out.with_name(f"{out.name}.progress")
         background = words.background if concepts else None  # every anchor stays as it is
         query = Query(concepts, None, background)
-        segmenter = Segmenter.for_query(query, **backbone.keywords(workers.device))
+        segmenter = PortableSegmenter.for_query(query, here=runner.device, **backbone.keywords())
         vocabulary = query.vocabularies(segmenter.model)[0]
         names = vocabulary.words
         require_among("--leave-out", leave_out or [], names)
@@ -72,21 +84,15 @@ def run(flags: Harvest) -> None:
         settings = harvest_settings(flags.fraction, flags.temperature)
         purpose = provenance.bank_purpose(origin, kept, segmenter.source, settings) | options
         owner.require(out, purpose)
-        if workers.first:
-            console.say_classes(vocabulary.classes)
-        banks, failures = harvest_job.run_harvest(
-            segmenter, query, pool, [recipe], folder, workers, console.tracker(workers)
-        )
+        console.say_classes(vocabulary.classes)
+        job = Harvesting(segmenter, query, [recipe])
+        banks, failures = run_harvest(job, photographs, pool, folder, runner)
         bank = banks[recipe].without(leave_out) if leave_out else banks[recipe]
-        if workers.first:
-            owner.write(out, bank_bytes(bank, origin=origin, options=options), purpose)
-        workers.gather(None)  # the bank is safe, so every disk's progress may go
+        owner.write(out, bank_bytes(bank, origin=origin, options=options), purpose)
         if failures:
-            jobs.mark_finished(folder)
+            progress.mark_finished(folder)
         else:
-            jobs.remove_progress(folder)
-    if not workers.first:
-        return
+            progress.remove_progress(folder)
     for failure in failures:
         console.report(f"{failure}. Repair or remove it, and run this again")
     console.say(

@@ -24,10 +24,11 @@ PANELS = (
     "Diffusion models",
     "Loading",
     "Refinement",
+    "Several machines",
 )
 _in_panels = [functools.partial(Option, rich_help_panel=panel) for panel in PANELS]
 query_option, output_option, _object_option, model_option = _in_panels[:4]
-_diffusion_option, _loading_option, refine_option = _in_panels[4:]
+_diffusion_option, _loading_option, refine_option, _ray_option = _in_panels[4:]
 _NUMBER = r"\s*(-?\d+(?:\.\d*)?)\s*"
 MODEL_HELP = (
     "A hub id or a folder: SigLIP, CLIP, DINO, FLUX, SD3, SDXL or SD 1.5. By default, SigLIP 2 "
@@ -137,13 +138,10 @@ class ModelOptions:
         """Those that are read, and so must never be written."""
         return [self.anchors, self.rivals, Path(self.transformer) if self.transformer else None]
 
-    def keywords(self, device: str | None = None) -> dict[str, Any]:
-        """The arguments of `Segmenter`. `device` is this process's own, under a launcher."""
+    def keywords(self) -> dict[str, Any]:
+        """The arguments of `Segmenter`."""
         values = dict(vars(self))
         values["readout"] = values.pop("score_readout")
-        values["device"] = (
-            self.device if self.device not in (None, "cuda") else device or self.device
-        )
         if self.resolution is not None:
             sides = re.fullmatch(r"\s*(\d+)\s*(?:[x×]\s*(\d+)\s*)?", self.resolution.lower())
             if not sides:
@@ -235,6 +233,20 @@ class AppObjectOptions(ObjectOptions):
     objects: Annotated[
         bool, _object_option("--objects/--no-objects", help="Work on each object apart.")
     ] = True
+
+
+@dataclass
+class RayOptions:
+    ray: Annotated[
+        str | None,
+        _ray_option(
+            metavar="ADDRESS", help="Run on Ray: local starts one; auto or HOST:PORT joins one."
+        ),
+    ] = None
+    workers: Annotated[
+        int | None,
+        _ray_option(min=1, help="How many; by default one for each GPU, or for every four cores."),
+    ] = None
 
 
 @dataclass

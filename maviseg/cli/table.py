@@ -11,17 +11,17 @@ from maviseg.evaluation.predictors import Predictor
 from maviseg.evaluation.run_folder import RunFolder
 from maviseg.io import ownership
 from maviseg.pipeline.query import Query
-from maviseg.runs import jobs
-from maviseg.segmenter import Segmenter
+from maviseg.runs.portable import PortableSegmenter
+from maviseg.runs.runners import runner_for
 
 
 def run(flags: Table) -> None:
-    with jobs.launched_workers() as workers:
+    with runner_for(console.counting) as runner:
         extras.require("eval", "matplotlib", "scipy")
         ownership.require_folder(flags.out)
         names = dict.fromkeys(name.lower() for name in flags.names or benchmarks.NAMES)
         opened = [(b, open_dataset(b, flags.root)) for b in map(benchmarks.benchmark_named, names)]
-        segmenter = Segmenter.for_query(Query(), **flags.backbone.keywords(workers.device))
+        segmenter = PortableSegmenter.for_query(Query(), **flags.backbone.keywords())
         owner, runs = ownership.Owner.of(flags.backbone.files(), flags.overwrite), []
         for benchmark, dataset in opened:
             plan = Plan(
@@ -35,9 +35,8 @@ def run(flags: Table) -> None:
                 limit=flags.limit,
             )
             runs.append((plan, RunFolder(flags.out / benchmark.name, plan, owner)))
-        results = [run_and_publish(plan, folder, workers) for plan, folder in runs]
-    if published := [each for each in results if each]:
-        console.say("\nThe main table: mIoU, pAcc and mAP")
-        report.print_main_table(published)
-        if any(each["unreadable"] for each in published):
-            raise Exit(1)
+        results = [run_and_publish(plan, folder, runner) for plan, folder in runs]
+    console.say("\nThe main table: mIoU, pAcc and mAP")
+    report.print_main_table(results)
+    if any(each["unreadable"] for each in results):
+        raise Exit(1)

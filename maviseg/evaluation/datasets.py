@@ -6,12 +6,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
 from maviseg.core.objects import Object
 from maviseg.core.prototypes import PrototypeBank, classes_of
 from maviseg.evaluation.benchmarks import OWN, VOID, Benchmark
-from maviseg.io import images
 from maviseg.masks.class_list import ClassList
 from maviseg.masks.mask import BACKGROUND, class_key
 from maviseg.masks.truth import labelled_photographs
@@ -35,15 +33,6 @@ class Sample:
         if benchmark.name == "coco-object":
             labels[labels == VOID] = 0
         return labels
-
-    def read(self, benchmark: Benchmark) -> tuple[Image.Image, np.ndarray]:
-        image = images.read_image(self.image, as_stored=not self.upright)
-        truth = self.truth(benchmark)
-        if truth.shape != image.size[::-1]:
-            raise ValueError(
-                f"{self.image} is {image.size}, but its annotation is {truth.shape[::-1]}"
-            )
-        return image, truth
 
 
 @dataclass(frozen=True)

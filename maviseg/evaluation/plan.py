@@ -17,10 +17,11 @@ from maviseg.evaluation.experiments import GIVEN_BANK, INTERACTIVE, Variant
 from maviseg.evaluation.metrics import READOUTS
 from maviseg.evaluation.predictors import FITTED, Predictor, StoredPredictor
 from maviseg.harvesting.by_words import Recipe
-from maviseg.harvesting.job import run_harvest
+from maviseg.harvesting.job import Harvesting, run_harvest
 from maviseg.io import files
 from maviseg.pipeline.defaults import settings_for
-from maviseg.runs import jobs
+from maviseg.runs.jobs import Runner
+from maviseg.runs.photographs import Photographs
 
 Banks = dict[Any, PrototypeBank]  # under the names that variants give them
 
@@ -81,6 +82,11 @@ class Plan:
             "bank": described and described | {"left_out": list(self.leave_out)},
             "experiments": list(self.rows),
         }
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker is given one photograph at a time, and needs no list of them."""
+        lists = "dataset", "samples", "pool", "other_pools"
+        return {name: value for name, value in vars(self).items() if name not in lists}
 
     def _protocol(self) -> dict[str, str]:
         optional = {
@@ -157,12 +163,12 @@ class Plan:
         recipe = Recipe(pool_size=min(self.pool_size, len(self.pool)))
         return recipe, {"recipe": recipe}
 
-    def banks(self, progress: Path, workers: jobs.Workers, track: jobs.Tracker) -> Banks:
+    def banks(self, progress: Path, runner: Runner) -> Banks:
         """Given or harvested, and less the concepts left out."""
 
         def harvest(pool: Sequence[Path], recipes: Sequence[Recipe], name: str) -> Banks:
-            asking = self.predictor.segmenter, self.predictor.query()[0]
-            found, failures = run_harvest(*asking, pool, recipes, progress / name, workers, track)
+            job = Harvesting(self.predictor.segmenter, self.predictor.query()[0], recipes)
+            found, failures = run_harvest(job, Photographs.of(pool), pool, progress / name, runner)
             for failure in failures:
                 warnings.warn(f"{failure}; the bank goes without it", stacklevel=2)
             return dict(found)

@@ -1,10 +1,10 @@
 """What an evaluation scores: a model given words, clicks or examples, or stored captures."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,11 +18,13 @@ from maviseg.evaluation.clicks import draw_clicks
 from maviseg.evaluation.datasets import Sample
 from maviseg.io import files, older_releases
 from maviseg.io.images import Photograph
+from maviseg.io.remote import Content
 from maviseg.models.loading.placement import name_of
 from maviseg.pipeline.defaults import source_with
 from maviseg.pipeline.prepared import PreparedImage
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.scores import Scores
+from maviseg.runs.kept_captures import capture_in
 from maviseg.segmenter import Segmenter
 
 FITTED = "fitted to the clicks"
@@ -31,6 +33,15 @@ Question = tuple[PreparedImage, Query, list[int]]  # with the benchmark's label 
 
 class UnscorableError(ValueError):
     """Something is wrong with one image's files. The others can still be scored."""
+
+
+class Case(NamedTuple):
+    """A sample, once it has been read."""
+
+    name: str
+    photograph: Photograph
+    truth: np.ndarray
+    files: Sequence[Content]  # those of `inputs_of`
 
 
 class Predictor:
@@ -42,8 +53,11 @@ class Predictor:
 
     def __init__(self, benchmark: Benchmark, segmenter: Segmenter) -> None:
         self.benchmark, self.segmenter, self.source = benchmark, segmenter, segmenter.source
-        self.precision = segmenter.model.precision
         self.steps = len(self.source.get("sigmas", [None]))
+
+    @property
+    def precision(self) -> str:
+        return self.segmenter.model.precision
 
     def require_bank(self, bank: PrototypeBank) -> None:
         bank.require_source(self.source)
@@ -63,10 +77,8 @@ class Predictor:
         query, labels = self.query()
         return query.vocabularies(self.segmenter.model)[0], labels
 
-    def ask(
-        self, sample: Sample, photograph: Photograph, truth: np.ndarray, **how: bool
-    ) -> Question:
-        return self.segmenter.open(photograph, **how), *self.query(truth)
+    def ask(self, case: Case, **how: bool) -> Question:
+        return self.segmenter.open(case.photograph, **how), *self.query(case.truth)
 
     def adjusted(self, scores: Scores) -> Scores:
         return scores
@@ -74,9 +86,9 @@ class Predictor:
     def inputs_of(self, sample: Sample) -> list[Path]:
         return [sample.image]
 
-    def fingerprint(self, sample: Sample, truth: np.ndarray, banks: str) -> str:
+    def fingerprint(self, inputs: Iterable[Any], truth: np.ndarray, banks: str) -> str:
         """Of everything that one image's record depends on, beyond the run's settings."""
-        digests = [files.digest_of(path) for path in self.inputs_of(sample)]
+        digests = list(map(files.digest_of, inputs))  # of paths, or of their bytes
         described = ascii((digests, truth.shape, banks + self.method))
         return files.digest_of(described.encode() + truth.tobytes())
 
@@ -104,13 +116,11 @@ class ClickPredictor(Predictor):
     def vocabulary(self) -> tuple[Vocabulary, list[int]]:
         return self.benchmark.vocabulary(None, Defaults.of(self.source).spaced_names)
 
-    def ask(
-        self, sample: Sample, photograph: Photograph, truth: np.ndarray, **how: bool
-    ) -> Question:
+    def ask(self, case: Case, **how: bool) -> Question:
         # An image that is all void scores nothing, whatever is clicked.
-        drawn = draw_clicks(truth, self._count, self._seed, sample.name) or {0: [[0, 0]]}
+        drawn = draw_clicks(case.truth, self._count, self._seed, case.name) or {0: [[0, 0]]}
         clicks: Any = {self.benchmark.classes[label]: points for label, points in drawn.items()}
-        return self.segmenter.open(photograph, **how), Query(None, clicks, False), list(drawn)
+        return self.segmenter.open(case.photograph, **how), Query(None, clicks, False), list(drawn)
 
     def adjusted(self, scores: Scores) -> Scores:
         """A run that an earlier release began refines the cosines to the clicks."""
@@ -169,7 +179,11 @@ class StoredPredictor(Predictor):
         self._own_source, name = first.source, folder.resolve().name
         self.source = {"kind": "stored", **first.source, "name": name, "stored": True}
         self.steps = len(first.stacks()[0])
-        self.precision = name_of(first.features.dtype)
+        self._precision = name_of(first.features.dtype)
+
+    @property
+    def precision(self) -> str:
+        return self._precision
 
     def require_bank(self, bank: PrototypeBank) -> None:
         """By what the captures say of themselves, which may be nothing."""
@@ -187,11 +201,9 @@ class StoredPredictor(Predictor):
     def inputs_of(self, sample: Sample) -> list[Path]:
         return [sample.image, self._path(sample)]
 
-    def ask(
-        self, sample: Sample, photograph: Photograph, truth: np.ndarray, **how: bool
-    ) -> Question:
+    def ask(self, case: Case, **how: bool) -> Question:
         try:
-            capture = Capture.load(path := self._path(sample))
+            capture, path = capture_in(case.files[1]), case.files[1].name
         except (OSError, ValueError) as error:
             raise UnscorableError(str(error)) from error
         if (steps := len(capture.stacks()[0])) != self.steps:
@@ -199,7 +211,7 @@ class StoredPredictor(Predictor):
                 f"{path} has {steps} timesteps, but the first capture has {self.steps}"
             )
         columns = {name_key(name): column for column, name in enumerate(capture.concepts)}
-        wanted, labels = self.vocabulary(truth)
+        wanted, labels = self.vocabulary(case.truth)
         if Defaults.of(self.source).rivals and wanted.rivals:
             rivals = (capture.classes or {}).get("background", ())
             wanted = Vocabulary({**wanted.classes, "background": rivals or ("background",)})
@@ -212,4 +224,4 @@ class StoredPredictor(Predictor):
         vocabulary = Vocabulary.of(classes)
         scores = capture.scores[..., [columns[name_key(word)] for word in vocabulary.words]]
         chosen = Capture(scores, capture.features, capture.grid, vocabulary.words, classes=classes)
-        return chosen.open(photograph), Query(), labels
+        return chosen.open(case.photograph), Query(), labels

@@ -43,7 +43,7 @@ def current(
     """Those whose files, ground truth and banks are unchanged. `trusted` is for version 1's."""
     try:
         truth = sample.truth(predictor.benchmark)
-        fingerprint = predictor.fingerprint(sample, truth, banks)
+        fingerprint = predictor.fingerprint(predictor.inputs_of(sample), truth, banks)
     except (OSError, ValueError):
         return []  # scoring it will say what is wrong
     # Once an image has a fingerprinted record, an older one no longer counts.

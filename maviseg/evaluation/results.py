@@ -27,7 +27,9 @@ def total(
     if not records:
         raise ValueError(f"no image could be scored; the first: {unreadable[0]}")
     benchmark, base, rows, examples = plan.benchmark, plan.base, plan.rows, plan.predictor.examples
-    settings: dict[str, Any] = plan.settings | {"dtype": plan.predictor.precision}
+    # The workers' precision, which may not be this process's.
+    dtype = records[-1].get("software", {}).get("dtype", plan.predictor.precision)
+    settings: dict[str, Any] = plan.settings | {"dtype": dtype}
     if settings["bank"]:
         origin = "another pool" if plan.pool_folder else "training images"
         made = {"images": banks[base.bank].images, "from": origin if plan.pool else "a file"}

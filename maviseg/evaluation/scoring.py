@@ -3,10 +3,11 @@
 import functools
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from PIL import Image
 from torch import Tensor
 
 import maviseg
@@ -15,18 +16,20 @@ from maviseg.common.arrays import with_timesteps
 from maviseg.core.objects import Object
 from maviseg.core.staged import StagedRefinement
 from maviseg.evaluation import clicks, experiments, mask_ap
-from maviseg.evaluation.datasets import Sample
 from maviseg.evaluation.experiments import INTERACTIVE, Variant
 from maviseg.evaluation.metrics import Scorer
 from maviseg.evaluation.plan import Banks, Plan
-from maviseg.evaluation.predictors import ClickPredictor, UnscorableError
+from maviseg.evaluation.predictors import Case, ClickPredictor, UnscorableError
 from maviseg.evaluation.records import Record
-from maviseg.evaluation.run_folder import RunFolder
-from maviseg.io.images import Photograph
+from maviseg.io.images import Photograph, UnreadableImageError
 from maviseg.pipeline.prepared import PreparedImage
 from maviseg.pipeline.query import Query
 from maviseg.pipeline.scores import Scores
 from maviseg.pipeline.segmentation import Segmentation
+from maviseg.runs.jobs import Failure, Input, Job, Packed, Task
+from maviseg.runs.photographs import photograph_in
+
+TrueObjects = Sequence[tuple[int, Object]] | None
 
 # Enough for all that the sweeps build, which the experiment on the graph then looks at.
 _GRAPHS_KEPT = len(experiments.SWEEPS["neighbors"]) + len(experiments.SWEEPS["bandwidth_rank"]) + 1
@@ -65,15 +68,13 @@ def _objects(
     }
 
 
-def record_of(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: RunFolder) -> Record:
-    """`digest` is the banks'."""
+def _record_of(
+    plan: Plan, case: Case, true: TrueObjects, banks: Banks, digest: str
+) -> tuple[Record, Sequence[Image.Image]]:
     classes, predictor, base = plan.benchmark.classes, plan.predictor, plan.base
-    try:
-        image, truth = sample.read(plan.benchmark)
-    except ValueError as error:
-        raise UnscorableError(str(error)) from error
+    photograph, truth, pictures = case.photograph, case.truth, list[Image.Image]()
     how = {"reused": INTERACTIVE in plan.rows, "by_layer": "layers" in plan.rows}
-    ready, query, labels = predictor.ask(sample, photograph := Photograph(image), truth, **how)
+    ready, query, labels = predictor.ask(case, **how)
 
     @functools.cache
     def staged(layer: int | None, steps: tuple[int, ...]) -> tuple[Scores, StagedRefinement]:
@@ -99,8 +100,8 @@ def record_of(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: Run
             if any(variant.edges == edges for variant in plan.variants)
         }
         record: Record = {
-            "image": sample.name,
-            "fingerprint": predictor.fingerprint(sample, truth, digest),
+            "image": case.name,
+            "fingerprint": predictor.fingerprint((each.data for each in case.files), truth, digest),
             "scores": {v.key: scorers[v.edges](refined(v)) for v in plan.variants},
             "masks": [],
             "software": {
@@ -114,7 +115,7 @@ def record_of(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: Run
             asked = replace(query, bank=query.bank or banks.get(base.bank), objects=True)
             apart = ready.segment(asked, plan.readout == "edges", **base.settings(plan.backend))
             record["scores"][base.key] |= scorers[False].counted(apart.labels)
-        if (true := sample.objects()) is not None:
+        if true is not None:
             result = apart or scorers[False].result(refined(base))
             record["objects"] = _objects(plan, true, result, labels)
         if "convergence" in plan.rows:
@@ -136,6 +137,39 @@ def record_of(plan: Plan, sample: Sample, banks: Banks, digest: str, folder: Run
             predicted = {name: scorers[False].mask(refined(v)) for name, v in shown.items()}
             if apart:
                 predicted["Refined"] = np.array(labels)[apart.labels]
-            pictures = mask_and_sheet(image, classes, {"Truth": truth, **predicted})
-            record["masks"] = folder.save_masks(sample.name, pictures)
-    return record
+            pictures += mask_and_sheet(photograph.image, classes, {"Truth": truth, **predicted})
+    return record, pictures
+
+
+def task_of(plan: Plan, number: int) -> Task:
+    """The truth goes along, since its readers are many, and some need the whole dataset."""
+    sample = plan.samples[number]
+    truth, true = sample.truth(plan.benchmark), sample.objects()
+    true = true and [(label, each.packed(truth.shape)) for label, each in true]
+    told = sample.name, sample.upright, Packed(truth), true
+    return Task(number, tuple(plan.predictor.inputs_of(sample)), told)
+
+
+@dataclass
+class Scoring(Job):
+    """It gives a record, and the pictures to save for it. `digest` is the banks'."""
+
+    plan: Plan
+    banks: Banks
+    digest: str
+    _has_words = False
+
+    def __call__(self, one: Input) -> tuple[Record, Sequence[Image.Image]] | Failure:
+        (name, upright, packed, true), predictor = one.extra, self.plan.predictor
+        if predictor.by_words and not self._has_words:
+            predictor.segmenter.model.encode_words(self.plan.words)  # all at once is quicker
+            self._has_words = True
+        try:
+            image, truth = photograph_in(one.files[0], not upright).image, packed()
+            if truth.shape != image.size[::-1]:
+                sizes = f"{image.size}, but its annotation is {truth.shape[::-1]}"
+                raise UnscorableError(f"{one.files[0].name} is {sizes}")
+            case = Case(name, Photograph(image), truth, one.files)
+            return _record_of(self.plan, case, true, self.banks, self.digest)
+        except (UnreadableImageError, UnscorableError) as error:
+            return Failure(str(error))

@@ -110,11 +110,11 @@ class Source:
         leave_out: Sequence[str],
         min_area: float | None,
         per_class: bool,
-        track: jobs.Tracker,
+        counting: jobs.Counting,
         problems: Problems,
     ) -> None:
         self.entries, self.class_list, self.problems = entries, class_list, problems
-        self._min_area, self._per_class, self._track = min_area, per_class, track
+        self._min_area, self._per_class, self._counting = min_area, per_class, counting
         self.annotations = self.specks = 0
         masks, left_out = [entry.mask for entry in entries], set(map(class_key, leave_out))
         known = classes_of(masks, class_list)
@@ -163,10 +163,16 @@ class Source:
             by_class[each.name].append(each)
         return Objects(found.shape, list(map(joined, by_class.values())))
 
+    def _in_turn(self) -> Iterator[Entry]:
+        with self._counting("exporting", len(self.entries)) as advance:
+            for entry in self.entries:
+                yield entry
+                advance(1)
+
     def objects(self, crowds: bool = True) -> Iterator[tuple[Entry, Objects]]:
         """One for each annotation. After a bad mask it only checks the rest, and raises."""
         with_crowds = []
-        for entry in self._track(self.entries, "exporting"):
+        for entry in self._in_turn():
             there = entry.photograph if entry.photograph and entry.photograph.is_file() else None
             with self.problems.of(entry.mask.title):
                 found = read_upright(entry.mask, there)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -14,6 +15,9 @@ from maviseg.core.vocabulary import Vocabulary
 from maviseg.masks.mask import Mask
 from maviseg.masks.truth import Truth
 from maviseg.pipeline.prepared import PreparedImage
+from maviseg.runs.jobs import Input, Job
+from maviseg.runs.photographs import photograph_in
+from maviseg.segmenter import Segmenter
 
 
 def bank_of_mask(ready: PreparedImage, labels: np.ndarray, classes: Sequence[str]) -> PrototypeBank:
@@ -31,3 +35,15 @@ def harvest_by_masks(pictures: Iterable[tuple[PreparedImage, Mask]], truth: Trut
     """It holds one at a time."""
     banks = (bank_of_mask(r, truth.labels(mask, r.size), truth.classes) for r, mask in pictures)
     return functools.reduce(PrototypeBank.merge, banks)
+
+
+@dataclass
+class HarvestingMasks(Job):
+    """It is told the photograph's labels, `Packed`."""
+
+    segmenter: Segmenter
+    classes: Sequence[str]
+
+    def __call__(self, one: Input) -> PrototypeBank:
+        ready = self.segmenter.open(photograph_in(one.files[0]))
+        return bank_of_mask(ready, one.extra(), self.classes)

@@ -1,7 +1,7 @@
 """Harvesting prototypes from an unlabelled pool, one image at a time."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,16 +17,12 @@ from maviseg.core.prototypes import PrototypeBank, integer_sum
 # sigmoid(m / _DOUBT) of its share. Otherwise a rare word's prototype is mostly made of photographs
 # that lack the thing.
 _DOUBT = 3.0
-Item = TypeVar("Item")
 
 
 class Recipe(NamedTuple):
     fraction: float = FRACTION
     temperature: float = TEMPERATURE
     pool_size: float = torch.inf  # how many of the pool's first images to use
-
-
-Banks = dict[Recipe, PrototypeBank]
 
 
 def _log_odds(logits: Tensor) -> Tensor:
@@ -69,32 +65,10 @@ def bank_of_image(capture: Capture, fraction: float, temperature: float) -> Prot
     )
 
 
-def added(first: Banks, second: Banks) -> Banks:
-    """Merging is exact, so it doesn't matter who had which image."""
-    return first | {r: first[r].merge(bank) if r in first else bank for r, bank in second.items()}
-
-
-def harvest_by_words(
-    pool: Iterable[tuple[int, Item]],
-    capture_of: Callable[[Item], Capture],
-    recipes: Sequence[Recipe],
-    failed: Callable[[Item, Exception], None] | None = None,
-    keep: Callable[[int, Banks], None] = lambda *_: None,
-) -> Banks:
-    """From one capture of each item, which comes after its place in the pool.
-
-    `keep` gets each item's own banks. Without `failed`, an item that fails ends the harvest.
-    """
-    total: Banks = {}
-    for place, item in pool:
-        try:
-            capture, wanted = capture_of(item), (r for r in recipes if place < r.pool_size)
-            own = {r: bank_of_image(capture, r.fraction, r.temperature) for r in wanted}
-        except Exception as error:
-            if failed is None:
-                raise
-            failed(item, error)
-        else:
-            keep(place, own)
-            total = added(total, own)
+def harvest_by_words(captures: Iterable[Capture], recipe: Recipe) -> PrototypeBank | None:
+    """It holds one at a time. Merging is exact, so their order doesn't matter."""
+    total = None
+    for capture in captures:
+        bank = bank_of_image(capture, recipe.fraction, recipe.temperature)
+        total = total.merge(bank) if total else bank
     return total

@@ -89,7 +89,6 @@ def harvest(
             raise ValueError("segmenter is missing: it is needed to capture the pool's images")
         return segmenter.capture(item, concepts, background=background)
 
-    recipe = Recipe(fraction, temperature)
-    if not (banks := harvest_by_words(enumerate(items), capture_of, [recipe])):
+    if not (bank := harvest_by_words(map(capture_of, items), Recipe(fraction, temperature))):
         raise ValueError("pool is empty")
-    return banks[recipe]
+    return bank

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from PIL import Image
 
-from maviseg.io import images, provenance
+from maviseg.io import images, provenance, remote
 from maviseg.io.files import PathLike
 
 # Pillow recognises these, but can't decode them or would call another program to.
@@ -54,6 +54,7 @@ def find_images(
     found: dict[str, Path] = {}
     suffixes = picture_suffixes()
     for path in map(Path, paths):
+        remote.require_local("for this, the photographs", path)
         inside = [path]
         if path.is_dir():
             listed = sorted(walk(path, skip, allows))

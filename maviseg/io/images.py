@@ -213,7 +213,8 @@ def read_photograph(source: ImageLike, *, as_stored: bool = False) -> Photograph
     unread = getattr(source, "tile", None) and getattr(source, "format", None) == "TIFF"
     frame = source.tell() if isinstance(source, Image.Image) and unread else None
     given: Any = (unread and getattr(source, "filename", None)) or source
-    name = given if isinstance(given, str | os.PathLike) else "the image"
+    name = getattr(given, "name", None) if hasattr(given, "read") else given
+    name = name if isinstance(name, str | os.PathLike) else "the image"
     try:
         if isinstance(given, Image.Image):
             photograph = _decode(given, None, as_stored)

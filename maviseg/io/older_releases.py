@@ -82,6 +82,14 @@ def settings_not_compared(version: int) -> set[str]:
     return {"samples", "pool", "backend", "dtype", "ground truth"} if version == 1 else set()
 
 
+def with_places(tally: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Before version 3, a harvest's file had an entry for every photograph of the pool."""
+    if "done" not in tally:
+        return tally
+    stamps = {"stamps": tally["digests"][tally["done"]]} if "digests" in tally else {}
+    return tally | stamps | {"places": tally["done"].nonzero()[:, 0]}
+
+
 def warn_of_unknown_weights(folder: Path, stored: Mapping, wanted: Mapping) -> None:
     """Takes two sources."""
     if "weights" in wanted.keys() - stored.keys():
@@ -108,7 +116,7 @@ class Version1:
         return cls(settings if version == 1 else {})
 
     def trusts_tallies(self, pool: Sequence[Path]) -> bool:
-        return self.settings.get("pool") == _names_and_sizes(pool)
+        return "pool" in self.settings and self.settings["pool"] == _names_and_sizes(pool)
 
     def trusts_records(self, pool: Sequence[Path], photographs: Sequence[Path]) -> bool:
         wanted = _names_and_sizes(pool) if pool else None

@@ -20,7 +20,7 @@ import filelock
 from PIL import Image
 
 from maviseg.common import sources
-from maviseg.io import files, older_releases, provenance
+from maviseg.io import files, older_releases, provenance, remote
 from maviseg.io.provenance import Purpose
 
 _SILENT_SECONDS = 1.0
@@ -48,6 +48,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def require_folder(out: Path) -> None:
+    remote.require_local("--out", out)
     if out.exists() and not out.is_dir():
         raise ValueError(f"--out must be a folder, but {out} is a file")
 

@@ -16,7 +16,7 @@ from typing import IO, Any
 import safetensors
 from PIL import Image, PngImagePlugin
 
-from maviseg.io import files, older_releases
+from maviseg.io import files, older_releases, remote
 
 Purpose = dict[str, Any]
 
@@ -53,11 +53,11 @@ def is_cutout_ending(ending: str) -> bool:
 
 def inputs_digest(inputs: Iterable[Path]) -> str:
     """Stands for a command's inputs, wherever it was run from, without giving their paths away."""
-    return files.digest_of(ascii(sorted(map(os.path.realpath, inputs))).encode())
+    return files.digest_of(ascii(sorted(map(remote.real, inputs))).encode())
 
 
 def segmentation_purpose(origin: Path | None) -> Purpose:
-    return {"kind": "segmentation", "input": origin and os.path.realpath(origin)}
+    return {"kind": "segmentation", "input": origin and remote.real(origin)}
 
 
 def bank_purpose(
@@ -198,7 +198,8 @@ def is_capture_or_scores(path: Path) -> bool:
 
 def labelled_input(path: Path, labels: Mapping[str, Any]) -> Path | None:
     if "input_from_here" in labels:
-        return path.parent / labels["input_from_here"]
+        link = Path(labels["input_from_here"])
+        return link if "://" in labels["input_from_here"] else path.parent / link
     return older_releases.input_as_typed(path, labels)
 
 

@@ -165,7 +165,10 @@ class OwnMasks:
                 self._saved[path.parent, key].append(path)
 
     @classmethod
-    def in_folder(cls, folder: Path, allows: Callable[[Path], bool] | None = None) -> "OwnMasks":
+    def in_folder(
+        cls, folder: Path, allows: Callable[[Path], bool] | None = None, brief: bool = False
+    ) -> "OwnMasks":
+        """`brief` leaves out the certainty, which takes most of the memory."""
         listed = list(filter(allows, sorted(folder.glob("[!.]*"), key=str)))
         # An objects file is far larger than the labels beside it, and needn't be read.
         names = {path.name for path in listed}
@@ -177,8 +180,13 @@ class OwnMasks:
             is_part = ending in ("objects", "review") and whole + provenance.LABELS in names
             return not is_part or stem + provenance.MASK in names
 
-        found = (Record.at(path) for path in listed if is_labels(path.name))
-        return cls(filter(None, found), listed)
+        found = []
+        for path in listed:
+            if is_labels(path.name) and (record := Record.at(path)):
+                found.append(record)
+                if brief:
+                    record.content.pop("certainty", None)
+        return cls(found, listed)
 
     def _corrects(self, path: Path, record: Record) -> bool:
         folder, name = record.place

@@ -29,7 +29,7 @@ def export_folder(folder: Folder, form: str, only_done: bool, scratch: Path) -> 
         problems.raise_any()
         if not entries:
             raise ValueError(f"No photograph {'is done' if only_done else 'has a mask'} yet.")
-        source = Source(entries, ClassList(), (), None, False, jobs.untracked, problems)
+        source = Source(entries, ClassList(), (), None, False, jobs.uncounted, problems)
         export(form, source, folder.masks, scratch, Owner())
     if scratch.is_dir():
         scratch = Path(shutil.make_archive(str(scratch), "zip", scratch))

@@ -17,7 +17,7 @@ def _would_stop_any(error: Exception) -> bool:
     return isinstance(error, BackendUnavailableError | ImportError | ModelError)
 
 
-def complaint_about(photograph: Path, error: Exception) -> str:
+def complaint_about(photograph: Path | str, error: Exception) -> str:
     """Raises the error instead if every photograph would meet it, as they would a full disk."""
     if _would_stop_any(error):
         raise error

@@ -1,196 +1,135 @@
-"""Long runs that spread over processes and resume after a kill.
+"""A job is a function of a photograph. A runner decides where it is called.
 
-Each process of each attempt writes a progress file of its own, so none is ever shared. Processes
-exchange what they hold as JSON, so machines need no common disk.
+The command's own process lists the photographs, keeps the progress and writes every file. A job
+gets its files' bytes and returns a value, so wherever it runs it needs no disk.
 """
 
 import contextlib
-import datetime
-import json
-import os
-import re
-import shutil
-import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+import itertools
+import pickle
+import platform
+import warnings
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-import filelock
-import torch
-import torch.distributed as distributed
+import numpy as np
 
-from maviseg.common import sources
-from maviseg.io import files, older_releases
-from maviseg.io.older_releases import Version1
+from maviseg.backends.threads import within_quota
+from maviseg.io import remote
+from maviseg.io.remote import Content
+from maviseg.models.loading.placement import advice_on_memory
 
-PROGRESS_VERSION = 2
-_OWN_FILES = re.compile(
-    r"settings\.json|lock|finished|[0-9a-f]{32}(-\d+)?\.(jsonl|safetensors)"
-    r"|\.(maviseg-\w+|([0-9a-f]{8}-\d+-)?[0-9a-f]{32})\.partial"  # today's, and 0.1.0's
-)
-_STARTUP_SECONDS = 300
 Item = TypeVar("Item")
-Settings = Mapping[str, Any]
-# Wraps the items that a process is about to work through, as a progress bar does.
-Tracker = Callable[[Sequence[Any], str], Iterable[Any]]
+# From a title and a total, to a function that is told how many more are done: a progress bar.
+Counting = Callable[[str, int], contextlib.AbstractContextManager[Callable[[int], None]]]
 
 
-def untracked(items: Sequence[Item], _: str) -> Iterable[Item]:
-    return items
+def uncounted(title: str, total: int) -> contextlib.AbstractContextManager[Callable[[int], None]]:
+    return contextlib.nullcontext(lambda _: None)
 
 
-@dataclass(frozen=True)
-class Workers:
-    rank: int = 0
-    count: int = 1
-    device: str | None = None
-    group: Any = None
+def groups_of(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
+    remaining = iter(items)
+    return iter(lambda: list(itertools.islice(remaining, size)), [])
+
+
+class Task(NamedTuple):
+    number: int  # by which its result is known
+    files: tuple[Path, ...]  # the photograph, and any others that the job reads
+    extra: Any = None  # that the job is told
+
+    def loaded(self, data: Iterable[bytes | str]) -> "Input":
+        return Input(list(map(Content, map(remote.name_of, self.files), data)), self.extra)
+
+
+class Input(NamedTuple):
+    files: Sequence[Content]
+    extra: Any
+
+
+class Packed:
+    """Labels for a task, of which many may wait at once. Calling it gives them back."""
+
+    def __init__(self, labels: np.ndarray) -> None:
+        self._form, self._data = (labels.shape, labels.dtype), zlib.compress(labels.tobytes(), 1)
+
+    def __call__(self) -> np.ndarray:
+        return np.ndarray(*self._form, bytearray(zlib.decompress(self._data)))
+
+
+class Failure(NamedTuple):
+    """In place of one photograph's result. The others go on."""
+
+    message: str
+
+
+class Job:
+    """It is pickled for other processes, where its `PortableSegmenter` loads the model again."""
 
     @property
-    def first(self) -> bool:
-        return self.rank == 0
+    def together(self) -> int:
+        """How many it gains from being given at once."""
+        return 1
 
-    def share(self, items: Sequence[Item]) -> Sequence[Item]:
-        return items[self.rank :: self.count]
+    def __call__(self, one: Input) -> Any:
+        raise NotImplementedError
 
-    def gather(self, value: Any) -> list[Any]:
-        """Every process's value, once all have arrived. torch's own gather would unpickle."""
-        if self.count == 1:
-            return [value]
-        own = torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
-        values = []
-        try:
-            for rank in range(self.count):
-                size = torch.tensor([len(own)])
-                distributed.broadcast(size, rank, self.group)
-                content = own if rank == self.rank else own.new_empty(int(size))
-                distributed.broadcast(content, rank, self.group)
-                values.append(json.loads(content.numpy().tobytes()))
-        except RuntimeError as error:
-            raise ConnectionError(
-                "another process of this run has stopped; its own output says why. Mend that, and "
-                "run the command again to resume"
-            ) from error
-        return values
+    def several(self, inputs: Sequence[Input]) -> Iterable[Any]:
+        return map(self, inputs)
 
 
-@contextlib.contextmanager
-def launched_workers() -> Iterator[Workers]:
-    """This process's place among those that torchrun or accelerate launch started.
+class Runner:
+    """This one calls the job in this process."""
 
-    Enter it before anything that can fail: the others then learn of a failure when they next meet.
-    """
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
-        yield Workers()
-        return
-    device = None
-    if torch.cuda.is_available():
-        device = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
-        torch.cuda.set_device(device)
-    seconds = float(os.environ.get("MAVISEG_STARTUP_SECONDS", _STARTUP_SECONDS))
-    try:
-        distributed.init_process_group("gloo", timeout=datetime.timedelta(seconds=seconds))
-        # Processes meet only at the start and the end. A fast GPU may wait hours for a slow one.
-        group = distributed.new_group(timeout=datetime.timedelta(days=7))
-    except RuntimeError as error:
-        raise ConnectionError(
-            f"not all {os.environ['WORLD_SIZE']} processes arrived within {seconds:g} s "
-            f"(MAVISEG_STARTUP_SECONDS): {str(error).splitlines()[0]}"
-        ) from error
-    try:
-        yield Workers(distributed.get_rank(), distributed.get_world_size(), device, group)
-    finally:
-        distributed.destroy_process_group()
+    device: str | None = None  # for this process's model, if not the one that was asked for
+
+    def __init__(self, counting: Counting = uncounted) -> None:
+        self.counting = counting
+
+    def map(self, job: Job, tasks: Iterable[Task]) -> Iterator[tuple[int, Any]]:
+        """Each task's number and result, once, in any order."""
+        for group in groups_of(tasks, job.together):
+            inputs = [task.loaded(map(remote.read, task.files)) for task in group]
+            yield from zip((task.number for task in group), job.several(inputs), strict=True)
 
 
-@dataclass(frozen=True)
-class Progress:
-    stem: Path  # for this process's files
-    version_1: Version1
+class Answer(NamedTuple):
+    """What a worker sends back for some inputs."""
+
+    results: list[Any]
+    warnings: list[str]
+    stopped: str | None = None  # by what would stop every photograph
+
+    def opened(self) -> list[Any]:
+        for message in self.warnings:
+            warnings.warn(message, stacklevel=1)
+        if self.stopped:
+            raise OSError(self.stopped)
+        return self.results
 
 
-def _remove_own_files(folder: Path, keep: str = "") -> None:
-    for path in list(folder.iterdir()):
-        if _OWN_FILES.fullmatch(path.name) and path.name != keep:
-            shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink(True)
+class Worker:
+    """A job in another process."""
 
+    def __init__(self, pickled: bytes) -> None:
+        self._pickled = pickled
+        self._job: Job | None = None
 
-def remove_progress(folder: Path) -> None:
-    """Removes our own files, and the folder if that empties it."""
-    with contextlib.suppress(OSError):
-        _remove_own_files(folder)
-        folder.rmdir()
-
-
-def mark_finished(folder: Path) -> None:
-    """The progress stays for the same run, but gives way to one with other settings."""
-    files.write_atomically(folder / "finished", b"")
-
-
-class _OtherSettingsError(ValueError):
-    pass
-
-
-def _require_resumable(
-    folder: Path, wanted: Settings, comparable: Callable[[Settings], Settings]
-) -> Version1:
-    record = folder / "settings.json"
-    try:
-        stored = json.loads(record.read_text("utf-8"))
-        version, settings = int(stored["version"]), stored["settings"]
-        if version <= PROGRESS_VERSION:
-            ignored = older_releases.settings_not_compared(version)
-            changes = "; ".join(sources.changes(comparable(settings), comparable(wanted), ignored))
-            stored_source = dict(settings["source"])
-    except (AttributeError, KeyError, TypeError, ValueError):
-        raise ValueError(f"{record} is damaged; delete its folder to start again") from None
-    if version > PROGRESS_VERSION:
-        raise ValueError(f"{folder} was written by a later maviseg; upgrade to resume it")
-    if changes:
-        raise _OtherSettingsError(
-            f"{folder} holds a run with other settings ({changes}); "
-            "choose another --out, or delete that folder to start again"
-        )
-    older_releases.warn_of_unknown_weights(folder, stored_source, wanted["source"])
-    return Version1.of(version, settings)
-
-
-@contextlib.contextmanager
-def progress_folder(
-    folder: Path,
-    settings: Settings,
-    workers: Workers,
-    comparable: Callable[[Settings], Settings] = dict,
-) -> Iterator[Progress]:
-    """Claims `folder` for a run with these settings, whose `comparable` part mustn't change."""
-    folder.mkdir(parents=True, exist_ok=True)
-    record, wanted = folder / "settings.json", json.loads(json.dumps(settings))
-    with contextlib.ExitStack() as stack:
-        problem, superseded = None, False
-        version_1 = Version1()
-        try:
-            if workers.first:
-                stack.enter_context(filelock.FileLock(folder / "lock", timeout=0))
-            if record.exists():
-                version_1 = _require_resumable(folder, wanted, comparable)
-        except filelock.Timeout:
-            problem = f"another run is writing to {folder}"
-        except ValueError as error:
-            superseded = isinstance(error, _OtherSettingsError) and (folder / "finished").exists()
-            problem = None if superseded else str(error)
-        reports = workers.gather([problem, wanted])
-        for problem, theirs in reports:
-            if problem:
-                raise ValueError(problem)
-            if changes := "; ".join(sources.changes(reports[0][1], theirs)):
-                raise ValueError(f"the processes were started with different settings ({changes})")
-        if superseded:
-            _remove_own_files(folder, keep="lock")
-        (folder / "finished").unlink(missing_ok=True)
-        workers.gather(None)  # processes may share the disk
-        if not record.exists():
-            files.write_json(
-                record, {"version": PROGRESS_VERSION, "settings": wanted, "sealed": True}
-            )
-        yield Progress(folder / uuid.uuid4().hex, version_1)
+    def __call__(self, inputs: Sequence[Input]) -> Answer:
+        results, stopped = list[Any](), None
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            try:
+                with advice_on_memory(), within_quota():
+                    job = self._job = self._job or pickle.loads(self._pickled)
+                    for group in groups_of(inputs, job.together):
+                        results += job.several(group)
+            except Exception as error:
+                explains_itself = isinstance(
+                    error, ImportError | MemoryError | OSError | ValueError
+                )
+                cause = error if explains_itself else repr(error)
+                stopped = f"the worker on {platform.node()} has stopped: {cause}"
+        return Answer(results, [str(each.message) for each in caught], stopped)

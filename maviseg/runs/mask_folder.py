@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from maviseg.common import sources
-from maviseg.io import files, ownership, provenance
+from maviseg.io import files, ownership, provenance, remote
 from maviseg.io.provenance import CAPTURE, LABELS, MASK, OBJECTS, OVERLAY, REVIEW, SCORES
 from maviseg.masks.own import OwnMasks, Record
 from maviseg.pipeline.boxes import Boxes
@@ -43,7 +43,10 @@ class MaskFolder:
         self.folder, self._owner, self._tops = folder, owner, set(tops)
         self._pointing = {"clicks": clicks, **({"boxes": boxes} if boxes else {})}
         self._endings = [MASK, OVERLAY, *extra_endings]
-        self._stems, self._own = Stems(folder, self._endings), own or OwnMasks.in_folder(folder)
+        self._stems, self._own = (
+            Stems(folder, self._endings),
+            own or OwnMasks.in_folder(folder, brief=True),
+        )
         files.remove_abandoned(folder)
         for origin, ending in itertools.product(origins, (LABELS, *self._endings)):
             if owner.is_input(path := self.path(origin.stem, ending)):
@@ -66,7 +69,7 @@ class MaskFolder:
                 moved[record.digests.file, Path(record.input).name].append(record)
         names, found = {name for _, name in moved}, {}
         for origin in origins:
-            if own := by_input.get(os.path.realpath(origin)):
+            if own := by_input.get(remote.real(origin)):
                 # An earlier release may have left the model's mask beside a corrected one.
                 found[origin] = next(filter(self._persons_masks, own[:-1]), own[-1])
             elif (
@@ -79,8 +82,9 @@ class MaskFolder:
 
     def _relinked(self, record: Record, origin: Path) -> Record:
         with ownership.locked(self.folder):
-            if provenance.intact_json(record.path, provenance.LABELS_FORMAT) == record.content:
-                content = record.content | self._places(origin, origin)
+            content = provenance.intact_json(record.path, provenance.LABELS_FORMAT)
+            if content and record.content.items() <= content.items():
+                content |= self._places(origin, origin)
                 files.write_atomically(record.path, provenance.sealed_json(content))
         return record
 
@@ -91,7 +95,7 @@ class MaskFolder:
     def record_of(self, origin: Path) -> Record | None:
         """As it is on the disk now."""
         record = Record.at(self.path(self._stems[origin], LABELS))
-        return record if record and record.input == os.path.realpath(origin) else None
+        return record if record and record.input == remote.real(origin) else None
 
     def persons_work(self, origin: Path) -> Path | None:
         """A file of this input's that someone has had a hand in. Its whole set then stays."""
@@ -203,6 +207,8 @@ class MaskFolder:
 
     def _link_to(self, origin: Path) -> str:
         """Relative, so that it still holds when the inputs and outputs move together."""
+        if remote.is_remote(origin):
+            return remote.name_of(origin)
         try:
             return os.path.relpath(os.path.realpath(origin), os.path.realpath(self.folder))
         except ValueError:  # on another drive
@@ -213,8 +219,13 @@ class MaskFolder:
         top = next(
             (each for each in reversed(photograph.parents) if each in self._tops), photograph.parent
         )
-        named = {"folder": self._link_to(top), "name": photograph.relative_to(top).as_posix()}
-        return {"input": str(origin), "input_from_here": self._link_to(origin), "photograph": named}
+        start = None if remote.is_remote(top) else self._link_to(top)
+        named = {"folder": start, "name": photograph.relative_to(top).as_posix()}
+        return {
+            "input": remote.name_of(origin),
+            "input_from_here": self._link_to(origin),
+            "photograph": named,
+        }
 
     def write(
         self,
@@ -255,7 +266,8 @@ class MaskFolder:
             taken = stem != self._stems.fitted(origin.stem)
             why = "belongs to other files in" if taken else "is too long for"
             warnings.warn(
-                f"the name {origin.stem} {why} {self.folder}, so {origin} becomes {stem}{MASK}",
+                f"the name {origin.stem} {why} {self.folder}, so "
+                f"{remote.name_of(origin)} becomes {stem}{MASK}",
                 stacklevel=2,
             )
         return True

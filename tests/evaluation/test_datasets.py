@@ -25,7 +25,7 @@ TREES = [
 def test_native_trees(name, build, tmp_path, cli, tiny):
     benchmark, (folder, labels) = benchmark_named(name), build(tmp_path / "data")
     for root in (folder, folder.parent, tmp_path / "data"):
-        _, found = open_dataset(benchmark, root).samples[0].read(benchmark)
+        found = open_dataset(benchmark, root).samples[0].truth(benchmark)
         assert np.array_equal(found, trees.stripes(*labels))
     cli(
         "evaluate",
@@ -69,7 +69,7 @@ def test_missing_image_is_found_before_any_work(tmp_path):
 def test_real_samples(name, count, classes):
     benchmark = benchmark_named(name)
     root = data_path("datasets", "coco" if name == "coco-object" else "")  # there are two of those
-    labels = [sample.read(benchmark)[1] for sample in open_dataset(benchmark, root).samples]
+    labels = [sample.truth(benchmark) for sample in open_dataset(benchmark, root).samples]
     assert len(labels) == count
     assert classes <= {benchmark.classes[label] for label in np.unique(labels[0]) if label != 255}
 

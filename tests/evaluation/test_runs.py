@@ -168,7 +168,6 @@ def test_two_processes_under_torchrun(command, cli, tmp_path):
     launch_two_processes(*command, "--out", tmp_path / "two")
     assert results_in(tmp_path / "two") == results_in(tmp_path / "one")
     assert scored_images(tmp_path / "two") == scored_images(tmp_path / "one")
-    assert len(list(tmp_path.glob("two/progress/*.jsonl"))) == 2
     banks = [
         maviseg.PrototypeBank.load(tmp_path / name / "bank.safetensors") for name in ("one", "two")
     ]
@@ -208,10 +207,11 @@ def test_from_two_machines_to_one_and_back(command, cli, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_harvest_cleans_every_disk(tiny, anchors, tmp_path):
+def test_only_the_first_machine_needs_a_disk(tiny, anchors, tmp_path):
     photos, model = trees.voc(tmp_path)[0], ("--model", tiny("dino"), "--anchors", anchors)
     both = [
-        ["harvest", photos, *model, "--out", tmp_path / f"disk{rank}/bank"] for rank in range(2)
+        ["harvest", folder, *model, "--out", tmp_path / f"disk{rank}/bank"]
+        for rank, folder in enumerate([photos, "absent"])
     ]
     assert on_two_machines(both)[0] == [0, 0]
     assert list(tmp_path.glob("disk*/*")) == [tmp_path / "disk0/bank"]
@@ -221,8 +221,8 @@ def test_a_harvest_cleans_every_disk(tiny, anchors, tmp_path):
 @pytest.mark.slow
 def test_a_process_that_fails_at_start_up_stops_the_other(command, tmp_path):
     good = [*command, "--out", tmp_path / "out"]
-    statuses, errors = on_two_machines([good, [*good, "--root", tmp_path / "absent"]])
-    assert statuses == [1, 1] and "another process" in errors[0] and "doesn't hold voc" in errors[1]
+    statuses, errors = on_two_machines([[*good, "--root", tmp_path / "absent"], good])
+    assert statuses == [1, 1] and "doesn't hold voc" in errors[0] and "another process" in errors[1]
     statuses, errors = on_two_machines([good], MAVISEG_STARTUP_SECONDS="2")
     assert statuses == [1] and "not all 2 processes arrived" in errors[0]
 

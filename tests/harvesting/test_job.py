@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import maviseg
-from maviseg.harvesting import job
+from maviseg.harvesting import tallies
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ def assert_harvest_of(folder, bank, tiny, anchors):
 
 
 def test_a_pool_that_fills_several_files(pool, harvest, tiny, anchors):
-    folder = pool(2 * job._IMAGES_A_FILE + 1)
+    folder = pool(2 * tallies._WRITES_A_FILE + 1)
     assert_harvest_of(folder, harvest(), tiny, anchors)
 
 

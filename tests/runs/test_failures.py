@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from maviseg.models.model import Model
-from maviseg.runs import jobs
+from maviseg.runs import progress
 
 WORDS = "--concepts", "dog, cat"
 
@@ -86,5 +86,5 @@ def test_a_progress_folder_loses_only_our_own_files(tmp_path):
     ours = [".maviseg-a_1.partial", f".{'0' * 32}.partial", "settings.json"]
     for name in (*ours, ".thesis.partial"):
         (tmp_path / name).touch()
-    jobs.remove_progress(tmp_path)
+    progress.remove_progress(tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == [".thesis.partial"]
