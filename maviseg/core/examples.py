@@ -120,7 +120,8 @@ class MaskExamples(Examples):
         """The same sample in whatever order, and in whatever groups, the pictures came."""
         if (shown := len(self.labels.unique())) > MAX_CLASSES:
             raise ValueError(f"there are examples of {shown:,} classes; the limit is 1,024")
-        order = torch.from_numpy(np.lexsort((self.shares, self.lots, self.labels)))
+        ties = self.vectors[:, :4].T.float()  # two pictures with one mask may draw the same lot
+        order = torch.from_numpy(np.lexsort((*ties, self.shares, self.lots, self.labels)))
         labels = self.labels[order]
         place = torch.arange(len(order)) - torch.searchsorted(labels, labels)
         kept = order[place < max(_TOKENS_KEPT // max(shown, 1), _FEWEST_A_CLASS)]

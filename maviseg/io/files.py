@@ -8,7 +8,8 @@ import os
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -47,17 +48,28 @@ def remove_abandoned(folder: Path) -> None:
                 shutil.rmtree(path)
 
 
+def stage(partial: Path, files: Sequence[tuple[Path, bytes]]) -> list[Path]:
+    """Each path's content, safe on the disk beside the place that `partial_in` gave."""
+    with contextlib.ExitStack() as stack:
+        opened = []
+        for path, content in files:
+            with writing_to(path):
+                own = partial.with_name(uuid.uuid4().hex)
+                opened.append((path, own, file := stack.enter_context(own.open("wb"))))
+                file.write(content)
+                file.flush()
+        for path, _, file in opened:  # after all are written, so that the disk can do them together
+            with writing_to(path):
+                os.fsync(file.fileno())
+    return [own for _, own, _ in opened]
+
+
 @contextlib.contextmanager
 def staged(path: Path, content: bytes) -> Iterator[Path]:
-    """`content`, safe on the disk beside `path`."""
     with contextlib.ExitStack() as stack:
         with writing_to(path):
             partial = stack.enter_context(partial_in(path.parent))
-            with partial.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-        yield partial
+        yield stage(partial, [(path, content)])[0]
 
 
 def write_atomically(path: PathLike, content: bytes) -> None:

@@ -32,15 +32,20 @@ def locked(folder: Path) -> Iterator[None]:
     waiting = f"waiting for another process, which holds the lock on {folder}"
     notice = threading.Timer(_SILENT_SECONDS, warnings.warn, [waiting])
     with contextlib.ExitStack() as stack:
-        notice.start()
         try:
             descriptor = os.open(folder, os.O_RDONLY)  # fails on Windows
             stack.callback(os.close, descriptor)
             if sys.platform != "win32":
                 import fcntl
 
-                fcntl.flock(descriptor, fcntl.LOCK_EX)
+                try:  # starting a thread would take longer than the writing
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    notice.start()
+                    fcntl.flock(descriptor, fcntl.LOCK_EX)
         except OSError:
+            if not notice.ident:
+                notice.start()
             stack.enter_context(filelock.FileLock(folder / ".maviseg.lock"))
         finally:
             notice.cancel()

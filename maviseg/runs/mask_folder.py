@@ -248,10 +248,10 @@ class MaskFolder:
             "files": {ending: [files.digest_of(content)] for ending, content in contents.items()},
         }
         with contextlib.ExitStack() as stack:
-            staged = {
-                ending: stack.enter_context(files.staged(self.path(self._stems[origin], ending), c))
-                for ending, c in contents.items()
-            }
+            with files.writing_to(self.file_of(origin)):
+                partial = stack.enter_context(files.partial_in(self.folder))
+            placed = [(self.file_of(origin, ending), each) for ending, each in contents.items()]
+            staged = dict(zip(contents, files.stage(partial, placed), strict=True))
             stack.enter_context(ownership.locked(self.folder))
             if approve and (record := self.record_of(origin)):
                 approve(record)
@@ -282,17 +282,16 @@ class MaskFolder:
         record = self.path(stem, LABELS)
         interim = labels | ({"replacing": replacing} if replacing else {})
         # All is on the disk before anything is replaced, so a full one leaves the earlier set.
-        with contextlib.ExitStack() as stack:
-            first = stack.enter_context(files.staged(record, provenance.sealed_json(interim)))
-            moves = [(first, record), *((path, self.path(stem, e)) for e, path in staged.items())]
-            if replacing:
-                last = stack.enter_context(files.staged(record, provenance.sealed_json(labels)))
-                moves.append((last, record))
-            for path in outdated:
-                path.unlink()
-            for partial, path in moves:
-                with files.writing_to(path):
-                    partial.replace(path)
+        versions = [
+            (record, provenance.sealed_json(v)) for v in (interim, labels)[: 1 + bool(replacing)]
+        ]
+        first, *last = files.stage(staged[MASK], versions)
+        moves = [(path, self.path(stem, ending)) for ending, path in staged.items()]
+        for path in outdated:
+            path.unlink()
+        for partial, path in (first, record), *moves, *((each, record) for each in last):
+            with files.writing_to(path):
+                partial.replace(path)
         for ending in (CAPTURE, SCORES):
             path = self.path(stem, ending)
             if (

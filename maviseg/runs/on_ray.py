@@ -3,6 +3,7 @@
 import logging
 import math
 import pickle
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from maviseg.runs.jobs import Counting, Failure, Job, Runner, Task, groups_of
 
 _MOST_CORES = 4  # of a worker on a CPU: more gain less than another worker does
 _FEWEST_A_ROW, _MOST_A_ROW, _ROWS_WANTED = 8, 32, 1000
-_READERS_A_WORKER, _RETRIES = 2, 2
+_READERS_A_WORKER, _RETRIES = 2, 1
 _FATAL = "each worker that it was given to died, or never answered"
 
 
@@ -85,17 +86,22 @@ class OnRay(Runner):
         context.max_errored_blocks = -1  # what is missing at the end is tried again
         context.target_max_block_size = None
         logging.getLogger("ray.data").setLevel(logging.CRITICAL)
+        # There is no other way yet to keep Ray from retrying a fatal photograph for ever.
+        warnings.filterwarnings("ignore", "`ray_remote_args` is deprecated")
 
     def _pass(self, pickled: Any, tasks: Sequence[Task], size: int) -> Iterator[tuple[int, Any]]:
         (read, actor), parts = _steps(pickled), []
         workers = min(self._workers, math.ceil(len(tasks) / size))
-        readers = ray.data.TaskPoolStrategy(size=_READERS_A_WORKER * workers)
         own_node = ray_cluster.on_node(ray.get_runtime_context().get_node_id())
         for here in False, True:  # only this machine need see its own disk
             if rows := list(map(_row, groups_of((t for t in tasks if _is_here(t) == here), size))):
-                place = {"scheduling_strategy": own_node} if here else {}
+                readers = ray.data.TaskPoolStrategy(
+                    size=min(_READERS_A_WORKER * workers, len(rows))
+                )
                 listed = ray.data.from_items(rows, override_num_blocks=len(rows))
-                parts.append(listed.map(read, compute=readers, num_cpus=0, **place))
+                parts.append(
+                    listed.map(read, compute=readers, num_cpus=0, **own_node if here else {})
+                )
         pool = ray.data.ActorPoolStrategy(
             min_size=1,
             max_size=workers,

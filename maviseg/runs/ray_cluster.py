@@ -43,20 +43,15 @@ def working_nodes() -> list[dict[str, Any]]:
     return [node for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
 
 
-def on_node(node: str) -> Any:
-    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
-
-    return NodeAffinitySchedulingStrategy(node, soft=False)
+def on_node(node: str) -> dict[str, Any]:
+    return {"label_selector": {"ray.io/node-id": node}}
 
 
 def _require_this_release() -> None:
     import ray
 
     own, asking = release_finder()(), ray.remote(num_cpus=0)(release_finder())
-    places = {
-        asking.options(scheduling_strategy=on_node(node["NodeID"])).remote(): node
-        for node in working_nodes()
-    }
+    places = {asking.options(**on_node(node["NodeID"])).remote(): node for node in working_nodes()}
     # One that is slow or dying is asked again if it ever gets work.
     for answer in ray.wait(list(places), num_returns=len(places), timeout=_ANSWER_SECONDS)[0]:
         with contextlib.suppress(ray.exceptions.RayError):
@@ -103,6 +98,7 @@ def connected(address: str) -> Iterator[None]:
         os.environ |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
     import ray
 
+    os.environ.setdefault("RAY_BACKEND_LOG_LEVEL", "fatal")  # or its C++ writes to the terminal
     if address == "local":
         ray.init("local", include_dashboard=False, **_QUIET)
     else:

@@ -22,7 +22,7 @@ def _only_loopback():
             "RAY_USAGE_STATS_ENABLED": "0",
             "OMP_NUM_THREADS": "1",
         }
-        for name, value in (variables | {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}).items():
+        for name, value in variables.items():
             patch.setenv(name, value)
         yield
 

@@ -50,8 +50,7 @@ def listening(process):
     return seen
 
 
-def test_from_s3_on_a_ray_that_listens_only_on_loopback(photos, tiny, cli, monkeypatch):
-    monkeypatch.delenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER")
+def test_from_s3_on_a_ray_that_listens_only_on_loopback(photos, tiny, cli):
     # An address that Ray would take for this machine's own. It still leads nowhere.
     for change in "address add 192.0.2.1/24 dev lo", "route add default dev lo src 192.0.2.1":
         subprocess.run(["ip", *change.split()], check=True)
@@ -72,7 +71,9 @@ def test_from_s3_on_a_ray_that_listens_only_on_loopback(photos, tiny, cli, monke
     addresses = listening(driver)
     for change in "route del default", "address del 192.0.2.1/24 dev lo":
         subprocess.run(["ip", *change.split()], check=True)
-    assert "Segmented 10 of 10" in said_by(driver) and masks_in("ray") == masks_in("one")
+    said = said_by(driver)
+    assert "Segmented 10 of 10" in said and masks_in("ray") == masks_in("one")
+    assert "Ray" not in said and "ray_" not in said, said
     assert len(addresses) > 4 and all(each.ip.endswith("127.0.0.1") for each in addresses), (
         addresses
     )

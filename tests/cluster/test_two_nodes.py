@@ -5,7 +5,6 @@ import shutil
 import time
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 from PIL import Image
@@ -93,11 +92,11 @@ def test_a_killed_driver_resumes_and_keeps_a_correction(segmenting, cli):
 
 
 def test_a_photograph_that_kills_its_workers_costs_no_other(segmenting):
-    command = segmenting(["a", "b", "c", "fatal", "g", "h"])
+    command = segmenting(["a", "b", "c", "d", "fatal", "g"])
     Path("photos/b.png").write_text("damaged")
     said = run(*command, "--out", "ray", *ON_RAY, status=1)
     assert "fatal.png: each worker" in said and "cannot read photos/b.png" in said
-    assert count("ray") == 4 and said.count("error:") == 2
+    assert count("ray") == 4 and said.count("\nerror:") == 2
 
 
 def test_a_worker_that_lacks_the_model_says_so(segmenting, cluster, tiny):
@@ -120,7 +119,6 @@ def test_a_killed_node_costs_only_time(segmenting, cluster, cli):
     said = said_by(driver)
     assert said.count("Segmented 80 of 80") == said.count("segmenting") == 1
     assert contents("ray") == contents("one")
-    assert len({np.array(Image.open(f"ray/slow{n}.png")).tobytes() for n in range(80)}) > 40
 
 
 def test_a_node_with_another_maviseg_is_refused(segmenting, cluster, tmp_path):

@@ -7,6 +7,7 @@ from PIL import Image
 
 from maviseg.evaluation.benchmarks import NAMES, benchmark_named
 from maviseg.evaluation.layouts import open_dataset
+from maviseg.models.model import Model
 from tests.evaluation import trees
 from tests.support import data_path
 
@@ -107,9 +108,13 @@ def test_coco_as_mmsegmentation_prepares_it(tmp_path):
     assert sample.truth(stuff)[0, [0, 24, 36]].tolist() == [9, 255, 23]
 
 
-def test_photographs_stay_as_stored_since_annotations_follow_those_pixels(tmp_path):
-    root, voc, exif = trees.voc(tmp_path, count=1)[0], benchmark_named("voc"), Image.Exif()
+def test_photographs_stay_as_stored_since_annotations_follow_those_pixels(
+    tmp_path, cli, tiny, monkeypatch
+):
+    root, exif = trees.voc(tmp_path, count=1)[0], Image.Exif()
     exif[0x0112] = 3  # upside down, which keeps the size
     Image.open(path := root / "JPEGImages/2007_000000.jpg").save(path, exif=exif)
-    image, _ = open_dataset(voc, root).samples[0].read(voc)
-    assert np.array_equal(image, Image.open(path))
+    seen, encode = [], Model.encode
+    monkeypatch.setattr(Model, "encode", lambda *given: seen.append(given[1]) or encode(*given))
+    cli("evaluate", "voc", "--root", root, "--model", tiny("clip"), "--out", tmp_path / "out")
+    assert np.array_equal(seen[0], Image.open(path))

@@ -359,7 +359,9 @@ def test_siglips_ablation_is_what_users_get(cli, tiny, photo, tmp_path):
     assert "rival words" in results["protocol"]["background"] and "mIoU gain (95%" in output
 
     bank, rows = tmp_path / "out/bank.safetensors", results["experiments"]["ablation"]
-    samples = [(Image.open(each.image), each.truth(VOC)) for each in open_dataset(VOC, root, "two").samples]
+    samples = [
+        (Image.open(each.image), each.truth(VOC)) for each in open_dataset(VOC, root, "two").samples
+    ]
     assert [row["edges"] for row in rows] == [False] * 8 + [True] * 2
     (captures := tmp_path / "captures").mkdir()
     for row in rows:
