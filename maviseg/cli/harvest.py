@@ -8,11 +8,11 @@ from maviseg.common.defaults import FRACTION, TEMPERATURE
 from maviseg.common.names import name_key
 from maviseg.core.prototypes import bank_bytes
 from maviseg.core.vocabulary import Vocabulary, require_among
-from maviseg.evaluation.pools import unlabelled_photographs
+from maviseg.evaluation.pools import without_annotations
 from maviseg.harvesting.by_masks import HarvestingMasks
 from maviseg.harvesting.by_words import Recipe, harvest_settings
 from maviseg.harvesting.job import Harvesting, choose_pool, run_harvest
-from maviseg.io import provenance, remote
+from maviseg.io import folders, provenance, remote
 from maviseg.io.ownership import Owner
 from maviseg.masks.truth import labelled_photographs
 from maviseg.pipeline.query import Query
@@ -66,8 +66,8 @@ def run(flags: Harvest) -> None:
                 raise ValueError("with --masks, drop --pool-size, --fraction and --temperature")
             _from_masks(flags, flags.masks, runner)
             return
-        concepts, photographs = words.read(), Photographs(flags.photos, unlabelled_photographs)
-        paths = photographs.paths
+        concepts, photographs = words.read(), Photographs(flags.photos, folders.find_images)
+        paths = without_annotations(photographs.paths, flags.photos)
         owner = Owner.of([*paths, *backbone.files(), words.concepts_file], flags.overwrite)
         origin, options = provenance.inputs_digest(flags.photos), {"pool size": flags.pool_size}
         owner.require(out, {"kind": "bank", "inputs": origin})  # before the model is loaded

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -70,10 +70,8 @@ class Evaluated:
         return pool
 
 
-def unlabelled_photographs(paths: Iterable[Path]) -> list[Path]:
-    """As `find_images`, less what lies in the folders where datasets keep their annotations."""
-    tops = list(paths)
-    found = folders.find_images(tops)
+def without_annotations(found: Sequence[Path], tops: Sequence[Path]) -> list[Path]:
+    """Less what lies in the folders where datasets keep their annotations, below these tops."""
 
     def annotation(path: Path) -> bool:
         inside = [
@@ -117,4 +115,4 @@ def training_photographs(root: Path, benchmark: Benchmark) -> list[Path]:
                     "give a folder of photographs"
                 )
             return listed
-    return unlabelled_photographs([root])
+    return without_annotations(folders.find_images([root]), [root])

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from maviseg.io import files, folders
+from maviseg.io import files, folders, remote
 from maviseg.io.ownership import Owner
 from maviseg.io.provenance import LABELS, MASK, OBJECTS, OVERLAY, REVIEW
 from maviseg.masks.mask import blaming, some_of
@@ -48,9 +48,11 @@ class Folder:
     """Any thread may use it. `photographs` is a folder, or one file."""
 
     def __init__(self, photographs: Path, masks: Path) -> None:
+        remote.require_local("--masks", masks)
         if masks.exists() and not masks.is_dir():
             raise ValueError(f"--masks must be a folder, but {masks} is a file")
         self.masks, self.writing = masks, threading.RLock()
+        self._outdated: dict[str, object] = {}  # the pixels' digests of masks of replaced pictures
         self._photographs_fence, self.fence = Fence(photographs), Fence(masks)
         paths = folders.find_images([photographs], masks, self._photographs_fence.allows)
         self.own = OwnMasks.in_folder(masks, self.fence.allows)
@@ -85,6 +87,8 @@ class Folder:
     def _with(self, row: Row, record: Record | None) -> Row:
         bare = Row(row.key, row.path, row.name, row.turn)
         if record is None or not record.mask.is_file():
+            return bare
+        if row.key in self._outdated and self._outdated[row.key] == record.digests.pixels:
             return bare
         try:
             with blaming(record.path):
@@ -156,7 +160,8 @@ class Folder:
                         f"{record.mask} is your work on the picture that {self.rows[key].name} "
                         "used to be. Move its files away to start again"
                     )
-                self._note(key, None)
+                self._outdated[key] = record.digests.pixels
+                self._note(key, record)
                 return None, version
             with blaming(record.path):
                 if sheet := stored.sheet_of(record, self.own, picture, apart):

@@ -76,7 +76,9 @@ class Start(BaseModel):
         apart: bool,
         certainty: Sequence[str] = (),
     ) -> "Start":
-        listed = [entry_of(replace(each, score=each.score or 1)) for each in things]
+        listed = [
+            entry_of(replace(each, score=1) if each.score is None else each) for each in things
+        ]
         if len(classes) > MOST_CLASSES + 1 or len(listed) > MOST_OBJECTS:
             raise ValueError(
                 f"the mask has {len(classes):,} classes and {len(listed):,} objects; the app's "

@@ -4,7 +4,7 @@ import logging
 import math
 import pickle
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import ray
@@ -61,26 +61,31 @@ def _steps(pickled: Any) -> tuple[Any, type]:
     return read, Actor
 
 
-class OnRay(Runner):
-    """It takes `workers`, or else all that the cluster has room for now."""
+def pool_for(
+    nodes: Sequence[Mapping[str, float]], workers: int | None, device: str | None
+) -> tuple[int, int, int]:
+    """How many workers, by default all that there is room for, and each one's cores and GPUs."""
+    if device not in (None, "cpu", "cuda"):
+        raise ValueError("with --ray, --device is cpu or cuda: Ray gives each worker its GPU")
+    gpus = 0 if device == "cpu" else int(sum(node.get("GPU", 0) for node in nodes))
+    if on_gpus := bool(gpus or device == "cuda"):
+        nodes = [node for node in nodes if node.get("GPU")]
+    if not (workers or nodes):
+        raise ValueError("this Ray has no room for a worker. If it can grow, give --workers")
+    shares = [node["CPU"] / (node["GPU"] if on_gpus else 1) for node in nodes]
+    each = sum(node["CPU"] for node in nodes) / workers if workers and nodes else math.inf
+    cores = max(int(min([_MOST_CORES, each, *shares])), 1)
+    return workers or gpus or int(sum(node["CPU"] // cores for node in nodes)), cores, int(on_gpus)
 
+
+class OnRay(Runner):
     device = "cpu"  # this process only checks the settings, and leaves any GPU to an actor
 
     def __init__(self, counting: Counting, workers: int | None, device: str | None) -> None:
         super().__init__(counting)
         nodes = [node["Resources"] for node in ray_cluster.working_nodes()]
-        gpus = 0 if device == "cpu" else int(sum(node.get("GPU", 0) for node in nodes))
-        if device not in (None, "cpu", "cuda"):
-            raise ValueError("with --ray, --device is cpu or cuda: Ray gives each worker its GPU")
-        if not (workers or (gpus if device == "cuda" else nodes)):
-            raise ValueError("this Ray has no room for a worker. If it can grow, give --workers")
-        if on_gpus := bool(gpus or device == "cuda"):
-            nodes = [node for node in nodes if node.get("GPU")]
-        shares = [node["CPU"] / (node["GPU"] if on_gpus else 1) for node in nodes]
-        each = sum(node["CPU"] for node in nodes) / workers if workers and nodes else math.inf
-        cores = max(int(min([_MOST_CORES, each, *shares])), 1)
-        self._needs: dict[str, Any] = {"num_cpus": cores, "num_gpus": int(on_gpus)}
-        self._workers = workers or gpus or int(sum(node["CPU"] // cores for node in nodes))
+        self._workers, cores, gpus = pool_for(nodes, workers, device)
+        self._needs: dict[str, Any] = {"num_cpus": cores, "num_gpus": gpus}
         context = ray.data.DataContext.get_current()
         context.enable_progress_bars = context.print_on_execution_start = False
         context.max_errored_blocks = -1  # what is missing at the end is tried again

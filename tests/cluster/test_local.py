@@ -119,3 +119,20 @@ def test_the_guides_example(photos, tiny):
     assert len(shares) == len(KEYS)
     for row in shares:
         assert row["dog"] == pytest.approx((segmenter(row["path"], "dog, sofa").labels == 1).mean())
+
+
+@pytest.mark.parametrize(
+    ("nodes", "asked", "expected"),
+    [
+        ([{"CPU": 2}], (None, None), (1, 2, 0)),
+        ([{"CPU": 64}, {"CPU": 6}], (None, None), (17, 4, 0)),
+        ([{"CPU": 8}], (4, None), (4, 2, 0)),
+        ([{"CPU": 1}, {"CPU": 24, "GPU": 8}], (None, None), (8, 3, 1)),
+        ([{"CPU": 8, "GPU": 1}], (None, "cpu"), (2, 4, 0)),
+        ([], (5, "cuda"), (5, 4, 1)),
+    ],
+)
+def test_how_many_workers_there_are_and_what_each_gets(nodes, asked, expected):
+    from maviseg.runs.on_ray import pool_for
+
+    assert pool_for(nodes, *asked) == expected

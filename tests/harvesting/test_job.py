@@ -1,10 +1,15 @@
 """`maviseg harvest` captures each photograph once, whatever happens between attempts."""
 
+import numpy as np
 import pytest
 import torch
+from safetensors.torch import load_file
 
 import maviseg
 from maviseg.harvesting import tallies
+from maviseg.harvesting.by_words import Recipe
+from maviseg.io import files
+from maviseg.runs.photographs import Photographs
 
 
 @pytest.fixture
@@ -65,3 +70,38 @@ def test_a_later_releases_progress_does_not_give_way(pool, harvest, tmp_path):
     )
     harvest(status=1)
     assert record.read_text() == later
+
+
+def test_progress_of_version_2_resumes(pool, harvest, captured, tiny, anchors, tmp_path):
+    whole = (broken := (folder := pool(6)) / "01.png").read_bytes()
+    broken.write_text("")
+    harvest(status=1)
+    (path,) = tmp_path.glob("bank.progress/*.safetensors")
+    stored = load_file(path)
+    places, stamps = stored.pop("places"), stored.pop("stamps")
+    digests = torch.zeros(6, dtype=torch.int64).index_put((places,), stamps)
+    files.save_tensors(path, "harvest", 2, stored | {"done": digests != 0, "digests": digests})
+    broken.write_bytes(whole)
+    captured.clear()
+    bank = harvest()
+    assert len(captured) == 1
+    assert_harvest_of(folder, bank, tiny, anchors)
+
+
+def test_a_large_pools_progress_grows_only_with_what_is_done(tmp_path, monkeypatch):
+    written, save = [], files.save_tensors
+    monkeypatch.setattr(files, "save_tensors", lambda *a: written.append(a[3]) or save(*a))
+    kept, one = tallies.TallyFiles(tmp_path / "a", 10**6), tallies.Tally(*np.ones((3, 1), np.int64))
+    for place in range(2100):
+        kept.keep(place, "f0", one)
+    assert len(written) == 2100 // 32 and max(len(each["places"]) for each in written) == 1024
+    # They are all one photograph, of which the pool now has fewer.
+    found = list(tallies.earlier_tallies(tmp_path, ["f0"] * 2000, [Recipe()], False))
+    assert [(each.images[0], len(places)) for each, places in found] == [(1024, 1024), (32, 32)]
+    assert len({place for _, places in found for place in places}) == 1056
+
+
+def test_a_first_attempt_reads_each_photograph_once(pool, harvest, monkeypatch):
+    pool(3)
+    monkeypatch.setattr(Photographs, "stamp", lambda *_: pytest.fail("read twice"))
+    assert harvest().images == 3

@@ -115,7 +115,9 @@ def test_a_replaced_photograph_gets_no_old_mask(places):
         shutil.copy(places[0] / "c.png", places[0] / name)
     with pytest.raises(ValueError, match="used to be"):
         Tab(folder)
-    assert not Tab(folder, "b.png").sheet.things()
+    other = Tab(folder, "b.png")
+    assert not other.sheet.things()
+    assert folder.version_of(other.key) and folder.rows[other.key].stamp is None
     with pytest.raises(ValueError, match="another picture"):
         folder.save(tab.key, Picture.read(folder.path_of(tab.key)), tab.sheet, NAMES, tab.version)
 
