@@ -36,7 +36,7 @@ from tests import tiny_models
 
 # The command, which notes when its first file is in place, and what it has written in all.
 WATCHED = """
-import atexit, json, os, resource, sys, time
+import atexit, json, os, sys, time
 start, seen = time.perf_counter(), {}
 def watch(event, arguments):
     if event == "os.rename" and str(arguments[1]).startswith("out"):
@@ -44,7 +44,8 @@ def watch(event, arguments):
         if "settings" not in str(arguments[1]):
             seen.setdefault("first", time.perf_counter() - start)
 def report():
-    seen.update(whole=time.perf_counter() - start, peak=resource.getrusage(0).ru_maxrss)
+    peak = open("/proc/self/status").read().split("VmHWM:")[1].split()[0]  # not the parent's
+    seen.update(whole=time.perf_counter() - start, peak=int(peak))
     json.dump(seen, open("seen.json", "w"))
 sys.addaudithook(watch)
 atexit.register(report)
