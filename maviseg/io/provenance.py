@@ -80,7 +80,11 @@ def _software_chunk(text: str) -> bytes:
 
 
 def png_bytes(
-    image: Image.Image, kind: str, purpose: Purpose | None = None, labels: Mapping | None = None
+    image: Image.Image,
+    kind: str,
+    purpose: Purpose | None = None,
+    labels: Mapping | None = None,
+    **options: Any,
 ) -> bytes:
     """Marked as ours, and sealed if it has a purpose. One in a set is vouched for by its labels.
 
@@ -90,7 +94,7 @@ def png_bytes(
     if labels:
         named = {"format": LABELS_FORMAT, "version": LABELS_VERSION, **labels}
         texts.add_itxt(_CLASSES_FIELD, json.dumps(named, ensure_ascii=False))
-    image.save(file, "PNG", pnginfo=texts, dpi=image.info.get("dpi"))
+    image.save(file, "PNG", pnginfo=texts, dpi=image.info.get("dpi"), **options)
     plain = file.getvalue()
     # In the one field, so that an editor can't drop the seal and keep the mark.
     seal = f" {json.dumps(purpose | {'digest': files.digest_of(plain)})}" if purpose else ""

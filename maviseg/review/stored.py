@@ -60,7 +60,8 @@ def outputs_of(sheet: Sheet, picture: Picture, names: Sequence[str], **review: A
     extras = {REVIEW: json.dumps(content, separators=(",", ":")).encode() + b"\n"}
     if sheet.start.apart:
         extras[OBJECTS] = objects_bytes(result.objects)
-    overlay = reduced(result, picture.reduced(_OVERLAY_SIDE).image).overlay()
+    small = reduced(result, picture.reduced(_OVERLAY_SIDE).image)
+    overlay = provenance.png_bytes(small.overlay(), "overlay", compress_level=1)
     fields = {"certainty": sheet.start.certainty, "review": review}
     return Outputs.of(result, extras, picture.digests, overlay, **fields)
 

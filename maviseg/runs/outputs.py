@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from PIL import Image
 
 from maviseg.io import drawing, provenance
 from maviseg.io.digests import Digests
@@ -24,13 +23,13 @@ class Outputs(NamedTuple):
         result: Segmentation,
         extras: Mapping[str, bytes] | None = None,
         digests: Digests | None = None,
-        overlay: Image.Image | None = None,
+        overlay: bytes | None = None,
         **fields: Any,
     ) -> "Outputs":
         contents = {
             **(extras or {}),
             provenance.MASK: provenance.png_bytes(result.mask(), "mask"),
-            provenance.OVERLAY: provenance.png_bytes(overlay or result.overlay(), "overlay"),
+            provenance.OVERLAY: overlay or provenance.png_bytes(result.overlay(), "overlay"),
         }
         labels = {
             "width": result.labels.shape[1],
