@@ -18,7 +18,9 @@ _MOST_BYTES = 2**31 - 1
 
 
 def is_remote(path: Path) -> bool:
-    return bool(path.parts and _SCHEME.fullmatch(path.parts[0])) and len(path.parts) > 1
+    """A folder's own name may end in a colon too."""
+    named = len(path.parts) > 1 and _SCHEME.fullmatch(path.parts[0])
+    return bool(named) and not Path(path.parts[0]).exists()
 
 
 def require_local(what: str, *paths: Path | None) -> None:

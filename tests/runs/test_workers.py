@@ -50,3 +50,8 @@ def test_mistakes_get_one_line(segment, photos, monkeypatch):
 def test_no_command_imports_ray():
     imports = "import sys, maviseg.cli.segment, maviseg.cli.harvest, maviseg.cli.evaluate"
     subprocess.run([sys.executable, "-c", f"{imports}; sys.exit('ray' in sys.modules)"], check=True)
+
+
+def test_a_folder_whose_name_ends_in_a_colon_is_no_address(segment, photos, monkeypatch):
+    monkeypatch.chdir(photos.parent)
+    assert "Segmented 1 of 1" in segment(photos.rename("day1:"), "--concepts", "dog, cat")
