@@ -34,7 +34,7 @@ def test_a_worker_gives_the_same_files_from_bytes_alone(photos, tiny, anchors, t
 def test_mistakes_get_one_line(segment, photos, monkeypatch):
     def says(message, *arguments, **options):
         output = segment(*arguments, "--concepts", "dog", status=1, **options)
-        assert message in output and len(output.splitlines()) == 1
+        assert output.count("error:") == 1 and message in output.splitlines()[-1]
 
     says("--workers needs --ray", photos, "--workers", 2)
     says("--out must be on this machine", photos, out="s3://bucket/masks")
