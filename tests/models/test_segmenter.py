@@ -290,7 +290,8 @@ def test_clicks_segment_a_real_photograph():
     from maviseg.evaluation import benchmarks, layouts
 
     voc = benchmarks.benchmark_named("voc")
-    image, truth = layouts.open_dataset(voc, data_path("datasets")).samples[1].read(voc)
+    sample = layouts.open_dataset(voc, data_path("datasets")).samples[1]
+    image, truth = sample.image, sample.truth(voc)
     points = [np.argwhere(truth == label)[:, ::-1] for label in (0, 1)]
     clicks = {
         name: found[:: len(found) // 10].tolist()
