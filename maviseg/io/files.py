@@ -50,18 +50,15 @@ def remove_abandoned(folder: Path) -> None:
 
 def stage(partial: Path, files: Sequence[tuple[Path, bytes]]) -> list[Path]:
     """Each path's content, safe on the disk beside the place that `partial_in` gave."""
-    with contextlib.ExitStack() as stack:
-        opened = []
-        for path, content in files:
-            with writing_to(path):
-                own = partial.with_name(uuid.uuid4().hex)
-                opened.append((path, own, file := stack.enter_context(own.open("wb"))))
-                file.write(content)
-                file.flush()
-        for path, _, file in opened:  # after all are written, so that the disk can do them together
-            with writing_to(path):
-                os.fsync(file.fileno())
-    return [own for _, own, _ in opened]
+    places = [partial.with_name(uuid.uuid4().hex) for _ in files]
+    for place, (path, content) in zip(places, files, strict=True):
+        with writing_to(path):
+            place.write_bytes(content)
+    # After all are written, so that the disk can do them together.
+    for place, (path, _) in zip(places, files, strict=True):
+        with writing_to(path), place.open("r+b") as file:
+            os.fsync(file.fileno())
+    return places
 
 
 @contextlib.contextmanager

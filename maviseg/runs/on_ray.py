@@ -1,7 +1,9 @@
 """Jobs on Ray Data's pool of actors. A row is a few tasks, and a block is one row."""
 
+import faulthandler
 import logging
 import math
+import os
 import pickle
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -17,6 +19,7 @@ from maviseg.runs.jobs import Counting, Failure, Job, Runner, Task, groups_of
 _MOST_CORES = 4  # of a worker on a CPU: more gain less than another worker does
 _FEWEST_A_ROW, _MOST_A_ROW, _ROWS_WANTED = 8, 32, 1000
 _READERS_A_WORKER, _RETRIES = 2, 1
+_PATIENCE_SECONDS = 1800  # for a row, and for a worker's first also its model's download
 _FATAL = "each worker that it was given to died, or never answered"
 
 
@@ -29,7 +32,7 @@ def _row(group: Sequence[Task]) -> dict[str, bytes]:
     return {"paths": pickle.dumps(paths), "tasks": pickle.dumps(group)}
 
 
-def _steps(pickled: Any) -> tuple[Any, type]:
+def _steps(pickled: Any, patience: float) -> tuple[Any, type]:
     """Nested, so that they are sent as their code, and import only what they use."""
     release, mismatch = ray_cluster.release_finder(), ray_cluster.mismatch("{}", "{}", "{}")
     own = release()
@@ -49,6 +52,8 @@ def _steps(pickled: Any) -> tuple[Any, type]:
             if self.release != own:  # its machine may have joined since they were all asked
                 place = ray.util.get_node_ip_address()
                 return {"answer": pickle.dumps(mismatch.format(place, self.release, own))}
+            # Ray never ends a hung actor, but it replaces a dead one. This works with the GIL held.
+            faulthandler.dump_traceback_later(patience, exit=True, file=2)
             from maviseg.runs.jobs import Worker
 
             self.worker = self.worker or Worker(ray.get(pickled))
@@ -56,6 +61,7 @@ def _steps(pickled: Any) -> tuple[Any, type]:
             answer = self.worker(
                 [task.loaded(each) for task, each in zip(tasks, data, strict=True)]
             )
+            faulthandler.cancel_dump_traceback_later()
             return {"answer": pickle.dumps(([task.number for task in tasks], answer))}
 
     return read, Actor
@@ -89,13 +95,17 @@ class OnRay(Runner):
         context = ray.data.DataContext.get_current()
         context.enable_progress_bars = context.print_on_execution_start = False
         context.max_errored_blocks = -1  # what is missing at the end is tried again
+        self._patience = float(os.environ.get("MAVISEG_PATIENCE_SECONDS", _PATIENCE_SECONDS))
+        context.execution_no_progress_timeout_s = (_RETRIES + 2) * max(
+            self._patience, _PATIENCE_SECONDS
+        )
         context.target_max_block_size = None
         logging.getLogger("ray.data").setLevel(logging.CRITICAL)
         # There is no other way yet to keep Ray from retrying a fatal photograph for ever.
         warnings.filterwarnings("ignore", "`ray_remote_args` is deprecated")
 
     def _pass(self, pickled: Any, tasks: Sequence[Task], size: int) -> Iterator[tuple[int, Any]]:
-        (read, actor), parts = _steps(pickled), []
+        (read, actor), parts = _steps(pickled, self._patience), []
         workers = min(self._workers, math.ceil(len(tasks) / size))
         own_node = ray_cluster.on_node(ray.get_runtime_context().get_node_id())
         for here in False, True:  # only this machine need see its own disk
@@ -126,19 +136,15 @@ class OnRay(Runner):
             return
         usual = min(max(len(waiting) // _ROWS_WANTED, _FEWEST_A_ROW), _MOST_A_ROW)
         pickled = ray.put(pickle.dumps(job))
-        for size in min(usual, math.ceil(len(waiting) / (2 * self._workers))), 1:
-            try:
-                for number, result in (
-                    self._pass(pickled, [*waiting.values()], size) if waiting else ()
-                ):
+        try:
+            for size in min(usual, math.ceil(len(waiting) / (2 * self._workers))), 1:
+                for number, result in self._pass(pickled, [*waiting.values()], size):
                     if waiting.pop(number, None):
                         yield number, result
-            except ray.data.exceptions.ExecutionTimeoutError as error:
-                if size == 1:
-                    raise TimeoutError(f"Ray's workers have stopped answering: {error}") from error
-            except ray.exceptions.RayError as error:
-                raise ConnectionError(
-                    f"Ray has failed: {error}. Run this again to resume"
-                ) from error
+                if not waiting:
+                    return
+        except (ray.exceptions.RayError, ray.data.exceptions.ExecutionTimeoutError) as error:
+            cause = str(error).splitlines()[0].rstrip(".")
+            raise ConnectionError(f"Ray has failed: {cause}. Run this again to resume") from error
         for number, task in waiting.items():
             yield number, Failure(f"{remote.name_of(task.files[0])}: {_FATAL}")

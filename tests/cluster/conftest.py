@@ -21,6 +21,7 @@ def _only_loopback():
             "RAY_TMPDIR": temporary,
             "RAY_USAGE_STATS_ENABLED": "0",
             "OMP_NUM_THREADS": "1",
+            "RAY_worker_niceness": "0",  # or any other job on the machine starves them
         }
         for name, value in variables.items():
             patch.setenv(name, value)

@@ -99,6 +99,12 @@ def test_a_photograph_that_kills_its_workers_costs_no_other(segmenting):
     assert count("ray") == 4 and said.count("\nerror:") == 2
 
 
+def test_a_hung_worker_is_replaced(segmenting, cluster, monkeypatch):
+    monkeypatch.setenv("MAVISEG_PATIENCE_SECONDS", "60")
+    said = run(*segmenting(["a", "hung"]), "--out", "ray", *ON_RAY, "--workers", 1)
+    assert "Segmented 2 of 2" in said and cluster.nodes[0].mark.with_name("hung").exists()
+
+
 def test_a_worker_that_lacks_the_model_says_so(segmenting, cluster, tiny):
     command = segmenting(f"slow{n}" for n in range(200))
     said = run(
