@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,6 +25,7 @@ import maviseg
 from bench.tables import markdown
 from maviseg.cli.demo import ASSETS
 from maviseg.io import provenance
+from maviseg.io.images import read_image
 from maviseg.io.ownership import Owner
 from maviseg.masks.stored_objects import objects_bytes
 from maviseg.runs.batch import Batch
@@ -99,6 +101,9 @@ def driver(folder):
 
     result = maviseg.Capture.load(ASSETS / "demo-words.safetensors").prepare(ASSETS / "demo.jpg")()
     job = Repeating(Outputs.of(result, {provenance.OBJECTS: objects_bytes(result.objects)}))
+    own = min(
+        timeit.repeat(lambda: (read_image(ASSETS / "demo.jpg"), Outputs.of(result)), number=1)
+    )
     paths = [folder / f"{number}.jpg" for number in range(DRIVER_MASKS)]
     for path in paths:
         path.write_bytes((ASSETS / "demo.jpg").read_bytes())
@@ -111,7 +116,11 @@ def driver(folder):
         Batch(Photographs.of(paths), masks, runner, sys.exit, False, False).run(job)
     size = sum(map(len, job.outputs.contents.values()))
     rate = (len(times) - 1) / (times[-1] - times[0])
-    return {"a photograph's files": f"{size / 1e3:.0f} kB", "masks a second": f"{rate:.0f}"}
+    return {
+        "a photograph's files": f"{size / 1e3:.0f} kB",
+        "a worker's reading and encoding": f"{1e3 * own:.0f} ms",
+        "masks a second": f"{rate:.0f}",
+    }
 
 
 if __name__ == "__main__":
