@@ -58,7 +58,9 @@ def test_opening(count, benchmark, report, tmp_path):
     report.add(TITLE, {"from": step, "time": f"{seconds:.1f} s"})
 
 
-@pytest.mark.parametrize("size", [(512, 512), (3464, 3464)], ids=["512 × 512", "12 megapixels"])
+@pytest.mark.parametrize(
+    "size", [(512, 512), (3464, 3464)], ids=["512 pixels a side", "12 megapixels"]
+)
 def test_a_click_on_an_object(size, benchmark, report, request, tmp_path):
     require_downloaded(FEATURES_MODEL, SAM_MODEL)
     arguments = *folder_of(tmp_path, 1, size), "--model", FEATURES_MODEL
