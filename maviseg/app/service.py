@@ -18,7 +18,7 @@ from maviseg.app.work import About, Work
 from maviseg.core.prototypes import bank_bytes
 from maviseg.core.specks import labels_in
 from maviseg.core.vocabulary import background_class
-from maviseg.io import drawing, images, provenance
+from maviseg.io import drawing, provenance
 from maviseg.review import tools
 from maviseg.review.folder import Folder
 from maviseg.review.picture import Picture
@@ -99,8 +99,7 @@ class Service:
             return Picture.read(path)
         content, name = self._files[key]
         require_photograph(io.BytesIO(content), name)
-        (file := io.BytesIO(content)).name = name
-        return Picture(images.read_photograph(file))  # type: ignore[arg-type]
+        return Picture.uploaded(name, content)
 
     def picture(self, key: str) -> Picture:
         status = self._folder.path_of(key).stat() if self._folder else None

@@ -62,6 +62,9 @@ class Record:
     def mask(self) -> Path:
         return self.path.with_suffix(provenance.MASK)
 
+    def beside(self, ending: str) -> Path:
+        return self.path.with_name(self.path.stem + ending)
+
     @functools.cached_property
     def input(self) -> str | None:
         """The real path of the photograph or the capture that it was made from."""
@@ -238,7 +241,7 @@ class OwnMasks:
             return None
         class_list, objects = class_list_in_png(chosen[0]), None
         if provenance.OBJECTS in record.content.get("files", ()):
-            objects = record.path.with_name(record.path.stem + provenance.OBJECTS)
+            objects = record.beside(provenance.OBJECTS)
         return Mask(
             str(chosen[0]),
             functools.partial(_agreed, record, chosen),

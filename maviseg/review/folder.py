@@ -62,7 +62,7 @@ class Folder:
             masks, paths, [OBJECTS, REVIEW], owner, [photographs], own=self.own
         )
         top = photographs if photographs.is_dir() else photographs.parent
-        self.rows, self._turns, self.turn = dict[str, Row](), itertools.count(1), 0
+        self.rows, self.turn = dict[str, Row](), 0
         for path in paths:
             name = PurePosixPath(*path.parts[len(top.parts) :])
             row = Row(files.digest_of(os.fsencode(name)), path, name)
@@ -108,8 +108,8 @@ class Folder:
 
     def _note(self, key: str, record: Record | None) -> None:
         if (row := self._with(self.rows[key], record)) != self.rows[key]:
-            self.rows[key] = row._replace(turn=(turn := next(self._turns)))
-            self.turn = turn
+            self.rows[key] = row._replace(turn=self.turn + 1)
+            self.turn += 1  # after the row, so that a page that sees it has that too
 
     def _finish_saving(self, key: str, record: Record) -> None:
         """What a killed server left half done."""
@@ -171,9 +171,7 @@ class Folder:
     def _require_ours(self, record: Record) -> None:
         """A mask that was painted elsewhere goes into the sheet. The other files don't."""
         for ending in OVERLAY, OBJECTS, REVIEW:
-            if (path := stored.beside(record, ending)).exists() and not stored.is_ours(
-                record, ending
-            ):
+            if (path := record.beside(ending)).exists() and not stored.is_ours(record, ending):
                 raise ValueError(f"{path} has been changed by another program; move it away")
 
     def save(

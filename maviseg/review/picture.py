@@ -7,9 +7,11 @@ from typing import Protocol
 
 from maviseg.io import files, images
 from maviseg.io.digests import Digests, digest_of_pixels
+from maviseg.io.remote import Content
 from maviseg.objects.models import ObjectModels, Sight
 from maviseg.pipeline.prepared import PreparedImage
 from maviseg.review.sheet import Place, Sheet, Start
+from maviseg.runs.photographs import photograph_in
 
 
 class Models(Protocol):
@@ -31,6 +33,10 @@ class Picture:
     @classmethod
     def read(cls, path: Path) -> "Picture":
         return cls(images.read_photograph(path), files.digest_of(path))
+
+    @classmethod
+    def uploaded(cls, name: str, content: bytes) -> "Picture":
+        return cls(photograph_in(Content(name, content)))
 
     @functools.cached_property
     def pixels(self) -> str:

@@ -27,12 +27,8 @@ FORMAT, VERSION = "maviseg.review", 1
 _OVERLAY_SIDE = 1024  # a larger one would take most of the time of every change
 
 
-def beside(record: Record, ending: str) -> Path:
-    return record.path.with_name(record.path.stem + ending)
-
-
 def is_ours(record: Record, ending: str) -> bool:
-    path = beside(record, ending)
+    path = record.beside(ending)
     return path.is_file() and provenance.vouches_for(record.content, path, ending)
 
 
@@ -101,7 +97,7 @@ def sheet_of(record: Record, own: OwnMasks, picture: Picture, apart: bool) -> Sh
     """None if it has lost its mask. With `apart`, one without objects gets its pieces as those."""
     corrections = own.corrections(record)
     if is_ours(record, REVIEW) and not corrections:
-        sheet = _read_sheet(beside(record, REVIEW))
+        sheet = _read_sheet(record.beside(REVIEW))
         if sheet.start.apart or not apart or sheet.done or not record.mask.is_file():
             return sheet
     if not (corrections or record.mask.is_file()):

@@ -26,7 +26,6 @@ from maviseg.review.sheet import (
     Place,
     Share,
     Sheet,
-    distinct,
     overlap,
 )
 
@@ -146,7 +145,7 @@ def _paint(sheet: Sheet, gesture: Gesture, piece: Object | None, dot: Place | No
 
 def _clicked(picture: Picture, models: Models, sheet: Sheet, gesture: Gesture) -> Edit:
     name, dot = gesture.name if gesture.adds else BACKGROUND, gesture.places[0]
-    result = sheet.result(distinct([name, BACKGROUND]))
+    result = sheet.result([name, BACKGROUND])
     clicks = {each: [picture.pixel_at(dot)] * (not n) for n, each in enumerate(result.classes)}
     after = picture.ready(models).relabelled(result.labels, clicks)
     return _paint(sheet, gesture, _part_at(picture, dot, after == 0, result.labels != 0), dot)
