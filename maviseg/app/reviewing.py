@@ -63,11 +63,11 @@ class Reviewing:
     def look(self, asked: Looking) -> dict[str, Any]:
         """What has changed since the page last asked."""
         self._looked, self._soon = time.monotonic(), asked.soon
-        key, version = next(iter(asked.soon), None), None
+        key, version, edition = next(iter(asked.soon), None), None, None
         # Not while an export holds the folder, when nothing can have changed.
         if key and self.folder.writing.acquire(blocking=False):
             with contextlib.suppress(*EXPECTED):
-                version = self.folder.version_of(key)
+                edition, version = self.folder.edition_of(key), self.folder.version_of(key)
             self.folder.writing.release()
         since, turn = asked.turn if asked.run == self._run else -1, self.folder.turn
         return {
@@ -76,6 +76,7 @@ class Reviewing:
             "rows": [_described(row) for row in self.folder.rows.values() if row.turn > since],
             "search": self._search.model_dump(),
             "version": version,
+            "edition": edition,
             "upkeep": self._state_of_upkeep(key),
         }
 
@@ -84,11 +85,13 @@ class Reviewing:
         self._search = search
 
     def open(self, key: str) -> dict[str, Any]:
+        edition = self.folder.edition_of(key)  # first, so that it is never newer than the picture
         picture, apart = self._service.picture(key), self._service.setup.objects
         sheet, version = self.folder.open(key, picture, apart)
         return {
             "sheet": (sheet or picture.blank(apart)).model_dump(exclude_none=True),
             "version": version,
+            "edition": edition,
         }
 
     def save(self, asked: Saving) -> dict[str, Any]:

@@ -102,8 +102,7 @@ class Service:
         return Picture.uploaded(name, content)
 
     def picture(self, key: str) -> Picture:
-        status = self._folder.path_of(key).stat() if self._folder else None
-        known = key, status and (status.st_size, status.st_mtime_ns)
+        known = key, self._folder and self._folder.edition_of(key)
         try:
             return self._pictures[known]
         except DroppedError:

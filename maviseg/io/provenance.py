@@ -9,6 +9,7 @@ import json
 import os
 import re
 import unicodedata
+import zlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any
@@ -80,11 +81,7 @@ def _software_chunk(text: str) -> bytes:
 
 
 def png_bytes(
-    image: Image.Image,
-    kind: str,
-    purpose: Purpose | None = None,
-    labels: Mapping | None = None,
-    **options: Any,
+    image: Image.Image, kind: str, purpose: Purpose | None = None, labels: Mapping | None = None
 ) -> bytes:
     """Marked as ours, and sealed if it has a purpose. One in a set is vouched for by its labels.
 
@@ -94,7 +91,8 @@ def png_bytes(
     if labels:
         named = {"format": LABELS_FORMAT, "version": LABELS_VERSION, **labels}
         texts.add_itxt(_CLASSES_FIELD, json.dumps(named, ensure_ascii=False))
-    image.save(file, "PNG", pnginfo=texts, dpi=image.info.get("dpi"), **options)
+    # Looking for more than runs takes four times as long, and saves a tenth.
+    image.save(file, "PNG", pnginfo=texts, dpi=image.info.get("dpi"), compress_type=zlib.Z_RLE)
     plain = file.getvalue()
     # In the one field, so that an editor can't drop the seal and keep the mark.
     seal = f" {json.dumps(purpose | {'digest': files.digest_of(plain)})}" if purpose else ""

@@ -130,6 +130,11 @@ class Folder:
         self._photographs_fence.require(path := self.rows[key].path)
         return path
 
+    def edition_of(self, key: str) -> str:
+        """Another whenever the photograph has been replaced."""
+        status = self.path_of(key).stat()
+        return f"{status.st_size} {status.st_mtime_ns}"
+
     def record_of(self, key: str) -> Record | None:
         """As it is on the disk now."""
         path, endings = self.path_of(key), (LABELS, MASK, OVERLAY, OBJECTS, REVIEW)

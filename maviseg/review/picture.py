@@ -5,13 +5,13 @@ import math
 from pathlib import Path
 from typing import Protocol
 
-from maviseg.io import files, images
+from maviseg.io import images, remote
 from maviseg.io.digests import Digests, digest_of_pixels
 from maviseg.io.remote import Content
 from maviseg.objects.models import ObjectModels, Sight
 from maviseg.pipeline.prepared import PreparedImage
 from maviseg.review.sheet import Place, Sheet, Start
-from maviseg.runs.photographs import photograph_in
+from maviseg.runs.photographs import digest_of, photograph_in
 
 
 class Models(Protocol):
@@ -32,7 +32,8 @@ class Picture:
 
     @classmethod
     def read(cls, path: Path) -> "Picture":
-        return cls(images.read_photograph(path), files.digest_of(path))
+        content = Content(str(path), remote.read(path))
+        return cls(photograph_in(content), digest_of(content))
 
     @classmethod
     def uploaded(cls, name: str, content: bytes) -> "Picture":

@@ -57,7 +57,7 @@ def outputs_of(sheet: Sheet, picture: Picture, names: Sequence[str], **review: A
     if sheet.start.apart:
         extras[OBJECTS] = objects_bytes(result.objects)
     small = reduced(result, picture.reduced(_OVERLAY_SIDE).image)
-    overlay = provenance.png_bytes(small.overlay(), "overlay", compress_level=1)
+    overlay = provenance.png_bytes(small.overlay(), "overlay")
     fields = {"certainty": sheet.start.certainty, "review": review}
     return Outputs.of(result, extras, picture.digests, overlay, **fields)
 

@@ -92,9 +92,9 @@ class Upkeep:
         return Start.of(result, picture.pixels, self._objects)
 
     def _make(self, row: Row) -> None:
-        plan, picture = self._plan, Picture.read(self._folder.path_of(row.key))
         if self._folder.is_persons(row.key):
             return
+        plan, picture = self._plan, Picture.read(self._folder.path_of(row.key))
         sheet = self._folder.open(row.key, picture, self._objects)[0]
         row = self._folder.rows[row.key]  # opening it may have shown that its mask is outdated
         first, search = (sheet.first or sheet.start) if sheet else None, row.search

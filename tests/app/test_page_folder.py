@@ -10,6 +10,7 @@ from pycocotools.coco import COCO
 
 import maviseg
 from tests.app import driving
+from tests.cluster.nodes import until
 from tests.objects import discs
 from tests.review.discs import RIGHT, centre, contents, discs_of, labels_of, write_folder
 
@@ -148,6 +149,31 @@ def test_two_tabs_on_one_photograph(serve, visit, tmp_path):
         first.sees("changed in another tab")
         first.settle()
         assert np.array_equal(first.shown(), labels_of(0, ("dog", "dog", None)))
+
+
+def test_a_mask_is_never_shown_over_another_picture(serve, visit, tmp_path):
+    def shows(path):
+        widths = "images => images.map((each) => each.naturalWidth)"
+        shown = visitor.page.locator("#photograph:visible")
+        until(lambda: shown.evaluate_all(widths) == [Image.open(path).width], 30)
+        visitor.settle()
+
+    first, second, third = (
+        write_folder(tmp_path / n[0], {n[1:]: None}) for n in ("1a.png", "2a.png", "3b.png")
+    )
+    Image.new("RGB", (90, 60), "red").save(second[0] / "a.png")
+    with serve(first) as address:
+        visitor, port = visit(address), ("--port", address.rpartition(":")[2])
+        Image.new("RGB", (70, 80), "blue").save(first[0] / "a.png")
+        shows(first[0] / "a.png")
+    for places, name in (second, "a.png"), (third, "b.png"):
+        with serve(places, *port):
+            shows(places[0] / name)
+            visitor.keys("b")
+            visitor.drag((0.1, 0.9), (0.3, 0.9))
+            assert len(objects_in(places[1], name[0])) == 1
+    with driving.running_app(tmp_path, *port):
+        visitor.page.get_by_role("button", name="Open photographs").wait_for()
 
 
 def test_with_no_masks_one_done_photograph_gives_the_others_theirs(serve, visit, tmp_path):

@@ -48,10 +48,14 @@ export class Folder {
     return (open.find(({ id }) => !this.#passed.has(id)) ?? open[0])?.id;
   }
 
+  // None if the server has been started again without this photograph.
+  get #row() {
+    return this.#gallery.rows.get(this.#tab.history.current);
+  }
+
   get #awaitsMask() {
-    const { setup, history } = this.#tab;
-    const blank = !this.#gallery.rows.get(history.current).stamp && !this.#sheet?.edits.length;
-    return blank && (setup.waiting || this.#seen.upkeep.due > 0) && !this.#seen.upkeep.problem;
+    const blank = !this.#row?.stamp && !this.#sheet?.edits.length;
+    return blank && (this.#tab.setup.waiting || this.#seen.upkeep.due > 0) && !this.#seen.upkeep.problem;
   }
 
   get remark() {
@@ -66,7 +70,7 @@ export class Folder {
     if (this.#seen.run) return;
     while (!(await this.#look().catch(() => false))) await pause(LOOK_MS);
     const wanted = location.hash.slice(1);
-    await this.#tab.act(() => this.#open(this.#gallery.rows.has(wanted) ? wanted : this.#gallery.order[0].id));
+    await this.#tab.act(() => this.#open(this.#gallery.rows.has(wanted) ? wanted : this.#gallery.first));
     this.#follow();
   }
 
@@ -89,8 +93,10 @@ export class Folder {
       tab.history.amend((work) => withSearch(work, seen.search));
       this.#search = JSON.stringify(searchOf(tab.work));
       tab.refresh();
-    } else if (run && !tab.photograph) {
-      tab.act(() => this.#open(this.#gallery.order[0].id));
+    } else if (run && !this.#row) {
+      tab.act(() => this.#open(this.#gallery.first));
+    } else if (seen.edition && seen.edition !== sources.get(tab.history.current).edition) {
+      tab.act(() => this.#takeTheirs());
     } else if (seen.version && seen.version !== this.#saved.version && tab.selected === null) {
       tab.act(() => this.#takeTheirs());
     }
@@ -99,7 +105,10 @@ export class Folder {
 
   async #follow() {
     for (;;) {
-      await this.#look().catch((error) => error instanceof Offline || (this.#tab.notice = error.message));
+      await this.#look().catch((error) => {
+        if (!(error instanceof Offline)) this.#tab.notice = error.message;
+        this.#tab.follow(); // a server that comes back may have no folder
+      });
       this.#tab.draw();
       await pause(this.#tab.photograph && this.#awaitsMask ? EAGER_MS : LOOK_MS);
     }
@@ -107,18 +116,18 @@ export class Folder {
 
   async #takeTheirs() {
     await this.#open(this.#tab.history.current);
-    this.#swapped = performance.now();
+    [this.#swapped, this.#tab.selected] = [performance.now(), null];
     if (this.#sheet?.edits.length || this.locked) this.#tab.notice = "This mask has been changed in another tab.";
   }
 
   // Its edits become the steps to undo.
-  #show(id, { sheet, version, problem }) {
+  #show(id, { sheet, version, problem, edition = sources.get(id)?.edition }) {
     const tab = this.#tab;
     const photograph = { key: id, name: this.#gallery.rows.get(id).name, clicks: [], problem };
     const workOf = (sheet) => ({ ...tab.work, photographs: [{ ...photograph, sheet }] });
     const earlier = (sheet?.edits ?? []).map((_, number) => number).slice(-MOST_STEPS_RESTORED);
     const [first, ...steps] = [...earlier.map((number) => ({ ...sheet, edits: sheet.edits.slice(0, number) })), sheet].map(workOf);
-    sources.set(id, { id });
+    if (!sources.has(id) || sources.get(id).edition !== edition) sources.set(id, { id, edition });
     tab.history = new History(first, id);
     for (const step of steps) tab.history.change(step);
     this.#saved = { sheet, version };
@@ -126,7 +135,8 @@ export class Folder {
   }
 
   async #open(id) {
-    const problem = (error) => (error instanceof Offline ? Promise.reject(error) : { problem: error.message, version: this.#seen.version });
+    const { version, edition } = this.#seen;
+    const problem = (error) => (error instanceof Offline ? Promise.reject(error) : { problem: error.message, version, edition });
     this.#show(id, await ask(`sheets/${id}`).catch(problem));
   }
 
@@ -213,7 +223,7 @@ export class Folder {
     const { learning, due, examples, helps } = this.#seen.upkeep;
     this.#gallery.draw(history.current, labelsOf(work).map(({ name }) => name));
     $("name").textContent = photograph.name;
-    $("saved").textContent = this.unsaved ? "Not saved" : this.#gallery.rows.get(history.current).stamp ? "Saved" : "";
+    $("saved").textContent = this.unsaved ? "Not saved" : this.#row?.stamp ? "Saved" : "";
     const trial = helps ? "they improve the others" : examples > 1 ? "they don't improve the others so far" : "the next one will show whether it helps";
     const said = [
       examples && work.carrying === "tried" && `${count(examples, "example")}: ${trial}.`,

@@ -33,12 +33,17 @@ export class Gallery {
   }
 
   take(rows, afresh = false) {
-    if (afresh) this.rows.clear();
+    if (afresh) for (const known of [this.rows, this.#tiles]) known.clear();
     for (const row of rows) this.rows.set(row.id, row);
     const [name, state] = [$("with-class").value, $("with-state").value];
     const passes = ({ found, done }) =>
       (!name || found.some((each) => sameName(each, name))) && (!state || done === (state === "done"));
     this.order = [...this.rows.values()].filter(passes).sort(worseFirst);
+  }
+
+  // The filters may pass none.
+  get first() {
+    return this.order[0]?.id ?? this.rows.keys().next().value;
   }
 
   reveal(id) {

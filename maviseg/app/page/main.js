@@ -16,6 +16,7 @@ const tab = new Tab({
   async onSetup(setup) {
     const first = !tab.keeper;
     tab.keeper ??= setup.folder ? new Folder(tab) : new Album(tab);
+    if (setup.folder !== tab.keeper instanceof Folder) return location.reload();
     await tab.keeper.takeUp(setup);
     if (first && setup.folder && tab.photograph?.sheet?.start.objects.length) hand.tool = "select";
     if (!$("tool").querySelector(":checked").offsetParent) hand.tool = "add";

@@ -23,7 +23,7 @@ export class Tab {
   #onSetup;
   #onShown;
   #answer = { colours: [], messages: [] };
-  #shown = null; // the key of the photograph on the stage
+  #shown = null; // the source of the photograph on the stage
   #stale = false;
   #fetching = false;
   #offline = false;
@@ -87,7 +87,7 @@ export class Tab {
   }
 
   get ready() {
-    return this.#shown !== null && this.#shown === this.history.current;
+    return this.#shown === sources.get(this.history.current);
   }
 
   get idle() {
@@ -203,7 +203,7 @@ export class Tab {
 
   // The server gets ready for a first click, here and on the next photograph.
   async #prepare() {
-    const key = this.#shown;
+    const key = this.ready && this.history.current;
     await pause(PREPARE_AFTER_MS);
     for (const each of [key, this.keeper.next]) {
       const id = sources.get(each)?.id;
@@ -212,6 +212,7 @@ export class Tab {
   }
 
   async #showPhotograph(key) {
+    const source = sources.get(key);
     const content = await withSources([key], (idOf) => ask(`photographs/${idOf(key)}`, undefined, AS_FILE));
     const image = $("photograph");
     this.#shown = null;
@@ -219,7 +220,7 @@ export class Tab {
     image.src = URL.createObjectURL(new Blob([content], { type: "image/jpeg" }));
     await image.decode();
     this.#onShown(image.naturalWidth / image.naturalHeight);
-    this.#shown = key;
+    this.#shown = source;
     this.#answer = { colours: this.#answer.colours, messages: [] };
     this.#prepare();
   }
