@@ -10,7 +10,7 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from maviseg.app.cache import DroppedError
-from maviseg.app.service import EXPECTED
+from maviseg.common.errors import EXPECTED
 from maviseg.review.folder import ConflictError
 
 Asked = TypeVar("Asked", bound=BaseModel)

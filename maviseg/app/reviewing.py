@@ -10,8 +10,9 @@ from typing import Annotated, Any
 from pydantic import BaseModel, Field
 
 from maviseg.app import pictures
-from maviseg.app.service import EXPECTED, Service, bank_file
+from maviseg.app.service import Service, bank_file
 from maviseg.app.work import Saving
+from maviseg.common.errors import EXPECTED
 from maviseg.review.folder import Folder, Row
 from maviseg.review.search import Search
 from maviseg.review.settings import write_search

@@ -15,6 +15,7 @@ from maviseg.app.cache import Cache, DroppedError
 from maviseg.app.examples import Bank, bank_for, id_of_given
 from maviseg.app.models import Setup
 from maviseg.app.work import About, Work
+from maviseg.common.errors import EXPECTED
 from maviseg.core.prototypes import bank_bytes
 from maviseg.core.specks import labels_in
 from maviseg.core.vocabulary import background_class
@@ -28,8 +29,6 @@ from maviseg.review.stored import reduced
 # The most that is kept of photographs' files, of those photographs opened, and of examples.
 FILE_BYTES, PREPARED_BYTES, EXAMPLE_BYTES = 200 * 10**6, 400 * 10**6, 200 * 10**6
 _PIXEL_BYTES, _MODEL_BYTES = 7, 20 * 10**6  # for a photograph's pixels, and for all else of it
-# What the library raises for a cause that it names.
-EXPECTED = (ImportError, MemoryError, OSError, ValueError)
 
 
 class Editing(About):

@@ -7,6 +7,7 @@ from typing import Annotated
 from pydantic import BaseModel, Field, FiniteFloat
 
 from maviseg.app.models import Setup
+from maviseg.review.picture import pixel_at
 from maviseg.review.search import Search
 from maviseg.review.sheet import MOST_EDITS, Names, Sheet
 
@@ -54,9 +55,7 @@ class Work(Search):
     def points(self, size: tuple[int, int]) -> dict[str, list[tuple[int, ...]]]:
         points: dict[str, list[tuple[int, ...]]] = {name: [] for name in self.names}
         for click in self.clicks:
-            shares = zip((click.across, click.down), size, strict=True)
-            pixel = tuple(int(min(max(share * side, 0), side - 1)) for share, side in shares)
-            points.setdefault(click.name, []).append(pixel)
+            points.setdefault(click.name, []).append(pixel_at((click.across, click.down), size))
         return {name: each for name, each in points.items() if each or not self.by_name}
 
     def command(self, setup: Setup, size: tuple[int, int], own_bank: bool) -> str:

@@ -8,7 +8,8 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from maviseg.backends.interface import Backend, BackendUnavailableError, warn_of_fallback
+from maviseg.backends.interface import Backend, warn_of_fallback
+from maviseg.common.errors import BackendUnavailableError
 
 NAMES = ("cpu", "triton", "torch")
 # Imported by name and only when wanted, since any but torch's may be missing or slow to load.

@@ -39,10 +39,6 @@ class ScoreLimits(NamedTuple):
 SCORE_LIMITS = ScoreLimits()
 
 
-class BackendUnavailableError(RuntimeError):
-    pass
-
-
 def warn_of_fallback(device: torch.device, reason: str) -> None:
     message = f"maviseg is using its slower torch backend on {device}, because {reason}"
     warnings.warn(message, RuntimeWarning, stacklevel=2)

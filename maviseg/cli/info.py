@@ -4,10 +4,10 @@ import torch
 
 import maviseg
 from maviseg.backends import choice, threads
-from maviseg.backends.interface import BackendUnavailableError
 from maviseg.backends.triton import cuda_extension
 from maviseg.cli import console
 from maviseg.cli.flags import Info
+from maviseg.common.errors import BackendUnavailableError
 from maviseg.models import precision
 from maviseg.models.loading import placement
 

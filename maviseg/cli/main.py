@@ -55,9 +55,9 @@ def _filled(flags: Any, values: dict[str, Any]) -> Any:
 
 
 def _run(flags: Any, values: dict[str, Any]) -> None:
-    from maviseg.backends.interface import BackendUnavailableError
     from maviseg.backends.threads import within_quota
     from maviseg.cli import console
+    from maviseg.common.errors import EXPECTED
     from maviseg.models.loading.placement import advice_on_memory
 
     with warnings.catch_warnings():
@@ -68,7 +68,7 @@ def _run(flags: Any, values: dict[str, Any]) -> None:
             command = importlib.import_module(f"maviseg.cli.{flags.__name__.lower()}")
             with advice_on_memory(), within_quota():
                 command.run(_filled(flags, values))
-        except (ImportError, MemoryError, OSError, ValueError, BackendUnavailableError) as error:
+        except EXPECTED as error:
             console.report(error)
             raise typer.Exit(1) from None
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 
 from maviseg.backends import choice
-from maviseg.backends.interface import BackendUnavailableError
+from maviseg.common.errors import BackendUnavailableError
 from maviseg.models import layers
 from maviseg.models.loading.placement import INTEGERS, Placement, chosen_cpu_dtype
 from maviseg.models.notes import noted

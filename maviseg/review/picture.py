@@ -1,7 +1,6 @@
 """A photograph that is being worked on, and what the models have seen of it."""
 
 import functools
-import math
 from pathlib import Path
 from typing import Protocol
 
@@ -21,6 +20,13 @@ class Models(Protocol):
     def object_models(self) -> ObjectModels: ...
 
     def open(self, photograph: images.Photograph, reused: bool) -> PreparedImage: ...
+
+
+def pixel_at(place: Place, size: tuple[int, int]) -> tuple[int, int]:
+    x, y = (
+        int(min(max(share * side, 0), side - 1)) for share, side in zip(place, size, strict=True)
+    )
+    return x, y
 
 
 class Picture:
@@ -64,11 +70,7 @@ class Picture:
         return self._sight
 
     def pixel_at(self, place: Place) -> tuple[int, int]:
-        x, y = (
-            min(math.floor(share * side), side - 1)
-            for share, side in zip(place, self.size, strict=True)
-        )
-        return x, y
+        return pixel_at(place, self.size)
 
     def blank(self, apart: bool) -> Sheet:
         return Sheet(start=Start.holding((), self.size[::-1], (), self.pixels, apart))

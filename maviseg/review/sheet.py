@@ -13,7 +13,7 @@ from PIL import Image
 from pydantic import AfterValidator, BaseModel, Field
 
 from maviseg.common.names import clean_name, name_key
-from maviseg.core.objects import Object, Objects, joined, regions_of
+from maviseg.core.objects import Object, Objects, Runs, joined, regions_of
 from maviseg.core.vocabulary import background_class
 from maviseg.io.images import MAX_PIXELS
 from maviseg.masks.mask import BACKGROUND, require_named
@@ -123,7 +123,10 @@ class Sheet(BaseModel):
         things = dict(enumerate(self.start.things()))
         for edit in self.edits:
             _apply(edit, things, self.start.shape)
-        return things
+        return {
+            number: thing if isinstance(thing.pixels, Runs) else thing.trimmed() or thing
+            for number, thing in things.items()
+        }
 
     def result(self, names: Sequence[str], image: Image.Image | None = None) -> Segmentation:
         """Its labels start with these names."""
@@ -176,12 +179,20 @@ def overlap(first: Object, second: Object) -> tuple[tuple[slice, slice], np.ndar
 def _without(thing: Object, piece: Object) -> Object | None:
     if not (shared := overlap(thing, piece)):
         return thing
-    inside = thing.inside.copy()
-    inside[shared[0]] &= ~shared[1]
-    return replace(thing, pixels=inside).trimmed()
+    (inside := thing.inside)[shared[0]] &= ~shared[1]
+    return replace(thing, pixels=inside) if inside.any() else None
+
+
+def _with(thing: Object, piece: Object) -> Object:
+    shared = overlap(thing, piece)
+    if not shared or shared[1].shape != piece.pixels.shape:
+        return joined([thing, piece])
+    (inside := thing.inside)[shared[0]] |= shared[1]
+    return replace(thing, pixels=inside)
 
 
 def _apply(edit: Edit, things: dict[int, Object], shape: tuple[int, int]) -> None:
+    """In place, and with no trimming, so that it costs only as much as its own pixels."""
     number = -1 if edit.object is None else edit.object
     if edit.kind == "delete":
         things.pop(number, None)
@@ -200,5 +211,5 @@ def _apply(edit: Edit, things: dict[int, Object], shape: tuple[int, int]) -> Non
             else:
                 del things[loser]
         if edit.adds and edit.object is not None:
-            whole = joined([things[number], piece]) if number in things else piece
+            whole = _with(things[number], piece) if number in things else piece
             things[number] = replace(whole, score=1.0, frame=shape)

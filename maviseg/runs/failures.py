@@ -4,7 +4,7 @@ import errno
 import os
 from pathlib import Path
 
-from maviseg.backends.interface import BackendUnavailableError
+from maviseg.common.errors import BackendUnavailableError, cause_of
 from maviseg.io.images import UnreadableImageError
 from maviseg.models.loading.errors import ModelError
 
@@ -23,5 +23,4 @@ def complaint_about(photograph: Path | str, error: Exception) -> str:
         raise error
     if isinstance(error, UnreadableImageError):
         return str(error)
-    explains_itself = isinstance(error, MemoryError | OSError | ValueError) and str(error)
-    return f"{photograph}: {explains_itself or repr(error)}"
+    return f"{photograph}: {cause_of(error)}"

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from maviseg.backends.threads import within_quota
+from maviseg.common.errors import cause_of
 from maviseg.io import remote
 from maviseg.io.remote import Content
 from maviseg.models.loading.placement import advice_on_memory
@@ -127,9 +128,5 @@ class Worker:
                     for group in groups_of(inputs, job.together):
                         results += job.several(group)
             except Exception as error:
-                explains_itself = isinstance(
-                    error, ImportError | MemoryError | OSError | ValueError
-                )
-                cause = error if explains_itself else repr(error)
-                stopped = f"the worker on {platform.node()} has stopped: {cause}"
+                stopped = f"the worker on {platform.node()} has stopped: {cause_of(error)}"
         return Answer(results, [str(each.message) for each in caught], stopped)

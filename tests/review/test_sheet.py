@@ -56,6 +56,7 @@ def test_a_sheet_is_its_edits_in_order(first, later):
     assert found.keys() == expected.keys()
     for number, (name, mask) in expected.items():
         assert found[number].name == name and np.array_equal(found[number].mask, mask)
+        assert found[number].box == Object("", 0, 0, mask).trimmed().box
     result = sheet.result(NAMES)
     covered = sum((mask for _, mask in expected.values()), np.zeros(SHAPE)) > 0
     assert result.classes == (*NAMES, "background") and np.array_equal(result.labels < 3, covered)
