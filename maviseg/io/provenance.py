@@ -91,7 +91,7 @@ def png_bytes(
     if labels:
         named = {"format": LABELS_FORMAT, "version": LABELS_VERSION, **labels}
         texts.add_itxt(_CLASSES_FIELD, json.dumps(named, ensure_ascii=False))
-    # Looking for more than runs takes four times as long, and saves a tenth.
+    # Looking for more than runs takes three or four times as long, and saves at most a tenth.
     image.save(file, "PNG", pnginfo=texts, dpi=image.info.get("dpi"), compress_type=zlib.Z_RLE)
     plain = file.getvalue()
     # In the one field, so that an editor can't drop the seal and keep the mark.
