@@ -17,3 +17,9 @@ def segmenter(_default_models, tmp_path_factory):
         loaded = maviseg.Segmenter()
         assert loaded.source["name"] == WORDS_MODEL
     return loaded
+
+
+@pytest.fixture
+def in_int16(monkeypatch):
+    """For long lists. It is quicker than float32, and well within the tolerances."""
+    monkeypatch.setenv("MAVISEG_CPU_DTYPE", "int16")

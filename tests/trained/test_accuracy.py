@@ -9,7 +9,7 @@ from bench import examples, words
 from tests.doc_examples import run_examples
 from tests.support import ROOT
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_int16")]
 PAGE = (ROOT / "docs/reference/accuracy.md").read_text("utf-8")
 
 

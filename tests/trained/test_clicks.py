@@ -21,7 +21,7 @@ def dino():
 
 
 @pytest.mark.slow
-def test_the_documented_curve():
+def test_the_documented_curve(in_int16):
     rows = interactive.rows_of([curve for curve, _ in clicks.curves("clicks", "extra", count=10)])
     *expected, setbacks = documented(r"^\| Alone " + r"\| ([\d.]+) " * 5 + r".*?(\d+)%")
     assert [100 * rows[n]["iou"] for n in (1, 2, 3, 5, 10)] == pytest.approx(expected, abs=1)

@@ -63,7 +63,7 @@ def test_a_bus_is_not_its_windows(segmenter):
 
 
 @pytest.mark.slow
-def test_evaluate_on_ten_photographs_of_coco(cli, tmp_path):
+def test_evaluate_on_ten_photographs_of_coco(cli, tmp_path, in_int16):
     dataset = "coco-object", "--root", data_path("datasets/coco")
     cli("evaluate", *dataset, "--objects", "--min-score", 0, "--out", tmp_path)
     assert json.loads((tmp_path / "results.json").read_text())["mask_ap"]["ap"] > 0.3
