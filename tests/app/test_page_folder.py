@@ -151,6 +151,18 @@ def test_two_tabs_on_one_photograph(serve, visit, tmp_path):
         assert np.array_equal(first.shown(), labels_of(0, ("dog", "dog", None)))
 
 
+def test_a_touched_photograph_is_not_taken_for_a_changed_mask(serve, visit, tmp_path):
+    places = write_folder(tmp_path, {"a.png": RIGHT})
+    with serve(places) as address:
+        (visitor := loaded(visit(address))).click(*centre(0))
+        visitor.keys("Delete")
+        with visitor.page.expect_response("**/sheets/*"):
+            os.utime(places[0] / "a.png", (0, 0))
+        visitor.settle()
+        assert "another tab" not in visitor.page.locator("#messages").inner_text()
+        assert np.array_equal(visitor.shown(), labels_of(0, (None, "dog", "cat")))
+
+
 def test_a_mask_is_never_shown_over_another_picture(serve, visit, tmp_path):
     def shows(path):
         widths = "images => images.map((each) => each.naturalWidth)"

@@ -115,9 +115,11 @@ export class Folder {
   }
 
   async #takeTheirs() {
+    const { version } = this.#saved;
     await this.#open(this.#tab.history.current);
     [this.#swapped, this.#tab.selected] = [performance.now(), null];
-    if (this.#sheet?.edits.length || this.locked) this.#tab.notice = "This mask has been changed in another tab.";
+    const byPerson = this.#sheet?.edits.length || this.locked;
+    if (byPerson && version !== this.#saved.version) this.#tab.notice = "This mask has been changed in another tab.";
   }
 
   // Its edits become the steps to undo.
