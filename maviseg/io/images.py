@@ -45,7 +45,10 @@ class Photograph:
 
     def reduced(self, side: int) -> "Photograph":
         """A copy with no side longer than this."""
-        (image := self.image.copy()).thumbnail((side, side))
+        # Not Pillow's `thumbnail`, which in 13.1 can leave a thin picture no pixels at all.
+        scale = min(side / max(self.image.size), 1)
+        width, height = (max(int(each * scale + 0.5), 1) for each in self.image.size)
+        image = self.image.resize((width, height), reducing_gap=2.0)
         return Photograph(image, self.rgba and self.rgba.resize(image.size))
 
 

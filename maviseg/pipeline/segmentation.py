@@ -14,6 +14,7 @@ from maviseg.core.pieces import agreeing, certainty_of
 from maviseg.core.specks import remove_specks
 from maviseg.core.vocabulary import background_class
 from maviseg.io import drawing, provenance
+from maviseg.io.images import Photograph
 from maviseg.pipeline.outlines import with_outlines
 
 
@@ -84,6 +85,4 @@ class Segmentation:
 
     def _repr_png_(self) -> bytes:
         """What a notebook shows."""
-        shown = self.overlay()
-        shown.thumbnail((1600, 1600))
-        return provenance.png_bytes(shown, "overlay")
+        return provenance.png_bytes(Photograph(self.overlay()).reduced(1600).image, "overlay")

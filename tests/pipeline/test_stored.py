@@ -203,6 +203,13 @@ def test_nearest_gives_each_pixel_its_tokens_label(capture):
     assert np.array_equal(found.labels, expected)
 
 
+@pytest.mark.parametrize(("size", "small"), [((900, 2), (100, 1)), ((2, 900), (1, 100))])
+def test_a_thin_photograph_keeps_a_row_of_pixels(size, small):
+    reduced = Photograph(Image.new("RGB", size, "red"), Image.new("RGBA", size)).reduced(100)
+    assert reduced.image.size == reduced.rgba.size == small
+    assert (reduced.pixels == (255, 0, 0)).all()
+
+
 def test_the_pictures_of_a_segmentation():
     labels = np.repeat(np.int32([[0, 1]]), 1000, 1).repeat(400, 0)
     grey = Image.new("RGB", (2000, 400), (100, 100, 100))
@@ -210,7 +217,8 @@ def test_the_pictures_of_a_segmentation():
     assert np.array_equal(result.mask(), labels)
     assert result.mask().getpalette()[:6] == [38, 38, 38, 255, 232, 0]
     overlay = result.overlay()
-    assert overlay.getpixel((1500, 9)) == (185, 172, 45)
+    # Pillow's blend rounds down or to the nearest, by its version.
+    assert overlay.getpixel((1500, 9)) in [(185, 172, 45), (185, 173, 45)]
     assert (np.array(overlay)[400:] == (255, 232, 0)).all(-1).any()  # in the legend
     assert Image.open(io.BytesIO(result._repr_png_())).width == 1600
 
